@@ -18,7 +18,7 @@ lint: $(VENV)/.developer
 	MYPYPATH=tests $(BIN)/mypy --package mutants
 	$(BIN)/lint-imports
 
-# To mutate only a part of the trusted code: make mutants MODULES="proof.sweep program"
+# To mutate only a part of the trusted code: make mutants MODULES="checker.curves ir"
 mutants: $(VENV)/.developer
 	PYTHONPATH=tests $(BIN)/python -m mutants $(MODULES)
 

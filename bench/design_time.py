@@ -21,8 +21,8 @@ import cvxpy as cp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fixloop import pipeline
-from fixloop.problem import Problem
+from fixloop.build import build_loop
+from fixloop.spec.problem import Problem
 from plants import Run, fixloop, run_python
 
 _EXAMPLE = Path(__file__).parents[1] / "examples" / "speed-pi.toml"
@@ -100,7 +100,7 @@ def timed(design: Callable[[Problem], float], problem: Problem) -> tuple[float, 
 
 
 def certified(problem: Problem) -> float:
-    return pipeline.build(problem).certificate.gamma
+    return build_loop(problem).certificate.gamma
 
 
 def compare(spec: Path) -> str:

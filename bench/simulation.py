@@ -13,8 +13,8 @@ from motulator.drive import model
 from motulator.drive.control import im
 from motulator.drive.utils import InductionMachineInvGammaPars, InductionMachinePars
 
-from fixloop.budget import silent
-from fixloop.drive.build import DriveBuild, build_drive
+from fixloop.drives.build import DriveBuild, build_drive
+from fixloop.optimize import silent
 from fixloop.spec.read import read_table
 from fixloop.spec.scenarios import Move, ScenarioSection
 from fixloop_hil.drive import subject

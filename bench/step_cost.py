@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from fixloop.errors import FixloopError, ToolError
+from fixloop import FixloopError, ToolError
 from step_cost_suite import cmsis, tables
 from step_cost_suite.cases import CASES, built
 from step_cost_suite.measure import measure

@@ -7,18 +7,19 @@ from functools import cache
 
 import numpy as np
 
-from fixloop.controller import Controller, Law, Pid
-from fixloop.drive.build import build_drive
-from fixloop.drive.kernel import current_kernel
-from fixloop.emit.render import render
-from fixloop.pipeline import build_controller
-from fixloop.plant import Plant
-from fixloop.problem import Problem
-from fixloop.program.ir import Program
-from fixloop.program.passes import optimize
-from fixloop.resources import data_folder
+from fixloop.backends.c.render import render
+from fixloop.build import build_controller
+from fixloop.design.controller import Controller
+from fixloop.drives.build import build_drive
+from fixloop.drives.step import current_kernel
+from fixloop.files.templates import data_folder
+from fixloop.ir import Program
+from fixloop.ir.passes import optimize
+from fixloop.lti.laws import Law, Pid
+from fixloop.lti.plant import Plant
+from fixloop.lti.systems import StateSpace
+from fixloop.spec.problem import Problem
 from fixloop.spec.read import read_table
-from fixloop.systems import StateSpace
 from step_cost_suite import laws, peers
 from step_cost_suite.loops import CurrentLoop, Exact, LinearLoop, Loop
 from step_cost_suite.peers import Contender

@@ -8,7 +8,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from fixloop.errors import ToolError
+from fixloop import ToolError
 
 VERSION = "1.10.3"
 _SHA256 = "307d32298faa7c58db912851027fce35f886fec7eb1a27c4b309ce1a97f47519"

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fixloop.controller import Dynamic, Law, Pid, StateFeedback
-from fixloop.design.lq_gains import lq_gain
-from fixloop.plant import Plant
-from fixloop.problem import Problem
-from fixloop.systems import StateSpace
+from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
+from fixloop.lti.plant import Plant
+from fixloop.lti.riccati import lq_gain
+from fixloop.lti.systems import StateSpace
+from fixloop.spec.problem import Problem
 
 
 def speed_pi(bits: int) -> tuple[Problem, Law]:

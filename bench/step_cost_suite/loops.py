@@ -8,9 +8,9 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from fixloop.arrays import Matrix, Vector
-from fixloop.plant import Plant
-from fixloop.systems import StateSpace
+from fixloop.lti import Matrix, Vector
+from fixloop.lti.plant import Plant
+from fixloop.lti.systems import StateSpace
 
 Step: TypeAlias = Callable[[Sequence[Any]], Sequence[float]]
 Sensor: TypeAlias = Callable[[float], float]  # `round`, or `float` for the ideal loop

@@ -4,8 +4,8 @@ import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from fixloop.program.cost import state_bytes
-from fixloop.program.interval import TYPE_RANGE
+from fixloop.ir.passes import state_bytes
+from fixloop.ir.structure import TYPE_RANGE
 from fixloop_hil.cost.paths import Count, longest_path
 from fixloop_hil.cost.step import MeteredStep
 from fixloop_hil.image import Image

@@ -8,10 +8,10 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from scipy import linalg, signal
 
-from fixloop.arrays import Matrix, Vector
-from fixloop.program.ir import Program
-from fixloop.program.ranges import prove_ranges
-from fixloop.systems import StateSpace
+from fixloop.ir import Program
+from fixloop.ir.ranges import prove_ranges
+from fixloop.lti import Matrix, Vector
+from fixloop.lti.systems import StateSpace
 from step_cost_suite.toolchain import PEERS
 
 FLOAT = "float"

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-from fixloop.errors import ToolError
-from fixloop.spec.loop import Cpu
+from fixloop import ToolError
+from fixloop.ir.passes import Cpu
 from fixloop_hil.image import Image
 
 PEERS = Path(__file__).parent / "c"

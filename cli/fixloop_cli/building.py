@@ -8,17 +8,19 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fixloop import output, result
-from fixloop.errors import InputError, Refusal
-from fixloop.pipeline import Build
-from fixloop.proof.folder import PROOF, RESULT
+from fixloop import InputError, Refusal
+from fixloop.build import Build
+from fixloop.checker.folder import PROOF, RESULT
+from fixloop.files.output import check_folder, write_folder, writing
+from fixloop.files.transaction import written_files
+from fixloop.report import result
 from fixloop_cli.drive_summary import drive_blocks
 from fixloop_cli.jobs import Job
 from fixloop_cli.summary import loop_blocks
 from fixloop_hil import firmware
 
 if TYPE_CHECKING:
-    from fixloop.drive.build import DriveBuild
+    from fixloop.drives.build import DriveBuild
 
 
 @contextmanager
@@ -28,8 +30,8 @@ def building(
     """The build, and the folder for it, locked. A refusal leaves any earlier build as it is."""
     job = Job.of(spec)
     folder = out or Path("build") / job.name
-    output.check_folder(folder)
-    with output.writing(folder):
+    check_folder(folder)
+    with writing(folder):
         try:
             built = job.run(job.build, time_limit)
         except Refusal as refusal:
@@ -39,15 +41,15 @@ def building(
 
 def write_build(built: Build | DriveBuild, folder: Path) -> None:
     around = firmware.files(built.program, built.spec.target.cpu, built.sources)
-    output.write_folder(folder, built.deliverables() | around)
+    write_folder(folder, built.deliverables() | around)
 
 
 def _recorded(refusal: Refusal, name: str, folder: Path) -> Refusal:
-    if PROOF in output.written_files(folder):
+    if PROOF in written_files(folder):
         return Refusal(f"{refusal}\nNothing was written: {folder} still holds the earlier build.")
     with suppress(InputError):  # the refusal matters more than where it is recorded
         record = json.dumps(result.refused(name, str(refusal)), indent=2) + "\n"
-        output.write_folder(folder, {RESULT: record})
+        write_folder(folder, {RESULT: record})
     return refusal
 
 

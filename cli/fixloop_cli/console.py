@@ -9,8 +9,9 @@ from pathlib import Path
 
 import typer
 
-from fixloop.budget import Budget
-from fixloop.errors import FixloopError, Refusal, blamed_on
+from fixloop import FixloopError, Refusal
+from fixloop.files.text import blamed_on
+from fixloop.optimize import Budget
 from fixloop_cli.signals import INTERRUPTED
 
 _CTRL_C_STATUS = 130
@@ -34,7 +35,7 @@ def guarded(file: Path | None = None) -> Iterator[None]:
 @contextmanager
 def _folder_notes_shown() -> Iterator[None]:
     """Such as where an edited file was kept, whatever else has been made of logging."""
-    logger, handler = logging.getLogger("fixloop.output"), _StandardError()
+    logger, handler = logging.getLogger("fixloop.files.output"), _StandardError()
     logger.addHandler(handler)
     try:
         yield

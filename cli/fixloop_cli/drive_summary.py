@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fixloop.report.conditions import DRIVE_CONDITIONS
+from fixloop.report.claims import DRIVE_CONDITIONS
 from fixloop.report.document import percent
-from fixloop.report.excused import but_for
+from fixloop.report.loop import but_for
 from fixloop_cli.summary import Line, block, excused_line, measured_lines, step_line, warning_blocks
 
 _GAMMA_UNITS = {"current": "A/V", "speed": "rad/s per N m"}

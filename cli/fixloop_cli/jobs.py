@@ -6,16 +6,16 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from fixloop import pipeline
-from fixloop.budget import Budget
-from fixloop.drive import is_drive
-from fixloop.errors import blamed_on
-from fixloop.problem import Problem
+from fixloop.build import Build, build_loop, design_loop
+from fixloop.files.text import blamed_on
+from fixloop.optimize import Budget
+from fixloop.spec.drive import is_drive
+from fixloop.spec.problem import Problem
 from fixloop.spec.read import read_table
 from fixloop_cli.console import progress
 
 if TYPE_CHECKING:
-    from fixloop.drive.build import DriveBuild
+    from fixloop.drives.build import DriveBuild
 
 T = TypeVar("T")
 
@@ -25,14 +25,14 @@ class Job:
     spec: Path
     name: str
     design: Callable[[Budget], Mapping[str, Any]]
-    build: Callable[[Budget], "pipeline.Build | DriveBuild"]
+    build: Callable[[Budget], "Build | DriveBuild"]
 
     @staticmethod
     def of(spec: Path) -> "Job":
         with blamed_on(spec):
             table = read_table(spec)
             if is_drive(table):
-                from fixloop.drive.build import build_drive, design_drive
+                from fixloop.drives.build import build_drive, design_drive
 
                 name = str(table.get("name", "drive"))
                 return Job(spec, name, partial(design_drive, table), partial(build_drive, table))
@@ -40,8 +40,8 @@ class Job:
         return Job(
             spec,
             problem.spec.name,
-            lambda budget: pipeline.design(replace(problem, budget=budget), advise=True).result,
-            lambda budget: pipeline.build(replace(problem, budget=budget), advise=True),
+            lambda budget: design_loop(replace(problem, budget=budget), advise=True).result,
+            lambda budget: build_loop(replace(problem, budget=budget), advise=True),
         )
 
     def run(self, work: Callable[[Budget], T], time_limit: float | None) -> T:

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from fixloop.errors import InputError
+from fixloop import InputError
 from fixloop.spec.schema import SCHEMA_FILE, SCHEMA_LINE, schema_text
 
 

@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from fixloop.drive.build import DriveBuild
-from fixloop.errors import ToolError
-from fixloop.pipeline import Build
+from fixloop import ToolError
+from fixloop.build import Build
+from fixloop.drives.build import DriveBuild
 from fixloop.report.chart import LINES, Chart, Series
-from fixloop.report.code import COST, FORMATS
 from fixloop.report.document import (
     Block,
     Charts,
@@ -25,7 +24,7 @@ from fixloop.report.document import (
     left_out,
     percent,
 )
-from fixloop.report.pages import NOT_RUN
+from fixloop.report.pages import COST, FORMATS, NOT_RUN
 from fixloop.report.responses import Runner
 from fixloop_hil.bench import Subject
 from fixloop_hil.output.files import trace_stems

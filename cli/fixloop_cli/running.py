@@ -9,8 +9,8 @@ import typer
 from fixloop_cli.console import progress
 
 if TYPE_CHECKING:
-    from fixloop.drive.build import DriveBuild
-    from fixloop.pipeline import Build
+    from fixloop.build import Build
+    from fixloop.drives.build import DriveBuild
     from fixloop_hil.bench import Subject
     from fixloop_hil.run import RunOptions
 
@@ -22,8 +22,8 @@ Scenarios: TypeAlias = Annotated[
 
 def refuse_long_runs(spec: Path, names: Sequence[str]) -> None:
     """Before a loop's design, which may take a while. A drive's is always quick."""
-    from fixloop.drive import is_drive
-    from fixloop.problem import Problem
+    from fixloop.spec.drive import is_drive
+    from fixloop.spec.problem import Problem
     from fixloop.spec.read import read_table
     from fixloop_hil.scenarios.stimulus import require_short
 
@@ -41,7 +41,7 @@ def run_and_show(
     reported: "Build | DriveBuild | None" = None,
 ) -> None:
     """Adds the run to the report of `reported`. Exits with status 1 if a check fails."""
-    from fixloop.output import add_files
+    from fixloop.files.output import add_files
     from fixloop.report.document import REPORT
     from fixloop_cli.report import run_page
     from fixloop_hil.output.files import folder_of

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fixloop.proof.record import box_size
-from fixloop.proof.statement import Proof
-from fixloop.report.conditions import envelope_words, has_envelope, rounding_words
-from fixloop.report.design import GAINS
+from fixloop.checker.record import box_size
+from fixloop.checker.statement import Proof
+from fixloop.report.claims import envelope_words, has_envelope, rounding_words
 from fixloop.report.document import NOT_FINITE, amount, counted, percent
-from fixloop.report.excused import but_for, excused_poles, excused_words
-from fixloop.report.loop import Loop
+from fixloop.report.loop import Loop, but_for, excused_poles, excused_words
+from fixloop.report.pages import GAINS
 from fixloop.report.performance import figure_lines
 
 Line = tuple[str, str]

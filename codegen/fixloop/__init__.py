@@ -1,1 +1,98 @@
-"""From a plant and a pole region to certified fixed-point C for Cortex-M: see `fixloop.api`."""
+"""From a plant and its requirements to certified fixed-point C for Cortex-M.
+
+    from fixloop import build, design, run, verify
+
+The functions are in `fixloop.api`, and load their work only when they are called. The errors here
+are the failures that a user is meant to see. Any other exception is a bug.
+"""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fixloop.api import Build, Certificate, Design, analyze, build, design, run, verify
+
+__all__ = [
+    "Build",
+    "Certificate",
+    "Design",
+    "FixloopError",
+    "InputError",
+    "Refusal",
+    "ToolError",
+    "analyze",
+    "build",
+    "design",
+    "run",
+    "verify",
+]
+
+
+class FixloopError(Exception):
+    """A failure with a message for the user, and the exit status that goes with it."""
+
+    exit_status = 2
+
+
+class InputError(FixloopError):
+    """Bad input: where it is, what is wrong, and what to do about it."""
+
+    def __init__(self, key: str, cause: str, remedy: str, file: Path | None = None) -> None:
+        super().__init__(key, cause, remedy, file)
+        self.key, self.cause, self.remedy, self.file = key, cause, remedy, file
+
+    def in_file(self, file: Path) -> "InputError":
+        """The same error, blamed on `file` unless it already names one."""
+        return InputError(self.key, self.cause, self.remedy, self.file or file)
+
+    def __str__(self) -> str:
+        place = "".join(f"{part}: " for part in (self.file, self.key) if part)
+        return f"{place}{self.cause.rstrip('.')}. {self.remedy.rstrip('.')}."
+
+
+class ToolError(FixloopError):
+    """A compiler, emulator or target is missing or does not work."""
+
+
+class Refusal(FixloopError):
+    """The input was understood, but a requirement is not met or a check failed."""
+
+    exit_status = 1
+
+
+class _Package(ModuleType):
+    """This package, whose public names are loaded on first use."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'fixloop' has no attribute {name!r}")
+        return getattr(import_module("fixloop.api"), name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *__all__})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the module fixloop.design or fixloop.build would hide the function of its name.
+        # The function stays, and shares the module's attributes, so that dotted paths resolve too.
+        if name in __all__ and isinstance(value, ModuleType):
+            function = self.__getattr__(name)
+            function.__dict__ = vars(value)
+            value = function
+        super().__setattr__(name, value)
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        """As the last of the import system's finders, it serves the paths of earlier releases."""
+        is_ours = name.startswith("fixloop.")
+        return import_module("fixloop.api").released_module(name) if is_ours else None
+
+
+_package = sys.modules[__name__]
+_package.__class__ = _Package
+sys.meta_path.append(_package)

@@ -1,21 +1,26 @@
-"""The Python interface. A spec is a file, a dictionary, or sections given by keyword."""
+"""The Python interface. A spec is a file, a dictionary, or sections given by keyword.
+
+Each function imports its work when it is called, so that `verify` loads no design code.
+"""
 
 from collections.abc import Mapping
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
 from pathlib import Path
+from pkgutil import resolve_name
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from fixloop import output, pipeline
-from fixloop.errors import FixloopError, InputError, Refusal, ToolError, blamed_on
-from fixloop.models import with_tables
-from fixloop.pipeline import Build, Design
-from fixloop.problem import Problem
-from fixloop.proof.statement import Certificate
-from fixloop.spec.read import read_table
-from fixloop.verify import verify as verify_folder
+from fixloop import FixloopError, InputError, Refusal, ToolError
+from fixloop.files.text import blamed_on
 
 if TYPE_CHECKING:
-    from fixloop.design.robust.analysis import Analysis
-    from fixloop.drive.build import DriveBuild
+    from fixloop.analysis.robustness import Analysis
+    from fixloop.build import Build, Design
+    from fixloop.checker.statement import Certificate
+    from fixloop.drives.build import DriveBuild
+    from fixloop.spec.problem import Problem
+    from fixloop_hil.result import RunResult
 
 __all__ = [
     "Build",
@@ -29,31 +34,112 @@ __all__ = [
     "build",
     "build_drive",
     "design",
+    "run",
     "verify",
 ]
 
 SpecLike: TypeAlias = str | Path | Mapping[str, Any] | None
 
+_TYPES = {"Build": "build", "Design": "build", "Certificate": "checker.statement"}
 
-def design(spec: SpecLike = None, /, **sections: Any) -> Design:
+# The modules of release 0.1.0 that are gone: each of their public names, and where it is now.
+_RELEASED = {
+    "controller": {
+        "Dynamic": "lti.laws:Dynamic",
+        "Pid": "lti.laws:Pid",
+        "StateFeedback": "lti.laws:StateFeedback",
+    },
+    "errors": {
+        name: f"api:{name}" for name in ("FixloopError", "InputError", "Refusal", "ToolError")
+    },
+    "models": {
+        "controller_table": "lti.python_control:controller_table",
+        "plant_table": "lti.python_control:plant_table",
+    },
+    "pipeline": {
+        "Build": "build:Build",
+        "Design": "build:Design",
+        "build": "build:build_loop",
+        "design": "build:design_loop",
+    },
+    "problem": {"Problem": "spec.problem:Problem"},
+    "sampling": {"Sampling": "lti.plant:Sampling"},
+    "sweep": {"Setting": "analysis.sweep:Setting", "sweep": "analysis.sweep:sweep"},
+    "systems": {"StateSpace": "lti.systems:StateSpace"},
+    "verify": {"verify": "checker.verify:verify"},
+    "design.polynomial.algebra": {
+        "polynomial": "lti.polynomials:polynomial",
+        "solve": "lti.polynomials:solve",
+    },
+    "design.polynomial.deadbeat": {"deadbeat": "design.polynomial.placement:deadbeat"},
+    "design.polynomial.factorization": {"Factorization": "design.polynomial.youla:Factorization"},
+    "design.polynomial.fixed_order": {"around": "design.polynomial.placement:around"},
+    "design.polynomial.h2": {"h2_optimal": "design.polynomial.optimal:h2_optimal"},
+    "design.polynomial.hold": {"sampled": "lti.transfer:sampled"},
+    "design.polynomial.input_limits": {
+        "Limits": "design.polynomial.time_bounds:Limits",
+        "within_limits": "design.polynomial.time_bounds:within_limits",
+    },
+    "design.polynomial.internal_model": {
+        "internal_model": "design.polynomial.family:internal_model"
+    },
+    "design.polynomial.l1": {"l1_optimal": "design.polynomial.optimal:l1_optimal"},
+    "design.polynomial.place": {"place": "design.polynomial.placement:place"},
+    "design.polynomial.robust": {
+        "delay_weight": "design.polynomial.optimal:delay_weight",
+        "most_robust": "design.polynomial.optimal:most_robust",
+    },
+    "design.polynomial.shape": {
+        "Bounds": "design.polynomial.time_bounds:Bounds",
+        "shaped": "design.polynomial.time_bounds:shaped",
+    },
+    "design.polynomial.transfer": {"Transfer": "lti.transfer:Transfer"},
+    "design.state_space": {},
+    "design.state_space.deadbeat": {
+        "deadbeat": "design.state_feedback.deadbeat:deadbeat",
+        "deadbeat_lq": "design.state_feedback.deadbeat:deadbeat_lq",
+    },
+    "design.state_space.least_gain": {
+        "least_gain": "design.state_feedback.placement:least_gain",
+        "least_gain_at": "design.state_feedback.placement:least_gain_at",
+    },
+    "design.state_space.lq_regions": {
+        "lqr_in_regions": "design.state_feedback.lq_regions:lqr_in_regions"
+    },
+    "design.state_space.observer_gains": {
+        "kalman_gain": "design.observer.estimator:kalman_gain",
+        "observer_at": "design.observer.estimator:observer_at",
+    },
+    "design.state_space.placement": {"place": "design.state_feedback.placement:place"},
+    "design.state_space.riccati": {"lqr": "lti.riccati:lqr"},
+    "design.state_space.shifting": {"shift_poles": "design.state_feedback.lq_shift:shift_poles"},
+    "design.state_space.tracker": {"tracker_gain": "design.state_feedback.lq:tracker_gain"},
+}
+
+
+def design(spec: SpecLike = None, /, **sections: Any) -> "Design":
     """The controller alone, before rounding. See `build` for the arguments."""
+    from fixloop.build import design_loop
+
     with blamed_on(_file(spec)):
-        return pipeline.design(_problem(spec, sections), advise=True)
+        return design_loop(_problem(spec, sections), advise=True)
 
 
-def build(spec: SpecLike = None, /, **sections: Any) -> Build:
+def build(spec: SpecLike = None, /, **sections: Any) -> "Build":
     """Designs and certifies one loop, and generates its C. Nothing is written until `Build.write`.
 
     Each keyword replaces that section of the spec. `plant` and `controller` may be models of
     python-control. Raises InputError on bad input, and Refusal if a requirement is not met.
     """
+    from fixloop.build import build_loop
+
     with blamed_on(_file(spec)):
-        return pipeline.build(_problem(spec, sections), advise=True)
+        return build_loop(_problem(spec, sections), advise=True)
 
 
 def build_drive(spec: SpecLike = None, /, **sections: Any) -> "DriveBuild":
     """As `build`, for the spec of a whole induction motor drive."""
-    from fixloop.drive import build as drive
+    from fixloop.drives import build as drive
 
     with blamed_on(_file(spec)):
         return drive.build_drive(_table(spec, sections))
@@ -61,16 +147,46 @@ def build_drive(spec: SpecLike = None, /, **sections: Any) -> "DriveBuild":
 
 def analyze(spec: SpecLike = None, /, **sections: Any) -> "Analysis":
     """How much uncertainty the spec's loop bears, with its poles in the region."""
-    from fixloop.design.robust import analysis
+    from fixloop.analysis import robustness
 
     with blamed_on(_file(spec)):
-        return analysis.analyze(_problem(spec, sections))
+        return robustness.analyze(_problem(spec, sections))
 
 
-def verify(folder: str | Path, spec: str | Path | None = None) -> tuple[Certificate, ...]:
+def verify(folder: str | Path, spec: str | Path | None = None) -> tuple["Certificate", ...]:
     """Re-checks a written build, and gives the certificate of each loop in it, or a Refusal."""
-    with output.reading(Path(folder)):
+    from fixloop.checker.verify import verify as verify_folder
+    from fixloop.files.output import reading
+
+    with reading(Path(folder)):
         return tuple(proof.certificate for proof in verify_folder(folder, _file(spec)))
+
+
+def run(built: "Build", folder: str | Path | None = None, **options: Any) -> "RunResult":
+    """Runs the compiled C in the loop. A check that fails is no exception: see `passed`."""
+    from fixloop_hil import run as harness
+
+    return harness.run(
+        built, None if folder is None else Path(folder), harness.RunOptions(**options)
+    )
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _TYPES:
+        raise AttributeError(f"module 'fixloop.api' has no attribute {name!r}")
+    return resolve_name(f"fixloop.{_TYPES[name]}:{name}")
+
+
+def released_module(name: str) -> ModuleSpec | None:
+    """How to import a module of an earlier release, if `name` is the path of one."""
+    is_released = name.removeprefix("fixloop.") in _RELEASED
+    return ModuleSpec(name, _Reexports(), is_package=True) if is_released else None
+
+
+class _Reexports(Loader):
+    def exec_module(self, module: ModuleType) -> None:
+        for name, place in _RELEASED[module.__name__.removeprefix("fixloop.")].items():
+            setattr(module, name, resolve_name(f"fixloop.{place}"))
 
 
 def _file(spec: SpecLike) -> Path | None:
@@ -78,12 +194,17 @@ def _file(spec: SpecLike) -> Path | None:
 
 
 def _table(spec: SpecLike, sections: Mapping[str, Any]) -> dict[str, Any]:
+    from fixloop.lti.python_control import with_tables
+    from fixloop.spec.read import read_table
+
     table = read_table(Path(spec)) if isinstance(spec, str | Path) else spec or {}
     merged = with_tables({**table, **sections})
     return {key: _plain(value) for key, value in merged.items() if value is not None}
 
 
-def _problem(spec: SpecLike, sections: Mapping[str, Any]) -> Problem:
+def _problem(spec: SpecLike, sections: Mapping[str, Any]) -> "Problem":
+    from fixloop.spec.problem import Problem
+
     file = _file(spec)
     return Problem.from_table(_table(spec, sections), file.parent if file else Path())
 

@@ -2,16 +2,25 @@
 
 Each piece is an LMI region {s : L + M s + Mᵀ conj(s) < 0} (Chilali and Gahinet), and a `Region`
 is their intersection. `excess` is positive outside a piece, and is about the distance, in rad/s.
+
+Room inside a region: how far it reaches, a smaller copy, and poles that fit in it.
+
+A region as pairs (L, M): its points p are those where every L + M p + Mᵀ conj(p) < 0.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fixloop.arrays import ComplexArray, Matrix, Vector, matrix
+from fixloop.lti import ComplexArray, Matrix, Vector, matrix
+
+# Shares by which a design keeps inside its region, tried in turn until the box of gains fits.
+MARGINS = (0.003, 0.015, 0.04, 0.08, 0.14, 0.22, 0.32, 0.45, 0.6, 0.8)
 
 
 @dataclass(frozen=True)
@@ -102,7 +111,7 @@ Piece: TypeAlias = LeftOf | RightOf | Disc | Sector | Band
 
 @dataclass(frozen=True)
 class FastPoles:
-    """Which of a sampled loop's poles may lie outside its region. See `fixloop.fast_poles`."""
+    """Which of a sampled loop's poles may lie outside its region: see `checker.fast_poles`."""
 
     count: int = 0  # at most so many
     rate: float = 0.0  # each with Re s < -rate, in rad/s
@@ -164,7 +173,7 @@ class Region:
 
     @property
     def fast_rate(self) -> float:
-        """No slower pole is ever excused. `fixloop.fast_poles` may ask for more."""
+        """No slower pole is ever excused. `fixloop.checker.fast_poles` may ask for more."""
         return self.max_frequency or 10 * self.decay
 
     def own_fast_rate(self, period: float | None) -> float:
@@ -214,3 +223,130 @@ class Zone:
     centre: complex
     radius: float
     poles: int = 1
+
+
+def useful_span(region: Region, period: float | None) -> tuple[float, float]:
+    """`Region.real_span`, short of the decays that a sampled loop cannot tell apart."""
+    slowest, fastest = region.real_span
+    return slowest, min(fastest, slowest + 2 / period) if period else fastest
+
+
+def shrink_region(region: Region, share: float, rate: float) -> Region:
+    """With each edge moved in by this share of its size; `rate` sizes an edge through s = 0."""
+    slowest, fastest = region.real_span
+    most = (fastest - slowest) / 2
+
+    def inner(piece: Piece) -> Piece:
+        match piece:
+            case LeftOf(edge):
+                return LeftOf(edge - share * min(abs(edge) or rate, most))
+            case RightOf(edge):
+                return RightOf(edge + share * min(abs(edge), most))
+            case Disc(radius, centre):
+                return Disc(radius - share * min(radius, most), centre)
+            case Sector(angle):
+                return Sector(angle - share * min(angle, math.pi / 2 - angle))
+            case Band(height):
+                return Band(height * (1 - share))
+
+    return Region(tuple(map(inner, region.pieces)))
+
+
+def outward(piece: Piece, s: ComplexArray) -> ComplexArray:
+    """The direction in which the piece's excess grows fastest, at each point."""
+    match piece:
+        case LeftOf():
+            return np.ones_like(s)
+        case RightOf():
+            return -np.ones_like(s)
+        case Disc(_, centre):
+            return np.asarray(np.exp(1j * np.angle(s - centre)), np.complex128)
+        case Sector(angle):
+            return np.asarray(math.sin(angle) + 1j * math.cos(angle) * np.sign(s.imag))
+        case Band():
+            return np.asarray(1j * np.sign(s.imag))
+
+
+def moved_into(region: Region, poles: ComplexArray, rate: float) -> ComplexArray:
+    """The poles, with those outside brought to the region's edge, and no two left together."""
+    # A pole in z on the negative axis has no mirror image in s, and counts as real.
+    pairs = (poles.imag > 0) & np.isin(poles.conj(), poles)
+    alone = ~pairs & ~np.isin(poles.conj(), poles[pairs])
+    moved = np.concatenate([poles[alone].real, poles[pairs]]).astype(np.complex128)
+    for piece in region.pieces * 30:
+        moved = moved - np.maximum(piece.excess(moved), 0) * outward(piece, moved)
+        moved = moved.real + 1j * abs(moved.imag)
+    slowest, fastest = region.real_span
+    middle = -(slowest + min(fastest, 5 * max(slowest, rate))) / 2
+    for k in range(len(moved)):
+        for _ in range(20):
+            if (abs(moved[:k] - moved[k]) < 0.12 * abs(moved[k])).any():
+                gap = middle - moved[k]
+                moved[k] += gap * min(0.1 * abs(moved[k]) / (abs(gap) + 1e-300), 0.15)
+    real, upper = np.split(moved, [alone.sum()])
+    return np.concatenate([real.real, upper, upper.conj()])
+
+
+def characteristics(
+    region: Region, rate: float = 1.0, period: float | None = None
+) -> list[tuple[Matrix, Matrix]]:
+    """The pairs for the poles of a plant that `Scaling.apply` has scaled in time by `rate`.
+
+    `period` is that plant's, so scaled too. With one, p = (z - 1)/period, and the pairs describe a
+    convex part of the region's image under z = exp(s h), which is not convex itself.
+    """
+    if period is None:
+        return [(L / rate, M) for L, M in (piece.lmi() for piece in region.pieces)]
+    h = period / rate
+    reach = (region.max_frequency or math.inf) * h
+    return [pair for piece in region.pieces for pair in _sampled(piece, h, period, reach)]
+
+
+def shrink_piece(piece: Piece, share: float) -> Piece:
+    """The piece with its edge moved inward by about this share of its size."""
+    factor = math.exp(-share)
+    match piece:
+        case LeftOf(edge):
+            return LeftOf(edge / factor)
+        case Disc(radius, centre):
+            return Disc(radius * factor, centre)
+        case RightOf(size) | Band(size) | Sector(size):
+            return type(piece)(size * factor)
+
+
+def _sampled(piece: Piece, h: float, step: float, reach: float) -> Iterator[tuple[Matrix, Matrix]]:
+    match piece:
+        case LeftOf(edge):
+            yield _disc(0.0, math.exp(edge * h), step)
+        case RightOf(edge):
+            yield RightOf(math.expm1(edge * h) / step).lmi()
+        case Disc(radius, centre):
+            # The disc on the same diameter as the image lies inside it.
+            low, high = math.exp((centre - radius) * h), math.exp(min(centre + radius, 1 / h) * h)
+            yield _disc((high + low) / 2, (high - low) / 2, step)
+        case Band(height):
+            yield _left_of_line(np.exp(1j * min(height * h, math.pi / 2)), 0j, step)
+        case Sector(angle):
+            # Chords of the spiral of constant damping, up to the imaginary axis.
+            last = min(reach * math.sin(angle), math.pi / 2)
+            turns = np.unique([0, last / 8, last / 2, last, math.pi / 2])
+            corners = np.exp(turns * (1j - 1 / math.tan(angle)))
+            yield from (_left_of_line(a, b, step) for a, b in pairwise(corners))
+            yield RightOf(-1 / step).lmi()
+
+
+def _disc(centre: float, radius: float, step: float) -> tuple[Matrix, Matrix]:
+    """|1 + step p - centre| < radius, by a Schur complement that stays well scaled."""
+    offset = 1 - centre
+    constant = (offset - radius) * (offset + radius) / step
+    size = max(abs(constant), abs(offset))
+    M = matrix([[offset / size, math.sqrt(step / size)], [0.0, 0.0]])
+    return np.diag([constant / size, -1.0]), M
+
+
+def _left_of_line(start: complex, end: complex, step: float) -> tuple[Matrix, Matrix]:
+    """Both z and conj(z) lie to the left of the line from `start` to `end`."""
+    outward = -1j * (end - start) / abs(end - start)
+    offset = ((1 - start) * outward.conjugate()).real / step
+    M = matrix([[outward.real, outward.imag], [-outward.imag, outward.real]])
+    return 2 * offset * np.eye(2), M

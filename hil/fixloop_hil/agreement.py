@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fixloop.program.interval import TYPE_RANGE
-from fixloop.program.ir import Port, Program
+from fixloop.ir import Port, Program
+from fixloop.ir.structure import TYPE_RANGE
 from fixloop_hil.scenarios.trial import SAMPLES_A_REPORT, Recording, close_loop
 from fixloop_hil.targets.base import Counts, Target
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, TypeAlias, runtime_checkable
 
-from fixloop.arrays import Vector
-from fixloop.program.ir import Program
+from fixloop.ir import Program
+from fixloop.lti import Vector
 from fixloop.spec.loop import TargetSection
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
 from fixloop_hil.targets.host import HostTarget

@@ -9,9 +9,9 @@ from fractions import Fraction
 from itertools import accumulate
 from struct import Struct
 
-from fixloop.emit.names import parameters, struct_name
-from fixloop.emit.templating import template
-from fixloop.program.ir import Port, Program, Routine
+from fixloop.backends.c.text import parameters, struct_name
+from fixloop.files.templates import template
+from fixloop.ir import Port, Program, Routine
 
 _CODES = {
     "int8_t": "b",

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from joblib import cpu_count
 
-from fixloop.budget import silent
-from fixloop.errors import InputError
+from fixloop import InputError
+from fixloop.analysis.workers import parallel_map
+from fixloop.optimize import silent
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
-from fixloop.sweep.workers import parallel_map
 from fixloop_hil.bench import Subject
 from fixloop_hil.scenarios.criteria import Verdict
 from fixloop_hil.scenarios.steps import StepSequence

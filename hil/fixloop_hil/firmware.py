@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from fixloop.emit.templating import template
-from fixloop.errors import Refusal, ToolError
-from fixloop.program.ir import Program
-from fixloop.resources import data_folder
-from fixloop.spec.loop import Cpu
+from fixloop import Refusal, ToolError
+from fixloop.files.templates import data_folder, template
+from fixloop.ir import Program
+from fixloop.ir.passes import Cpu
 from fixloop_hil.binding import with_binding
 from fixloop_hil.image import to_binary
 from fixloop_hil.toolchain import cross_compile

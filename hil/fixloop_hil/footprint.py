@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from fixloop.program.ir import Program
-from fixloop.spec.loop import Cpu
+from fixloop.ir import Program
+from fixloop.ir.passes import Cpu
 from fixloop_hil import firmware
 from fixloop_hil.image import Image
 from fixloop_hil.stack import worst_stack

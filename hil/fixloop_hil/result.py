@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from fixloop.spec.loop import TargetSection
 from fixloop_hil.agreement import Agreement
 from fixloop_hil.bench import StepSpan
-from fixloop_hil.cost import StepCost
+from fixloop_hil.cost.step import StepCost
 from fixloop_hil.footprint import Footprint
 from fixloop_hil.scenarios.steps import untried
 from fixloop_hil.scenarios.stimulus import Draw

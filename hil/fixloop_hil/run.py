@@ -5,16 +5,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from fixloop import output
-from fixloop.budget import silent
-from fixloop.drive.build import DriveBuild
-from fixloop.errors import ToolError
-from fixloop.pipeline import Build
-from fixloop.program.size import operations
-from fixloop.spec.loop import Cpu
-from fixloop_hil import cost, firmware
+from fixloop import ToolError
+from fixloop.build import Build
+from fixloop.drives.build import DriveBuild
+from fixloop.files import output
+from fixloop.ir.interpret import operations
+from fixloop.ir.passes import Cpu
+from fixloop.optimize import silent
+from fixloop_hil import firmware
 from fixloop_hil.agreement import Comparison, Effort
 from fixloop_hil.bench import Subject
+from fixloop_hil.cost.step import measure
 from fixloop_hil.footprint import footprint
 from fixloop_hil.output.files import run_files
 from fixloop_hil.result import RunResult
@@ -98,7 +99,7 @@ def run_subject(subject: Subject, options: RunOptions, report: Callable[[str], N
         subject.target,
         tuple(trial for trial, _ in runs),
         (comparison.of_leader(), *agreements),
-        None if no_arm else cost.measure(*built, _spread(recordings[0])),
+        None if no_arm else measure(*built, _spread(recordings[0])),
         footprint(*built, images) if images else None,
         {what: why for what, why in not_run.items() if why},
         options.serial,

@@ -1,9 +1,9 @@
 """From a build, of a loop or of a drive, to what is needed to run it."""
 
-from fixloop.drive.build import DriveBuild
-from fixloop.pipeline import Build
-from fixloop.proof.record import as_system
-from fixloop_hil import drive, motor
+from fixloop.build import Build
+from fixloop.checker.record import as_system
+from fixloop.drives.build import DriveBuild
+from fixloop_hil import drive
 from fixloop_hil.bench import Bench, Subject
 from fixloop_hil.linear.bench import LinearBench
 from fixloop_hil.linear.defaults import (
@@ -13,14 +13,14 @@ from fixloop_hil.linear.defaults import (
     large_spans,
 )
 from fixloop_hil.linear.wiring import Wiring
-from fixloop_hil.motor.choose import large_steps_on
+from fixloop_hil.motor.choose import large_steps_on, speed_bench
 
 
 def subject_of(build: Build | DriveBuild) -> Subject:
     if isinstance(build, DriveBuild):
         return drive.subject(build)
     spec, linear = build.problem.spec, linear_bench(build)
-    on_motor, motor_scenarios = motor.speed_bench(build) or (None, [])
+    on_motor, motor_scenarios = speed_bench(build) or (None, [])
     benches: dict[str, Bench] = {"linear": linear}
     if on_motor:
         # A motor that was only inferred is not what a scenario means by default.

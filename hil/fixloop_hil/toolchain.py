@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from fixloop.errors import ToolError
-from fixloop.spec.loop import Cpu
+from fixloop import ToolError
+from fixloop.ir.passes import Cpu
 
 _OR_ZIG = "or let pip bring one: pip install ziglang"
 _PATIENCE = 600  # s; on its first use zig compiles its own run-time library

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import io, sparse
 
-from fixloop.errors import InputError
-from fixloop.problem import Problem
+from fixloop import InputError
+from fixloop.spec.problem import Problem
 
 A, B, C = np.array([[0, 1], [-2, -0.1]]), np.array([[0], [200]], np.uint8), np.array([[1.0, 0]])
 PLAIN = {"A": A, "B": B, "C": C, "D": 0}

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import io
 
-from fixloop.errors import InputError
-from fixloop.problem import Problem
+from fixloop import InputError
+from fixloop.spec.problem import Problem
 
 LAG = {"a": 0.9, "b": 0.25, "c": 2.0, "d": 0.0}
 PAIR = {"A": -np.eye(2), "B": np.eye(2), "C": np.eye(2)}

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from fixloop.errors import InputError
+from fixloop import InputError
 from fixloop_hil.campaign import Campaign
 from fixloop_hil.output.campaign import campaign_summary, worst
 from support.loops import subject_with

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fixloop.errors import Refusal
+from fixloop import Refusal
 from fixloop_hil import firmware
 from fixloop_hil.core import SCRATCH, Core, link_functions
 from fixloop_hil.footprint import footprint

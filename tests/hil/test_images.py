@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import pytest
 
-from fixloop.errors import InputError, ToolError
-from fixloop.output import lock, write_folder
-from fixloop_hil import firmware, toolchain
-from fixloop_hil.image import Image
+from fixloop import InputError, ToolError
+from fixloop.files.output import write_folder
+from fixloop.files.transaction import _acquire
+from fixloop_hil import toolchain
+from fixloop_hil.firmware import link, link_images
+from fixloop_hil.image import Image, to_binary
 from fixloop_hil.output.summary import summary
 from fixloop_hil.run import RunOptions, run
 from fixloop_hil.targets.interpreter import InterpreterTarget
@@ -27,7 +29,7 @@ IMAGES = {f"images/{name}.{kind}" for name in ("control", "server") for kind in 
 def test_a_run_holds_the_lock_and_keeps_the_images_until_the_next_build(tmp_path):
     subject, locked = subject_with(STEP), []
     write_folder(tmp_path, subject.sources)
-    result = run(subject, tmp_path, report=lambda _: locked.append(lock._acquire(tmp_path, True)))
+    result = run(subject, tmp_path, report=lambda _: locked.append(_acquire(tmp_path, True)))
     assert set(locked) == {None}
     assert all((tmp_path / path).read_bytes() == result.files[path] for path in IMAGES)
     assert "winding_step" in Image.from_elf(result.files["images/control.elf"]).symbols
@@ -67,16 +69,16 @@ def test_the_images_repeat_and_the_binary_boots(tmp_path, monkeypatch, compiler,
         pytest.importorskip("ziglang")
         monkeypatch.setattr(toolchain, "_on_path", lambda name: None)
     built = pi(), sources_of(pi())
-    files = firmware.link_images(*built, cpu).files
-    assert files == firmware.link_images(*built, cpu).files
+    files = link_images(*built, cpu).files
+    assert files == link_images(*built, cpu).files
     assert b"fixloop-" not in files["images/control.elf"]  # the scratch folder's name
     with_data = folder_of(pi(), cpu)  # which is stored at one address, and used at another
     with_data["firmware/signals.c"] = with_data["firmware/signals.c"].replace(
         "in->speed = 0;", "static volatile int16_t first = 77; in->speed = first;"
     )
-    (tmp_path / "a.elf").write_bytes(elf := firmware.link(with_data, cpu, "control"))
+    (tmp_path / "a.elf").write_bytes(elf := link(with_data, cpu, "control"))
     subprocess.run(["arm-none-eabi-objcopy", "-Obinary", "a.elf", "a.bin"], cwd=tmp_path)
-    assert firmware.to_binary(elf) == (tmp_path / "a.bin").read_bytes()
+    assert to_binary(elf) == (tmp_path / "a.bin").read_bytes()
     with (
         emulated_board(files["images/server.bin"], cpu) as device,
         SerialTarget(*built, device) as target,

@@ -6,7 +6,7 @@ from fractions import Fraction
 import pytest
 from unicorn import UC_HOOK_MEM_WRITE
 
-from fixloop.errors import ToolError
+from fixloop import ToolError
 from fixloop_hil.core import Core, link_functions
 from support.boards import folder_of
 from support.programs import pi

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from fixloop.errors import InputError
+from fixloop import InputError
 from fixloop.spec.read import validate
 from fixloop.spec.scenarios import CRITERIA, Check, Move, ScenarioSection
 from fixloop_hil.scenarios.criteria import judge

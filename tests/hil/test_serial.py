@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fixloop.emit.render import render
-from fixloop.errors import ToolError
+from fixloop import ToolError
+from fixloop.backends.c.render import render
 from fixloop_hil import firmware
 from fixloop_hil.binding import build_hash
 from fixloop_hil.targets import link

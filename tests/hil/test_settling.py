@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 import pytest
 
-from fixloop import pipeline
-from fixloop.budget import silent
-from fixloop.errors import InputError
-from fixloop.problem import Problem
-from fixloop.proof.setting import check_answers
+from fixloop import InputError
+from fixloop.build import build_loop
+from fixloop.optimize import silent
+from fixloop.spec.answers import check_answers
+from fixloop.spec.problem import Problem
 from fixloop.spec.scenarios import ScenarioSection
 from fixloop_hil.bench import Decimation
 from fixloop_hil.campaign import Campaign
@@ -45,7 +45,7 @@ def given(**gains):
 
 
 def build(table):
-    return pipeline.build(Problem.from_table(table))
+    return build_loop(Problem.from_table(table))
 
 
 def deadbeat(**sensor):

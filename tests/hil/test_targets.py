@@ -8,8 +8,8 @@ import tempfile
 import numpy as np
 import pytest
 
-from fixloop.budget import silent
-from fixloop.errors import Refusal, ToolError
+from fixloop import Refusal, ToolError
+from fixloop.optimize import silent
 from fixloop_hil import toolchain
 from fixloop_hil.agreement import Comparison, Effort
 from fixloop_hil.core import Core, link_functions

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from fixloop.errors import Refusal
+from fixloop import Refusal
 from fixloop.identify.fit import fit
-from fixloop.identify.log import Log
-from fixloop.identify.step import first_step
+from fixloop.identify.log import Log, first_step
 from support.commands import fixloop
 
 

@@ -7,10 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fixloop.errors import FixloopError, InputError
+from fixloop import FixloopError, InputError
 from fixloop.identify.fit import fit
-from fixloop.identify.log import Hints, read_log
-from fixloop.identify.step import first_step
+from fixloop.identify.log import Hints, first_step, read_log
 
 MS = np.arange(0, 600, 10)
 SPEED = np.round(1200 * -np.expm1(-np.maximum(MS - 100, 0) / 50), 2)

@@ -11,26 +11,23 @@ from mutants.weakenings import WEAKENINGS
 _ROOT = Path(__file__).resolve().parents[2]
 _PACKAGE = _ROOT / "codegen" / "fixloop"
 _TRUSTED = (
-    "proof/**/*.py",
-    "reader/**/*.py",
-    *(f"program/{x}.py" for x in ("affine", "forms", "interval", "ranges", "scope", "structure")),
-    "program/equivalence.py",
-    "verify.py",
-    "fast_poles.py",
-    *(f"drive/{x}.py" for x in ("format_1", "gains", "record", "verify")),
+    "checker/**/*.py",
+    *(f"ir/{x}.py" for x in ("affine", "equivalence", "ranges", "structure")),
 )
-_TESTS = ("proof", "program", "reader", "drive/test_certificate*.py")
+_TESTS = ("checker", "ir")
 
 
 def trusted_modules() -> dict[str, Path]:
-    """By their names inside the package, such as "proof.sweep"."""
+    """By their names inside the package, such as "checker.curves"."""
     paths = (path for pattern in _TRUSTED for path in sorted(_PACKAGE.glob(pattern)))
     return {".".join(x.relative_to(_PACKAGE).with_suffix("").parts): x for x in paths}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m mutants", description=__doc__)
-    parser.add_argument("modules", nargs="*", help="a part to mutate, such as proof or proof.sweep")
+    parser.add_argument(
+        "modules", nargs="*", help="a part to mutate, such as checker or checker.curves"
+    )
     parser.add_argument("--tests", nargs="+", help="test files to use in place of the checker's")
     parser.add_argument("--verbose", action="store_true", help="say what kills each mutant, too")
     arguments = parser.parse_args()

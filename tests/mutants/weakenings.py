@@ -9,7 +9,7 @@ from mutants.syntax import Weakening
 _ZERO, _HALF = "({}) * 0", "({}) / 2"
 
 _BY_MODULE: dict[str, list[tuple[str, str]]] = {
-    "proof.sweep": [
+    "checker.small_gain": [
         # The bound between frequencies, in its quick form
         ("chain([quick], errors)", "[quick * 0]"),
         ("self._modal.C_size * (cubed + squared * (z_bend / 8))", _HALF),
@@ -35,14 +35,6 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("list(zip((first.value, last.value), whiteners, strict=True))", "{}[1:]"),
         ("arb(start).union(end)", "arb(start)"),
         ("arb(start).union(end)", "arb(end)"),
-    ],
-    "proof.series": [
-        ("magnitudes(previous - X * centre + modal.A * X)", _ZERO),
-        ("reach**TERMS", _ZERO),
-        ("(k - 1) * reach / 2", _HALF),
-        ("bend / 8", _HALF),
-    ],
-    "proof.multiplier": [
         ("radius * radius", _HALF),
         ("skew * skew", _HALF),
         ("arb(gamma) ** 2", "{} * 2"),
@@ -53,25 +45,27 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("magnitudes(F - real(np.eye(F.nrows())))", _ZERO),
         ("(gap * gap.transpose()).trace()", _HALF),
     ],
-    "proof.modal": [
+    "checker.modal": [
+        ("magnitudes(previous - X * centre + modal.A * X)", _ZERO),
+        ("reach**TERMS", _ZERO),
+        ("(k - 1) * reach / 2", _HALF),
+        ("bend / 8", _HALF),
         ("magnitudes(self.A - complex_(np.diag(poles)))", _HALF),
         ("abs(centre - pole).min(abs(mirror - pole))", "abs(centre - pole)"),
         ("abs(centre - pole).min(abs(mirror - pole))", "abs(mirror - pole)"),
         ("diagonal(gaps) - modal.coupling", "diagonal(gaps)"),
         ("magnitudes(modal.B - X * z + modal.A * X)", _HALF),
     ],
-    "proof.majorant": [
+    "checker.balls": [
         ("diagonal(d) - coupling", "diagonal(d)"),
         ("M * x - b", "M * x"),
         ("guess > 0", "True"),
         ("np.isfinite(guess)", "True"),
-    ],
-    "proof.balls": [
         ("arb.abs_upper", "arb.abs_lower"),
         ("acb.abs_upper", "acb.abs_lower"),
         ("arb(0).__lt__", "lambda x: not x <= 0"),
     ],
-    "proof.curves": [
+    "checker.curves": [
         ("abs(self.run)", _HALF),
         ("abs(self.radius * self.turn)", _HALF),
         ("abs(self.radius) * self.turn * self.turn", _HALF),
@@ -83,13 +77,13 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("_excess(piece, sigma / h) < 0", "not _excess(piece, sigma / h) >= 0"),
         ("_excess(piece, sigma / h) > 0", "not _excess(piece, sigma / h) <= 0"),
     ],
-    "proof.loop": [
+    "checker.loop": [
         ("delta * abs(term.gain)", _HALF),
         ("radii.get(pair, Fraction(0))", _ZERO),
         ("alive.add(row.target)", "None"),
         ("real(self.spread.left) * real(self._v)", _HALF),
     ],
-    "proof.peaks": [
+    "checker.rounding": [
         ("real(gains[p:, :m]) * v", _HALF),
         ("loop.radius * real(gains[:p, :m])", _HALF),
         ("magnitudes(modal.D)", _ZERO),
@@ -99,31 +93,6 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("total + sag + tail(states)", "total + sag"),
         ("total * size", _ZERO),
         ("majorant([arb(1)] * last.nrows(), last, real(np.eye(last.nrows())))", "1"),
-    ],
-    "fast_poles": [
-        ("any(_samples_of_delay(plant, sampling) for plant in plants)", "True"),
-        ("min(rate, 1 / h)", _HALF),
-        ("1 / delay - lasting.real", "-lasting.real"),
-        ("OwnModes(0, rate)", "OwnModes()"),
-        ("rings | (-lasting.real <= 1 / delay)", "rings"),
-        ("rings | (-lasting.real <= 1 / delay)", "-lasting.real <= 1 / delay"),
-        ("fast_poles(region, plants, sampling).dominant", _ZERO),
-    ],
-    "proof.poles": [
-        ("fast if self.fast_poles else []", "[]"),
-        ("[curves.around(zone, self.period) for zone in self.zones]", "[]"),
-        ("max(rate, self.fast_rate)", "rate"),
-        ("np.argsort(-s.real)", "np.argsort(s.real)"),
-    ],
-    "proof.check": [
-        ("max(certificate.delta, certificate.largest_delta)", "certificate.delta"),
-        ("max(certificate.delta, certificate.largest_delta)", "certificate.largest_delta"),
-        ("_SAME_RATE * allowed.rate", _HALF),
-        ("allowed.dominant", _ZERO),
-        ("own_modes(region, setting.plants(), setting.sampling, controller)", "OwnModes()"),
-        ("certificate.fast_rate is None", "True"),
-    ],
-    "proof.rounding": [
         ('signals[f"in.{name}"] / 2', _HALF),
         ("signals[_BIAS] * ball(self._at_rest(form) - less)", _ZERO),
         ("signals[name] * ball(weight)", '{} * int(not name.startswith("noise."))'),
@@ -136,7 +105,30 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("all(x == 0 for x in row)", "True"),
         ("family is not None", "False"),
     ],
-    "proof.uncertain": [
+    "checker.fast_poles": [
+        ("any(_samples_of_delay(plant, sampling) for plant in plants)", "True"),
+        ("min(rate, 1 / h)", _HALF),
+        ("1 / delay - lasting.real", "-lasting.real"),
+        ("OwnModes(0, rate)", "OwnModes()"),
+        ("rings | (-lasting.real <= 1 / delay)", "rings"),
+        ("rings | (-lasting.real <= 1 / delay)", "-lasting.real <= 1 / delay"),
+        ("fast_poles(region, plants, sampling).dominant", _ZERO),
+    ],
+    "checker.region": [
+        ("fast if self.fast_poles else []", "[]"),
+        ("[curves.around(zone, self.period) for zone in self.zones]", "[]"),
+        ("max(rate, self.fast_rate)", "rate"),
+        ("np.argsort(-s.real)", "np.argsort(s.real)"),
+    ],
+    "checker.check": [
+        ("max(certificate.delta, certificate.largest_delta)", "certificate.delta"),
+        ("max(certificate.delta, certificate.largest_delta)", "certificate.largest_delta"),
+        ("_SAME_RATE * allowed.rate", _HALF),
+        ("allowed.dominant", _ZERO),
+        ("own_modes(region, setting.plants(), setting.sampling, controller)", "OwnModes()"),
+        ("certificate.fast_rate is None", "True"),
+    ],
+    "checker.uncertain": [
         ("(arb(high) - low) / 2", _HALF),
         ("table[i, j].rad()", _HALF),
         ("(high - middle).max(middle - low)", _HALF),
@@ -145,37 +137,35 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("direct and not start", "False"),
         ("arb(a[i])", "{} * 2"),
         ("arb(b[j])", "{} * 2"),
-    ],
-    "proof.uncertain_series": [
         ("i + j > self.degree", "False"),
         ("size ** (self.degree + 1) / (1 - size)", _HALF),
         ("_either_sign(tail)", _ZERO),
         ("arb(0, 1)", _HALF),
     ],
-    "program.ranges": [
+    "ir.ranges": [
         ("(*node.partials, node.range)", "[node.range]"),
         ("(*node.partials, node.range)", "node.partials"),
         ("room.low - values.low", "{} - 1"),
         ("values.high - room.high", "{} - 1"),
         ("program.routines", "[program.step]"),
-    ],
-    "program.scope": [
         ("then.range.hull(otherwise.range)", "then.range"),
         ("then.range.hull(otherwise.range)", "otherwise.range"),
         ('int(test == "<")', "1"),
         ("left.form == right.form", "True"),
         ("len(table) - 1", "len(table)"),
+        ("least + modulus - stride", "{} - 1"),
     ],
-    "program.forms": [("least + modulus - stride", "{} - 1")],
-    "program.interval": [("[a * b for a in self for b in other]", "{}[::3]")],
-    "program.affine": [
+    "ir.structure": [
+        ("[a * b for a in self for b in other]", "{}[::3]"),
+    ],
+    "ir.affine": [
         ("Fraction(high - low, 2)", _HALF),
         ("Fraction(low + high, 2)", _ZERO),
         ("self._guard(target, value, low, high)", "None"),
         ("x.low == x.high", "True"),
         ("{x: initial[x] for x in flags}", "flags"),
     ],
-    "program.equivalence": [
+    "ir.equivalence": [
         ("left[name] != right[name]", "False"),
         ("bits >= modulus", "True"),
         ("value.constant // common", "0"),
@@ -187,7 +177,7 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("ir.OPPOSITE[test], other, then", "ir.OPPOSITE[test], then, other"),
         ("self._tables[table]", "0"),
     ],
-    "reader.expressions": [
+    "checker.reader.expressions": [
         ("zip(_INT, *(x.types for x in operands), strict=True)", "[[INT32, *x] for x in {}]"),
         ("_UNSIGNED if is_unsigned else _INT", "(UINT32, UINT32) if is_unsigned else _INT"),
         ("_UNSIGNED if is_unsigned else _INT", "_UNSIGNED if is_unsigned else (INT32, INT32)"),
@@ -198,17 +188,15 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("self._result(node, _common(*branches))", "Typed(node, _common(*branches))"),
         ("ir.OPPOSITE[test.op]", "test.op"),
     ],
-    "reader.helpers": [
+    "checker.reader.helpers": [
         ("fitting(x, room)", "x"),
         ("fitting(self.meaning(ops, *checked), self.result)", "self.meaning(ops, *checked)"),
         ("fitting(ops.mul(a, x), INT32)", "ops.mul(a, x)"),
         ("fitting(_mac(ops, total, a, x), INT32)", "_mac(ops, total, a, x)"),
-    ],
-    "reader.operations": [
         ("x.expr.bits >= bits", "True"),
         ("factor == 1 << bits < 2**32", "factor < 2**32"),
     ],
-    "reader.header": [
+    "checker.reader.header": [
         ("value == period", "True"),
         ("math.isclose(value * period, 1, rel_tol=_CLOSE)", "True"),
         ("value == float(port.lsb)", "True"),

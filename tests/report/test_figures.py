@@ -10,11 +10,11 @@ import pytest
 from markdown_it import MarkdownIt
 
 from fixloop import api
-from fixloop.plant import Plant
+from fixloop.lti.plant import Plant
+from fixloop.lti.responses import tracking
+from fixloop.lti.systems import StateSpace
 from fixloop.report.document import amount, percent
-from fixloop.report.excused import excused_words
-from fixloop.report.tracking import tracking
-from fixloop.systems import StateSpace
+from fixloop.report.loop import excused_words
 from fixloop_cli.drive_summary import drive_blocks
 from fixloop_cli.summary import controller_lines, loop_blocks, proved_block
 from support.pages import Parsed, example

@@ -9,14 +9,13 @@ import numpy as np
 import pytest
 
 from fixloop import api
-from fixloop.program.interpret import Interpreter
-from fixloop.report.axes import Axis
-from fixloop.report.chart import Chart, Series
+from fixloop.ir.interpret import Interpreter
+from fixloop.lti.systems import z_to_s
+from fixloop.report.chart import Axis, Chart, Series
 from fixloop.report.document import Charts, Claims, Table
 from fixloop.report.loop import Loop
 from fixloop.report.poles import box_poles
-from fixloop.report.steps import steps
-from fixloop.systems import z_to_s
+from fixloop.report.responses import steps
 from support.pages import Parsed, example
 from support.specs import SPEED_PI, Rig, signals, winding
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fixloop.proof.balls import real
-from fixloop.proof.loop import Loop
-from fixloop.proof.modal import Modal
-from fixloop.proof.witness import Cover
+from fixloop.checker.balls import real
+from fixloop.checker.loop import Loop
+from fixloop.checker.modal import Modal
+from fixloop.checker.statement import Cover
 
 
 def loop(A, B, C, D, radius=None):

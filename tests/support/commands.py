@@ -2,7 +2,7 @@
 
 from typer.testing import CliRunner
 
-from fixloop_cli.main import app
+from fixloop_cli.app import app
 
 
 def fixloop(*words):

@@ -2,13 +2,13 @@
 
 from functools import cache
 
-from fixloop.budget import silent
-from fixloop.controller import Pid
-from fixloop.drive import gains
-from fixloop.drive.build import build_drive, design_drive
-from fixloop.drive.hardware import Hardware
-from fixloop.drive.loops import Loops
-from fixloop.drive.step import drive_program, slices
+from fixloop.checker.drive_claims import gains_in
+from fixloop.drives.build import build_drive, design_drive
+from fixloop.drives.loops import Loops
+from fixloop.drives.machine import Hardware
+from fixloop.drives.step import drive_program, slices
+from fixloop.lti.laws import Pid
+from fixloop.optimize import silent
 from fixloop.spec.drive import DriveSpec
 from fixloop.spec.read import validate
 from fixloop_hil.bench import Subject
@@ -56,8 +56,8 @@ def uncertified(spec):
     d_axis, _, shaft = slices(program)
     bench = DriveBench(
         loops,
-        gains.gains_in(program, d_axis).law(program.period),
-        gains.gains_in(program, shaft).law(loops.speed_period),
+        gains_in(program, d_axis).law(program.period),
+        gains_in(program, shaft).law(loops.speed_period),
     )
     sources, target = sources_of(program), loops.hardware.spec.target
     return Subject(program, sources, target, {"motor": bench}, default_scenarios(bench))

@@ -6,12 +6,12 @@ import tarfile
 from functools import cache
 from pathlib import Path
 
-from fixloop.emit.render import render
-from fixloop.proof import folder, record
-from fixloop.proof.codec import encode
-from fixloop.report.banner import loop_banner
+from fixloop.backends.c.render import render
+from fixloop.checker import folder, record
+from fixloop.checker.codec import encode
+from fixloop.report.claims import loop_banner
 
-RELEASED = Path(__file__).parents[1] / "pipeline" / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 
 
 def as_bytes(files):

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from functools import cache
 
-from fixloop import pipeline
-from fixloop.budget import silent
-from fixloop.problem import Problem
+from fixloop.build import build_loop
+from fixloop.optimize import silent
+from fixloop.spec.problem import Problem
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
 from fixloop_hil.scenarios.trial import chosen_scenarios, run_trial
 from fixloop_hil.subjects import subject_of
@@ -25,7 +25,7 @@ def winding_table():
 
 @cache
 def winding():
-    return pipeline.build(Problem.from_table(winding_table()))
+    return build_loop(Problem.from_table(winding_table()))
 
 
 def subject_with(*scenarios, build=None, **campaign):

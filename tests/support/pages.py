@@ -4,7 +4,7 @@ from functools import cache
 from html.parser import HTMLParser
 
 from fixloop import api
-from fixloop.drive import is_drive
+from fixloop.spec.drive import is_drive
 from support.specs import EXAMPLES, table
 
 

@@ -6,9 +6,9 @@ from fractions import Fraction
 import numpy as np
 from flint import acb, acb_poly, ctx, fmpq, fmpq_mat, fmpq_poly
 
-from fixloop.design.choose import controllers
-from fixloop.design.polynomial.algebra import exact, from_roots
-from fixloop.design.polynomial.transfer import Transfer
+from fixloop.design.registry import controllers
+from fixloop.lti.polynomials import exact, from_roots
+from fixloop.lti.transfer import Transfer
 from support.specs import problem_from
 
 

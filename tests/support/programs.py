@@ -3,10 +3,9 @@
 import random
 from fractions import Fraction
 
-from fixloop.emit.render import render
-from fixloop.errors import Refusal
-from fixloop.program.interval import TYPE_RANGE, word
-from fixloop.program.ir import (
+from fixloop import Refusal
+from fixloop.backends.c.render import render
+from fixloop.ir import (
     TESTS,
     Add,
     Assign,
@@ -25,7 +24,8 @@ from fixloop.program.ir import (
     Table,
     Wrap,
 )
-from fixloop.program.scope import Scope
+from fixloop.ir.ranges import Scope
+from fixloop.ir.structure import TYPE_RANGE, word
 
 ONE = Fraction(1)
 

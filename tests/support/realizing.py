@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import linalg
 
-from fixloop.controller import Dynamic, Pid, StateFeedback
-from fixloop.fixedpoint.candidates import implementations
-from fixloop.problem import Problem
-from fixloop.program.interpret import Interpreter
-from fixloop.program.passes import optimize
-from fixloop.systems import StateSpace
+from fixloop.ir.interpret import Interpreter
+from fixloop.ir.passes import optimize
+from fixloop.lti.laws import Dynamic, Pid, StateFeedback
+from fixloop.lti.systems import StateSpace
+from fixloop.realize.candidates import implementations
+from fixloop.spec.problem import Problem
 
 LAG = {"num": [1.0], "den": [0.1, 1.0]}
 UNIT_COUNTS = {"range": 32767.0, "lsb": 1.0}, {"limit": [-32768.0, 32767.0], "lsb": 1.0}

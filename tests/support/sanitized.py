@@ -2,7 +2,7 @@
 
 import subprocess
 
-from fixloop.emit.render import render
+from fixloop.backends.c.render import render
 
 STRICT = ["-O2", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-pedantic", "-Werror"]
 _SANITIZE = ["-fsanitize=undefined", "-fno-sanitize-recover=all"]

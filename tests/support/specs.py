@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from fixloop import api
-from fixloop.problem import Problem
-from fixloop.program.interpret import Interpreter
-from fixloop.resources import data_folder
+from fixloop.files.templates import data_folder
+from fixloop.ir.interpret import Interpreter
+from fixloop.spec.problem import Problem
 
 EXAMPLES = data_folder("examples")
 SPEED_PI = EXAMPLES / "speed-pi.toml"

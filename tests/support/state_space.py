@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from fixloop import pipeline
-from fixloop.problem import Problem
+from fixloop.build import design_loop
+from fixloop.spec.problem import Problem
 
 # Datta and Chakraborty, examples 1 and 2.
 COLUMN = {
@@ -36,7 +36,7 @@ def problem(plant, sections=None, **controller):
 
 def designed(plant, sections=None, **controller):
     """The "design" of `fixloop design --json`."""
-    return pipeline.design(problem(plant, sections, **controller)).result["design"]
+    return design_loop(problem(plant, sections, **controller)).result["design"]
 
 
 def signals(*ranges, limit):

@@ -3,11 +3,10 @@
 from dataclasses import replace
 from fractions import Fraction
 
-from fixloop.plant import Plant
-from fixloop.proof.statement import Setting, Statement
-from fixloop.realization import Input, Realization, Row, Term
+from fixloop.checker.statement import Setting, Statement
+from fixloop.ir.realization import Input, Realization, Row, Term
+from fixloop.lti.plant import Plant, Sampling
 from fixloop.region import Region
-from fixloop.sampling import Sampling
 from support.programs import formula
 
 

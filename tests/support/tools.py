@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from fixloop.errors import ToolError
+from fixloop import ToolError
 from fixloop_hil.toolchain import arm_compiler, host_compiler
 
 

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from scipy import signal
 
-from fixloop.design.choose import controllers
-from fixloop.problem import Problem
+from fixloop.design.registry import controllers
+from fixloop.spec.problem import Problem
 
 # The speed loop of the paper on non-fragile H-infinity control with pole location.
 MOTOR = {

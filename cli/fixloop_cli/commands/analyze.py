@@ -10,7 +10,7 @@ from fixloop_cli.arguments import AsJson, SpecFile, TimeLimit
 from fixloop_cli.console import guarded, progress
 
 if TYPE_CHECKING:
-    from fixloop.design.robust.analysis import Analysis
+    from fixloop.analysis.robustness import Analysis
 
 _LABELS = {
     "unstructured": "any gain from z to w, of norm up to (Theorem 3.3)",
@@ -27,15 +27,15 @@ def analyze(
 ) -> None:
     """Find how much uncertainty the loop bears with its poles in the region."""
     with guarded(spec):
-        from fixloop.problem import Problem
+        from fixloop.spec.problem import Problem
 
         problem = Problem.from_file(spec)
-        from fixloop.design.robust import analysis
+        from fixloop.analysis.robustness import analyze
 
         with progress() as budget:
             seconds = problem.options.time_limit if time_limit is None else time_limit
             budget = budget if seconds is None else budget.within(seconds)
-            found = analysis.analyze(replace(problem, budget=budget))
+            found = analyze(replace(problem, budget=budget))
         if budget.expired:
             print("The time ran out, so the loop may bear more than this.", file=sys.stderr)
         if as_json:

@@ -32,7 +32,7 @@ def campaign(
 ) -> None:
     """Run the scenarios on many plants drawn from their tolerances, and name the worst."""
     with guarded(spec):
-        from fixloop.output import add_files
+        from fixloop.files.output import add_files
         from fixloop_cli.building import building, write_build
         from fixloop_hil.campaign import Campaign
         from fixloop_hil.output.campaign import campaign_files, campaign_summary, worst

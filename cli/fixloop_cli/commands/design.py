@@ -2,7 +2,7 @@
 
 import json
 
-from fixloop.errors import Refusal
+from fixloop import Refusal
 from fixloop_cli.arguments import AsJson, SpecFile, TimeLimit
 from fixloop_cli.console import guarded
 
@@ -14,7 +14,7 @@ def design(
 ) -> None:
     """Design the controller only: no rounding, no certificate, no files."""
     with guarded(spec):
-        from fixloop import result
+        from fixloop.report import result
         from fixloop_cli.jobs import Job
         from fixloop_cli.summary import block, design_lines
 

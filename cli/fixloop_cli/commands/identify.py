@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fixloop.errors import InputError
+from fixloop import InputError
 from fixloop_cli.console import guarded, progress
 
 if TYPE_CHECKING:
@@ -38,9 +38,9 @@ def identify(
 ) -> None:
     """Fit a model to a logged step response, and write a spec that builds."""
     with guarded(log):
-        from fixloop.identify import draft, fit, plot
-        from fixloop.identify.log import Hints, read_log
-        from fixloop.identify.step import first_step
+        from fixloop.identify import draft, fit
+        from fixloop.identify.draft import to_png
+        from fixloop.identify.log import Hints, first_step, read_log
         from fixloop_cli.new_spec import create, require_absent, write_spec
         from fixloop_cli.summary import block
 
@@ -56,7 +56,7 @@ def identify(
         print(block(f"A model of order {model.order}, fitted to one log (measured)", lines))
         with progress() as budget:
             text = draft.draft(samples, model, notes, budget)
-        image = plot.to_png(samples, response, model)
+        image = to_png(samples, response, model)
         write_spec(spec, text)
         create(picture, image)
         print(f"Wrote {spec} and {picture}. Check both, then: fixloop run {spec}")

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from fixloop.errors import InputError
-from fixloop.resources import data_folder
+from fixloop import InputError
+from fixloop.files.templates import data_folder
 from fixloop_cli.console import guarded
 
 

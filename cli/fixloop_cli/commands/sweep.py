@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fixloop.errors import InputError, Refusal
+from fixloop import InputError, Refusal
 from fixloop_cli.arguments import SpecFile
 from fixloop_cli.console import guarded, progress
 
 if TYPE_CHECKING:
-    from fixloop.sweep import Sweep
+    from fixloop.analysis.sweep import Sweep
 
 _SETTINGS = (
     "One or two keys to sweep, as delta=0:0.3:16, rate=200:2e4:9:log or bits=10,12,16. A key with "
@@ -40,14 +40,14 @@ def sweep(
 ) -> None:
     """Design the spec over a grid of values, and write a table and a plot."""
     with guarded(spec):
-        from fixloop import output
-        from fixloop import sweep as sweeping
+        from fixloop.analysis import sweep as sweeping
+        from fixloop.files.output import check_folder, writing
         from fixloop.spec.read import read_table
 
         table, parsed = read_table(spec), [sweeping.Setting.parse(text) for text in settings]
         folder = out or Path("build") / f"{sweeping.name_of(table, parsed, spec.parent)}-sweep"
-        output.check_folder(folder)
-        with output.writing(folder):
+        check_folder(folder)
+        with writing(folder):
             with progress() as budget:
                 done = sweeping.sweep(
                     table, parsed, folder=spec.parent, certify=certify, jobs=jobs, budget=budget
@@ -57,16 +57,14 @@ def sweep(
 
 def _write(done: "Sweep", folder: Path, plot: str | None) -> None:
     """The table and the plot. Raises Refusal, after writing them, if every point failed."""
-    from fixloop import output
-    from fixloop.sweep.plot import to_png
-    from fixloop.sweep.table import to_csv, to_text
+    from fixloop.analysis.sweep import to_csv, to_png, to_text
+    from fixloop.files.output import add_files
+    from fixloop.files.transaction import SWEEP_MANIFEST
 
     columns = done.columns or ["gamma"]
     # A misspelt column must not cost the whole sweep, so it is reported after the writing.
     picture = to_png(done, plot if plot and plot in columns else columns[0])
-    output.add_files(
-        folder, {"sweep.csv": to_csv(done), "sweep.png": picture}, output.SWEEP_MANIFEST
-    )
+    add_files(folder, {"sweep.csv": to_csv(done), "sweep.png": picture}, SWEEP_MANIFEST)
     print(f"{to_text(done)}\nWrote {folder / 'sweep.csv'} and {folder / 'sweep.png'}")
     if all(x.reason for x in done.outcomes):
         raise Refusal(f"No point meets the requirements. At the first: {done.outcomes[0].reason}")

@@ -17,11 +17,11 @@ def verify(
 ) -> None:
     """Re-check a build's proof and its C from the folder alone, with no solver."""
     with guarded(spec):
-        from fixloop.output import reading
-        from fixloop.proof.folder import RESULT, read_json
+        from fixloop.checker.folder import RESULT, read_json
+        from fixloop.checker.verify import Folder
+        from fixloop.checker.verify import verify as verify_folder
+        from fixloop.files.output import reading
         from fixloop.report.document import counted
-        from fixloop.verify import Folder
-        from fixloop.verify import verify as verify_folder
         from fixloop_cli.drive_summary import proved_drive_block
         from fixloop_cli.summary import proved_block
 

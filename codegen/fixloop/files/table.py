@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fixloop.arrays import Vector
-from fixloop.errors import InputError
+from fixloop import InputError
 from fixloop.files.text import read_text
+from fixloop.lti import Vector
 
 _MOST_BYTES = 50_000_000
 _LONGEST_LINE = 2000

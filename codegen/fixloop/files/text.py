@@ -1,10 +1,12 @@
 """Text files, however they were saved."""
 
 import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from fixloop.errors import InputError
+from fixloop import InputError
 
 # The longer marks first: that of UTF-32 begins with that of UTF-16.
 _MARKS = (
@@ -70,3 +72,12 @@ def _encoding(data: bytes) -> str:
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8"
+
+
+@contextmanager
+def blamed_on(file: Path | None) -> Iterator[None]:
+    """Bad input found inside is in this file, unless it names another."""
+    try:
+        yield
+    except InputError as error:
+        raise (error.in_file(file) if file else error) from None

@@ -1,4 +1,4 @@
-"""Prints the variables of a .mat or .npz file as JSON, for `fixloop.files.arrays`."""
+"""Prints the variables of a .mat or .npz file as JSON, for `fixloop.files.matlab`."""
 
 import json
 import math

@@ -1,5 +1,9 @@
-"""A first spec for a fitted plant, with requirements that are seen to certify."""
+"""A first spec for a fitted plant, with requirements that are seen to certify.
 
+The log beside its fit.
+"""
+
+import io
 import json
 import math
 import re
@@ -9,21 +13,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from fixloop import pipeline
-from fixloop.budget import Budget
-from fixloop.certify.figures import above, below
-from fixloop.design.tuned.entry import feasible
-from fixloop.emit.templating import template
-from fixloop.errors import Refusal
+from fixloop import Refusal
+from fixloop.build import build_loop
+from fixloop.design.structured.tuning import feasible
+from fixloop.files.templates import template
 from fixloop.identify.fit import SIGMAS, Fit
-from fixloop.identify.log import Log
-from fixloop.problem import Problem
-from fixloop.spec.names import check_name
+from fixloop.identify.log import Log, Step
+from fixloop.lti.numerics import above, below
+from fixloop.optimize import Budget
+from fixloop.spec.problem import Problem
+from fixloop.spec.section import check_name
 
 _UNITS = r"rpm|rps|hz|deg|rad|mm|cm|m|ma|a|mv|v|c|k|pa|kpa|bar|nm|w|counts?|percent|pct"
 _DECAYS = (0.4, 0.2, 0.1, 0.04, 0.01)  # in units of the response's whole lag
 _SAMPLES_IN_LAG, _SAMPLES_IN_DEAD_TIME = 20, 4
+_MOST_POINTS = 4000
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,7 @@ def draft(log: Log, fit: Fit, notes: list[str], budget: Budget) -> str:
         try:
             problem = Problem.from_table(tomllib.loads(text))
             if feasible(problem):
-                pipeline.build(problem)
+                build_loop(problem)
                 return text
         except Refusal:
             continue
@@ -108,3 +114,27 @@ def _round_figure(value: float) -> float:
 def _inline(signal: Signal, key: str, size: float) -> str:
     unit = f"unit = {json.dumps(signal.unit, ensure_ascii=False)}, " if signal.unit else ""
     return f'{{ name = "{signal.name}", {unit}{key} = {float(f"{size:.3g}")} }}'
+
+
+def to_png(log: Log, step: Step, fit: Fit) -> bytes:
+    """The whole log, and the rise close up."""
+    figure, (sensor, _) = Figure(figsize=(9, 3.6), layout="constrained"), signals(log)
+    start = fit.start if step.at is None else step.at
+    rise = start - fit.lag, min(fit.start + 8 * fit.lag, step.time[-1])
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, (first, last) in zip(panels, ((log.time[0], log.time[-1]), rise), strict=True):
+        shown = np.flatnonzero((log.time >= first) & (log.time <= last))
+        shown = shown[:: len(shown) // _MOST_POINTS + 1]
+        axes.plot(log.time[shown], log.measured[shown], ".", color="0.55", ms=3, label="log")
+        time = np.linspace(first, min(last, step.time[-1]), 1000)
+        axes.plot(time, fit.response(time), color="tab:blue", label=f"order {fit.order} fit")
+        axes.set_xlabel("time (s)")
+    if step.time[-1] < log.time[-1]:
+        panels[0].axvspan(step.time[-1], log.time[-1], color="0.92", zorder=0, label="left out")
+    panels[0].set_ylabel(
+        sensor.name + (f" ({sensor.unit})" if sensor.unit else ""), parse_math=False
+    )
+    panels[0].legend(frameon=False)
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    return image.getvalue()

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from fixloop.arrays import Vector
-from fixloop.errors import Refusal
-from fixloop.identify.step import Step, deviation, noise
+from fixloop import Refusal
+from fixloop.identify.log import Step, deviation, noise
+from fixloop.lti import Vector
 
 SIGMAS = 3  # each range is this many standard errors either way
 _NARROWEST = 0.01  # no range is narrower than this share either way: no plant is that linear

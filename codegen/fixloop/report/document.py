@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Literal, TypeAlias, TypeVar
 
-from fixloop.emit.templating import template
+from fixloop.files.templates import template
 from fixloop.report.chart import Chart
 
 T = TypeVar("T")

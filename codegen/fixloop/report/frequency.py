@@ -6,18 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fixloop.report.axes import Axis
-from fixloop.report.chart import LINES, Chart, Series
-from fixloop.report.document import Block, Charts, Table, Text, amount, degrees, duration
-from fixloop.report.loop import Loop
-from fixloop.report.margins import (
+from fixloop.lti.margins import (
     Margins,
     Sensitivity,
     joint_peaks,
     margins_by_actuator,
     worst_margins,
 )
-from fixloop.systems import StateSpace
+from fixloop.lti.systems import StateSpace
+from fixloop.report.chart import LINES, Axis, Chart, Series
+from fixloop.report.document import Block, Charts, Table, Text, amount, degrees, duration
+from fixloop.report.loop import Loop
 
 _DECIBELS = 100  # the most that the plot shows, either way
 _HEAD = ("Loop broken at", "Gain margin", "Phase margin", "Delay margin", "Peak sensitivity")

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from fixloop.lti.margins import Margins, worst_margins
+from fixloop.lti.responses import SETTLING_BAND
 from fixloop.report.document import amount, duration, percent
-from fixloop.report.margins import Margins, worst_margins
-from fixloop.report.performance import Figures, coupling_words, margin_words
-from fixloop.report.tracking import SETTLING_BAND
-from fixloop.report.transients import LIGHT_DAMPING, Ringing
+from fixloop.report.performance import LIGHT_DAMPING, Figures, Ringing, coupling_words, margin_words
 from fixloop.spec.loop import TIME_CONSTANTS_TO_SETTLE, RegionSection
 
 # The weak ends of the ranges that textbooks recommend: 30° to 60°, a factor of 2 to 5 in gain, and

@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from fixloop.arrays import Matrix
-from fixloop.errors import InputError
-from fixloop.files.plant_file import Choice, StoredPlant, read_plant
-from fixloop.plant import Plant
-from fixloop.spec.base import Columns, NonNegative, Numbers, Rows, Section
-from fixloop.systems import StateSpace
+from fixloop import InputError
+from fixloop.files.matlab import Choice, StoredPlant, read_plant
+from fixloop.lti import Matrix
+from fixloop.lti.plant import Plant
+from fixloop.lti.systems import StateSpace
+from fixloop.spec.section import Columns, NonNegative, Numbers, Rows, Section
 
 _Key = Literal["num", "den", "A", "B", "C", "D", "Bw", "Dyw", "Cz", "Dzu", "Dzw"]
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, Field, model_validator
 
-from fixloop.spec.base import Section
+from fixloop.spec.section import Section
 
 
 def _one_line(text: str) -> str:

@@ -1,16 +1,33 @@
-"""The [uncertainty] section, and the formulas that it allows in [plant]."""
+"""The [uncertainty] section, and the formulas that it allows in [plant].
 
+From the [plant] and [uncertainty] sections to the family of plants that they state.
+"""
+
+import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from fixloop.errors import InputError
-from fixloop.files.matlab_text import is_matrix_text, parse_matrix
-from fixloop.formula import Formula, evaluate, names
-from fixloop.spec.base import Pair, Section
+from fixloop import InputError
+from fixloop.files.matlab import is_matrix_text, parse_matrix
+from fixloop.lti.plant import LAYOUT, Plant, system_matrix
+from fixloop.lti.uncertain import (
+    Entries,
+    Formula,
+    Parameter,
+    UncertainPlant,
+    divisors,
+    evaluate,
+    names,
+)
+from fixloop.spec.plant import PlantSection
+from fixloop.spec.read import validate
+from fixloop.spec.section import Pair, Section
 
 _MOST_UNCERTAIN = 6
 _FORMULA_KEYS = ("num", "den", "A", "B", "C", "D", "Bw", "Dyw", "Cz", "Dzu", "Dzw", "dead_time")
@@ -163,3 +180,142 @@ def _evaluated(entry: object, values: Mapping[str, float], key: str) -> object:
         cause = f"{entry[:60]!r} is not finite at the nominal values"
         raise InputError(f"plant.{key}", cause, "Check the values in [uncertainty]")
     return value
+
+
+def family_of(
+    given: PlantSection, section: UncertaintySection | None, plant: Plant, folder: Path
+) -> UncertainPlant | None:
+    """The family about the nominal `plant`; None if the plant is known exactly."""
+    if section is None:
+        return None
+    sizes = plant.order, plant.inputs, len(plant.C)
+    if section.vertices:
+        weights, entries = _hull([plant, *_vertex_plants(given, section, plant, folder)])
+        return UncertainPlant(tuple(weights), entries, *sizes, (), plant.period, plant.dead_time)
+    named = [
+        Parameter(name, p.range[0], p.range[1], p.value) for name, p in section.parameters.items()
+    ]
+    ranges = tuple(p for p in named if p.low < p.high)
+    if not ranges:
+        return None
+    family = UncertainPlant(
+        ranges,
+        _formulas(given, section, plant),
+        *sizes,
+        constants=tuple(sorted((p.name, p.low) for p in named if p.low == p.high)),
+        period=plant.period,
+        dead_time=_dead_time(section, ranges, plant),
+    )
+    _check_formulas(family)
+    if not np.allclose(system_matrix(family.at({})), system_matrix(plant), rtol=1e-9):
+        cause = "its formulas cannot be combined with the matrices from elsewhere"
+        raise InputError("plant", cause, "Write the whole plant in the spec")
+    return family
+
+
+def _vertex_plants(
+    given: PlantSection, section: UncertaintySection, nominal: Plant, folder: Path
+) -> list[Plant]:
+    base, plants = given.model_dump(exclude_unset=True), []
+    for index, changes in enumerate(section.vertices):
+        key = f"uncertainty.vertices[{index}]"
+        try:
+            plant = validate(PlantSection, base | changes).plant(folder)
+        except InputError as error:
+            inner = error.key.removeprefix("plant").strip(".")
+            raise InputError(f"{key}.{inner}".strip("."), error.cause, error.remedy) from None
+        if _outline(plant) != _outline(nominal):
+            cause = "its order, signals, period or dead time are not those of [plant]"
+            raise InputError(key, cause, "Change only the values of the entries")
+        plants.append(plant)
+    return plants
+
+
+def _outline(plant: Plant) -> tuple[object, ...]:
+    return plant.A.shape, plant.D.shape, plant.Dzw.shape, plant.period, plant.dead_time
+
+
+def _hull(plants: Sequence[Plant]) -> tuple[list[Parameter], Entries]:
+    """The convex hull as a box: `toward_k` moves from the mean so far to vertex k."""
+    weights = [Parameter(f"toward_{k}", 0.0, 1.0, 0.0) for k in range(1, len(plants))]
+
+    def blend(values: Sequence[float]) -> Formula:
+        formula: Formula = values[0]
+        for weight, value in zip(weights, values[1:], strict=True):
+            if value != formula:
+                formula = f"({formula})*(1 - {weight.name}) + ({value})*{weight.name}"
+        return formula
+
+    stacked = np.dstack([system_matrix(plant) for plant in plants]).tolist()
+    return weights, tuple(tuple(map(blend, row)) for row in stacked)
+
+
+def _formulas(given: PlantSection, section: UncertaintySection, plant: Plant) -> Entries:
+    """The nominal plant, with formulas in place of numbers wherever they reach."""
+    written = {key: np.array(rows, dtype=object) for key, rows in section.formulas.items()}
+    if given.num is not None and given.den is not None and written.keys() & {"num", "den"}:
+        num, den = written.pop("num", given.num), written.pop("den", given.den)
+        written |= _canonical_form(list(num), list(den))
+    defaults = {"Bw": "B", "Cz": "C"} | ({"Dyw": "D"} if given.Bw is None else {})
+    for key, source in defaults.items():
+        if source in written and getattr(given, key) is None:
+            written[key] = written[source]
+
+    def block(key: str) -> Any:
+        nominal = getattr(plant, key)
+        entries = written.get(key, nominal.astype(object))
+        if entries.size != nominal.size:
+            cause = "the plant's order changes within the ranges"
+            raise InputError("uncertainty", cause, "Keep the first entry of den away from 0")
+        return entries.reshape(nominal.shape)
+
+    return tuple(map(tuple, np.block([[block(key) for key in keys] for keys in LAYOUT]).tolist()))
+
+
+def _canonical_form(num: list[Formula], den: list[Formula]) -> dict[str, Any]:
+    """A, C and D as `StateSpace.from_transfer_function` gives them."""
+    num, den = (list(itertools.dropwhile(lambda entry: entry == 0, x)) for x in (num, den))
+    if len(num) > len(den):
+        cause = "it is longer than den, so the plant is improper within the ranges"
+        raise InputError("plant.num", cause, "Remove its leading entries")
+    num = [0.0] * (len(den) - len(num)) + num
+    top, bottom = (
+        [x if den[0] == 1 or x == 0 else f"({x})/({den[0]})" for x in y] for y in (num, den)
+    )
+    A = np.eye(len(den) - 1, k=-1).astype(object)
+    A[:1] = [f"-({a})" if a else 0.0 for a in bottom[1:]]
+    pairs = zip(top[1:], bottom[1:], strict=True)
+    C = [f"({b}) - ({top[0]})*({a})" if top[0] else b for b, a in pairs]
+    return {"A": A, "C": np.array([C], dtype=object), "D": np.array([top[:1]], dtype=object)}
+
+
+def _check_formulas(family: UncertainPlant) -> None:
+    formulas = sorted({entry for row in family.entries for entry in row if isinstance(entry, str)})
+    used = {name for formula in (*formulas, family.dead_time) for name in names(formula)}
+    for parameter in family.parameters:
+        if parameter.name not in used:
+            remedy = f'Use it in [plant], as in num = ["1/{parameter.name}"], or remove it'
+            raise InputError(f"uncertainty.{parameter.name}", "no formula uses it", remedy)
+    points = [family.values(point) for point in family.grid(3)]
+    for divisor in dict.fromkeys(x for formula in formulas for x in divisors(formula)):
+        values = [evaluate(divisor, point, float) for point in points]
+        if min(values) <= 0 <= max(values):
+            cause = f"the plant divides by {divisor[:60]}, which reaches 0 within the ranges"
+            raise InputError("uncertainty", cause, "Narrow the ranges")
+    if not all(np.isfinite(system_matrix(plant)).all() for plant in family.vertices()):
+        raise InputError("uncertainty", "the plant overflows within the ranges", "Narrow them")
+
+
+def _dead_time(section: UncertaintySection, ranges: Sequence[Parameter], plant: Plant) -> Formula:
+    written = section.formulas.get("dead_time")
+    varying = [p for p in ranges if isinstance(written, str) and p.name in names(written)]
+    if not varying:
+        return plant.dead_time
+    parameter = varying[0]
+    if str(written).strip() != parameter.name:
+        remedy = "Give the dead time a range of its own in [uncertainty], and write its name here"
+        raise InputError("plant.dead_time", "it is a formula in uncertain parameters", remedy)
+    if parameter.low < 0:
+        cause = "a dead time cannot be negative"
+        raise InputError(f"uncertainty.{parameter.name}", cause, "Start the range at 0")
+    return parameter.name

@@ -1,6 +1,6 @@
 """Runs a whole drive's C against an inverter, a machine and their sensors."""
 
-from fixloop.drive.build import DriveBuild
+from fixloop.drives.build import DriveBuild
 from fixloop_hil.bench import Subject
 from fixloop_hil.drive.bench import DriveBench
 from fixloop_hil.drive.defaults import default_scenarios, speed_span

@@ -5,10 +5,10 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from fixloop.arrays import Vector
-from fixloop.controller import Pid
-from fixloop.drive.loops import Loops
-from fixloop.errors import InputError
+from fixloop import InputError
+from fixloop.drives.loops import Loops
+from fixloop.lti import Vector
+from fixloop.lti.laws import Pid
 from fixloop_hil.bench import Columns, Dynamics, Ideal, Panel, Stimulus
 from fixloop_hil.drive.double import DoubleDrive
 from fixloop_hil.drive.sensors import Sensors

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from statistics import median
 
-from fixloop.controller import Pid
-from fixloop.drive.flux import least_magnetizing
-from fixloop.drive.loops import Loops
-from fixloop.drive.sensing import Fault
-from fixloop.drive.speed import shortfall, tracking
+from fixloop.drives.current_control import least_magnetizing
+from fixloop.drives.loops import Loops
+from fixloop.drives.sensing import Fault
+from fixloop.drives.speed_control import shortfall, tracking
+from fixloop.lti.laws import Pid
 from fixloop_hil.motor.inverter import modulate, space_vector
 from fixloop_hil.motor.orientation import CurrentLaw, FieldOrientation
 

@@ -2,7 +2,7 @@
 
 import math
 
-from fixloop.drive.loops import Loops
+from fixloop.drives.loops import Loops
 
 
 class Sensors:

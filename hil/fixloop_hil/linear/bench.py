@@ -8,12 +8,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fixloop.arrays import Matrix, Vector
-from fixloop.errors import InputError
-from fixloop.plant import Plant
-from fixloop.sampling import Sampling, sample
-from fixloop.systems import StateSpace
-from fixloop.uncertainty import UncertainPlant, system_matrix
+from fixloop import InputError
+from fixloop.lti import Matrix, Vector
+from fixloop.lti.plant import Plant, Sampling, system_matrix
+from fixloop.lti.sampling import sample
+from fixloop.lti.systems import StateSpace
+from fixloop.lti.uncertain import UncertainPlant
 from fixloop_hil.bench import Columns, Dynamics, Ideal, Panel, Parameter, Step, Stimulus
 from fixloop_hil.linear.compiled import run_compiled
 from fixloop_hil.linear.wiring import Wiring

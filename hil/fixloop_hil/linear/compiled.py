@@ -8,8 +8,8 @@ from struct import calcsize
 
 import numpy as np
 
-from fixloop.arrays import Matrix
-from fixloop.plant import Plant
+from fixloop.lti import Matrix
+from fixloop.lti.plant import Plant
 from fixloop_hil.bench import Stimulus
 from fixloop_hil.binding import layouts
 from fixloop_hil.linear.wiring import Wiring

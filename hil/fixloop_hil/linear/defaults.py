@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fixloop.lti.systems import StateSpace
+from fixloop.spec.loop import SignalsSection
 from fixloop.spec.scenarios import Move, ScenarioSection
-from fixloop.spec.signals import SignalsSection
-from fixloop.systems import StateSpace
 from fixloop_hil.bench import Kind, Panel, StepSpan, Stimulus
 from fixloop_hil.linear.bench import LinearBench
 from fixloop_hil.scenarios.holds import inputs_at

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fixloop.arrays import Matrix, Vector
-from fixloop.controller import Law
-from fixloop.fixedpoint.ports import Ports
-from fixloop.program.interval import TYPE_RANGE
-from fixloop.program.ir import Port, Program
-from fixloop.spec.signals import SignalsSection
+from fixloop.ir import Port, Program
+from fixloop.ir.structure import TYPE_RANGE
+from fixloop.lti import Matrix, Vector
+from fixloop.lti.laws import Law
+from fixloop.realize.ports import Ports
+from fixloop.spec.loop import SignalsSection
 from fixloop_hil.bench import Columns
 
 

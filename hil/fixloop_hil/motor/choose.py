@@ -5,15 +5,15 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from fixloop.controller import feedback
-from fixloop.drive.doubts import doubts
-from fixloop.drive.machine import Machine
-from fixloop.errors import InputError
-from fixloop.pipeline import Build
-from fixloop.spec.motor import MotorSection
+from fixloop import InputError
+from fixloop.build import Build
+from fixloop.drives.loops import doubts
+from fixloop.drives.machine import Machine
+from fixloop.lti.laws import feedback
+from fixloop.spec.drive import MotorSection
+from fixloop.spec.loop import Actuator, Measurement
 from fixloop.spec.read import validate
 from fixloop.spec.scenarios import Check, Move, ScenarioSection
-from fixloop.spec.signals import Actuator, Measurement
 from fixloop_hil.bench import StepSpan
 from fixloop_hil.motor.speed_loop import Expected, SpeedBench
 from fixloop_hil.scenarios.steps import StepSequence, Timing, large_steps, rounded_down

@@ -3,7 +3,7 @@
 import cmath
 from dataclasses import dataclass
 
-from fixloop.drive.machine import Circuit
+from fixloop.drives.machine import Circuit
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fixloop.arrays import Vector
-from fixloop.drive.machine import Circuit, Machine
-from fixloop.errors import InputError
+from fixloop import InputError
+from fixloop.drives.machine import Circuit, Machine
+from fixloop.lti import Vector
 from fixloop_hil.bench import Columns, Parameter
 
 # The factors between which a campaign draws. Windings warm up, so resistances mostly rise.

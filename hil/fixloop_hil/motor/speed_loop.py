@@ -4,11 +4,11 @@ import math
 from collections import deque
 from dataclasses import dataclass, replace
 
-from fixloop.arrays import Vector
-from fixloop.drive.machine import Machine
-from fixloop.program.interval import TYPE_RANGE
-from fixloop.program.ir import Port, Program
-from fixloop.sampling import Sampling
+from fixloop.drives.machine import Machine
+from fixloop.ir import Port, Program
+from fixloop.ir.structure import TYPE_RANGE
+from fixloop.lti import Vector
+from fixloop.lti.plant import Sampling
 from fixloop_hil.bench import Columns, Dynamics, Panel, Step, Stimulus
 from fixloop_hil.motor.model import InductionMotor
 from fixloop_hil.motor.orientation import CurrentLaw, FieldOrientation

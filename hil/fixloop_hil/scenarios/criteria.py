@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fixloop.arrays import Vector
-from fixloop.report.tracking import SETTLING_BAND
+from fixloop.lti import Vector
+from fixloop.lti.responses import SETTLING_BAND
 from fixloop.spec.scenarios import CRITERIA, Check, ScenarioSection
 from fixloop_hil.scenarios.stimulus import sample_at
 from fixloop_hil.scenarios.trace import Trace

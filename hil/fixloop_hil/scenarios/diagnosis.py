@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fixloop.lti.responses import SETTLING_BAND
 from fixloop.report.document import amount, capitalized
-from fixloop.report.tracking import SETTLING_BAND
 from fixloop_hil.bench import Dynamics, Panel, StepSpan
 from fixloop_hil.scenarios.holds import Ending, middle_of, tail_of
 from fixloop_hil.scenarios.settling import Settling

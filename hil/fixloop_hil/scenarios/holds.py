@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from fixloop.arrays import Vector
-from fixloop.report.tracking import SETTLING_BAND
+from fixloop.lti import Vector
+from fixloop.lti.responses import SETTLING_BAND
 from fixloop_hil.bench import Columns, Decimation, Dynamics, Panel, Stimulus
 from fixloop_hil.scenarios.trace import Trace
 

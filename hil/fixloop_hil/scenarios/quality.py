@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fixloop.arrays import Vector
+from fixloop.lti import Vector
 from fixloop.report.document import amount, percent
 from fixloop_hil.bench import Panel
 from fixloop_hil.scenarios.criteria import overshoot_percent

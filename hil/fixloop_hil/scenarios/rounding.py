@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fixloop.program import ir
-from fixloop.program.interpret import Interpreter
+from fixloop import ir
+from fixloop.ir.interpret import Interpreter
 from fixloop_hil.bench import Ideal
 from fixloop_hil.scenarios.criteria import Verdict
 from fixloop_hil.scenarios.trace import Trace

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fixloop.arrays import Vector
+from fixloop.lti import Vector
 from fixloop_hil.bench import Decimation, Dynamics, Panel, Stimulus
 from fixloop_hil.scenarios.holds import (
     Ending,

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fixloop.arrays import Vector
-from fixloop.errors import InputError
+from fixloop import InputError
+from fixloop.lti import Vector
 from fixloop.spec.scenarios import Move, ScenarioSection
 from fixloop_hil.bench import Panel, Stimulus
 

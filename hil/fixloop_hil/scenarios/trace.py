@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fixloop.arrays import Vector
+from fixloop.lti import Vector
 from fixloop_hil.bench import Columns, Decimation, Panel, Stimulus
 
 _LARGEST = 1e30

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fixloop.errors import InputError
+from fixloop import InputError
 from fixloop.spec.scenarios import ScenarioSection
 from fixloop_hil.bench import Bench, CompiledBench, Dynamics, ModelledBench, Stimulus, Subject
 from fixloop_hil.scenarios.criteria import Verdict, judge

@@ -7,7 +7,7 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fixloop.program.ir import Program
+from fixloop.ir import Program
 from fixloop_hil.binding import Layout, layouts
 
 Counts: TypeAlias = NDArray[np.int64]  # samples × ports

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 
-from fixloop.errors import ToolError
-from fixloop.program.ir import Program
+from fixloop import ToolError
+from fixloop.ir import Program
 from fixloop_hil.binding import Layout, with_binding
 from fixloop_hil.targets.base import CompiledTarget
 from fixloop_hil.toolchain import compile_shared

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from fixloop.program.interpret import Interpreter
-from fixloop.program.ir import Program
+from fixloop.ir import Program
+from fixloop.ir.interpret import Interpreter
 from fixloop_hil.targets.base import Target
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from fixloop.errors import ToolError
+from fixloop import ToolError
 
 HELLO, RESET, CALL = 0x01, 0x02, 0x03
 _REPLY, _REFUSED = 0x80, 0xFF

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from fixloop.errors import ToolError
-from fixloop.program.ir import Program
-from fixloop.spec.loop import Cpu
+from fixloop import ToolError
+from fixloop.ir import Program
+from fixloop.ir.passes import Cpu
 from fixloop_hil import firmware
 from fixloop_hil.targets.remote import SerialTarget
 

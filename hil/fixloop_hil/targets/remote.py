@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import serial
 
-from fixloop.errors import ToolError
-from fixloop.program.ir import Program
+from fixloop import ToolError
+from fixloop.ir import Program
 from fixloop_hil.binding import Layout, build_hash, frame_bytes
 from fixloop_hil.targets.base import CompiledTarget
 from fixloop_hil.targets.link import CALL, RESET, Link, Patience

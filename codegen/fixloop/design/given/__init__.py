@@ -1,6 +1,6 @@
 """Controllers that the user brings."""
 
-from fixloop.design.method import Method
+from fixloop.design.controller import Method
 
 _SAMPLED = ("period", "discretization", "prewarp")
 
@@ -13,4 +13,4 @@ FORMS = {
 }
 KEYS = frozenset(key for naming, others in FORMS.values() for key in (*naming, *others))
 
-METHODS = (Method("given", None, "fixloop.design.given.design", KEYS),)
+METHODS = (Method("given", None, "fixloop.design.given.controller:design", KEYS),)

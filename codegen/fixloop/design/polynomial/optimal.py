@@ -1,72 +1,353 @@
-"""What the norm-optimal methods share: their weight, and the way they meet a region."""
+"""H₂-optimal control: the least energy in the impulse response of a closed-loop function.
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+ℓ₁-optimal control: the least peak of a closed-loop signal, over all inputs of size at most 1.
 
-from fixloop.arrays import Json
-from fixloop.controller import Controller
-from fixloop.design.polynomial.algebra import Poly, X, exact
-from fixloop.design.polynomial.task import Measure, Task, usable
-from fixloop.design.polynomial.transfer import Transfer, unity
-from fixloop.errors import InputError
-from fixloop.problem import Problem
+The optimal impulse response is finite, and a linear program finds it (Dahleh and Pearson). The
+program only says which samples are not zero; their values are then solved for exactly.
 
-_BEYOND_DECAY = (1.05, 1.3, 2.0)  # each leaves more room for the coefficients' tolerance
-_MOST_DECAY_A_SAMPLE = 10.0
+Robust stabilization of every plant (1 + F Δ) b/a with Δ stable and ‖Δ‖∞ ≤ 1.
 
+That holds exactly when ‖F T‖∞ < 1, for the complementary sensitivity T. The least norm is that of
+an all-pass F T, which an eigenvalue problem gives (Nevanlinna and Pick).
+"""
 
-@dataclass(frozen=True, eq=False)
-class Optimum:
-    controller: Transfer
-    norm: float  # of the weighted channel under this controller
-    facts: Mapping[str, Json] = field(default_factory=dict)
+from collections.abc import Iterator
 
+import numpy as np
+from flint import ctx, fmpq, fmpq_mat
+from scipy import linalg
 
-def offers(
-    task: Task, optimum_at: Callable[[float], Optimum], measure: Measure
-) -> Iterator[Controller]:
-    """The optimum itself, then those of the norm along lines to the left of the region's edge."""
+from fixloop import InputError, Refusal
+from fixloop.design.controller import Controller
+from fixloop.design.polynomial.family import Channel, ClosedLoop, from_design_variable
+from fixloop.design.polynomial.matching import (
+    Matching,
+    Optimum,
+    in_time_base,
+    offers,
+    weight_asked,
+    weighted,
+)
+from fixloop.design.polynomial.problem import Task, require_sampled, settled
+from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti.plant import Sampling
+from fixloop.lti.polynomials import ONE, Poly, X, exact, reverse, roots
+from fixloop.lti.responses import orbit
+from fixloop.lti.transfer import (
+    Transfer,
+    duration,
+    h2_norm,
+    hinf_norm,
+    impulse_response,
+    l1_norm,
+    of_plant,
+    sampled,
+)
+from fixloop.optimize.linear_program import least_sum
+from fixloop.requirements import Promise
+from fixloop.spec.problem import Problem
 
-    def attempt(rate: float) -> Controller:
-        optimum = optimum_at(rate)
-        facts = {"norm": optimum.norm, **optimum.facts} | ({"norm_line": -rate} if rate else {})
-        return replace(task.offer(optimum.controller, measure, facts), gamma=optimum.norm)
-
-    rates = [task.problem.region.decay * factor for factor in _BEYOND_DECAY]
-    rates = [r for r in rates if 0 < r * (task.plant.period or 1e-300) < _MOST_DECAY_A_SAMPLE]
-    return usable(partial(attempt, rate) for rate in (0.0, *rates))
-
-
-def weight_asked(problem: Problem) -> Transfer:
-    """The spec's weight, in the loop's time base."""
-    given = problem.options.weight
-    if given is None:
-        return unity(problem.period)
-    weight = Transfer.of(given.num, given.den, problem.plant.period).coprime()[0]
-    if not weight.is_stable():
-        cause = f"it is not stable: its poles are at {weight.named(weight.poles)}"
-        remedy = 'Make it stable; for integral action, give track = "step"'
-        raise InputError("controller.weight", cause, remedy)
-    return in_time_base(weight, problem.period)
-
-
-def in_time_base(weight: Transfer, period: float | None) -> Transfer:
-    """By Tustin's rule, but with z = 0 for s = ∞, which the rule would put on the unit circle."""
-    if period is None or weight.period is not None:
-        return weight
-
-    def mapped(p: Poly) -> Poly:
-        n, slope = p.degree(), (X - 1) * exact(2 / period)
-        return sum((p[k] * slope**k * (X + 1) ** (n - k) for k in range(n + 1)), Poly([]))
-
-    extra = weight.relative_degree
-    num, den = mapped(weight.num), mapped(weight.den)
-    return Transfer(num * (2 * X) ** max(extra, 0), den * (2 * X) ** max(-extra, 0), period)
+_SPARE_SAMPLES = 16  # beyond the shortest possible response, unless an order is given
+_SEARCHED_SAMPLES = 2000  # for the optimum of any order
+_LONGEST = 400_000
+_SAME_NORM = 1e-7
+_EIGENVECTOR_BITS = 256
+_NEAR_OPTIMAL = 1.05  # what making the controller proper may cost
+_ROLL_OFFS = 2.0 ** np.arange(1, 24, 2)  # multiples of the fastest unstable root's size
+_DELAYS_TRIED = 9
 
 
-def weighted(function: Transfer, weight: Transfer | None) -> Transfer:
-    """Their product; in z, delayed if need be to make it proper, which changes no norm."""
-    product = function * weight if weight else function
-    lead = max(-product.relative_degree, 0) if product.period else 0
-    return Transfer(product.num, product.den * X**lead, product.period)
+def h2_optimal(
+    plant: Transfer,
+    channel: Channel = "complementary",
+    weight: Transfer | None = None,
+    model: Poly = ONE,
+    rate: float = 0.0,
+) -> Optimum:
+    """The loop keeps the plant's stable poles and zeros, and reflects the unstable ones."""
+    if channel == "sensitivity":
+        _require_finite(plant, weight)
+    matching = Matching.of(plant, channel, weight, model, rate)
+    D = matching.mirror(matching.v) * matching.mirror(matching.o)
+    controller = matching.controller(matching.numerator(D), D)
+    if controller.num and controller.relative_degree < 0:
+        raise Refusal(
+            f"The H₂-optimal controller is improper, with {-controller.relative_degree} more zeros "
+            "than poles, so no proper one is optimal. Add [sampling]"
+            f"{', or a weight that rises with frequency' if channel == 'complementary' else ''}."
+        )
+    controller = settled(plant, controller)
+    return Optimum(controller, _h2_of(ClosedLoop.as_stored(plant, controller), channel, weight))
+
+
+def design_h2(problem: Problem) -> Iterator[Controller]:
+    task, weight = Task.of(problem), weight_asked(problem)
+    channel = problem.options.channel or "complementary"
+    return offers(
+        task,
+        lambda rate: h2_optimal(task.plant, channel, weight, task.model, rate),
+        lambda loop: [Promise(f"H2 norm, {channel}", _h2_of(loop, channel, weight))],
+    )
+
+
+def _h2_of(loop: ClosedLoop, channel: Channel, weight: Transfer | None) -> float:
+    return h2_norm(weighted(loop.channel(channel), weight))
+
+
+def _require_finite(plant: Transfer, weight: Transfer | None) -> None:
+    if plant.period is None and (weight is None or weight.relative_degree <= 0):
+        raise Refusal(
+            "There is no optimum: a continuous loop's sensitivity does not fall off with "
+            "frequency, so its H₂ norm is infinite under every proper controller. Add [sampling], "
+            'or use channel = "complementary".'
+        )
+
+
+def l1_optimal(
+    plant: Transfer,
+    channel: Channel = "sensitivity",
+    weight: Transfer | None = None,
+    model: Poly = ONE,
+    rate: float = 0.0,
+    order: int | None = None,
+) -> Optimum:
+    """The shortest optimal response, or the best finite one within the controller's `order`.
+
+    The facts hold a lower bound on the norm under any controller, and whether it is reached.
+    """
+    if plant.period is None:
+        raise InputError("plant", "ℓ₁ control needs a discrete plant", "Sample it first")
+    matching = Matching.of(plant, channel, weight, model, rate)
+    response, bound, optimal = Poly([]), 0.0, True
+    if matching.o.degree():
+        rows, values = _conditions(matching)
+        bound = _lower_bound(rows, values)
+        samples = _shortest_best(rows[: _longest(matching, order)], values, bound)
+        response = _exactly(matching, samples)
+        optimal = bool(abs(samples).sum() <= bound * (1 + 10 * _SAME_NORM))
+    controller = settled(plant, matching.controller(response // matching.v, ONE))
+    norm = _l1_of(ClosedLoop.as_stored(plant, controller), channel, weight)
+    return Optimum(controller, norm, {} if rate else {"lower_bound": bound, "optimal": optimal})
+
+
+def design_l1(problem: Problem) -> Iterator[Controller]:
+    require_sampled(problem, "ℓ₁ control")
+    task, weight = Task.of(problem), weight_asked(problem)
+    channel, order = problem.options.channel or "sensitivity", problem.options.order
+    return offers(
+        task,
+        lambda rate: l1_optimal(task.plant, channel, weight, task.model, rate, order),
+        lambda loop: [Promise(f"l1 norm, {channel}", _l1_of(loop, channel, weight))],
+    )
+
+
+def _l1_of(loop: ClosedLoop, channel: Channel, weight: Transfer | None) -> float:
+    return l1_norm(weighted(loop.channel(channel), weight))
+
+
+def _longest(matching: Matching, order: int | None) -> int:
+    """Each sample beyond the shortest response adds at most one to the controller's order."""
+    shortest = int((matching.v * matching.o).degree())
+    if order is None:
+        return shortest + _SPARE_SAMPLES
+    least = matching.controller(matching.numerator(ONE), ONE).order
+    if order < least:
+        cause = f"a finite response needs a controller of order {least} for this plant"
+        raise InputError("controller.order", cause, 'Raise it, or use objective = "fixed-order"')
+    return shortest + order - least
+
+
+def _conditions(matching: Matching) -> tuple[Matrix, Vector]:
+    """An impulse response h is that of some stable loop exactly if h @ rows = values.
+
+    The H₂-optimal response is one such, and gives the values.
+    """
+    points = matching.v * matching.o
+    D = matching.mirror(points)
+    known = from_design_variable(matching.v * matching.numerator(D), D, matching.plant.period)
+    length = duration(Transfer(ONE, points, matching.plant.period)) + _SEARCHED_SAMPLES // 10
+    if length > _LONGEST:
+        raise Refusal(
+            "The plant has an unstable pole or zero so near the unit circle that the optimal "
+            f"response may last over {_LONGEST} samples. Lower sampling.rate, or give region.decay."
+        )
+    basis = _orthonormal_responses(roots(reverse(D, points.degree())), length)
+    both = np.hstack([basis.real, basis.imag])
+    rows = linalg.svd(both, full_matrices=False)[0][:, : points.degree()]
+    return rows, impulse_response(known, length) @ rows
+
+
+def _orthonormal_responses(poles: ComplexArray, length: int) -> ComplexArray:
+    """Takenaka's basis for the modes with these poles, which stay distinct however close."""
+    gaps, A = np.sqrt(1 - abs(poles) ** 2), np.diag(poles)
+    through = np.eye(len(poles) + 1, dtype=np.complex128)[-1]  # from the states and the input
+    start = np.zeros_like(poles)
+    for k, pole in enumerate(poles):
+        A[k] += gaps[k] * through[:-1]
+        start[k] = gaps[k] * through[-1]
+        through *= -pole.conjugate()
+        through[k] = gaps[k]
+    return orbit(A, start, length)
+
+
+def _lower_bound(rows: Matrix, values: Vector) -> float:
+    """Any y gives values·y ≤ ‖h‖₁ max|rows y|. The best one binds at a few samples only."""
+    spread = np.geomspace(1, len(rows), _SEARCHED_SAMPLES).astype(int) - 1
+    solution = least_sum(rows[np.unique(spread)], values)
+    return 0.0 if solution is None else float(values @ solution[1] / abs(rows @ solution[1]).max())
+
+
+def _shortest_best(rows: Matrix, values: Vector, bound: float) -> Vector:
+    best = np.ones(len(values)) * np.inf  # the shortest response needs no program: it is unique
+    for length in range(len(values), len(rows) + 1):
+        solution = least_sum(rows[:length], values)
+        if solution and abs(solution[0]).sum() < abs(best).sum() * (1 - _SAME_NORM):
+            best = solution[0]
+        if abs(best).sum() <= bound * (1 + _SAME_NORM):
+            break
+    return best
+
+
+def _exactly(matching: Matching, samples: Vector) -> Poly:
+    """The response that meets every condition exactly, on the largest of these samples."""
+    points, order = matching.v * matching.o, np.argsort(-abs(samples), kind="stable").tolist()
+    columns = [X**k % points for k in order] + [matching.v * matching.numerator(ONE)]
+    system = fmpq_mat([[column[i] for column in columns] for i in range(points.degree())])
+    response = Poly([])
+    for row in system.rref()[0].tolist():
+        response += row[-1] * X ** order[row.index(1)]
+    return response
+
+
+def delay_weight(seconds: float) -> Transfer:
+    """An F with |exp(-jωτ) - 1| ≤ |F(jω)| whenever |τ| ≤ `seconds`.
+
+    τ s/(τ s/3.465 + 1) is the tightest of first order; the constant moves its zero off s = 0.
+    """
+    return Transfer.of([seconds, 0.05], [seconds / 3.47, 1.0])
+
+
+def most_robust(plant: Transfer, weight: Transfer, model: Poly = ONE, rate: float = 0.0) -> Optimum:
+    """The proper controller of least ‖F T‖∞; the facts hold the least that any controller gives.
+
+    In s the best one is often improper. F is then made to rise beyond some frequency, the lowest
+    that costs no more than 5 %.
+    """
+    matching = Matching.of(plant, "complementary", weight, model, rate)
+    least, D = _all_pass(matching)
+    found = None
+    for raised in _weights(matching, weight, D):
+        variant = Matching.of(plant, "complementary", raised, model, rate)
+        level, D = _all_pass(variant)
+        found = variant, D
+        if level <= least * _NEAR_OPTIMAL and (level < 1 or least >= 1):
+            break
+    matching, D = found or (matching, D)
+    controller = settled(plant, matching.controller(matching.numerator(D), D))
+    norm = _hinf_of(ClosedLoop.as_stored(plant, controller), weight)
+    return Optimum(controller, norm, {} if rate else {"lower_bound": least})
+
+
+def design_robust(problem: Problem) -> Iterator[Controller]:
+    weight = _weight(problem)
+    task = Task.of(problem)
+
+    def optimum_at(rate: float) -> Optimum:
+        optimum = most_robust(task.plant, weight, task.model, rate)
+        if optimum.norm >= 1:
+            raise Refusal(
+                f"No controller {'with that decay ' if rate else ''}is found to stabilize every "
+                f"plant of the set: ‖F T‖∞ is {optimum.norm:.4g} at best, and must be below 1. "
+                f"Narrow delay_range or lower the weight{' or region.decay' if rate else ''}."
+            )
+        return optimum
+
+    def measure(loop: ClosedLoop) -> list[Promise]:
+        norm = Promise("weighted H-infinity norm, complementary", _hinf_of(loop, weight), 1.0)
+        return [norm, *_over_delays(problem, loop)]
+
+    return offers(task, optimum_at, measure)
+
+
+def _hinf_of(loop: ClosedLoop, weight: Transfer) -> float:
+    return hinf_norm(weighted(loop.channel("complementary"), weight))
+
+
+def _delay_range(problem: Problem) -> list[float] | None:
+    """The key itself; with neither it nor a weight, that of an uncertain dead time."""
+    if problem.options.delay_range or problem.options.weight or not problem.family:
+        return problem.options.delay_range
+    delays = {plant.dead_time for plant in problem.family.vertices()}
+    return [min(delays), max(delays)] if len(delays) > 1 else None
+
+
+def _weight(problem: Problem) -> Transfer:
+    span, nominal = _delay_range(problem), problem.plant.dead_time
+    if (span is None) == (problem.options.weight is None):
+        cause = '"robust" needs one description of the uncertainty'
+        raise InputError("controller.weight", cause, "Give either weight or delay_range")
+    if span is None:
+        return weight_asked(problem)
+    if not 0 <= span[0] <= nominal <= span[1] or span[0] == span[1]:
+        cause = f"it is no range of delays around the plant's dead time, {nominal:g} s"
+        remedy = "Write [least, greatest] in seconds, with plant.dead_time within it"
+        raise InputError("controller.delay_range", cause, remedy)
+    if problem.period and span[1] > 60 * problem.period:
+        cause = "it reaches beyond 60 samples"
+        raise InputError("controller.delay_range", cause, "Narrow it, or lower sampling.rate")
+    return in_time_base(delay_weight(max(nominal - span[0], span[1] - nominal)), problem.period)
+
+
+def _over_delays(problem: Problem, loop: ClosedLoop) -> Iterator[Promise]:
+    """A delay of part of a sample is not quite a multiplicative error, so it is tried as well."""
+    span, period = _delay_range(problem), problem.period
+    if span is None or period is None:
+        return
+    own = of_plant(problem.plant.system()).coprime()[0]
+    delays = np.linspace(span[0], span[1], _DELAYS_TRIED)
+    if own.period:
+        delays = np.unique(np.round(delays / period)) * period
+    sampling = problem.sampling or Sampling(period, delay=0)
+    loops = (ClosedLoop(sampled(own, sampling, t), loop.p, loop.q, loop.t) for t in delays)
+    radius = max(float(abs(late.poles).max(initial=0.0)) for late in loops)
+    yield Promise(f"largest pole radius over {len(delays)} delays in the range", radius, 1.0)
+
+
+def _weights(matching: Matching, weight: Transfer, D: Poly) -> Iterator[Transfer]:
+    """Weights no smaller than F under which the optimum is proper; none if it is so under F."""
+    plant = matching.plant
+    if plant.period is not None or not matching.o.degree():
+        return
+    rise = plant.relative_degree + weight.relative_degree
+    if rise <= 0 and plant.relative_degree > 0:
+        return
+    if rise <= 0:
+        # T(∞) is ±γ/F(∞). Where that is 1, or nearly, the gain is infinite.
+        top = matching.g * matching.v * matching.numerator(D)
+        whole = matching.f * D
+        if abs(top[whole.degree()] / whole.leading_coefficient() - 1) > exact(1e-6):
+            return
+    points = np.concatenate([plant.poles, plant.zeros])
+    speed = max(abs(points[points.real >= -matching.rate]).max(initial=0.0), matching.rate)
+    for corner in speed * _ROLL_OFFS:
+        yield weight * Transfer((X / exact(corner) + 1) ** max(rise, 1), ONE)
+
+
+def _all_pass(matching: Matching) -> tuple[float, Poly]:
+    """The least norm γ, and the D for which F T = γ (v/v*)(N/N*) has it; * is the mirror."""
+    n, inner = matching.o.degree(), matching.mirror(matching.v)
+    if not n:
+        return 0.0, inner
+    images = [matching.numerator(inner * matching.mirror(X**k, n - 1)) for k in range(n)]
+    operator = fmpq_mat([[image[i] for image in images] for i in range(n)])
+    with ctx.workprec(_EIGENVECTOR_BITS):
+        values = [root.real.mid() for root, _ in operator.charpoly().complex_roots()]
+        mantissa, exponent = max(values, key=abs).man_exp()
+    value = fmpq(mantissa) * fmpq(2) ** int(exponent)
+    # One step of inverse iteration, from a shift that is nearly but not quite the eigenvalue.
+    shift = value * (1 + fmpq(1, 2 ** (_EIGENVECTOR_BITS // 2)))
+    identity = fmpq_mat(np.eye(n, dtype=int).tolist())
+    start = fmpq_mat([[fmpq(1, k + 3)] for k in range(n)])
+    N = Poly((operator - identity * shift).solve(start).entries())
+    stable = Transfer(ONE, matching.mirror(N, n - 1)).coprime()[0].den
+    return abs(float(value)), inner * stable

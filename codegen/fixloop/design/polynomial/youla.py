@@ -1,4 +1,12 @@
-"""The observer-based controller with its free parameter, for plants with several inputs or outputs.
+"""All the controllers that stabilize a plant of any size, in state space.
+
+A stabilizing state feedback K and output injection L give a doubly coprime factorization. Every
+stabilizing controller is then their observer-based one, with a stable system Q from the observer's
+innovation to the actuators.
+
+State-feedback gains that put every pole within a region. By duality they serve observers too.
+
+The observer-based controller with its free parameter, for plants with several inputs or outputs.
 
 An internal model filters each error, and the observer and the feedback are designed for the plant
 followed by that filter. The filter stays a block of its own, so that its poles are exact.
@@ -12,25 +20,132 @@ from itertools import product
 import numpy as np
 from scipy import linalg
 
-from fixloop.arrays import ComplexArray, Json, Matrix, matrix
-from fixloop.controller import Controller, Dynamic, Promise
-from fixloop.design.poles import require_conjugates
-from fixloop.design.polynomial.algebra import from_roots, listed, roots
-from fixloop.design.polynomial.checks import checked_poles, require_rational
-from fixloop.design.polynomial.factorization import Factorization
-from fixloop.design.polynomial.gains import gains_within
-from fixloop.design.polynomial.internal_model import hertz_asked, integrators_asked, internal_model
-from fixloop.design.polynomial.room import Room
-from fixloop.design.polynomial.task import usable
-from fixloop.design.polynomial.transfer import Transfer
-from fixloop.design.state_space.placement import place
-from fixloop.errors import InputError, Refusal
-from fixloop.norms import hinf_norm
-from fixloop.plant import Plant
-from fixloop.problem import Problem
-from fixloop.systems import StateSpace, from_s, in_s, in_series
+from fixloop import InputError, Refusal
+from fixloop.design.controller import Controller
+from fixloop.design.polynomial.family import hertz_asked, integrators_asked, internal_model
+from fixloop.design.polynomial.pole_sets import Room
+from fixloop.design.polynomial.problem import checked_poles, require_rational, usable
+from fixloop.design.state_feedback.placement import place
+from fixloop.lti import ComplexArray, Json, Matrix, Vector, matrix
+from fixloop.lti.laws import Dynamic
+from fixloop.lti.norms import hinf_norm
+from fixloop.lti.plant import Plant
+from fixloop.lti.poles import require_conjugates
+from fixloop.lti.polynomials import from_roots, listed, roots
+from fixloop.lti.riccati import lq_gain
+from fixloop.lti.systems import StateSpace, from_s, in_s, in_series
+from fixloop.lti.transfer import Transfer
+from fixloop.requirements import Promise
+from fixloop.spec.problem import Problem
 
+_WIDEST = 30.0  # a disc in s, relative to the fastest of the plant's poles
+_URGES = (1e-6, 1e-3, 1e-1)  # weights on the state: near 0, the least effort is spent
+_DEPTHS = (0.1, 0.25, 0.5, 0.8)
 _OFFERS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Factorization:
+    """The plant is N M⁻¹ = M̃⁻¹ Ñ, for gains that make A - B K and A - L C stable."""
+
+    plant: StateSpace
+    K: Matrix
+    L: Matrix
+
+    def __post_init__(self) -> None:
+        for name, factor in (("A - B K", self.right()), ("A - L C", self.left())):
+            if not factor.is_stable():
+                raise Refusal(f"{name} is not stable, so neither are the factors. Change the gain.")
+
+    def right(self) -> StateSpace:
+        """[[M, U], [N, V]]. The central controller is u = U V⁻¹ y."""
+        A, B, C, D, K = self.plant.A, self.plant.B, self.plant.C, self.plant.D, self.K
+        inputs, outputs = np.hstack([B, self.L]), np.vstack([-K, C - D @ K])
+        return StateSpace(A - B @ K, inputs, outputs, _triangle(D), self.plant.period)
+
+    def left(self) -> StateSpace:
+        """[[Ṽ, -Ũ], [-Ñ, M̃]], the inverse of `right`: that is the Bézout identity."""
+        A, B, C, D, L = self.plant.A, self.plant.B, self.plant.C, self.plant.D, self.L
+        inputs, outputs = -np.hstack([B - L @ D, L]), np.vstack([-self.K, C])
+        return StateSpace(A - L @ C, inputs, outputs, _triangle(-D), self.plant.period)
+
+    def controller(self, parameter: StateSpace | None = None) -> StateSpace:
+        """From r - y to u, where u = -K x̂ + Q ν and ν = y - r - C x̂ - D u is the innovation."""
+        A, B, C, D = self.plant.A, self.plant.B, self.plant.C, self.plant.D
+        Q = parameter or StateSpace.static(np.zeros(D.T.shape), self.plant.period)
+        if not Q.is_stable():
+            raise Refusal("The parameter is not stable, and so the loop would not be. Change it.")
+        loop = np.eye(len(Q.D)) + Q.D @ D
+        if linalg.svdvals(loop).min() < 1e-12:
+            raise Refusal("This parameter makes the controller improper: I + Q(∞) D is singular.")
+        # Each signal is a map from (x̂, the parameter's state, r - y).
+        surprise = np.hstack([-C, np.zeros((len(C), Q.order)), -np.eye(len(C))])
+        u = np.linalg.solve(loop, np.hstack([-self.K, Q.C, 0 * Q.D]) + Q.D @ surprise)
+        n = len(A) + Q.order
+        state = np.hstack([linalg.block_diag(A, Q.A), np.zeros((n, len(C)))])
+        state += np.vstack([self.L, Q.B]) @ (surprise - D @ u)
+        state[: len(A)] += B @ u
+        return StateSpace(state[:, :n], state[:, n:], u[:, :n], u[:, n:], self.plant.period)
+
+
+def _triangle(D: Matrix) -> Matrix:
+    return np.block([[np.eye(D.shape[1]), np.zeros(D.T.shape)], [D, np.eye(len(D))]])
+
+
+def gains_within(room: Room, A: Matrix, B: Matrix, spared: int = 0) -> Iterator[Matrix]:
+    """Some K for u = -K x. At most `spared` fast eigenvalues of A - B K are outside the region.
+
+    Riccati's equation fills a disc and keeps the gain low. Placement serves where no disc does.
+    """
+    if not len(A):
+        yield B.T
+        return
+    found = [_into_disc(A, B, *disc, urge) for disc in _discs(room) for urge in _URGES]
+    found += [_gain_by_placement(A, B, room, depth, spared) for depth in _DEPTHS]
+    for K in found:
+        if K is not None and np.isfinite(K).all() and room.holds(np.linalg.eigvals(A - B @ K) + 0j):
+            yield K
+
+
+def _gain_by_placement(
+    A: Matrix, B: Matrix, room: Room, depth: float, spared: int
+) -> Matrix | None:
+    try:
+        return place(A, B, room.drawn_in(np.linalg.eigvals(A) + 0j, depth, spared))
+    except Refusal:
+        return None
+
+
+def _discs(room: Room) -> Iterator[tuple[float, float]]:
+    """Centres and radii: for each of some decay rates, a large disc that reaches it."""
+    for rate in room.rates()[:6]:
+        right = float(from_s(np.array(-rate + 0j), room.period).real)
+        behind = room.edge[room.edge.real < right] - right
+        widest = right if room.period else _WIDEST * max(abs(room.landmarks).max(initial=0), rate)
+        radius = min(0.85 * (abs(behind) ** 2 / (-2 * behind.real)).min(initial=np.inf), widest)
+        yield right - radius, radius
+
+
+def _into_disc(A: Matrix, B: Matrix, centre: float, radius: float, urge: float) -> Matrix | None:
+    identity, inputs = np.eye(len(A)), np.eye(B.shape[1])
+    try:
+        with np.errstate(all="ignore"):
+            scale = _reach(A - (centre + radius) * identity, B)
+            A, B = (A - centre * identity) / radius * scale / scale[:, None], B / scale[:, None]
+            sizes = np.linalg.norm(B, axis=0).clip(min=1e-300)
+            B = B / sizes
+            K = lq_gain(A, B, urge * identity, inputs, period=1.0)  # the disc is now the unit one
+            return np.asarray(K * radius / sizes[:, None] / scale)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+
+def _reach(A: Matrix, B: Matrix) -> Vector:
+    """How far the inputs move each state, at the pace of A's modes: the size to scale it by."""
+    pace = np.exp(np.log(abs(np.linalg.eigvals(A)).clip(min=1e-300)).mean())
+    shifts = (A - factor * pace * 1j * np.eye(len(A)) for factor in (0.3, 1.0, 3.0))
+    reach = np.max([abs(np.linalg.solve(shifted, B)).max(axis=1) for shifted in shifts], axis=0)
+    return np.asarray(np.where(reach > 0, reach, reach.max() or 1.0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""Studies of a design: how much uncertainty it bears, and how it changes with a key of its spec."""

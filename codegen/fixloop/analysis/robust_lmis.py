@@ -1,0 +1,102 @@
+"""Sufficient conditions for the poles of an uncertain matrix to stay in one LMI region.
+
+They are those of Chilali, Gahinet and Apkarian, "Robust pole placement in LMI regions". The region
+is {s : L + M s + Mᵀ conj(s) < 0}. Each test is true only if the solver's answer passes a check
+outside it; false proves nothing.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import NDArray
+
+from fixloop.lti import Matrix
+from fixloop.lti.lft import Fractional
+from fixloop.lti.numerics import corner_signs
+from fixloop.optimize.lmi import Affine, _factors, _kron, poles_within_piece, robustly_within, solve
+
+# A full multiplier is sharper, but its unknowns grow with the square of this size.
+_LARGEST_FULL_MULTIPLIER = 12
+
+
+def holds_unstructured(L: Matrix, M: Matrix, loop: Fractional) -> bool:
+    """Theorem 3.3: for every complex Δ of norm at most 1, whatever `loop.owners` says."""
+    X = cp.Variable(loop.A.shape, symmetric=True)
+    P = cp.Variable((np.linalg.matrix_rank(M),) * 2, symmetric=True)
+    channel = X @ loop.B, loop.C, loop.D
+    levels = np.eye(loop.B.shape[1]), np.eye(len(loop.C))
+    return _feasible([-X, -P, robustly_within(L, M, P, X, X @ loop.A, channel, levels)])
+
+
+def holds_fractional(L: Matrix, M: Matrix, loop: Fractional) -> bool:
+    """Theorem 4.1: for real parameters in [-1, 1], with a Lyapunov matrix affine in them.
+
+    The unknown signals are η, then p = Δ q for each rank of M, then δᵢ η for each parameter.
+    """
+    M1, M2 = _factors(M)
+    used, identity = np.unique(loop.owners), np.eye(len(loop.A))
+    size, channels = len(L) * len(identity), len(M1) * len(loop.D)
+    owners = np.append(np.tile(loop.owners, len(M1)), np.repeat(used, size))
+    signals = np.eye(size + len(owners))
+    eta, p = signals[:size], signals[size : size + channels]
+    motion = np.kron(L / 2, identity) @ eta + np.kron(M, loop.A) @ eta + np.kron(M1.T, loop.B) @ p
+    q = np.kron(M2, loop.C) @ eta + np.kron(np.eye(len(M1)), loop.D) @ p
+    X = [cp.Variable(identity.shape, symmetric=True) for _ in range(len(used) + 1)]
+    carriers = [eta, *np.vsplit(signals[size + channels :], len(used))]
+    form: Affine = sum(
+        c.T @ _kron(np.eye(len(L)), x) @ motion for c, x in zip(carriers, X, strict=True)
+    )
+    multiplier = _full_multiplier if len(owners) <= _LARGEST_FULL_MULTIPLIER else _scalings
+    slack, valid = multiplier(np.vstack([q, *[eta] * len(used)]), signals[size:], owners)
+    return _feasible([-X[0], form + form.T + slack, *valid])
+
+
+def holds_affine(L: Matrix, M: Matrix, loop: Fractional, *, fixed: bool = False) -> bool:
+    """Theorem 4.2, by multi-convexity, for a loop with D = 0.
+
+    The Lyapunov matrix is affine in the parameters; if it is `fixed`, they may vary in time.
+    """
+    masks = [loop.owners == owner for owner in np.unique(loop.owners)]
+    slopes = [loop.B[:, mask] @ loop.C[mask] for mask in masks]
+    X0, identity = cp.Variable(loop.A.shape, symmetric=True), np.eye(len(L) * len(loop.A))
+    X = [] if fixed else [cp.Variable(loop.A.shape, symmetric=True) for _ in slopes]
+    m = [cp.Variable((1, 1)) for _ in X]
+    negative = [-X0, *(-bound for bound in m)]
+    for Xi, Ai, bound in zip(X, slopes, m, strict=False):
+        negative.append(-poles_within_piece(0 * L, M, Xi, Xi @ Ai) - bound[0, 0] * identity)
+    for signs in itertools.product((-1, 1), repeat=len(slopes)):
+        A = loop.A + sum(sign * Ai for sign, Ai in zip(signs, slopes, strict=True))
+        at = X0 + sum(sign * Xi for sign, Xi in zip(signs, X, strict=False))
+        negative.append(poles_within_piece(L, M, at, at @ A) + sum(b[0, 0] for b in m) * identity)
+    return _feasible(negative)
+
+
+def _full_multiplier(q: Matrix, p: Matrix, owners: NDArray[np.int_]) -> tuple[Affine, list[Affine]]:
+    """A form that is not negative whenever p = diag(δ[owners]) q, and what makes it so."""
+    size = len(owners)
+    weight = cp.Variable((2 * size, 2 * size), symmetric=True)
+    used, position = np.unique(owners, return_inverse=True)
+    corners = corner_signs(np.ones(len(used), bool))
+    graphs = [np.vstack([np.eye(size), np.diag(corner[position])]) for corner in corners]
+    both = np.vstack([q, p])
+    return both.T @ weight @ both, [weight[size:, size:], *(-g.T @ weight @ g for g in graphs)]
+
+
+def _scalings(q: Matrix, p: Matrix, owners: NDArray[np.int_]) -> tuple[Affine, list[Affine]]:
+    """The same, from one symmetric and one skew scaling to each parameter."""
+    form, valid = 0, []
+    for owner in np.unique(owners):
+        qi, pi = q[owners == owner], p[owners == owner]
+        S = cp.Variable((len(qi), len(qi)), symmetric=True)
+        upper = cp.vec_to_upper_tri(cp.Variable(len(qi) * (len(qi) + 1) // 2))
+        skew = qi.T @ (upper - upper.T) @ pi
+        form += qi.T @ S @ qi - pi.T @ S @ pi + skew + skew.T
+        valid.append(-S)
+    return form, valid
+
+
+def _feasible(negative: Sequence[Affine]) -> bool:
+    # The conditions are homogeneous, so one margin is as good as another.
+    return solve(0, negative, margins=(1e-3,))

@@ -1,0 +1,237 @@
+"""Searches for the largest multiple of an uncertainty that one piece of the region bears.
+
+How much uncertainty a loop bears with its poles in the region.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from fixloop import InputError, Refusal
+from fixloop.analysis.robust_lmis import holds_affine, holds_fractional, holds_unstructured
+from fixloop.design.registry import controllers
+from fixloop.lti import Json, Matrix
+from fixloop.lti.laws import Dynamic, Law, StateFeedback, feedback
+from fixloop.lti.lft import Fractional, fractional_plant
+from fixloop.lti.norms import hinf_norm
+from fixloop.lti.numerics import balanced
+from fixloop.lti.systems import StateSpace, in_s
+from fixloop.lti.uncertain import Parameter, UncertainPlant
+from fixloop.optimize import Budget
+from fixloop.region import Piece, Region, characteristics
+from fixloop.spec.problem import Problem
+
+WIDEST = 10.0  # the search stops at this many times the stated ranges
+_PRECISION = 0.004
+# Beyond these sizes a single solve takes many seconds.
+_MOST_STATES = 20
+_MOST_SIGNALS = 60  # rows of one inequality
+_MOST_AFFINE_WORK = 4000  # corners × states²
+
+Test: TypeAlias = Callable[[Matrix, Matrix, Fractional], bool]
+
+
+def largest_size(
+    test: Test, piece: Piece, loop: Fractional, period: float | None, most: float, budget: Budget
+) -> float:
+    """The largest multiple of Δ, below `most`, at which `test` was found to hold; 0 if none."""
+    scaled, rate = _scaled(loop, period)
+    pairs = characteristics(Region((piece,)), rate, period and period * rate)
+
+    def holds(size: float) -> bool:
+        root = np.sqrt(size)
+        sized = replace(scaled, B=scaled.B * root, C=scaled.C * root, D=scaled.D * size)
+        return not budget.expired and all(test(L, M, sized) for L, M in pairs)
+
+    # The tests are often nearly exact, so step down from the top before bisecting.
+    high = most
+    for share in (0.999, 0.99, 0.9, 0.5, 0.1, 0.01, 0.001):
+        if holds(low := share * most):
+            break
+        high = low
+    else:
+        return 0.0
+    while high > low * (1 + _PRECISION):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def first_failure(piece: Piece, loop: Fractional, period: float | None) -> float | None:
+    """The smallest multiple of the ranges at which a search along rays finds a pole outside."""
+    count = int(loop.owners.max(initial=0)) + 1
+    steps = np.linspace(-1, 1, {1: 2, 2: 21, 3: 5}.get(count, 3))
+    rays = [np.array(ray) for ray in itertools.product(steps, repeat=count)]
+    rays = [ray for ray in rays if abs(ray).max() == 1]
+
+    def fails(size: float) -> bool:
+        try:
+            poles = np.linalg.eigvals([loop.at(size * ray) for ray in rays]).ravel() + 0j
+        except np.linalg.LinAlgError:
+            return True
+        return bool(piece.excess(in_s(poles, period)).max() >= 0)
+
+    for low, high in itertools.pairwise([0.0, *np.geomspace(0.01, WIDEST, 40)]):
+        if fails(high):
+            for _ in range(14):
+                middle = (low + high) / 2
+                low, high = (low, middle) if fails(middle) else (middle, high)
+            return float(high)
+    return None
+
+
+def _scaled(loop: Fractional, period: float | None) -> tuple[Fractional, float]:
+    """The loop with its states balanced and its time scaled, in delta form if it is discrete."""
+    A, B = loop.A, loop.B
+    if period is not None:
+        A, B = (A - np.eye(len(A))) / period, B / period
+    speeds = abs(np.linalg.eigvals(A))
+    rate = float(np.sqrt(speeds.max() * speeds.min())) or 1.0
+    A, B = A / rate, B / rate
+    ports = np.linalg.norm(B, axis=1)[:, None] * np.linalg.norm(loop.C, axis=0)
+    _, sizes = balanced(abs(A) + ports / (np.trace(ports) or 1.0))
+    B, C = B / sizes[:, None], loop.C * sizes
+    share = np.sqrt((np.linalg.norm(C) or 1.0) / (np.linalg.norm(B) or 1.0))
+    return replace(loop, A=A * sizes / sizes[:, None], B=B * share, C=C / share), rate
+
+
+@dataclass(frozen=True)
+class Margin:
+    """What one piece of the region bears. None stands for a test that does not apply.
+
+    All but `unstructured` are multiples of the parameters' ranges, about their middles.
+    """
+
+    piece: Piece
+    unstructured: float | None  # Theorem 3.3: any complex w = Δ z with ‖Δ‖ up to this
+    fractional: float | None = None  # Theorem 4.1
+    affine: float | None = None  # Theorem 4.2
+    varying: float | None = None  # with one Lyapunov matrix, so the parameters may vary in time
+    fails_at: float | None = None  # a plant this far out was found to leave the piece
+
+    @property
+    def size(self) -> float:
+        return max(self.fractional or 0.0, self.affine or 0.0, self.varying or 0.0)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    margins: tuple[Margin, ...]
+    parameters: tuple[Parameter, ...]
+    period: float | None  # of the loop that was analyzed
+
+    @property
+    def size(self) -> float | None:
+        """The multiple of the stated ranges that the whole region bears; 1 covers them."""
+        return min(margin.size for margin in self.margins) if self.parameters else None
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The box of that size, in the parameters' own units."""
+        size = self.size or 0.0
+        spans = {p.name: ((p.high + p.low) / 2, (p.high - p.low) / 2) for p in self.parameters}
+        return {name: (mid - size * half, mid + size * half) for name, (mid, half) in spans.items()}
+
+    def to_json(self) -> Mapping[str, Json]:
+        return {
+            "format": 1,
+            "period": self.period,
+            "margins": [vars(margin) | {"piece": str(margin.piece)} for margin in self.margins],
+            "size": self.size,
+            "ranges": self.ranges(),
+        }
+
+
+def analyze(problem: Problem, law: Law | None = None) -> Analysis:
+    """The margins of `law`, by default the spec's controller, in the plant's own time base."""
+    family = problem.family
+    delay_varies = family is not None and isinstance(family.dead_time, str)
+    if delay_varies or (problem.plant.dead_time and not problem.plant.period):
+        cause = "the analysis needs a state matrix of one size, and a dead time has none"
+        remedy = "Put a Padé approximation in the plant, or let `fixloop build` prove the loop"
+        raise InputError("plant.dead_time", cause, remedy)
+    law = law or next(controllers(problem)).law
+    if problem.plant.period is None:
+        problem = replace(problem, sampling=None)
+        law = _continuous(problem, law)
+    loop = problem.closed_loop(law)
+    _check(loop, problem.region)
+    uncertain = None if family is None else _uncertain_loop(problem, family, law)
+    margins = []
+    for piece in problem.region.pieces:
+        problem.budget.report(f"Analyzing {piece}")
+        margin = Margin(piece, _unstructured(problem, piece, loop))
+        margins.append(_with_parameters(problem, margin, uncertain) if uncertain else margin)
+    return Analysis(tuple(margins), family.parameters if family else (), problem.period)
+
+
+def _continuous(problem: Problem, law: Law) -> Law:
+    """The same gains; or, for a law that exists only sampled, the spec's continuous design."""
+
+    def is_sampled(law: Law) -> bool:
+        if isinstance(law, Dynamic):
+            return law.model.period is not None
+        return isinstance(law, StateFeedback) and law.Kd is not None
+
+    law = next(controllers(problem)).law if is_sampled(law) else law
+    if is_sampled(law):
+        cause = "the controller is discrete and the plant is continuous"
+        raise InputError("controller", cause, "Give both in one time base")
+    return law
+
+
+def _uncertain_loop(problem: Problem, family: UncertainPlant, law: Law) -> Fractional:
+    """The closed loop's state matrix, as a function of the parameters."""
+    plant, owners = fractional_plant(family, law.measures_state)
+    loop = problem.loop_plant(False, plant).close(feedback(law, problem.period))
+    return Fractional(loop.A, loop.B, loop.C, loop.D, owners)
+
+
+def _unstructured(problem: Problem, piece: Piece, loop: StateSpace) -> float | None:
+    """A norm up to which no complex gain w = Δ z moves a pole out of `piece`, or to instability."""
+    norm = hinf_norm(loop)
+    if not norm:
+        return None
+    block = Fractional(loop.A, loop.B, loop.C, loop.D, np.zeros(0, int))
+    return largest_size(holds_unstructured, piece, block, loop.period, 1 / norm, problem.budget)
+
+
+def _with_parameters(problem: Problem, margin: Margin, loop: Fractional) -> Margin:
+    if not len(loop.owners):  # they reach only w and z
+        return replace(margin, fractional=WIDEST, affine=WIDEST, varying=WIDEST)
+    piece, period = margin.piece, problem.period
+    fails_at = first_failure(piece, loop, period)
+    most = fails_at or WIDEST
+    search = partial(
+        largest_size, piece=piece, loop=loop, period=period, most=most, budget=problem.budget
+    )
+    states, channels, count = len(loop.A), len(loop.owners), len(set(loop.owners))
+    is_affine = not loop.D.any() and 2**count * states**2 <= _MOST_AFFINE_WORK
+    is_small = 2 * (states * (count + 1) + channels) <= _MOST_SIGNALS
+    if not is_affine and 2 * states + 4 * channels > 2 * _MOST_SIGNALS:
+        cause = f"the parameters enter the loop in {channels} places, too many to analyze"
+        raise InputError("uncertainty", cause, "Give those that matter least as single numbers")
+    return replace(
+        margin,
+        fractional=search(holds_fractional) if is_small else None,
+        affine=search(holds_affine) if is_affine else None,
+        varying=search(partial(holds_affine, fixed=True) if is_affine else holds_unstructured),
+        fails_at=fails_at,
+    )
+
+
+def _check(loop: StateSpace, region: Region) -> None:
+    if not 0 < loop.order <= _MOST_STATES:
+        cause = f"the loop has {loop.order} states, and the analysis takes 1 to {_MOST_STATES}"
+        raise InputError("plant", cause, "Use a model of that size")
+    poles = loop.s_poles()
+    excess = region.excess(poles)
+    if excess.max() >= 0:
+        raise Refusal(
+            f"The nominal loop bears no uncertainty: its pole at {poles[excess.argmax()]:.4g} is "
+            f"{excess.max():.3g} rad/s outside the region ({region}). Widen the region, or change "
+            "the controller."
+        )

@@ -1,0 +1,401 @@
+"""Designs or builds one spec over a grid of values, to show a trade-off.
+
+The values that a sweep gives to a key, and the spec that results.
+
+Runs the points of a sweep, on every core.
+
+A sweep as a table.
+
+A sweep as a picture: a curve over one key or a map over two, with a cross where it fails.
+"""
+
+import copy
+import csv
+import io
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from joblib import cpu_count
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from fixloop import InputError, Refusal
+from fixloop.analysis.workers import parallel_map
+from fixloop.build import build_loop, design_loop
+from fixloop.lti import Vector
+from fixloop.optimize import Budget
+from fixloop.spec.controller import ControllerSection
+from fixloop.spec.loop import RegionSection, SamplingSection, TargetSection
+from fixloop.spec.problem import Problem
+from fixloop.spec.section import Section
+
+Value: TypeAlias = bool | int | float | str | None  # None takes the key out of the spec
+MOST_POINTS = 2500
+_SYMBOLS = {
+    "δ": "delta",
+    "θ": "angle_deg",
+    "theta": "angle_deg",
+    "α": "decay",
+    "alpha": "decay",
+    "r": "max_frequency",
+}
+# Keys that state one edge of the region. Any left in the spec would mask the one that is swept.
+_SAME_EDGE = (
+    {"decay", "settling_time", "bandwidth_hz"},
+    {"max_frequency", "max_frequency_hz"},
+    {"angle_deg", "damping", "overshoot_percent"},
+)
+_FORMS = "Write KEY=FIRST:LAST:COUNT, KEY=FIRST:LAST:COUNT:log or KEY=A,B,C"
+_COLUMNS_ON_SCREEN = 5
+_WIDE = 30  # figures that span this ratio get a logarithmic scale
+_MOST_TICKS = 9
+_SECTIONS: dict[str, type[Section]] = {
+    "controller": ControllerSection,
+    "region": RegionSection,
+    "sampling": SamplingSection,
+    "target": TargetSection,
+}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Values for one key: a dotted path in the spec, or the last part of one."""
+
+    key: str
+    values: tuple[Value, ...]
+
+    @staticmethod
+    def parse(text: str) -> "Setting":
+        """From "delta=0:0.3:16", "rate=100:1e4:9:log", "bits=12,16" or "sampling=none"."""
+        key, _, values = (part.strip() for part in text.partition("="))
+        if not key or not all(map(str.strip, values.split(","))):
+            raise InputError(text, "this is not a key with values", _FORMS)
+        if ":" in values:
+            return Setting(key, _steps(key, values))
+        return Setting(key, tuple(dict.fromkeys(map(_value, values.split(",")))))
+
+    @property
+    def path(self) -> tuple[str, ...]:
+        name = _SYMBOLS.get(self.key, self.key)
+        owners = [key for key, section in _SECTIONS.items() if name in section.model_fields]
+        return (*owners[:1], *re.split(r"[.\[]", name.replace("]", "")))
+
+    @property
+    def needs_build(self) -> bool:
+        """Whether the key acts only after the design."""
+        late = {"bits", "signals", "target", "realization", "adjustable"}
+        return bool(late.intersection(self.path[:2]))
+
+    def applied(self, table: Mapping[str, Any], value: Value) -> dict[str, Any]:
+        """A copy of the spec with this value."""
+        changed, path = copy.deepcopy(dict(table)), self.path
+        try:
+            if path == ("bits",):
+                _set_bits(changed["signals"], _bits(self.key, value))
+            elif path == ("coefficient_bits",):
+                _put(changed, ("controller", "delta"), 2.0 ** -_bits(self.key, value))
+            else:
+                for keys in _SAME_EDGE:
+                    for other in keys if path[0] == "region" and path[-1] in keys else ():
+                        _put(changed, ("region", other), None)
+                _put(changed, path, value)
+        except (AttributeError, LookupError, TypeError, ValueError):
+            remedy = "Name a value of the spec, as in region.decay or plant.den[1]"
+            raise InputError(self.key, "the spec has no such place", remedy) from None
+        return changed
+
+
+def _steps(key: str, text: str) -> tuple[Value, ...]:
+    try:
+        first, last, count = map(float, text.removesuffix(":log").split(":"))
+    except ValueError:
+        raise InputError(key, f"{text!r} is not a range", _FORMS) from None
+    if not (math.isfinite(last - first) and count.is_integer() and 2 <= count <= MOST_POINTS):
+        raise InputError(key, f"a range has finite ends and 2 to {MOST_POINTS} points", _FORMS)
+    if text.endswith(":log") and first * last <= 0:
+        raise InputError(key, "a logarithmic range cannot reach 0", "Give ends of one sign")
+    spaced = np.geomspace if text.endswith(":log") else np.linspace
+    return tuple(dict.fromkeys(_value(f"{x:.10g}") for x in spaced(first, last, int(count))))
+
+
+def _value(text: str) -> Value:
+    """A number or a truth value if it reads as one, and otherwise the word itself."""
+    word = text.strip()
+    if word in ("none", "true", "false"):
+        return None if word == "none" else word == "true"
+    for read in (int, float):
+        try:
+            return read(word)
+        except ValueError:
+            continue
+    return word.strip("\"'")
+
+
+def _put(place: Any, path: tuple[str, ...], value: Value) -> None:
+    key: Any = int(path[0]) if isinstance(place, list) else path[0]
+    if path[1:]:
+        if isinstance(place, list) or key in place or value is not None:
+            inner = place[key] if isinstance(place, list) else place.setdefault(key, {})
+            _put(inner, path[1:], value)
+    elif value is None:
+        place.pop(key, None)
+    else:
+        place[key] = value
+
+
+def _bits(key: str, value: Value) -> int:
+    if not isinstance(value, int) or not 2 <= value <= 32:
+        raise InputError(key, f"{value} is not a word length", "Give whole numbers from 2 to 32")
+    return value
+
+
+def _set_bits(signals: Mapping[str, Any], bits: int) -> None:
+    """Every signal spans its range with this many bits, in the narrowest C type that holds them."""
+    for signal in (*signals["measurements"], *signals["actuators"]):
+        size = float(np.abs(signal.get("range") or signal["limit"]).max())
+        signal |= {"bits": 16 if bits <= 16 else 32, "lsb": size / (2 ** (bits - 1) - 1)}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One point. It is "invalid" if its values make no spec, as when the region is empty."""
+
+    values: tuple[Value, ...]
+    status: Literal["designed", "certified", "refused", "invalid"]
+    figures: Mapping[str, float] = field(default_factory=dict)
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    name: str
+    axes: tuple[Setting, ...]
+    outcomes: tuple[Outcome, ...]  # the last axis varies fastest
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the figures. The first is the cost, where the method has one."""
+        return list(dict.fromkeys(name for outcome in self.outcomes for name in outcome.figures))
+
+
+def sweep(
+    table: Mapping[str, Any],
+    settings: Sequence[Setting],
+    *,
+    folder: Path = Path(),
+    certify: bool = False,
+    jobs: int | None = None,
+    budget: Budget | None = None,
+) -> Sweep:
+    """Designs the spec `table` at each point, or builds it if `certify` or a key calls for that.
+
+    One or two settings are the axes; any others have one value. `folder` is where the spec's
+    relative paths start, and `jobs` the number of processes, by default one to each core.
+    """
+    name, budget = name_of(table, settings, folder), budget or Budget()
+    table, axes, grid = _lay_out(table, settings)
+    certify = certify or any(setting.needs_build for setting in settings)
+    run = partial(_run, table, axes, folder, certify)
+    done = []
+    for answer in parallel_map(run, grid, min(jobs or cpu_count(), len(grid))):
+        done.append(answer)
+        budget.report(f"{len(done)} of {len(grid)} points")
+    errors = [answer for answer in done if isinstance(answer, InputError)]
+    if len(errors) == len(done):
+        raise errors[0]
+    outcomes = (
+        Outcome(values, "invalid", reason=str(x)) if isinstance(x, InputError) else x
+        for values, x in zip(grid, done, strict=True)
+    )
+    return Sweep(name, axes, tuple(outcomes))
+
+
+def name_of(table: Mapping[str, Any], settings: Sequence[Setting], folder: Path = Path()) -> str:
+    """The name that the sweep will have. Raises InputError if no point makes a spec."""
+    return _first_valid(*_lay_out(table, settings), folder).spec.name
+
+
+def _lay_out(
+    table: Mapping[str, Any], settings: Sequence[Setting]
+) -> tuple[Mapping[str, Any], tuple[Setting, ...], list[tuple[Value, ...]]]:
+    """The spec with the settings that have one value, the axes, and every point."""
+    axes = _axes(settings)
+    for setting in settings:
+        table = table if setting in axes else setting.applied(table, setting.values[0])
+    return table, axes, list(itertools.product(*(axis.values for axis in axes)))
+
+
+def _axes(settings: Sequence[Setting]) -> tuple[Setting, ...]:
+    axes = tuple(setting for setting in settings if len(setting.values) != 1)
+    if not 1 <= len(axes) <= 2:
+        cause = f"a sweep is over one or two keys, and {len(axes)} have several values"
+        raise InputError("", cause, "Give one or two, as in delta=0:0.3:16")
+    for first, second in itertools.combinations(settings, 2):
+        if first.path == second.path:
+            raise InputError(second.key, "it is set twice", "Give it once")
+    points = math.prod(len(axis.values) for axis in axes)
+    if not 0 < points <= MOST_POINTS:
+        raise InputError("", f"the sweep has {points} points", f"Use from 2 to {MOST_POINTS}")
+    return axes
+
+
+def _first_valid(
+    table: Mapping[str, Any],
+    axes: Sequence[Setting],
+    grid: Sequence[Sequence[Value]],
+    folder: Path,
+) -> Problem:
+    """Names a misspelt key before any process starts."""
+    errors = []
+    for values in grid:
+        try:
+            return _problem(table, axes, values, folder)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _problem(
+    table: Mapping[str, Any], axes: Sequence[Setting], values: Sequence[Value], folder: Path
+) -> Problem:
+    for axis, value in zip(axes, values, strict=True):
+        table = axis.applied(table, value)
+    return Problem.from_table(table, folder)
+
+
+def _run(
+    table: Mapping[str, Any],
+    axes: Sequence[Setting],
+    folder: Path,
+    certify: bool,
+    values: tuple[Value, ...],
+) -> Outcome | InputError:
+    try:
+        problem = _problem(table, axes, values, folder)
+        result = (build_loop if certify else design_loop)(problem).result
+    except Refusal as refusal:
+        return Outcome(values, "refused", reason=str(refusal))
+    except InputError as error:
+        return error
+    return Outcome(values, result["status"], _figures(result))
+
+
+def _figures(result: Mapping[str, Any]) -> dict[str, float]:
+    design = result["design"]
+    figures = {"gamma": design.get("gamma")} | design
+    if "K" in design:
+        figures["gain_norm"] = float(np.linalg.norm(design["K"]))
+    if certificate := result.get("certificate"):
+        figures |= {key: certificate[key] for key in ("gamma", "delta_used", "largest_delta")}
+        figures |= {f"error_{name}": bound for name, bound in certificate["error_bound"].items()}
+        figures["instructions"] = result["cost"]["instructions"]
+    return {name: x for name, x in figures.items() if type(x) in (int, float)}
+
+
+def to_csv(sweep: Sweep) -> str:
+    """Every figure in full, and the reason for each point that has none."""
+    columns, text = sweep.columns, io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, [*(axis.key for axis in sweep.axes), "status", *columns, "reason"]))
+    for x in sweep.outcomes:
+        figures = [x.figures.get(name, "") for name in columns]
+        writer.writerow(map(_cell, [*x.values, x.status, *figures, x.reason]))
+    return text.getvalue()
+
+
+def to_text(sweep: Sweep) -> str:
+    """The first few figures, aligned for a terminal."""
+    columns = sweep.columns[:_COLUMNS_ON_SCREEN]
+    rows = [[*(axis.key for axis in sweep.axes), "status", *columns]]
+    for x in sweep.outcomes:
+        figures = [x.figures.get(name, "") for name in columns]
+        rows.append([label(cell) for cell in (*x.values, x.status, *figures)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def label(value: Value) -> str:
+    """As the value would be typed."""
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    return value if isinstance(value, str) else f"{value:.5g}"
+
+
+def _cell(value: Value) -> Value:
+    """A spreadsheet would run text that starts like a formula."""
+    if type(value) in (int, float):
+        return value
+    text = label(value)
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
+
+
+def to_png(sweep: Sweep, column: str) -> bytes:
+    image = io.BytesIO()
+    draw(sweep, column).savefig(image, format="png", dpi=110, metadata={"Software": None})
+    return image.getvalue()
+
+
+def draw(sweep: Sweep, column: str) -> Figure:
+    """The figure named `column` at each point."""
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    axes = figure.subplots()
+    heights = np.array([x.figures.get(column, math.nan) for x in sweep.outcomes], np.float64)
+    failed = np.array([x.status in ("refused", "invalid") for x in sweep.outcomes])
+    marks = (_curve if len(sweep.axes) == 1 else _map)(axes, sweep, heights, column)
+    if failed.any():
+        x, y = (np.broadcast_to(part, failed.shape)[failed] for part in marks)
+        place = axes.get_xaxis_transform() if len(sweep.axes) == 1 else axes.transData
+        axes.plot(x, y, "x", color="tab:red", transform=place, label="no design found")
+        figure.legend(loc="outside lower right", frameon=False)
+    axes.set_xlabel(sweep.axes[0].key, parse_math=False)
+    axes.set_title(sweep.name)
+    return figure
+
+
+def _curve(axes: Axes, sweep: Sweep, heights: Vector, column: str) -> tuple[Vector, Vector]:
+    """Draws it, and returns where each point's cross would go: along the foot of the plot."""
+    values = sweep.axes[0].values
+    numeric = all(type(value) in (int, float) for value in values)
+    x = np.array(values if numeric else range(len(values)), np.float64)
+    order = np.argsort(x)
+    axes.plot(x[order], heights[order], "o-" if numeric else "o", markersize=4)
+    if not numeric:
+        axes.set_xticks(*_ticks(sweep.axes[0]), parse_math=False)
+    elif _is_wide(x) and np.ptp(np.diff(x[order])) > np.diff(x[order]).min():
+        axes.set_xscale("log")
+    axes.set_yscale("log" if _is_wide(heights) else "linear")
+    axes.set_ylabel(column)
+    axes.grid(alpha=0.3)
+    return x, np.array([0.03])
+
+
+def _map(axes: Axes, sweep: Sweep, heights: Vector, column: str) -> tuple[Vector, Vector]:
+    """Draws a cell to each point, and returns their centres."""
+    across, up = sweep.axes
+    grid = heights.reshape(len(across.values), len(up.values))
+    norm = LogNorm() if _is_wide(heights) else None
+    image = axes.imshow(grid.T, origin="lower", aspect="auto", norm=norm)
+    axes.figure.colorbar(image, label=column)
+    axes.set_xticks(*_ticks(across), parse_math=False)
+    axes.set_yticks(*_ticks(up), parse_math=False)
+    axes.set_ylabel(up.key, parse_math=False)
+    x, y = np.indices(grid.shape, np.float64)
+    return x.ravel(), y.ravel()
+
+
+def _ticks(axis: Setting) -> tuple[range, list[str]]:
+    places = range(0, len(axis.values), math.ceil(len(axis.values) / _MOST_TICKS))
+    return places, [label(axis.values[k]) for k in places]
+
+
+def _is_wide(values: Vector) -> bool:
+    known = values[np.isfinite(values)]
+    return bool(len(known) and 0 < _WIDE * known.min() < known.max())

@@ -1,1 +1,0 @@
-"""Searches for the witnesses that `fixloop.proof` checks. Nothing here needs to be trusted."""

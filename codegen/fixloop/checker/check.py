@@ -1,0 +1,181 @@
+"""What the arguments take for granted of a setting. A spec ensures it; a stored proof may not.
+
+Checks every claim of a proof. Nothing here searches or solves.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from fixloop import Refusal
+from fixloop.checker.balls import Unproved, precision, require
+from fixloop.checker.fast_poles import OwnModes, count_faster, fast_poles, own_modes
+from fixloop.checker.loop import BallPlant, boxed_loop, sample
+from fixloop.checker.membership import (
+    check_adjustable,
+    check_computes,
+    check_in_box,
+    check_no_overflow,
+)
+from fixloop.checker.record import as_system
+from fixloop.checker.region import PoleClaim, check_cost, check_poles
+from fixloop.checker.rounding import Bounds, RoundedLoop
+from fixloop.checker.statement import Certificate, PoleWitness, Proof, Setting, Statement, Witness
+from fixloop.checker.uncertain import cover
+from fixloop.lti.plant import LAYOUT, Plant, Sampling, system_matrix
+from fixloop.lti.uncertain import UncertainPlant
+from fixloop.region import FastPoles
+
+# More than a spec may have. They keep a damaged file from taking hours.
+_MOST_STATES, _MOST_PARAMETERS = 200, 7
+_SAME_RATE = 0.999  # the rule's rate rests on eigenvalues in doubles, which differ between machines
+
+
+def check_setting(setting: Setting) -> None:
+    nominal = setting.plant
+    if setting.family is not None:
+        _check_family(setting.family, nominal)
+    heights = nominal.order, len(nominal.C), len(nominal.Cz)
+    widths = nominal.order, nominal.inputs, nominal.Bw.shape[1]
+    for plant in setting.plants():
+        shapes = [getattr(plant, key).shape for row in LAYOUT for key in row]
+        fit = shapes == [(height, width) for height in heights for width in widths]
+        require(fit, "the plant's matrices do not fit together")
+        _check_timing(plant, setting.sampling)
+
+
+def _check_family(family: UncertainPlant, nominal: Plant) -> None:
+    names = [x.name for x in family.parameters]
+    require(len(names) <= _MOST_PARAMETERS, "too many parameters are uncertain")
+    require(len(set(names)) == len(names), "a parameter has two ranges")
+    # A formula could be longer inside the ranges than at their ends.
+    is_plain = family.dead_time in names or not isinstance(family.dead_time, str)
+    require(is_plain, "the dead time is neither a number nor a parameter")
+    # Only the family is proved, so a reader must not be shown another plant beside it.
+    in_range = all(x.low <= x.nominal <= x.high for x in family.parameters)
+    is_member = np.allclose(system_matrix(family.at({})), system_matrix(nominal), rtol=1e-9)
+    require(in_range and is_member, "the nominal plant is not one of the family")
+
+
+def _check_timing(plant: Plant, sampling: Sampling) -> None:
+    require(sampling.delay >= 0 and plant.dead_time >= 0, "the delay or the dead time is negative")
+    if plant.period is not None:
+        require(plant.period == sampling.period, "the plant is for another sample rate")
+        require(not sampling.split(plant.dead_time)[1], "the dead time is not in whole samples")
+    states = plant.order + plant.inputs * sampling.delay_samples(plant.dead_time)
+    require(states <= _MOST_STATES, "the plant and its delay have too many states")
+
+
+def check(proof: Proof, known: Bounds | None = None) -> None:
+    """Raises Unproved, naming the first claim that does not hold.
+
+    A build has just had `RoundedLoop.bounds` work out the bounds, which is slow. If the plant is
+    certain, it may pass them as `known`.
+    """
+    statement, certificate = proof.statement, proof.certificate
+    check_program(statement, certificate.delta, certificate.delta_used)
+    with claim("Region"):
+        check_setting(statement.setting)
+        region = region_claim(statement, _claimed_fast_poles(statement.setting, certificate))
+        if certificate.fast_rate is None:  # format 1 did not ask whose the fast poles are
+            region = replace(region, own=OwnModes())
+    with precision():
+        for plant, witness in zip(_plants(proof), proof.witnesses, strict=True):
+            _check_loop(plant, statement, certificate, region, witness)
+            with claim("Rounding"):
+                bounds = known or RoundedLoop(plant, statement).bounds(witness.rounding)
+            _check_peaks(bounds, certificate)
+
+
+@contextmanager
+def claim(name: str) -> Iterator[None]:
+    """Blames any failure inside on this claim."""
+    try:
+        yield
+    except Refusal as fault:
+        raise Unproved(f"{name} is not proved: {str(fault).rstrip('.')}.") from None
+
+
+def check_program(statement: Statement, delta: float, delta_used: float) -> None:
+    """The claims that do not depend on the plant."""
+    with claim("No overflow"):
+        check_no_overflow(statement)
+    with claim("Membership"):
+        period = statement.setting.sampling.period
+        require(statement.program.period == period, "the program is for another sample rate")
+        require(0 <= delta_used <= delta < 1, "rounding uses more than δ")
+        check_in_box(statement.ideal, statement.rounded, delta_used)
+        check_computes(statement.program, statement.rounded)
+        check_adjustable(statement, delta)
+
+
+def _claimed_fast_poles(setting: Setting, certificate: Certificate) -> FastPoles:
+    """What the certificate excuses from the region, if its rule allows that much."""
+    region, plants, rate = setting.region, setting.plants(), certificate.fast_rate
+    if rate is None:
+        rate = region.fast_rate
+        allowed = FastPoles(count_faster(rate, plants, setting.sampling), rate)
+    else:
+        allowed = fast_poles(region, plants, setting.sampling)
+    require(certificate.fast_poles <= allowed.count, f"at most {allowed.count} poles may be fast")
+    least = max(region.fast_rate, _SAME_RATE * allowed.rate)
+    require(rate >= least, f"a fast pole must decay at {allowed.rate:.4g} rad/s")
+    return FastPoles(certificate.fast_poles, rate, allowed.dominant)
+
+
+def region_claim(statement: Statement, fast: FastPoles) -> PoleClaim:
+    setting = statement.setting
+    region, period = setting.region, setting.sampling.period
+    controller = as_system(statement.ideal, period).s_poles()
+    own = own_modes(region, setting.plants(), setting.sampling, controller)
+    return PoleClaim(region, period, fast.count, fast.rate, statement.zones, fast.dominant, own)
+
+
+def sampled(plant: Plant, statement: Statement) -> BallPlant:
+    """As the controller meets it."""
+    plant = plant.measuring_state() if statement.measures_state else plant
+    return sample(plant, statement.setting.sampling)
+
+
+def _plants(proof: Proof) -> list[BallPlant]:
+    statement, setting = proof.statement, proof.statement.setting
+    if setting.family is None:
+        return [sampled(setting.plant, statement)]
+    return cover(setting.family, setting.sampling, statement.measures_state, proof.cells)
+
+
+def _check_loop(
+    plant: BallPlant,
+    statement: Statement,
+    certificate: Certificate,
+    region: PoleClaim,
+    witness: Witness,
+) -> None:
+    def poles(wanted: PoleClaim, delta: float, shown: PoleWitness) -> None:
+        require(delta <= shown.delta, f"the witness covers δ = {shown.delta:g} only")
+        check_poles(boxed_loop(plant, statement.ideal, shown.delta), wanted, shown)
+
+    with claim("Region"):
+        poles(region, max(certificate.delta, certificate.largest_delta), witness.region)
+    if certificate.pole_radius is not None:
+        with claim("The disc of the poles"):
+            disc = PoleClaim.disc(certificate.pole_radius, region.period)
+            poles(disc, certificate.delta, witness.tightest or witness.region)
+    with claim("Cost"):
+        loop = boxed_loop(plant, statement.ideal, certificate.delta)
+        check_cost(loop, certificate.gamma, witness.cost)
+
+
+def _check_peaks(bounds: Bounds, certificate: Certificate) -> None:
+    with claim("Rounding"):
+        require(certificate.error_bound.keys() == bounds.error.keys(), "it names other signals")
+        for name, bound in bounds.error.items():
+            holds = bound <= certificate.error_bound[name]
+            require(holds, f"the bound on {name} is {float(bound):.4g}")
+    with claim("Envelope"):
+        require(certificate.envelope.keys() == bounds.envelope.keys(), "it names other signals")
+        for name, size in bounds.envelope.items():
+            holds = certificate.envelope[name] >= 0 and certificate.envelope[name] <= size
+            require(holds, f"{name} is safe only from 0 to {float(size):.4g}")

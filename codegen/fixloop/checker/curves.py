@@ -1,0 +1,103 @@
+"""The curves that poles must not cross, in σ = s h, where z = exp(σ).
+
+The loop is real, so the upper half plane stands for both halves.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from flint import acb, arb
+
+from fixloop.checker.balls import require
+from fixloop.region import Band, Disc, LeftOf, Piece, Region, RightOf, Sector, Zone
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """σ(t) = start + run t + radius exp(j turn t), for t from 0 to 1."""
+
+    start: acb
+    run: acb
+    radius: arb
+    turn: arb
+    # A stretch needs no test where it is on this side of the region.
+    idle: Literal["inside", "outside", "never"] = "never"
+
+    def at(self, t: arb) -> acb:
+        return self.start + self.run * t + self.radius * acb(0, self.turn * t).exp()
+
+    @property
+    def speed(self) -> arb:
+        """A bound on |dσ/dt|."""
+        return abs(self.run) + abs(self.radius * self.turn)
+
+    @property
+    def bend(self) -> arb:
+        """A bound on |d²σ/dt²|."""
+        return abs(self.radius) * self.turn * self.turn
+
+
+def circle_in_z(rate: arb, idle: Literal["inside", "outside", "never"] = "never") -> Curve:
+    """|z| = exp(rate)."""
+    return Curve(acb(rate), acb(0, arb.pi()), arb(0), arb(0), idle)
+
+
+def around(zone: Zone, h: float) -> Curve:
+    centre, radius = acb(zone.centre) * h, arb(zone.radius) * h
+    require(
+        abs(centre.imag) + radius < arb.pi(), "a pole's own region passes the Nyquist frequency"
+    )
+    return Curve(centre, acb(0), radius, arb.pi() * (2 if zone.centre.imag else 1))
+
+
+def edges(region: Region, h: float) -> list[Curve]:
+    """Curves that together cover the region's boundary, as far as the Nyquist frequency."""
+    return [_edge(piece, region, h) for piece in region.pieces]
+
+
+def _edge(piece: Piece, region: Region, h: float) -> Curve:
+    match piece:
+        case LeftOf(edge) | RightOf(edge):
+            return circle_in_z(arb(edge) * h, "outside")
+        case Disc(radius, centre):
+            return Curve(acb(centre) * h, acb(0), arb(radius) * h, arb.pi(), "outside")
+        case Sector(angle):
+            require(0 < angle < arb.pi() / 2, "the sector is not in the left half plane")
+            return Curve(acb(0), acb(-arb(angle).cot(), 1) * arb.pi(), arb(0), arb(0), "outside")
+        case Band(height):
+            return Curve(acb(0, height) * h, acb(_left_end(region)) * h, arb(0), arb(0), "outside")
+
+
+def _left_end(region: Region) -> arb:
+    for piece in region.pieces:
+        if isinstance(piece, Disc):
+            return arb(piece.centre) - piece.radius
+        if isinstance(piece, RightOf):
+            return arb(piece.edge)
+    return arb.nan()  # an endless edge cannot be swept
+
+
+def is_inside(sigma: acb, region: Region, h: float) -> bool:
+    return all(_excess(piece, sigma / h) < 0 for piece in region.pieces)
+
+
+def is_idle(curve: Curve, sigma: acb, region: Region, h: float) -> bool:
+    """Whether this stretch of the curve is no boundary at all."""
+    if curve.idle == "outside":
+        beyond_nyquist = sigma.imag > arb.pi()
+        return beyond_nyquist or any(_excess(piece, sigma / h) > 0 for piece in region.pieces)
+    return curve.idle == "inside" and is_inside(sigma, region, h)
+
+
+def _excess(piece: Piece, s: acb) -> arb:
+    match piece:
+        case LeftOf(edge):
+            return s.real - edge
+        case RightOf(edge):
+            return edge - s.real
+        case Disc(radius, centre):
+            return abs(s - centre) - radius
+        case Sector(angle):
+            return s.real * arb(angle).sin() + abs(s.imag) * arb(angle).cos()
+        case Band(height):
+            return abs(s.imag) - height

@@ -1,0 +1,236 @@
+"""Ties the gains in the drive's program to the box that a loop's certificate is about.
+
+A loop's statements are cut out of the step and linearized exactly. They must be a PI whose two
+gains lie in the box, so that the Region and Cost claims hold for the drive's own integers.
+
+A drive's claims, and the parts of result.json that follow from them.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import product
+from typing import Any
+
+from fixloop import ir
+from fixloop.checker.balls import require
+from fixloop.checker.check import claim
+from fixloop.checker.membership import check_in_box, furthest
+from fixloop.checker.record import interface
+from fixloop.checker.statement import Proof
+from fixloop.ir.affine import linearize
+from fixloop.ir.interpret import Interpreter
+from fixloop.ir.ranges import prove_ranges
+from fixloop.ir.realization import Form, Realization, Term
+from fixloop.ir.structure import Interval, walk
+from fixloop.lti.laws import Pid
+from fixloop.spec.drive import DriveSpec
+
+_MOST_STEPS = 100_000  # to a sample of a slow loop; more than a spec may have
+KIND = "drive"
+LOOP_FOLDER = "loops/{}/"
+LOOP_NAMES = ("current", "speed")
+
+
+@dataclass(frozen=True)
+class Gains:
+    """u = weighted r - kp y + half (r - y) + integral,  integral⁺ = integral + 2 half (r - y)."""
+
+    kp: Fraction
+    half: Fraction
+    weighted: Fraction
+
+    def law(self, period: float) -> Pid:
+        ki = float(2 * self.half / Fraction(period))
+        return Pid(float(self.kp), ki, setpoint_weight=float(self.weighted != 0))
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Where one PI lies in the step: its signals, by their names in the C, and their scales.
+
+    `fixed` has the values of others while the loop runs, with no limit acting and nothing fed
+    forward. That they have those values then, and the scales, are part of what is stated.
+    """
+
+    loop: str  # the name of the proof that it is tied to
+    reference: str
+    measurement: str
+    output: str
+    integral: str  # a state
+    input_lsb: Fraction  # physical units to a count of the reference and of the measurement
+    output_lsb: Fraction
+    fixed: Mapping[str, int]
+    counter: str | None = None  # a state that is 0 in the steps in which the loop runs
+
+
+@dataclass(frozen=True)
+class DriveStatement:
+    """What a drive's claims are about, beside its spec and the proofs of its loops."""
+
+    program: ir.Program
+    slices: tuple[Slice, ...]
+
+
+def gains_of(controller: Realization) -> Gains:
+    is_fed_back = [x.role for x in controller.inputs] == ["reference", "measurement"]
+    is_single = len(controller.states) == len(controller.outputs) == 1
+    require(is_fed_back and is_single, "a loop is no PI")
+    forms, (state,), (output,) = controller.forms(), controller.states, controller.outputs
+    reference, measurement = (f"in.{x.name}" for x in controller.inputs)
+    return _read(
+        forms[f"out.{output}"], forms[f"next.{state}"], reference, measurement, f"state.{state}"
+    )
+
+
+def gains_in(program: ir.Program, part: Slice) -> Gains:
+    """What the step computes between these signals, in physical units."""
+    given = {part.reference: ir.Ref("in.r"), part.measurement: ir.Ref("in.y")}
+    fixed = {name: ir.Const(value) for name, value in part.fixed.items()}
+    body = _cone(program, part.output, part.integral, given | fixed)
+    r, y, u = (ir.Port(name, "int32_t", Fraction(1)) for name in "ryu")
+    step = ir.Routine("step", "", (r, y), (u,), (*body, ir.Assign("out.u", ir.Ref(part.output))))
+    forms = linearize(replace(program, step=step)).forms
+    # The integral's own scale cancels between the two forms, so it stays in counts.
+    lsb = {"in.r": part.input_lsb, "in.y": part.input_lsb, part.integral: Fraction(1)}
+    lsb[part.output] = part.output_lsb  # an output that is held may not feed back
+    following = part.integral.replace("state.", "next.")
+    output, update = (
+        {x: weight * scale / lsb[x] for x, weight in forms[target].terms.items() if x in lsb}
+        for target, scale in (("out.u", part.output_lsb), (following, Fraction(1)))
+    )
+    return _read(output, update, "in.r", "in.y", part.integral)
+
+
+def check_tied(program: ir.Program, part: Slice, proof: Proof) -> Fraction:
+    """How far the step's gains are from the centre of the box. Raises Refusal if outside it."""
+    ports = {f"in.{x.name}": x.lsb for x in program.step.inputs}
+    is_scaled = ports.get(part.reference, part.input_lsb) == part.input_lsb
+    require(is_scaled, f"{part.reference} has another scale than its loop")
+    steps = 1 if part.counter is None else _steps_between_zeros(program, part.counter)
+    is_timely = math.isclose(steps * program.period, proof.statement.program.period, rel_tol=1e-12)
+    require(is_timely, f"the {part.loop} loop runs at another rate than was certified")
+    ideal, actual, delta = proof.statement.ideal, gains_in(program, part), proof.certificate.delta
+    centre, ends = gains_of(ideal), (1 - Fraction(delta), 1 + Fraction(delta))
+    corners = (
+        Gains(a * centre.kp, b * centre.half, a * centre.weighted) for a, b in product(ends, ends)
+    )
+    for wanted in (actual, *corners):  # the corners show that the box is on kp and ki
+        member = _with_gains(ideal, wanted)
+        is_same = gains_of(member) == wanted
+        require(is_same, f"the {part.loop} loop has another structure than was certified")
+        check_in_box(ideal, member, delta)
+    return furthest(ideal, _with_gains(ideal, actual))[0]
+
+
+def _cone(
+    program: ir.Program, output: str, state: str, given: Mapping[str, ir.Expr]
+) -> list[ir.Assign]:
+    """The statements that `output` and `state` depend on, with the `given` names replaced.
+
+    A signal that is given must be read after it is assigned, or the loop would have more delay.
+    """
+    needed, stale, kept = {output, state}, set[str](), []
+    for statement in reversed(program.step.body):
+        if statement.target in given:
+            stale |= {statement.target} if isinstance(given[statement.target], ir.Ref) else set()
+        elif statement.target in needed:
+            read = {x.name for x in walk(statement.value) if isinstance(x, ir.Ref)}
+            require(read.isdisjoint(stale), f"{statement.target} reads a value of the last sample")
+            needed = needed - {statement.target} | (read - given.keys())
+            kept.append(replace(statement, value=_substituted(statement.value, given)))
+    require(needed <= {output, state}, "a loop reads more than its own signals")
+    return kept[::-1]
+
+
+def _substituted(expr: ir.Expr, given: Mapping[str, ir.Expr]) -> ir.Expr:
+    if isinstance(expr, ir.Ref):
+        return given.get(expr.name, expr)
+    return ir.with_operands(expr, [_substituted(x, given) for x in ir.operands(expr)])
+
+
+def _steps_between_zeros(program: ir.Program, counter: str) -> int:
+    """The counter depends on itself alone, so from 0 it always takes as long to come back."""
+    step = ir.Routine("step", "", (), (), tuple(_cone(program, counter, counter, {})))
+    running = Interpreter(replace(program, step=step, others=()))
+    zeros = []
+    for k in range(2 * _MOST_STEPS + 1):
+        running.step([])
+        zeros += [k] * (running.values[counter] == 0)
+        if len(zeros) == 2:
+            return zeros[1] - zeros[0]
+    return 0
+
+
+def _with_gains(ideal: Realization, wanted: Gains) -> Realization:
+    centre = gains_of(ideal)
+    by_size = {abs(centre.kp): (centre.kp, wanted.kp), abs(centre.half): (centre.half, wanted.half)}
+
+    def moved(term: Term) -> Term:
+        if term.exact or not term.gain or abs(term.gain) not in by_size:
+            return term
+        before, after = by_size[abs(term.gain)]
+        return replace(term, gain=term.gain * after / before)
+
+    rows = tuple(replace(row, terms=tuple(map(moved, row.terms))) for row in ideal.rows)
+    return replace(ideal, rows=rows)
+
+
+def _read(output: Form, update: Form, reference: str, measurement: str, state: str) -> Gains:
+    step = update.get(reference, Fraction(0))
+    integrates: Mapping[str, Fraction] = {state: Fraction(1), reference: step, measurement: -step}
+    require(update == integrates and state in output, "a loop does not integrate its error")
+    require(output.keys() <= integrates.keys(), "a loop reads its own output")
+    half = output[state] * step / 2
+    return Gains(-output.get(measurement, 0) - half, half, output.get(reference, 0) - half)
+
+
+def proved_result(
+    spec: DriveSpec, statement: DriveStatement, proofs: Mapping[str, Proof]
+) -> dict[str, Any]:
+    """Raises Refusal unless nothing can overflow, and the gains lie in the boxes of `proofs`."""
+    program = statement.program
+    with claim("No overflow"):
+        ranges = prove_ranges(program)
+        outputs = {x.name: ranges.of(f"out.{x.name}") for x in program.step.outputs}
+        for name in ("pwm_a", "pwm_b", "pwm_c"):
+            is_inside = outputs[name].within(Interval(0, spec.inverter.pwm_period))
+            require(is_inside, f"{name} spans {outputs[name]}, beyond the period")
+    implemented, claims = {}, {}
+    for name in LOOP_NAMES:
+        proof, slices = proofs[name], [x for x in statement.slices if x.loop == name]
+        with claim("Membership"):
+            claims[name] = _claims(name, proof, max(check_tied(program, x, proof) for x in slices))
+        law = gains_in(program, slices[0]).law(proof.statement.program.period)
+        implemented[name] = _gains(law)
+    return {
+        "kind": KIND,
+        "name": program.name,
+        "status": "certified",
+        "design": {x: _gains(certified_law(proofs[x])) for x in LOOP_NAMES},
+        "implemented": {"period": program.period} | implemented,
+        "certificate": claims | {"output_ranges": {k: list(x) for k, x in outputs.items()}},
+        "code": interface(program),
+    }
+
+
+def certified_law(proof: Proof) -> Pid:
+    """The centre of the box."""
+    return gains_of(proof.statement.ideal).law(proof.statement.program.period)
+
+
+def _gains(law: Pid) -> dict[str, float]:
+    return {"kp": law.kp, "ki": law.ki, "setpoint_weight": law.setpoint_weight}
+
+
+def _claims(name: str, proof: Proof, delta_used: Fraction) -> dict[str, Any]:
+    return {
+        "folder": LOOP_FOLDER.format(name),
+        "period": proof.statement.program.period,
+        "region": str(proof.statement.setting.region),
+        "delta": proof.certificate.delta,
+        "delta_used": math.ceil(delta_used * 10**6) / 10**6,
+        "gamma": proof.certificate.gamma,
+        "fast_poles": proof.certificate.fast_poles,
+    }

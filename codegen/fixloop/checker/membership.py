@@ -1,0 +1,177 @@
+"""The Membership and No overflow claims, in exact arithmetic.
+
+Membership for gains that the firmware can change at run time.
+
+Such a gain is a state that the step never assigns, and No overflow keeps it in its range. If the
+step is affine in these states, and at each corner of their ranges it is the controller with the
+matching coefficients scaled, then it is that controller everywhere between the corners.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from fractions import Fraction
+from itertools import product
+from typing import NamedTuple
+
+from fixloop import ir
+from fixloop.checker.balls import require
+from fixloop.checker.statement import Statement
+from fixloop.ir import Program
+from fixloop.ir.affine import linearize
+from fixloop.ir.ranges import prove_ranges
+from fixloop.ir.realization import Form, Realization, Term
+
+# A spec's decimals are read as doubles: 1000 counts of 0.001 are a little more than a limit of 1.
+_DECIMALS = Fraction(1, 10**12)
+_MOST_GAINS = 6
+
+
+def pairs(ideal: Realization, rounded: Realization) -> Iterator[tuple[str, Term, Term]]:
+    """Each term's name, then the term before and after rounding."""
+    require(_shape(ideal) == _shape(rounded), "the rounded controller has another structure")
+    for before, after in zip(ideal.rows, rounded.rows, strict=True):
+        for a, b in zip(before.terms, after.terms, strict=True):
+            yield a.label or f"{before.target} from {a.source}", a, b
+
+
+def _shape(controller: Realization) -> Realization:
+    rows = (
+        replace(row, terms=tuple(replace(term, gain=Fraction(0)) for term in row.terms))
+        for row in controller.rows
+    )
+    return replace(controller, rows=tuple(rows))
+
+
+def furthest(ideal: Realization, rounded: Realization) -> tuple[Fraction, str]:
+    """The largest relative change of a coefficient, and that coefficient's name."""
+    changes = [(Fraction(0), "")]
+    for name, a, b in pairs(ideal, rounded):
+        if a.exact or not a.gain:
+            require(a.gain == b.gain, f"{name} must be exact, and is not")
+        else:
+            changes.append((abs(b.gain / a.gain - 1), name))
+    return max(changes)
+
+
+def check_in_box(ideal: Realization, rounded: Realization, delta: float) -> None:
+    change, name = furthest(ideal, rounded)
+    require(change <= Fraction(delta), f"{name} is off by {float(change):.3g}, beyond {delta:g}")
+
+
+def check_computes(program: Program, rounded: Realization) -> None:
+    """The program's linear part is the rounded controller, exactly."""
+    step = program.step
+    same_inputs = [x.name for x in step.inputs] == [x.name for x in rounded.inputs]
+    same_outputs = tuple(x.name for x in step.outputs) == rounded.outputs
+    require(same_inputs and same_outputs, "the program has other ports than the controller")
+    require(computes(program, rounded), "the program does not compute the rounded controller")
+
+
+def computes(program: Program, rounded: Realization) -> bool:
+    targets = [f"out.{x}" for x in rounded.outputs] + [f"next.{x}" for x in rounded.states]
+    measured = [x.name for x in rounded.inputs if x.role == "measurement"]
+    actual, wanted = _linear_part(program, measured), rounded.forms()
+    return all(actual.get(target) == wanted[target] for target in targets)
+
+
+def _linear_part(program: Program, measured: Collection[str]) -> Mapping[str, Form]:
+    """In physical units. It is that of the first step too, if the measurements are then 0."""
+    lsb = {f"in.{x.name}": x.lsb for x in program.step.inputs}
+    lsb |= {f"out.{x.name}": x.lsb for x in program.step.outputs}
+    lsb |= {f"{side}.{x.name}": x.lsb for x in program.states for side in ("state", "next")}
+    return {
+        target: {x: weight * lsb[target] / lsb[x] for x, weight in form.terms.items() if x in lsb}
+        for target, form in linearize(program, measured).forms.items()
+    }
+
+
+def check_no_overflow(statement: Statement) -> None:
+    """Nothing overflows, and each output stays within its actuator's limits."""
+    ranges = prove_ranges(statement.program)
+    outputs = statement.program.step.outputs
+    for port, (low, high) in zip(outputs, statement.setting.limits, strict=True):
+        ends = [end * port.lsb for end in ranges.of(f"out.{port.name}")]
+        reach = f"{float(min(ends)):.9g} to {float(max(ends)):.9g}"
+        slack = _DECIMALS * Fraction(max(abs(low), abs(high)))
+        inside = Fraction(low) - slack <= min(ends) and max(ends) <= Fraction(high) + slack
+        require(inside, f"{port.name} spans {reach}, beyond its limits")
+
+
+class _Degree(NamedTuple):
+    """How a value depends on the adjustable gains."""
+
+    power: int
+    rounded: bool = False  # since they entered it, it has been shifted, wrapped or clamped
+
+
+def adjustable_gains(program: ir.Program) -> list[ir.State]:
+    assigned = {statement.target for statement in program.step.body}
+    return [x for x in program.states if f"state.{x.name}" not in assigned and x.low < x.high]
+
+
+def check_adjustable(statement: Statement, delta: float) -> None:
+    gains = adjustable_gains(statement.program)
+    if not gains:
+        return
+    require(len(gains) <= _MOST_GAINS, "too many gains are adjustable")
+    require(all(x.initial for x in gains), "an adjustable gain starts at 0")
+    _require_affine(statement.program, gains)
+    terms = [_term_of(statement, gain) for gain in gains]
+    require(len(set(map(id, terms))) == len(terms), "two adjustable gains are one coefficient")
+    for corner in product(*((x.low, x.high) for x in gains)):
+        program, controller = statement.program, statement.rounded
+        for gain, term, value in zip(gains, terms, corner, strict=True):
+            program, controller = _changed(program, controller, gain, term, value)
+        require(computes(program, controller), "the adjustable gains act otherwise than stated")
+        check_in_box(statement.ideal, controller, delta)
+
+
+def _term_of(statement: Statement, gain: ir.State) -> Term:
+    """The coefficient that this state holds."""
+    value = gain.low if gain.initial == gain.high else gain.high
+    matches = [
+        term
+        for _, term in statement.rounded.coefficients()
+        if computes(*_changed(statement.program, statement.rounded, gain, term, value))
+    ]
+    require(bool(matches), f"{gain.name} is no coefficient of the controller")
+    return matches[0]
+
+
+def _changed(
+    program: ir.Program, controller: Realization, gain: ir.State, term: Term, value: int
+) -> tuple[ir.Program, Realization]:
+    """The program with `gain` set to `value`, and the controller with `term` scaled to match."""
+    states = tuple(replace(x, initial=value) if x is gain else x for x in program.states)
+    scaled = replace(term, gain=term.gain * Fraction(value, gain.initial))
+    rows = tuple(
+        replace(row, terms=tuple(scaled if x is term else x for x in row.terms))
+        for row in controller.rows
+    )
+    return replace(program, states=states), replace(controller, rows=rows)
+
+
+def _require_affine(program: ir.Program, gains: list[ir.State]) -> None:
+    degrees = {f"state.{x.name}": _Degree(1) for x in gains}
+    for statement in program.step.body:
+        degrees[statement.target] = _degree(statement.value, degrees)
+    is_affine = all(x.power <= 1 for x in degrees.values())
+    require(is_affine, "the step is not affine in its adjustable gains")
+
+
+def _degree(expr: ir.Expr, known: Mapping[str, _Degree]) -> _Degree:
+    """A choice that depends on the gains counts as more than 1. So does a rounded gain times a
+    signal, since it may be exact at the corners alone.
+    """
+    if isinstance(expr, ir.Ref):
+        return known.get(expr.name, _Degree(0))
+    operands = ir.operands(expr)
+    parts = [_degree(x, known) for x in operands]
+    powers, rounded = [x.power for x in parts], any(x.rounded for x in parts)
+    if isinstance(expr, ir.Select) and any(powers[:2]):
+        return _Degree(2)
+    if isinstance(expr, ir.Mul):
+        is_scaling = any(isinstance(x, ir.Const) for x in operands)
+        return _Degree(sum(powers) + (rounded and not is_scaling), rounded)
+    rounds = any(powers) and isinstance(expr, ir.Shift | ir.Wrap | ir.Clamp)
+    return _Degree(max(powers, default=0), rounded or rounds)

@@ -1,0 +1,112 @@
+"""The Region and Cost claims.
+
+Poles move continuously with Δ. If no Δ in the box puts one on a boundary, every loop in the box has
+as many on each side of it as the loop at the centre.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from flint import acb, arb
+
+from fixloop.checker import curves
+from fixloop.checker.balls import midpoints, require
+from fixloop.checker.fast_poles import OwnModes
+from fixloop.checker.loop import Loop
+from fixloop.checker.modal import Modal
+from fixloop.checker.small_gain import check_curve
+from fixloop.checker.statement import CostWitness, PoleWitness
+from fixloop.lti.systems import poles_of
+from fixloop.region import FastPoles, LeftOf, Region, RightOf, Zone
+
+
+@dataclass(frozen=True)
+class PoleClaim:
+    """All poles are in the region, but for at most `fast_poles` that decay at `fast_rate`.
+
+    At the centre of the box, the `dominant` slowest poles are not among those, and none of the
+    `own` modes rings.
+    """
+
+    region: Region
+    period: float
+    fast_poles: int
+    fast_rate: float
+    zones: tuple[Zone, ...] = ()
+    dominant: int = 0
+    own: OwnModes = field(default_factory=OwnModes)
+
+    @property
+    def fast(self) -> FastPoles:
+        return FastPoles(self.fast_poles, self.fast_rate, self.dominant)
+
+    @staticmethod
+    def disc(radius: float, period: float) -> "PoleClaim":
+        """Every |z| is below `radius`."""
+        require(0 < radius <= 1, "the disc is not inside the unit circle")
+        edge = float((arb(radius).log() / period).lower()) * (1 + 1e-12)
+        return PoleClaim(Region((LeftOf(edge),)), period, 0, 0.0)
+
+    def cut_at(self, rate: float | None) -> "PoleClaim":
+        """A stronger claim, in which every pole beyond Re s = -rate counts as fast."""
+        if rate is None:
+            return self
+        smaller = self.region & Region((RightOf(-rate),))
+        return replace(self, region=smaller, fast_rate=max(rate, self.fast_rate))
+
+    def curves(self) -> list[curves.Curve]:
+        """The region's edges, the zones' edges, and the edge of the fast poles' disc."""
+        zones = [curves.around(zone, self.period) for zone in self.zones]
+        fast = [curves.circle_in_z(-arb(self.fast_rate) * self.period, "inside")]
+        return curves.edges(self.region, self.period) + zones + (fast if self.fast_poles else [])
+
+
+def check_poles(loop: Loop, claim: PoleClaim, witness: PoleWitness) -> None:
+    require(witness.fast_poles <= claim.fast_poles, "more poles are fast than is claimed")
+    modal = Modal(loop.uncertain_part().narrowest(), witness.basis)
+    poles = [pole.log() for pole in modal.poles]
+    _check_excused(loop, claim)
+    claim = replace(claim, fast_poles=witness.fast_poles).cut_at(witness.cut)
+    stable = any(isinstance(p, LeftOf) and p.edge <= 0 for p in claim.region.pieces)
+    require(stable and claim.fast_rate >= 0, "the region allows unstable poles")
+    _check_counts(poles, claim)
+    for curve, cover in zip(claim.curves(), witness.covers, strict=True):
+        is_idle = partial(curves.is_idle, curve, region=claim.region, h=claim.period)
+        check_curve(modal, curve, cover, 1.0, is_idle)
+
+
+def check_cost(loop: Loop, gamma: float, witness: CostWitness) -> None:
+    """The gain from w to z is below gamma on the unit circle. The Region claim gives stability."""
+    require(0 < witness.gamma <= gamma, f"the witness shows no less than {witness.gamma:.6g}")
+    modal = Modal(loop.narrowest(), witness.basis)
+    check_curve(modal, curves.circle_in_z(arb(0)), witness.cover, witness.gamma, lambda _: False)
+
+
+def _check_excused(loop: Loop, claim: PoleClaim) -> None:
+    """Whose the excused poles are, by the eigenvalues in doubles at the centre of the box.
+
+    The diagonal in a witness's basis will not do: it has as many poles as the loop on each side of
+    a boundary, but not in the same order. No other claim rests on this.
+    """
+    s = poles_of(midpoints(loop.A), claim.period)
+    slowest = s[np.argsort(-s.real)[: claim.dominant]]
+    are_inside = bool((claim.region.excess(slowest) <= 0).all())
+    require(are_inside, "one of the slowest poles is outside the region")
+    ringing = claim.own.ringing(s, claim.region, claim.period)
+    require(not ringing.size, "a pole that is not the delay's is too lightly damped")
+
+
+def _check_counts(poles: Sequence[acb], claim: PoleClaim) -> None:
+    h = claim.period
+    others = [sigma for sigma in poles if not curves.is_inside(sigma, claim.region, h)]
+    are_fast = all(sigma.real / h < -claim.fast_rate for sigma in others)
+    require(are_fast, "a pole is outside the region, and is not fast")
+    require(len(others) <= claim.fast_poles, f"{len(others)} poles are outside the region")
+    for zone in claim.zones:
+        distances = [abs(sigma / h - zone.centre) for sigma in poles]
+        inside = sum(distance < zone.radius for distance in distances)
+        outside = sum(distance > zone.radius for distance in distances)
+        holds = inside == zone.poles and inside + outside == len(poles)
+        require(holds, f"the region about {zone.centre:g} does not hold {zone.poles} poles")

@@ -1,0 +1,243 @@
+"""Peak gains: how large each output can ever be, when each input stays within ±1.
+
+That is the sum of the impulse response's sizes. The response is sampled at strides that double.
+Over one stride of L samples it differs from its chord, in sum, by at most L²/8 times the sum of its
+second differences. Those, and the tail, are bounded mode by mode.
+
+The Rounding and Envelope claims, on the loop that the program itself closes.
+
+While no clamp acts, the program is linear but for the bits that its shifts drop. Those, and the
+sensors' rounding, are bounded inputs to a linear loop.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from flint import acb_mat, arb, arb_mat
+from numpy.typing import NDArray
+
+from fixloop.checker.balls import ball, entries, magnitudes, majorant, midpoints, real
+from fixloop.checker.loop import BallPlant, Loop, Wiring
+from fixloop.checker.modal import Modal
+from fixloop.checker.statement import Statement
+from fixloop.ir.affine import Guard, linearize
+from fixloop.ir.ranges import Affine
+from fixloop.ir.structure import TYPE_RANGE
+from fixloop.lti import ComplexArray
+
+_TIME_CONSTANTS = 8  # after this many of the slowest mode's, the tail is too small to matter
+_SWOLLEN = 8
+_BIAS = "bias"
+UNLIMITED = 1e30  # the envelope of an input that reaches no limit
+
+
+def peak_gains(loop: Loop, basis: ComplexArray) -> arb_mat:
+    """Upper bounds on the peak gains from w to z, for every Δ."""
+    modal, m, p = Modal(loop, basis), loop.radius.nrows(), loop.radius.ncols()
+    if not m:
+        return real(entries(_quickly(modal))[p:])
+    gains = entries(_carefully(modal))  # closing the loop through Δ magnifies any slack
+    around, entering = loop.radius * real(gains[:p, :m]), loop.radius * real(gains[:p, m:])
+    v = majorant([arb(1)] * m, around, entering)
+    return real(gains[p:, m:]) + real(gains[p:, :m]) * v
+
+
+def _quickly(modal: Modal) -> arb_mat:
+    """Unless the bound is then far above the samples' sum, as it is behind long delays."""
+    bound, sampled = _summed(modal, opening=0)
+    bounds, samples = (midpoints(x).sum(axis=1) for x in (bound, sampled))
+    is_swollen = (bounds > _SWOLLEN * samples).mean() >= 1 / 4
+    return _least(bound, _carefully(modal)) if is_swollen else bound
+
+
+def _carefully(modal: Modal) -> arb_mat:
+    """Sample by sample for as long as any delay line of the loop can echo."""
+    return _summed(modal, opening=(2 * len(modal.poles)).bit_length())[0]
+
+
+def _summed(modal: Modal, opening: int) -> tuple[arb_mat, arb_mat]:
+    """The bound, and an estimate. The first 2^opening samples are summed one by one."""
+    identity, (steps, stages) = real(np.eye(len(modal.poles))), _schedule(modal)
+    leaps = [modal.A]
+    for _ in range(max(stages, opening, len(modal.poles).bit_length())):
+        leaps.append(leaps[-1] * leaps[-1])
+    to_tail, bend = _to_tail(modal.C, leaps, opening), (modal.A - identity) * (modal.A - identity)
+
+    def tail(states: acb_mat) -> arb_mat:
+        return to_tail * magnitudes(states)
+
+    def sizes(states: acb_mat) -> arb_mat:
+        """The response is real, whatever the basis."""
+        return magnitudes(modal.C.real * states.real - modal.C.imag * states.imag)
+
+    states, total = modal.B, magnitudes(modal.D)
+    if opening:
+        total = sum(map(sizes, _orbit(states, leaps[:opening])), total)
+        states = leaps[opening] * states
+    best, last, sag = total + tail(states), sizes(states), total * 0
+    for stage, leap in enumerate(leaps[:stages]):
+        stride = 2**stage
+        if stride > 1:
+            sag += tail(bend * states) * stride**2 / 8
+        for _ in range(steps):
+            states = leap * states
+            first, last = last, sizes(states)
+            total += (first * (stride + 1) + last * (stride - 1)) / 2
+        best = _least(best, total + sag + tail(states))
+    return best, total
+
+
+def _to_tail(C: acb_mat, leaps: list[acb_mat], opening: int) -> arb_mat:
+    """A bound on the sum of |C Aᵏ| over all k, from A, A², A⁴ and so on.
+
+    The lowest binary digits of k are summed term by term, and each later one is a factor.
+    """
+    orbit = _orbit(C.transpose(), [x.transpose() for x in leaps[:opening]])
+    total = reduce(add, map(magnitudes, orbit)).transpose()
+    *digits, last = map(magnitudes, leaps[opening:])
+    for size in digits:
+        total += total * size
+    return total * majorant([arb(1)] * last.nrows(), last, real(np.eye(last.nrows())))
+
+
+def _orbit(X: acb_mat, leaps: list[acb_mat]) -> Iterator[acb_mat]:
+    """X, A X, A² X and so on. A long chain of products would widen the balls at each link."""
+    yield X
+    for digit, leap in enumerate(leaps):
+        yield from _orbit(leap * X, leaps[:digit])
+
+
+def _schedule(modal: Modal) -> tuple[int, int]:
+    """The steps at each stride, and the number of strides. Any choice is sound."""
+    size = modal.B.ncols() * (modal.A.nrows() + modal.C.nrows())
+    steps = 16 if size <= 300 else 8 if size <= 1000 else 4
+    slowest = max(1 - float(np.abs(modal.approximate.poles).max()), 1e-15)
+    return steps, math.ceil(math.log2(_TIME_CONSTANTS / slowest / steps + 1))
+
+
+def _least(a: arb_mat, b: arb_mat) -> arb_mat:
+    pairs = zip(a.entries(), b.entries(), strict=True)
+    return arb_mat(a.nrows(), a.ncols(), [x.min(y).upper() for x, y in pairs])
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    error: Mapping[str, arb]  # each is at least the error in one measured quantity
+    envelope: Mapping[str, arb]  # each is a size that is safe for one input
+
+
+class RoundedLoop:
+    """Its inputs are the rounding errors, the references and feed-forward, then w.
+
+    Its outputs are the measured quantities, then each value that must stay within limits.
+    """
+
+    def __init__(self, plant: BallPlant, statement: Statement) -> None:
+        roles = statement.rounded.inputs
+        self._statement = statement
+        self._lsb = {x.name: x.lsb for x in statement.program.step.inputs}
+        self._initial = {f"state.{x.name}": x.initial for x in statement.program.states}
+        self._measured = [x.name for x in roles if x.role == "measurement"]
+        self._given = [x.name for x in roles if x.role != "measurement"]
+        model = linearize(statement.program, _zero_at_first(statement, self._measured))
+        self._guards = [*model.guards, *self._port_guards()]
+        forms = [*model.forms.values(), *(guard.form for guard in model.guards)]
+        shifts = sorted({name for x in forms for name in x.terms if name.startswith("noise.")})
+        self._errors = [_BIAS, *shifts, *(f"in.{x}" for x in self._measured)]
+        self.loop = self._close(plant, model.forms)
+
+    def bounds(self, basis: ComplexArray) -> Bounds:
+        gains = entries(peak_gains(self.loop, basis))
+        errors, measured = len(self._errors), len(self._measured)
+        noise, reach = gains[:, :errors].sum(axis=1), gains[measured:, errors:]
+        room = [
+            self._room(x) - used for x, used in zip(self._guards, noise[measured:], strict=True)
+        ]
+        names = self._given + _disturbance_names(reach.shape[1] - len(self._given))
+        sizes = [_safe_size(room, column) for column in reach.T]
+        return Bounds(
+            dict(zip(self._measured, noise[:measured], strict=True)),
+            dict(zip(names, sizes, strict=True)),
+        )
+
+    def _port_guards(self) -> list[Guard]:
+        """An input saturates too: at the end of its type, or of its sensor's range."""
+        ranges = dict(zip(self._measured, self._statement.setting.ranges, strict=True))
+        guards = []
+        for port in self._statement.program.step.inputs:
+            low, high = TYPE_RANGE[port.ctype]
+            most = int(Fraction(ranges[port.name]) / port.lsb) if port.name in ranges else high
+            form = Affine.symbol(f"in.{port.name}")
+            guards.append(Guard(port.name, form, max(low, -most), min(high, most)))
+        return guards
+
+    def _close(self, plant: BallPlant, forms: Mapping[str, Affine]) -> Loop:
+        states, count = self._statement.rounded.states, len(self._errors)
+        wiring = Wiring(plant, len(states), count + len(self._given))
+        signals = dict(zip(self._errors, wiring.inputs[:count], strict=True))
+        for name, y in zip(self._measured, wiring.measurements, strict=True):
+            signals[f"in.{name}"] = y * ball(1 / self._lsb[name]) + signals[f"in.{name}"] / 2
+        for name, value in zip(self._given, wiring.inputs[count:], strict=True):
+            signals[f"in.{name}"] = value * ball(1 / self._lsb[name])
+        # A state is counted from its initial value, so that the loop starts at rest.
+        signals |= zip((f"state.{x}" for x in states), wiring.states, strict=True)
+
+        def row(form: Affine, less: int | Fraction = 0) -> NDArray[Any]:
+            terms = (signals[name] * ball(weight) for name, weight in form.terms.items())
+            return np.asarray(sum(terms, signals[_BIAS] * ball(self._at_rest(form) - less)))
+
+        outputs = self._statement.program.step.outputs
+        return wiring.close(
+            outputs=[row(forms[f"out.{x.name}"]) * ball(x.lsb) for x in outputs],
+            next_states=[row(forms[f"next.{x}"], self._initial[f"state.{x}"]) for x in states],
+            watched=[
+                *wiring.measurements,
+                *(row(x.form, self._at_rest(x.form)) for x in self._guards),
+            ],
+            radius=np.zeros((0, 0)),
+            with_z=False,
+        )
+
+    def _at_rest(self, form: Affine) -> Fraction:
+        return form.constant + sum(w * self._initial.get(x, 0) for x, w in form.terms.items())
+
+    def _room(self, guard: Guard) -> arb:
+        centre = self._at_rest(guard.form)
+        return ball(min(guard.high - centre, centre - guard.low))
+
+
+def _zero_at_first(statement: Statement, measured: list[str]) -> list[str]:
+    """The measurements that read 0 at the first sample from rest.
+
+    No output has reached the plant yet, so y = Dyw w. Where the row of Dyw is 0 for every plant,
+    the count is a whole number within a half of 0.
+    """
+    plant, family = statement.setting.plant, statement.setting.family
+    if statement.measures_state:
+        return measured
+    rows: list[Any] = list(plant.Dyw)
+    if family is not None:
+        n = family.order
+        rows = [row[n + family.inputs :] for row in family.entries[n : n + family.outputs]]
+    return [name for name, row in zip(measured, rows, strict=False) if all(x == 0 for x in row)]
+
+
+def _disturbance_names(count: int) -> list[str]:
+    return ["disturbance"] if count == 1 else [f"disturbance[{k}]" for k in range(count)]
+
+
+def _safe_size(room: list[arb], gains: NDArray[Any]) -> arb:
+    """0, which claims nothing, unless every limit leaves room beyond the rounding errors."""
+    if not all(x >= 0 for x in room):
+        return arb(0)
+    size = arb(UNLIMITED)
+    for space, gain in zip(room, gains, strict=True):
+        if not gain.is_zero():
+            size = size.min(space / gain.upper()).lower()
+    return size

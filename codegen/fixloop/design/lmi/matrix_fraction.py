@@ -1,0 +1,169 @@
+"""The least-gain LMIs on a matrix fraction (Datta and Chakraborty, Problems 4.6 and 4.7).
+
+The closed-loop poles are the zeros of P(s) U(s) + Y(s), where U is unimodular and Y = K R(s) U(s).
+Column j of each has degree d_j at most, so a polynomial matrix is kept as its coefficients on the
+monomials 1, s … s^d_j of each column in turn.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy import linalg
+
+from fixloop.lti import Matrix
+from fixloop.lti.controllability import CompanionForm
+from fixloop.lti.placement import Assignment
+from fixloop.lti.poles import has_eigenvalues
+from fixloop.optimize import Budget
+from fixloop.optimize.lmi import Affine, poles_within_piece, solve
+from fixloop.region import Region, characteristics, shrink_region
+
+_DEPTHS = (0.01, 0.04, 0.15, 0.6)  # how far inside the region a central polynomial's zeros are put
+_RECENTRINGS = 16
+_FIXED_CHOICES = 12
+
+
+def gain_in_region(
+    A: Matrix,
+    B: Matrix,
+    period: float | None,
+    region: Region,
+    rate: float,
+    budget: Budget,
+    thorough: bool = True,
+) -> Matrix | None:
+    """Problem 4.6. `rate` is a typical speed of the loop, in rad/s.
+
+    The first central polynomials have the plant's own poles, moved into the region. After that each
+    answer is the next one's centre, for as long as the true norm falls. Unless it is
+    `thorough`, one central polynomial is all that is tried.
+    """
+    depths, recentrings = (_DEPTHS, _RECENTRINGS) if thorough else (_DEPTHS[2:3], 0)
+    tasks = [Assignment.into(A, B, period, shrink_region(region, d, rate), rate) for d in depths]
+    fraction = _Fraction.of(tasks[0])
+
+    def about(K: Matrix) -> Matrix | None:
+        return None if budget.expired else fraction.in_region(K, region, period, budget)
+
+    found = [K for task in tasks if (K := about(task.gentle())) is not None]
+    best = min(found, key=fraction.norm, default=None)
+    if best is None:
+        return None
+    for _ in range(recentrings):
+        K = about(best)
+        if K is None or fraction.norm(K) > 0.995 * fraction.norm(best):
+            break
+        best = K
+    return tasks[0].unscaled(best)
+
+
+def gain_at_poles(task: Assignment, budget: Budget) -> Matrix | None:
+    """Problem 4.7, for several polynomial matrices that have these zeros."""
+    fraction = _Fraction.of(task)
+    designed = (task.by_deflation(seed) for seed in range(_FIXED_CHOICES) if not budget.expired)
+    found = [K for start in designed if (K := fraction.at_poles(start, budget)) is not None]
+    right = [K for K in found if has_eigenvalues(task.A - task.B @ K, task.poles)]
+    return task.unscaled(min(right, key=fraction.norm)) if right else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Fraction:
+    """(sI - A)⁻¹ B = T⁻¹ W(s) P(s)⁻¹, for the scaled pair of a task (Wolovich)."""
+
+    task: Assignment
+    form: CompanionForm
+    P: Matrix
+    low: Matrix  # picks W(s), the monomials below each column's degree
+    high: Matrix  # picks s W(s)
+
+    @staticmethod
+    def of(task: Assignment) -> "_Fraction":
+        form = CompanionForm.of(task.A, task.B)
+        low = linalg.block_diag(*(np.eye(d, d + 1) for d in form.indices))
+        high = linalg.block_diag(*(np.eye(d, d + 1, 1) for d in form.indices))
+        ends = np.cumsum(form.indices) - 1
+        drift = (form.T @ task.A @ np.linalg.inv(form.T))[ends]
+        push = (form.T @ task.B)[np.ix_(ends, form.inputs)]
+        return _Fraction(task, form, np.linalg.solve(push, high[ends] - drift @ low), low, high)
+
+    def norm(self, K: Matrix) -> float:
+        return float(np.linalg.norm(self.task.unscaled(K)))
+
+    def denominator(self, K: Matrix) -> Matrix:
+        """P(s) + K R(s)."""
+        used = self.task.B[:, self.form.inputs]
+        gain = np.linalg.pinv(used) @ self.task.B @ K @ np.linalg.inv(self.form.T)
+        return np.asarray(self.P + gain @ self.low)
+
+    def in_region(
+        self, central: Matrix, region: Region, period: float | None, budget: Budget
+    ) -> Matrix | None:
+        """Henrion's inner approximation, about the denominator of the gain `central`."""
+        rate = self.task.scaling.rate / (period or 1.0)
+        pieces = characteristics(region, rate, period and period * rate)
+        for multiplier, states, basis in self._posings(central):
+            U, Y = self._unknowns()
+            product = multiplier @ (self.P @ U + Y @ self.low) @ basis
+            now, rates, negative = states @ self.low @ basis, states @ self.high @ basis, []
+            for L, M in pieces:
+                T = cp.Variable((len(now),) * 2, symmetric=True)
+                piece = poles_within_piece(L, M, now.T @ T @ now, now.T @ T @ rates)
+                negative += [-T, piece - cp.kron(np.eye(len(L)), product + product.T)]
+            if (K := self._least(U, Y, negative, [], budget)) is not None:
+                return K
+        return None
+
+    def _posings(self, central: Matrix) -> Iterator[tuple[Matrix, Matrix, Matrix]]:
+        """The central polynomial, and bases for the states and the monomials.
+
+        The monomials themselves come first. Where they are too ill conditioned, the central loop's
+        own balanced states and its inputs take their place.
+        """
+        centre = self.denominator(central)
+        n, size = self.low.shape
+        yield np.asarray(np.linalg.pinv(centre), np.float64), np.eye(n), np.eye(size)
+        A, B = self.task.A, self.task.B
+        sizes, axes = np.linalg.eigh(linalg.solve_continuous_lyapunov(A - B @ central, -B @ B.T))
+        states = np.linalg.inv(self.form.T @ axes * np.sqrt(abs(sizes) + 1e-8 * sizes[-1]))
+        yield np.eye(size)[:, n:], states, np.linalg.inv(np.vstack([states @ self.low, centre]))
+
+    def at_poles(self, designed: Matrix, budget: Budget) -> Matrix | None:
+        (U, Y), V = self._unknowns(), self._unknowns()[0]
+        same_zeros = self.P @ U + Y @ self.low == self.denominator(designed) @ V
+        return self._least(U, Y, [], [same_zeros], budget)
+
+    def _unknowns(self) -> tuple[Affine, Affine]:
+        """U, as its action on the monomials, and Y. Entry (i, j) of U has degree d_j - d_i."""
+        degrees = self.form.indices
+        starts, shifts = np.cumsum([0, *(d + 1 for d in degrees)]), []
+        for (i, d_i), (j, d_j) in itertools.product(enumerate(degrees), repeat=2):
+            for power in range(d_j - d_i + 1):
+                shift = np.zeros((starts[-1],) * 2)
+                shift[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = np.eye(
+                    d_i + 1, d_j + 1, power
+                )
+                shifts.append(shift.ravel())
+        U = cp.reshape(cp.Variable(len(shifts)) @ np.array(shifts), (starts[-1],) * 2, order="C")
+        return U, cp.Variable((len(degrees), len(self.low)))
+
+    def _least(
+        self,
+        U: Affine,
+        Y: Affine,
+        negative: Sequence[Affine],
+        equal: Sequence[Affine],
+        budget: Budget,
+    ) -> Matrix | None:
+        """K = Y N⁻¹ T for the least bound on its norm. Only ratios matter, so β is fixed at 1."""
+        N, sizes = self.low @ U @ self.low.T, self.task.scaling.inputs[list(self.form.inputs)]
+        states = self.form.T @ self.task.basis.T / self.task.scaling.states
+        bound = states @ states.T / np.linalg.norm(states, 2) ** 2 - (N + N.T) / 2
+        cost = cp.norm(np.diag(sizes / sizes.max()) @ Y, "fro")
+        if not solve(cost, [bound, *negative], equal, budget=budget):
+            return None
+        K = np.zeros(self.task.B.T.shape)
+        K[list(self.form.inputs)] = Y.value @ np.linalg.solve(N.value, self.form.T)
+        return K

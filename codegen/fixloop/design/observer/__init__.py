@@ -1,0 +1,1 @@
+"""State feedback from the outputs, through an observer."""

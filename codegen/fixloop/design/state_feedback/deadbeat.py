@@ -1,0 +1,137 @@
+"""Deadbeat control in the fewest steps: objective = "deadbeat", or "lq-deadbeat".
+
+After Kučera, "Deadbeat control, pole placement, and LQ regulation".
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fixloop import InputError, Refusal
+from fixloop.design.controller import Controller
+from fixloop.design.state_feedback.predictor import Offer, Stage, controllers
+from fixloop.lti import Json, Matrix
+from fixloop.lti.controllability import (
+    CompanionForm,
+    Scaling,
+    checked_pair,
+    fixed_poles,
+    scaled_pair,
+    split_range,
+)
+from fixloop.lti.numerics import spectral_radius
+from fixloop.lti.poles import listed
+from fixloop.lti.riccati import Regulator
+from fixloop.spec.problem import Problem
+
+_TOO_SENSITIVE = (
+    "The deadbeat gain is too sensitive to compute: double precision does not bring the state to "
+    'rest. Lower sampling.rate, or use objective "place" or "lq".'
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Deadbeat:
+    """(A - B K) to the power `steps` is zero."""
+
+    K: Matrix
+    steps: int
+
+
+def deadbeat(A: ArrayLike, B: ArrayLike) -> Deadbeat:
+    """The gain that brings every state of x⁺ = A x + B u to zero in the fewest steps.
+
+    It grows, one step at a time, the subspace of states that can be brought to zero.
+    """
+    A, B = checked_pair(A, B)
+    a, b, scaling = _scaled(A, B)
+    K, rest, steps = np.zeros(b.T.shape), np.eye(len(a)), 0
+    while rest.size:
+        # Only the part of the next state outside the subspace has to be cancelled.
+        drift, push = rest.T @ a @ rest, rest.T @ b
+        pushed, beyond = split_range(push)
+        later, now = split_range(drift.T @ beyond, float(np.linalg.norm(a, 2)))
+        if not now.size:
+            raise _stuck(A, B)
+        K += np.linalg.pinv(pushed.T @ push) @ pushed.T @ drift @ now @ (rest @ now).T
+        rest, steps = rest @ later, steps + 1
+    _require_nilpotent(a - b @ K)
+    return Deadbeat(scaling.gain(K), steps)
+
+
+def deadbeat_lq(A: ArrayLike, B: ArrayLike) -> Regulator:
+    """The deadbeat gain that minimizes Σ |T x|², where T x is the state of the companion form."""
+    A, B = checked_pair(A, B)
+    a, b, scaling = _scaled(A, B)
+    if len(fixed_poles(A, B, 1.0)):
+        raise _stuck(A, B)
+    form = CompanionForm.of(a, b)
+    if len(form.inputs) < b.shape[1]:
+        raise Refusal('The inputs are not independent, so no LQ gain is unique. Use "deadbeat".')
+    # A state k places along its chain of delays is counted k times before it leaves.
+    visits = np.concatenate([np.arange(1, length + 1) for length in form.indices])
+    ends = form.T[np.cumsum(form.indices) - 1]
+    K = np.linalg.solve(ends @ b, ends @ a)
+    _require_nilpotent(a - b @ K)
+    units = np.repeat(scaling.inputs[list(form.inputs)], form.indices)
+    T = form.T / scaling.states * units[:, None]
+    return Regulator(scaling.gain(K), T.T * visits @ T, T.T @ T, np.zeros((len(K), len(K))))
+
+
+def design(problem: Problem) -> Iterator[Controller]:
+    stage = Stage.of(_with_predictor(problem))
+    stage.require_controllable()
+    try:
+        direct = deadbeat(stage.A, stage.B)
+        optimal = problem.options.objective == "lq-deadbeat"
+        regulator = deadbeat_lq(stage.A, stage.B) if optimal else None
+    except _Stuck:
+        raise _stuck(stage.A, stage.B, stage.period) from None
+    facts: dict[str, Json] = {"steps": direct.steps + stage.delay}
+    facts |= regulator.facts() if regulator else {}
+    offer = Offer((regulator or direct).K, facts, optimal=True)
+    remedy = "Deadbeat gains are large and sensitive: lower controller.delta or sampling.rate"
+    return (replace(each, tighten=True) for each in controllers(stage, [offer], remedy))
+
+
+def _scaled(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix, Scaling]:
+    """The pair with its states sized by how far the inputs move them in a sample."""
+    change, b, scaling = scaled_pair(A - np.eye(len(A)), B, 1.0)
+    return change + np.eye(len(A)), b, scaling
+
+
+def _with_predictor(problem: Problem) -> Problem:
+    """The problem, once it is seen to allow every pole at z = 0."""
+    if problem.period is None:
+        cause = "only a sampled loop comes to rest in a finite time"
+        raise InputError("sampling", cause, "Add [sampling], or give a discrete plant")
+    stage = Stage.of(problem)
+    if not stage.holds_origin:
+        cause = "deadbeat poles are at z = 0, and rounding scatters them all around it"
+        raise InputError("region", cause, "Keep only region.decay")
+    if stage.delay and problem.options.predictor is False:
+        raise InputError("controller.predictor", "deadbeat with a delay needs one", "Remove it")
+    return problem.with_options(predictor=True)
+
+
+class _Stuck(Refusal):
+    """A pole cannot be moved to z = 0."""
+
+
+def _stuck(A: Matrix, B: Matrix, period: float | None = None) -> _Stuck:
+    fixed = fixed_poles(A, B, period or 1.0)
+    if not len(fixed):
+        return _Stuck(_TOO_SENSITIVE)
+    named = f"{listed(fixed)} (in s)" if period else listed(np.exp(fixed))
+    return _Stuck(
+        f"The plant is uncontrollable: no input moves its {named}, so no gain brings it to rest. "
+        "Add an actuator, or leave that mode out of the model."
+    )
+
+
+def _require_nilpotent(closed: Matrix) -> None:
+    """Rounding to doubles scatters k poles at zero by the k-th root of the error."""
+    if not np.isfinite(closed).all() or spectral_radius(closed) > 0.15:
+        raise Refusal(_TOO_SENSITIVE)

@@ -1,0 +1,421 @@
+"""Regions for particular poles: discs anywhere, and half-lines of the real axis.
+
+State weights Q as points of a search, and how the optimal loop changes with them.
+
+The LQ-optimal gain of least norm whose poles lie where asked (Loh and Ma).
+
+They search over P with penalties. Here the search is over a factor of Q, so every trial is an
+optimal, stable loop, and exact slopes drive sequential quadratic programming.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+from scipy.optimize import linear_sum_assignment
+
+from fixloop import InputError, Refusal
+from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti.controllability import (
+    Scaling,
+    checked_pair,
+    require_controllable,
+    scaled_pair,
+    typical_rate,
+)
+from fixloop.lti.plant import Plant
+from fixloop.lti.poles import listed, spelled
+from fixloop.lti.riccati import Regulator, optimal_gain, solve_riccati, weight
+from fixloop.lti.systems import in_s
+from fixloop.optimize import Budget
+from fixloop.region import MARGINS, Region, Zone, outward, shrink_region
+from fixloop.spec.controller import ZoneSection
+
+_FLOOR = 1e-7  # keeps Q definite, in units where a Q near 1 moves the poles by `rate`
+_STEPS = 80
+_PATIENCE = 50  # trials without progress
+_TOLERANCE = 1e-4  # well within the least margin
+
+
+@dataclass(frozen=True, eq=False)
+class PoleZones:
+    """One entry to each pole that has a zone. The mirror image of a disc has its own entry."""
+
+    centres: ComplexArray
+    radii: Vector
+    edges: Vector  # of the half-lines, the slowest first
+    period: float | None = None
+
+    @staticmethod
+    def of(
+        discs: Sequence[tuple[complex, float]], left_of: Sequence[float], period: float | None
+    ) -> "PoleZones":
+        both = [*discs, *((c.conjugate(), r) for c, r in discs if c.imag)]
+        centres = np.array([centre for centre, _ in both], dtype=np.complex128)
+        edges = np.array(sorted(left_of, reverse=True), dtype=np.float64)
+        return PoleZones(centres, np.array([r for _, r in both], np.float64), edges, period)
+
+    @staticmethod
+    def from_spec(sections: Sequence[ZoneSection], order: int, period: float | None) -> "PoleZones":
+        each = [section for section in sections for _ in range(section.poles)]
+        discs = [(complex(*x.centre), x.radius) for x in each if x.centre and x.radius]
+        zones = PoleZones.of(discs, [x.left_of for x in each if x.left_of], period)
+        zones.require_room(order, "controller.zones")
+        return zones
+
+    def require_room(self, order: int, key: str) -> None:
+        if (count := len(self.centres) + len(self.edges)) > order:
+            cause = f"the zones and their mirror images hold {count} poles, and there are {order}"
+            raise InputError(key, cause, "Give each disc off the real axis once, or remove a zone")
+        for centre, radius in zip(self.centres, self.radii, strict=True):
+            if not radius > max(centre.real, 0.0):
+                cause = f"the disc about {spelled(centre)} holds no stable pole"
+                raise InputError(key, cause, "Move it to the left")
+            if self.period and abs(centre.imag) + radius >= math.pi / self.period:
+                cause = f"the disc about {spelled(centre)} reaches half the sampling rate"
+                raise InputError(key, cause, "Make it smaller, or sample faster")
+
+    def excess(self, s: ComplexArray, margin: float) -> tuple[Vector, ComplexArray]:
+        """Figures that are ≤ 0 when each zone has its pole, `margin` of its size inside.
+
+        With them come their slopes: a change ds changes the figures by Re(slopes @ ds).
+        """
+        offsets = (s - self.centres[:, None]) / self.radii[:, None]
+        lines = (s.real + 2 * abs(s.imag)) / abs(self.edges[:, None]) + 1
+        values = np.vstack([abs(offsets) - 1 + margin, lines + margin / 4])
+        slopes = np.vstack(
+            [
+                offsets.conj() / (abs(offsets) + 1e-300) / self.radii[:, None],
+                (1 - 2j * np.sign(s.imag)) / abs(self.edges[:, None]),
+            ]
+        )
+        ringing = np.outer(np.arange(len(values)) >= len(offsets), s.imag != 0)
+        values = np.where(ringing, np.maximum(values, 1e-3), values)
+        zone, pole = linear_sum_assignment(np.maximum(values, 0) ** 2 + 1e-6 * np.tanh(values))
+        chosen = np.eye(len(s))[pole]
+        figures, rows = values[zone, pole], slopes * chosen
+        # Real poles that meet would leave the axis.
+        ordered = sorted(pole[len(offsets) :], key=lambda k: -s[k].real)
+        for slow, fast in pairwise(ordered):
+            row = (np.eye(len(s))[fast] - (1.05 + 2 * margin) * np.eye(len(s))[slow]) / abs(s[slow])
+            figures, rows = np.append(figures, row @ s.real), np.vstack([rows, row])
+        return figures, np.asarray(rows, np.complex128)
+
+    def discs(self, s: ComplexArray) -> tuple[Zone, ...]:
+        """What the certificate is to keep, for a loop with these poles.
+
+        A half-line becomes a disc about its pole. A lone pole in a disc on the axis is real.
+        """
+        upper = dict.fromkeys((c, r) for c, r in zip(self.centres, self.radii, strict=True))
+        zones = [
+            Zone(complex(centre), float(radius), int((abs(s - centre) < radius).sum()))
+            for centre, radius in upper
+            if centre.imag >= 0
+        ]
+        real = list(np.sort(s[s.imag == 0].real)[::-1])
+        for edge in self.edges:
+            pole = next((x for x in real if x < edge), edge)
+            real = [x for x in real if x < pole]
+            zones.append(self._around(pole, edge, s))
+        return tuple(zones)
+
+    def _around(self, pole: float, edge: float, s: ComplexArray) -> Zone:
+        others = np.sort(abs(s - pole))[1:]
+        reach = min(0.48 * others.min(initial=math.inf), abs(pole), 1 / (self.period or 1e-300))
+        right, left = min(pole + reach, edge * (1 + 1e-12)), pole - reach
+        return Zone(complex((right + left) / 2), float(right - left) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The optimal loop for one point, in scaled units."""
+
+    point: Vector
+    P: Matrix
+    K: Matrix
+    values: ComplexArray
+    vectors: ComplexArray
+    poles: ComplexArray  # in s
+    cost: float  # the squared norm of the gain, in the plant's own units
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Q = floor + t² guide + F Fᵀ on a scaled pair. A point is t, then the entries of F.
+
+    F needs only as many columns as there are inputs to reach every optimal gain. The guide is a
+    weight that gives the decay asked for (Anderson and Moore).
+    """
+
+    A: Matrix
+    B: Matrix
+    R: Matrix
+    period: float | None
+    floor: Matrix
+    guide: Matrix
+    scaling: Scaling
+    unit: float  # of the cost
+
+    @staticmethod
+    def of(
+        A: Matrix,
+        B: Matrix,
+        R: Matrix,
+        period: float | None,
+        least: Matrix | None,
+        speeds: Vector,
+        region: Region,
+    ) -> "Weights":
+        """`speeds` are the sizes of poles that are asked for."""
+        rate = typical_rate(Plant.from_matrices(A, B, period=period), region)
+        rate = float(np.exp(np.log(speeds).mean())) if len(speeds) else rate
+        identity = np.eye(len(A))
+        scaling = scaled_pair(A - identity * bool(period), B, rate * (period or 1.0))[2]
+        x, u = scaling.states, scaling.inputs
+        a, b, r = A * x / x[:, None], B * u / x[:, None], R * np.outer(u, u)
+        unit = float(min((entry for entry in np.diag(r) if entry > 0), default=1.0))
+        floor = _FLOOR * identity + (0 if least is None else least * np.outer(x, x) / unit)
+        guide = _guide(a, b, r / unit, period, 1.1 * region.decay)
+        return Weights(a, b, r / unit, period, floor, guide, scaling, unit)
+
+    @property
+    def rate(self) -> float:
+        return self.scaling.rate / (self.period or 1.0)
+
+    def starts(self) -> Iterator[Trial]:
+        random, (n, m) = np.random.default_rng(0), self.B.shape
+        for share in (0.0, 1.0):
+            for size in np.geomspace(0.01, 30, 16 if n <= 12 else 6):
+                factor = size * random.normal(size=n * min(m + 1, n)) / np.sqrt(n)
+                if trial := self.trial(np.append(share + 0.01 * size, factor)):
+                    yield trial
+
+    def trial(self, point: Vector) -> Trial | None:
+        P = solve_riccati(self.A, self.B, self._weight(point), self.R, self.period)
+        if P is None:
+            return None
+        K = optimal_gain(self.A, self.B, P, self.R, self.period)
+        values, vectors = (x.astype(np.complex128) for x in np.linalg.eig(self.A - self.B @ K))
+        order = np.argsort(in_s(values, self.period))
+        values, cost = values[order], float((self.scaling.gain(K) ** 2).sum()) + 1e-300
+        return Trial(point, P, K, values, vectors[:, order], in_s(values, self.period), cost)
+
+    def regulator(self, trial: Trial) -> Regulator:
+        """In the plant's own units."""
+        x, u = (np.outer(sizes, sizes) for sizes in (self.scaling.states, self.scaling.inputs))
+        P, Q = (self.unit * M / x for M in (trial.P, self._weight(trial.point)))
+        return Regulator(self.scaling.gain(trial.K), P, Q, self.unit * self.R / u)
+
+    def cost_slope(self, trial: Trial) -> Vector:
+        by_gain = 2 * self.scaling.gain(self.scaling.gain(trial.K))
+        return np.asarray(self._by_point(trial, by_gain[None])[0])
+
+    def pole_slopes(self, trial: Trial, by_pole: ComplexArray) -> Matrix:
+        """The slopes of figures that change by Re(by_pole @ ds)."""
+        if self.period:
+            by_pole = by_pole / (self.period * trial.values + 1e-100)
+        driven = np.linalg.pinv(trial.vectors) @ self.B
+        return self._by_point(trial, -((driven.T * by_pole[:, None]) @ trial.vectors.T).real)
+
+    def _weight(self, point: Vector) -> Matrix:
+        factor = point[1:].reshape(len(self.A), -1)
+        return np.asarray(self.floor + point[0] ** 2 * self.guide + factor @ factor.T)
+
+    def _by_point(self, trial: Trial, by_gain: Matrix) -> Matrix:
+        """From a stack of slopes in K to slopes in the point: a Lyapunov equation to each."""
+        values, right = trial.values, trial.vectors
+        if self.period:
+            by_P = self.B @ np.linalg.solve(self.R + self.B.T @ trial.P @ self.B, by_gain)
+            by_P, gaps = by_P @ (self.A - self.B @ trial.K).T, 1 - np.outer(values, values)
+        else:
+            by_P, gaps = self.B @ np.linalg.solve(self.R, by_gain), -np.add.outer(values, values)
+        left = np.linalg.pinv(right)
+        by_Q = (right @ (left @ by_P @ left.T / gaps) @ right.T).real
+        by_factor = (by_Q + by_Q.swapaxes(1, 2)) @ trial.point[1:].reshape(len(self.A), -1)
+        by_share = 2 * trial.point[0] * (by_Q * self.guide).sum(axis=(1, 2))
+        return np.column_stack([by_share, by_factor.reshape(len(by_gain), -1)])
+
+
+def _guide(A: Matrix, B: Matrix, R: Matrix, period: float | None, decay: float) -> Matrix:
+    """A weight whose optimal loop decays about this fast; the identity if none is found."""
+    small = 1e-3 * np.eye(len(A))
+    if period is None:
+        P, gain = solve_riccati(A + decay * np.eye(len(A)), B, small, R, None), 2 * decay
+    else:
+        growth = np.exp(min(decay * period, 3.0))
+        P, gain = solve_riccati(growth * A, growth * B, small, R, period), growth**2 - 1
+    return np.eye(len(A)) if P is None or not decay else small + gain * P
+
+
+def lqr_in_regions(
+    A: ArrayLike,
+    B: ArrayLike,
+    *,
+    discs: Sequence[tuple[complex, float]] = (),
+    left_of: Sequence[float] = (),
+    region: Region | None = None,
+    R: ArrayLike = 1.0,
+    period: float | None = None,
+) -> Regulator:
+    """The regulator of least gain that is found, with Q > 0.
+
+    Each disc (centre, radius), and its mirror image, gets one pole. Each entry of `left_of` gets a
+    real pole to its left. All the poles lie in `region`. These are in s, also with a `period`.
+    """
+    A, B = checked_pair(A, B)
+    zones, region = PoleZones.of(discs, left_of, period), region or Region()
+    zones.require_room(len(A), "discs")
+    require_controllable(A, B, period, region)
+    R = weight(R, B.shape[1], "R", definite=True)
+    return next(regulators_in(A, B, R, period, region, zones, None, Budget()))
+
+
+def regulators_in(
+    A: Matrix,
+    B: Matrix,
+    R: Matrix,
+    period: float | None,
+    region: Region,
+    zones: PoleZones,
+    least: Matrix | None,
+    budget: Budget,
+) -> Iterator[Regulator]:
+    """The best regulator found with Q ≥ `least`, then ones with their poles further inside."""
+    budget.report("Searching for the weight Q")
+    speeds = np.concatenate([abs(zones.centres), abs(zones.edges), [1.5 * region.decay]])
+    weights = Weights.of(A, B, R, period, least, speeds[speeds > 0], region)
+    goal = _Goal(region, zones, weights.rate, MARGINS[0])
+    starts = sorted(weights.starts(), key=goal.rank)
+    if not starts:
+        raise Refusal("No Riccati equation could be solved: the plant is nearly uncontrollable.")
+    best = _best(weights, goal, starts, budget)
+    if not goal.met(best):
+        raise _refusal(goal, best)
+    for margin in MARGINS:
+        goal = _Goal(region, zones, weights.rate, margin)
+        if margin > MARGINS[0]:
+            best = _descend(weights, goal, best, _STEPS // 2, budget)
+        if not goal.met(best):
+            best = _descend(weights, goal, min(starts, key=goal.rank), _STEPS, budget)
+        if not goal.met(best):
+            return
+        yield weights.regulator(best)
+
+
+@dataclass(frozen=True, eq=False)
+class _Goal:
+    region: Region
+    zones: PoleZones
+    rate: float
+    margin: float
+
+    def excess(self, s: ComplexArray) -> tuple[Vector, ComplexArray]:
+        """As `PoleZones.excess`, with a figure for each pole against each piece of the region."""
+        figures, slopes = self.zones.excess(s, self.margin)
+        sizes = np.maximum(abs(s), 0.1 * self.rate)
+        for piece in shrink_region(self.region, self.margin, self.rate).pieces:
+            excess = piece.excess(s) / sizes
+            by_size = np.where(abs(s) < sizes, 0, excess * s.conj() / sizes**2)
+            figures = np.append(figures, excess)
+            slopes = np.vstack([slopes, np.diag(outward(piece, s).conj() / sizes - by_size)])
+        return figures, slopes
+
+    def rank(self, trial: Trial) -> tuple[float, float]:
+        return _rank(trial, self.excess(trial.poles)[0])
+
+    def met(self, trial: Trial) -> bool:
+        return not self.rank(trial)[0]
+
+
+def _rank(trial: Trial, figures: Vector) -> tuple[float, float]:
+    """Those that meet the goal come first, by their cost."""
+    return (0.0 if figures.max() < _TOLERANCE else float(figures.max())), trial.cost
+
+
+def _best(weights: Weights, goal: _Goal, starts: Sequence[Trial], budget: Budget) -> Trial:
+    """Gives the first starts a short run, and the most promising of them a full one."""
+    count = 4 if len(weights.A) <= 12 else 1
+    found: list[Trial] = []
+    for first in range(0, min(3 * count, len(starts)), count):
+        runs = [_descend(weights, goal, x, _STEPS // 4, budget) for x in starts[first:][:count]]
+        found.append(_descend(weights, goal, min(runs, key=goal.rank), _STEPS, budget))
+        if goal.met(found[-1]):
+            break
+    return min(found, key=goal.rank)
+
+
+def _descend(weights: Weights, goal: _Goal, start: Trial, steps: int, budget: Budget) -> Trial:
+    """The best trial that is met on the way down from `start`."""
+    descent = _Descent(weights, goal, start, budget)
+    with contextlib.suppress(_Lost):
+        optimize.minimize(
+            descent.cost,
+            start.point / descent.size,
+            jac=descent.cost_slope,
+            method="SLSQP",
+            constraints={"type": "ineq", "fun": descent.room, "jac": descent.room_slopes},
+            options={"maxiter": steps, "ftol": 1e-5},
+        )
+    return descent.best
+
+
+class _Descent:
+    """The functions that SLSQP asks for, of points in units of `size`. They share each trial."""
+
+    def __init__(self, weights: Weights, goal: _Goal, start: Trial, budget: Budget) -> None:
+        self._weights, self._goal, self._budget = weights, goal, budget
+        self.size = float(np.linalg.norm(start.point))
+        self.best = self._last = start
+        self._figures, self._by_pole = goal.excess(start.poles)
+        self._best_rank, self._idle = goal.rank(start), 0
+
+    def cost(self, point: Vector) -> float:
+        return 0.1 * math.log(self._visit(point).cost)
+
+    def cost_slope(self, point: Vector) -> Vector:
+        trial = self._visit(point)
+        return 0.1 * self.size * self._weights.cost_slope(trial) / trial.cost
+
+    def room(self, point: Vector) -> Vector:
+        self._visit(point)
+        return -self._figures
+
+    def room_slopes(self, point: Vector) -> Matrix:
+        trial = self._visit(point)
+        return -self.size * self._weights.pole_slopes(trial, self._by_pole)
+
+    def _visit(self, point: Vector) -> Trial:
+        if np.array_equal(point * self.size, self._last.point):
+            return self._last
+        gives_up = self._budget.expired or self._idle > _PATIENCE
+        trial = None if gives_up else self._weights.trial(point * self.size)
+        if trial is None:
+            raise _Lost
+        self._last = trial
+        self._figures, self._by_pole = self._goal.excess(trial.poles)
+        rank, (least_miss, least_cost) = _rank(trial, self._figures), self._best_rank
+        self._idle = 0 if rank < (0.999 * least_miss, 0.999 * least_cost) else self._idle + 1
+        if rank < self._best_rank:
+            self.best, self._best_rank = trial, rank
+        return trial
+
+
+class _Lost(Exception):
+    """The search has left the weights that can be solved for, has stalled, or is out of time."""
+
+
+def _refusal(goal: _Goal, nearest: Trial) -> Refusal:
+    figures, slopes = goal.excess(nearest.poles)
+    astray = nearest.poles[(slopes[figures > _TOLERANCE] != 0).any(axis=0)]
+    return Refusal(
+        "No LQ-optimal gain was found with its poles where asked, which does not prove that there "
+        f"is none. The nearest has the {listed(nearest.poles)}, and misses with the "
+        f"{listed(astray)}. An optimal loop is never slower on the whole than its plant, and rings "
+        'little faster: widen the zones or the region, or use objective "min-gain" or "place". '
+        "Those also suit a barely controllable plant, whose Q would not fit double precision."
+    )

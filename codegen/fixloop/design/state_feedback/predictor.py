@@ -1,0 +1,265 @@
+"""The pair (A, B) that a method designs for, and how its gain then meets the delay.
+
+The state that the plant will have when the present output reaches it is known already, and it moves
+with no delay. Every method designs for that state. Its gain then becomes either a predictor, which
+feeds back the outputs still on their way, or a static gain with the same poles.
+
+From a method's gain to the controllers that are worth offering to the certificate.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from fixloop import Refusal
+from fixloop.design.checks import misplaced
+from fixloop.design.controller import Controller
+from fixloop.design.structured.structures import StaticGains, structure_of
+from fixloop.lti import ComplexArray, Json, Matrix
+from fixloop.lti.controllability import require_controllable
+from fixloop.lti.laws import StateFeedback, feedback
+from fixloop.lti.numerics import balanced, corner_signs
+from fixloop.lti.placement import place_movable
+from fixloop.lti.plant import Plant
+from fixloop.lti.systems import from_s, poles_of
+from fixloop.region import Zone, useful_span
+from fixloop.spec.problem import Problem
+
+_WELL_APART = 4.0  # times the fastest decay that was designed
+_LISTED_GAINS = 7  # with more, corners are drawn at random
+_MOST_LOOPS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A `whole` gain acts on the states of `loop`: x, the pending outputs, then the integrals."""
+
+    problem: Problem
+    loop: Plant
+    tracked: Matrix
+    pending: NDArray[np.bool_]  # which of the loop's states are outputs on their way
+
+    @staticmethod
+    def of(problem: Problem) -> "Stage":
+        structure_of(problem)  # for its checks
+        gains, delayed = StaticGains(problem), problem.loop_plant(measures_state=True)
+        loop = gains.augment(delayed)
+        index = np.arange(loop.order)
+        pending = (problem.plant.order <= index) & (index < delayed.order)
+        return Stage(problem, loop, gains.tracked, pending)
+
+    @property
+    def period(self) -> float | None:
+        return self.loop.period
+
+    @property
+    def delay(self) -> int:
+        """In samples."""
+        return int(self.pending.sum()) // self.loop.inputs
+
+    @cached_property
+    def prediction(self) -> Matrix:
+        """From the loop's states to x and the integrals, `delay` samples later."""
+        return np.asarray(np.linalg.matrix_power(self.loop.A, self.delay)[~self.pending])
+
+    @cached_property
+    def A(self) -> Matrix:
+        return self.loop.A[np.ix_(~self.pending, ~self.pending)]
+
+    @cached_property
+    def B(self) -> Matrix:
+        return self.prediction @ self.loop.B
+
+    @property
+    def holds_origin(self) -> bool:
+        """Whether poles near z = 0 are inside the region, whichever way they stray."""
+        return self.problem.region.is_half_plane
+
+    def require_controllable(self) -> None:
+        hint = (
+            "A zero of the plant at s = 0 does this to an integral. " if len(self.tracked) else ""
+        )
+        require_controllable(self.A, self.B, self.period, self.problem.region, hint)
+
+    def predictor(self, K: Matrix) -> Matrix:
+        """The whole gain that applies K to the predicted state."""
+        return self.with_delay_inside(K @ self.prediction)
+
+    def static(self, K: Matrix) -> Matrix | None:
+        """A whole gain with the poles of A - B K that needs no pending outputs, if there is one.
+
+        On the predictor's slow motions, each pending output is a fixed function of the state.
+        """
+        whole = K @ self.prediction
+        closed, scale = balanced(self.loop.A - self.loop.B @ whole)
+        motions = np.linalg.svd(np.linalg.matrix_power(closed, self.delay))[0][:, : len(self.A)]
+        if np.linalg.cond(motions[~self.pending]) > 1e10:
+            return None
+        gain = np.zeros(whole.shape)
+        gain[:, ~self.pending] = (whole * scale) @ motions @ np.linalg.inv(motions[~self.pending])
+        return np.asarray(gain / scale)
+
+    def with_delay_inside(self, whole: Matrix) -> Matrix:
+        """Moves the delay's poles into the region, and leaves the others.
+
+        A law that remembers its outputs adds poles at z = 0, and those use up the fast poles that
+        the certificate allows.
+        """
+        count, period = int(self.pending.sum()), self.period
+        if not count or period is None or self.holds_origin:
+            return whole
+        poles, fast = self.poles(whole), self.problem.fast_poles()
+        spare = replace(fast, count=fast.count - count)
+        if poles[0].real * period > -3 and self.problem.region.holds(poles, spare):
+            return whole
+        closed, scale = balanced(self.loop.A - self.loop.B @ whole)
+        edge = np.sort(abs(np.linalg.eigvals(closed)))[count - 1] * (1 + 1e-6) + 1e-6
+        form, basis, count = linalg.schur(closed.T, sort=lambda re, im: np.hypot(re, im) <= edge)
+        left = basis[:, :count].T / scale
+        slowest, fastest = useful_span(self.problem.region, period)
+        shares = np.linspace(0.7, 0.4, -(-count // self.loop.inputs)).repeat(self.loop.inputs)
+        decays = slowest + shares[:count] * (fastest - slowest)
+        wanted = from_s(-decays.astype(np.complex128), period)
+        change = place_movable(form[:count, :count].T, left @ self.loop.B, wanted)
+        return np.asarray(whole + change @ left)
+
+    def poles(self, whole: Matrix) -> ComplexArray:
+        """In s, the fastest first."""
+        return np.sort(poles_of(self.loop.A - self.loop.B @ whole, self.period))
+
+    def law(self, whole: Matrix) -> StateFeedback:
+        n, sums = self.problem.plant.order, len(self.tracked)
+        remembered = whole[:, self.pending]
+        return StateFeedback(
+            K=whole[:, :n],
+            tracked=self.tracked if sums else None,
+            Ki=whole[:, -sums:] if sums else None,
+            Kd=remembered if remembered.any() else None,
+        )
+
+    def whole(self, law: StateFeedback) -> Matrix:
+        unused = np.zeros((len(law.K), self.pending.sum()))
+        parts = (law.K, unused if law.Kd is None else law.Kd, law.Ki)
+        return np.hstack([part for part in parts if part is not None])
+
+
+@dataclass(frozen=True, eq=False)
+class Following:
+    """The term K₂ z for a model z' = F z whose state is about `tracked` x."""
+
+    K2: Matrix
+    F: Matrix
+    tracked: Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """A gain for `Stage.A` and `Stage.B`."""
+
+    K: Matrix
+    facts: Mapping[str, Json] = field(default_factory=dict)
+    optimal: bool = False  # for a cost, which only the predictor keeps
+    zones: Callable[[ComplexArray], tuple[Zone, ...]] = lambda _: ()  # from the loop's poles
+    follows: Following | None = None
+
+
+def controllers(stage: Stage, offers: Iterable[Offer], remedy: str) -> Iterator[Controller]:
+    """Each offer in each of its forms that keeps to the region at some corners of the box."""
+    complaint, offered = None, False
+    for offer in offers:
+        for whole in _forms(stage, offer):
+            zones = offer.zones(stage.poles(whole))
+            if miss := fault(stage, whole, zones):
+                complaint = f"{miss}. {remedy}{_predictor_hint(stage)}."
+                continue
+            yield replace(_controller(stage, offer, whole), zones=zones)
+            offered = True
+    if not offered:
+        raise Refusal(complaint or "No static gain has these poles. Remove controller.predictor.")
+
+
+def _predictor_hint(stage: Stage) -> str:
+    forced = stage.delay and stage.problem.options.predictor is False
+    return "; or remove controller.predictor" if forced else ""
+
+
+def _forms(stage: Stage, offer: Offer) -> Iterator[Matrix]:
+    if not stage.delay:
+        yield offer.K
+        return
+    asked = stage.problem.options.predictor
+    static = None if asked else stage.static(offer.K)
+    exact = offer.optimal and stage.holds_origin
+    first = static is not None and not exact and _suffices(stage, static)
+    if static is not None and first:
+        yield static
+    if asked is not False:
+        yield stage.predictor(offer.K)
+    if static is not None and not first:
+        yield static
+
+
+def _suffices(stage: Stage, static: Matrix) -> bool:
+    """Whether the delay's poles are too fast to matter, or a predictor would slow them."""
+    decays, count = -stage.poles(static).real, stage.pending.sum()
+    return not stage.holds_origin or bool(decays[count - 1] > _WELL_APART * decays[count] > 0)
+
+
+def _controller(stage: Stage, offer: Offer, whole: Matrix) -> Controller:
+    law = stage.law(whole)
+    if offer.follows:
+        Kr = _reference_gain(stage, offer.K, offer.follows, whole)
+        law = replace(law, tracked=offer.follows.tracked, Kr=Kr)
+    facts = dict(offer.facts)
+    if stage.delay:
+        facts |= {"predictor": law.Kd is not None, "K_undelayed": offer.K.tolist()}
+    return Controller(law, facts=facts)
+
+
+def _reference_gain(stage: Stage, K: Matrix, model: Following, whole: Matrix) -> Matrix:
+    """Kr for which this form of the gain settles on the same motion as the predictor."""
+    ahead = model.K2 @ np.linalg.matrix_power(model.F, stage.delay)
+    change = whole - K @ stage.prediction
+    if not change.any():
+        return np.asarray(ahead)
+    closed = stage.loop.A - stage.loop.B @ K @ stage.prediction
+    motion = linalg.solve_sylvester(closed, -model.F, -stage.loop.B @ ahead)
+    return np.asarray(ahead + change @ motion)
+
+
+def fault(stage: Stage, whole: Matrix, zones: Sequence[Zone] = ()) -> str | None:
+    """What is wrong with the poles under this whole gain, if anything is seen to be."""
+    problem = stage.problem
+    plants, allowed = problem.loop_plants(measures_state=True), problem.fast_poles()
+    gains = itertools.islice(_corners(stage, whole), max(_MOST_LOOPS // len(plants), 1))
+    for corner, gain in enumerate(gains):
+        law = feedback(stage.law(gain), stage.period)
+        for vertex, plant in enumerate(plants):
+            if miss := misplaced(plant.close(law).s_poles(), problem.region, allowed, zones):
+                causes = ["with gains off by δ"] if corner else []
+                causes += ["at an extreme of the uncertain plant"] if vertex else []
+                return " ".join(["The loop would have", miss, *causes])
+    return None
+
+
+def _corners(stage: Stage, whole: Matrix) -> Iterator[Matrix]:
+    """The gain itself, then corners of its box."""
+    options, count = stage.problem.options, np.count_nonzero(whole)
+    yield whole
+    if not options.delta:
+        return
+    if options.delta_set == "common":
+        signs = np.outer((-1, 1), np.ones(count))
+    elif count <= _LISTED_GAINS:
+        signs = corner_signs(np.ones(count, bool))
+    else:
+        signs = np.random.default_rng(0).choice((-1, 1), (2**_LISTED_GAINS, count))
+    for row in signs:
+        corner = whole.copy()
+        corner[whole != 0] *= 1 + options.delta * row
+        yield corner

@@ -1,0 +1,106 @@
+"""From a problem to the task that the gains are tuned for."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fixloop import InputError
+from fixloop.design.structured.structures import Structure
+from fixloop.lti import Matrix, Vector
+from fixloop.lti.controllability import typical_rate
+from fixloop.lti.plant import Plant
+from fixloop.optimize.descent import Norm, Task
+from fixloop.optimize.gradients import h2_rows, hinf_rows
+from fixloop.optimize.worst_case import Box
+from fixloop.region import Disc, Region
+from fixloop.requirements import PoleGoal
+from fixloop.spec.problem import Problem
+
+COUNTS_TO_SATURATE = 64  # no sensible gain takes fewer
+
+
+def pose(problem: Problem, structure: Structure) -> Task:
+    """The task for the spec's own δ, with no room to spare."""
+    options = problem.options
+    low, high = structure.bounds()
+    plants = tuple(map(structure.augment, problem.loop_plants(structure.measures_state)))
+    box = Box(plants, high != 0, options.delta or 0.0, options.delta_set == "common")
+    sensible = _sensible(problem, structure, low.shape)
+    return Task(box, pole_goal(problem), 0.0, norms_of(problem, box), low, high, sensible)
+
+
+def norms_of(problem: Problem, box: Box) -> tuple[Norm, ...]:
+    """The norm to minimize, then those that are bounded."""
+    options, actuators = problem.options, problem.plant.inputs
+    h2 = options.objective == "h2"
+    norms = []
+    if not h2 or options.max_hinf:
+        norms.append(Norm("hinf", box, hinf_rows, options.max_hinf))
+    if h2 or options.max_h2:
+        plants = tuple(h2_plant(problem, plant) for plant in box.plants)
+        norms.append(Norm("h2", replace(box, plants=plants), h2_rows, options.max_h2))
+    if options.max_effort:
+        plants = tuple(effort_plant(plant, actuators) for plant in box.plants)
+        norms.append(Norm("effort", replace(box, plants=plants), hinf_rows, options.max_effort))
+    return tuple(sorted(norms, key=lambda norm: norm.limit is not None))
+
+
+def h2_plant(problem: Problem, plant: Plant) -> Plant:
+    """With z scaled so that a sampled loop's H2 norm tends to that of the continuous loop."""
+    if plant.period is None and (plant.Dzw.any() or (plant.Dzu.any() and plant.Dyw.any())):
+        cause = "w reaches z directly, so the H2 norm of the continuous loop is infinite"
+        raise InputError("controller.objective", cause, 'Use "hinf", or add [sampling]')
+    size = 1 / math.sqrt(plant.period) if plant.period and not problem.plant.period else 1.0
+    return replace(plant, Cz=size * plant.Cz, Dzu=size * plant.Dzu, Dzw=size * plant.Dzw)
+
+
+def effort_plant(plant: Plant, actuators: int) -> Plant:
+    """With the actuators for z."""
+    Cz, Dzw = np.zeros((actuators, plant.order)), np.zeros((actuators, plant.Bw.shape[1]))
+    return replace(plant, Cz=Cz, Dzu=np.eye(actuators, plant.inputs), Dzw=Dzw)
+
+
+def pole_goal(problem: Problem) -> PoleGoal:
+    fast, period = problem.fast_poles(), problem.period
+    if period and not fast.rate:
+        # Any stable pole would pass for a fast one, and escape the decay that the search adds.
+        poles = problem.loop_plant(measures_state=False).system().s_poles()
+        return PoleGoal(
+            bounded_region(problem), int((poles.real < -1 / period).sum()), 0.3 / period
+        )
+    return PoleGoal(bounded_region(problem), fast.count, fast.rate)
+
+
+def bounded_region(problem: Problem) -> Region:
+    """The region, closed where a norm alone would drive a pole to zero or to infinity."""
+    region, rate = problem.region, typical_rate(problem.plant, problem.region)
+    poles = problem.plant.system().s_poles()
+    if not region.decay:
+        decays = -poles.real[-poles.real > 1e-6 * rate]
+        slowest = min(0.5 * decays.min(initial=rate), 0.02 * rate)
+        region = region.with_decay(slowest)
+    if problem.period is None and not region.bounds_speed:
+        region &= Region((Disc(max(20 * rate, 3 * abs(poles).max())),))
+    return region
+
+
+def counts_and_swings(problem: Problem, measures_state: bool) -> tuple[Vector, Vector] | None:
+    """A count of each sensor, and half of each actuator's span, if the spec has the right ones."""
+    signals = problem.spec.signals
+    measured = problem.plant.order if measures_state else len(problem.plant.C)
+    sizes = (measured, problem.plant.inputs)
+    if signals is None or (len(signals.measurements), len(signals.actuators)) != sizes:
+        return None
+    counts = np.array([x.lsb or x.range / 2 ** (x.bits - 1) for x in signals.measurements])
+    return counts, np.array([(x.high - x.low) / 2 for x in signals.actuators])
+
+
+def _sensible(problem: Problem, structure: Structure, shape: tuple[int, ...]) -> Matrix:
+    sensible = np.full(shape, math.inf)
+    if (sizes := counts_and_swings(problem, structure.measures_state)) is None:
+        return sensible
+    counts, swings = sizes
+    with np.errstate(divide="ignore"):
+        sensible[: len(swings)] = swings[:, None] / (COUNTS_TO_SATURATE * structure.jumps(counts))
+    return sensible

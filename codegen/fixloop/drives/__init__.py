@@ -1,0 +1,1 @@
+"""A sensored field-oriented drive for an induction machine, as one program."""

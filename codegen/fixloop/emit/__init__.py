@@ -1,1 +1,0 @@
-"""Renders a program as C."""

@@ -1,0 +1,151 @@
+"""The step routine as an exact linear model, in counts, while no clamp acts.
+
+The symbols are "in.<input>", "state.<state>" (its value on entry) and "noise.<k>". Each noise lies
+in [-1, 1] and stands for the bits that one shift drops.
+
+The first sample may differ from the others. A flag is a state that every step leaves at one value,
+so it has that value from the second sample on, and a test of flags is read with those values. That
+gives the model of every step but the first. The first is then read twice from rest: with the flags
+as `init` leaves them, and with their later values. If the two agree in every output and next state,
+and the first has no clamp of its own that could act, then the model holds for the first step too.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from fixloop import Refusal, ir
+from fixloop.ir.ranges import Affine, Scope, Symbols
+from fixloop.ir.structure import walk, word
+
+
+@dataclass(frozen=True)
+class Guard:
+    """A clamp in the statement that assigns `name`. It is idle while low ≤ form ≤ high."""
+
+    name: str = field(compare=False)
+    form: Affine
+    low: int
+    high: int
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    forms: Mapping[str, Affine]  # "out.<output>" and "next.<state>", for all of them
+    guards: tuple[Guard, ...]
+
+
+def linearize(program: ir.Program, resting: Collection[str] = ()) -> LinearModel:
+    """Raises Refusal if the step is not linear. A state that it never assigns is a constant.
+
+    The model holds from the second sample on. It holds at the first too if the inputs named in
+    `resting` are then 0, whatever the others are.
+    """
+    flags = _flags(program)
+    assigned = {statement.target for statement in program.step.body}
+    initial = {f"state.{x.name}": x.initial for x in program.states}
+    constants = {name: value for name, value in initial.items() if name not in assigned}
+    model = _Reader(program, constants, flags, Symbols()).model()
+    if flags:
+        rest = {name: value for name, value in initial.items() if name not in flags}
+        rest |= {f"in.{name}": 0 for name in resting}
+        symbols = Symbols()  # shared, so that equal shifts drop equal bits
+        first = _Reader(program, rest, {x: initial[x] for x in flags}, symbols).model()
+        _require_same(first, _Reader(program, rest, flags, symbols).model())
+    return model
+
+
+def _flags(program: ir.Program) -> dict[str, int]:
+    """The states that the step leaves at one value, whatever it is given; none without a test."""
+    body = program.step.body
+    if not any(isinstance(x, ir.Select) for statement in body for x in walk(statement.value)):
+        return {}
+    scope = Scope(program.step.inputs, program.states, program.tables)
+    last = {statement.target: scope.assign(statement).range for statement in body}
+    return {
+        name: x.low for name, x in last.items() if name.startswith("state.") and x.low == x.high
+    }
+
+
+def _require_same(first: LinearModel, later: LinearModel) -> None:
+    for name, form in first.forms.items():
+        if form != later.forms[name]:
+            raise Refusal(f"From rest, the first step differs from the others in {name}.")
+    for guard in first.guards:
+        is_idle = not guard.form.terms and guard.low <= guard.form.constant <= guard.high
+        if not (is_idle or guard in later.guards):
+            raise Refusal(f"From rest, the first step has a limit of its own in {guard.name}.")
+
+
+class _Reader:
+    """Reads the step with the `fixed` inputs and states as numbers, and with `flags` in tests."""
+
+    def __init__(
+        self,
+        program: ir.Program,
+        fixed: Mapping[str, int],
+        flags: Mapping[str, int],
+        symbols: Symbols,
+    ) -> None:
+        self.program, self.flags, self.symbols = program, flags, symbols
+        self.guards: list[Guard] = []
+        names = [f"in.{x.name}" for x in program.step.inputs]
+        names += [f"state.{x.name}" for x in program.states]
+        self.known = {x: Affine.number(fixed[x]) if x in fixed else Affine.symbol(x) for x in names}
+
+    def model(self) -> LinearModel:
+        step, known = self.program.step, self.known
+        for statement in step.body:
+            known[statement.target] = self.form(statement.value, statement.target)
+        forms = {f"out.{x.name}": known[f"out.{x.name}"] for x in step.outputs}
+        forms |= {f"next.{x.name}": known[f"state.{x.name}"] for x in self.program.states}
+        centred = {name: self.centred(form) for name, form in forms.items()}
+        return LinearModel(centred, tuple(self.guards))
+
+    def centred(self, form: Affine) -> Affine:
+        """The form with each remainder rescaled from its own range to [-1, 1]."""
+        terms, constant = dict(form.terms), form.constant
+        for name in terms.keys() & self.symbols.ranges.keys():
+            low, high = self.symbols.ranges[name]
+            constant += terms[name] * Fraction(low + high, 2)
+            terms[name] *= Fraction(high - low, 2)
+        return Affine(terms, constant)
+
+    def form(self, expr: ir.Expr, target: str) -> Affine:
+        match expr:
+            case ir.Const(value):
+                return Affine.number(value)
+            case ir.Ref(name):
+                return self.known[name]
+            case ir.Select(left, test, right, then, otherwise):
+                gap = self.form(left, target) - self.form(right, target)
+                if gap.terms.keys() <= self.flags.keys():  # or has none, as in `limited == raw`
+                    known = gap.constant + sum(w * self.flags[x] for x, w in gap.terms.items())
+                    holds = ir.TESTS[test](int(known), 0)
+                    return self.form(then if holds else otherwise, target)
+        return self._operation(expr, [self.form(x, target) for x in ir.operands(expr)], target)
+
+    def _operation(self, expr: ir.Expr, parts: list[Affine], target: str) -> Affine:
+        match expr, parts:
+            case ir.Add(), _:
+                return sum(parts, Affine())
+            case ir.Sub(), [left, right]:
+                return left - right
+            case ir.Mul(), [left, right] if not (left.terms and right.terms):
+                return left * right.constant if left.terms else right * left.constant
+            case ir.Shift(_, bits), [value]:
+                return self.symbols.shifted(value, bits)
+            case ir.Wrap(_, bits, signed), [value]:
+                return self.symbols.wrapped(value, word(bits, signed))
+            case ir.Clamp(), [value, low, high] if not (high - low).terms:
+                self._guard(target, value, low, high)
+                return value
+        raise Refusal(f"The step is not linear: see the {type(expr).__name__} in {target}.")
+
+    def _guard(self, target: str, value: Affine, low: Affine, high: Affine) -> None:
+        """Bounds that move together are constant bounds on the value less the low one."""
+        if low.terms:
+            value, low, high = value - low, Affine(), high - low
+        self.guards.append(
+            Guard(target, self.centred(value), int(low.constant), int(high.constant))
+        )

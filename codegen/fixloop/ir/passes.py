@@ -1,0 +1,251 @@
+"""An estimate of a step's worst-case cost, made without a compiler.
+
+Rewrites that make a `Program` cheaper and leave every output bit as it was.
+
+Nothing here is trusted: the proofs run on the result.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+from fixloop import ir
+from fixloop.ir import Program
+from fixloop.ir.lower import Lowering, Op, lower_routine, state_type
+from fixloop.ir.ranges import Node, Scope, prove_ranges
+from fixloop.ir.structure import Interval, storage_type, walk, word
+
+Cpu: TypeAlias = Literal[
+    "cortex-m0", "cortex-m0plus", "cortex-m3", "cortex-m4", "cortex-m7", "cortex-m33"
+]
+# Instructions that gcc -O2 spends on an operation, with its constants and moves between registers:
+# with no long multiply (M0, M0+), with one (M3), and with the DSP instructions as well.
+_INSTRUCTIONS = {
+    "*": (2, 0.5, 0.5),
+    "mul": (2.5, 1.8, 1.8),
+    "mac": (5, 2, 2),
+    "+": (1, 0.6, 0.6),
+    "-": (1, 0.7, 0.7),
+    ">>": (1, 0.6, 0.6),
+    "<<": (1, 1, 1),
+    "shift_left": (4, 3, 3),
+    "&": (2, 1, 1),
+    "select": (4, 4, 4),
+    "lookup": (4, 2, 2),
+    "clamp": (8, 7, 7),
+    "clamp_64": (12, 7, 7),
+    "at_least": (4, 3, 3),
+    "at_most": (4, 3, 3),
+    "saturate": (6, 1, 1),
+    "saturate_unsigned": (6, 1, 1),
+    "narrow": (6, 5, 5),
+    "add_saturating": (10, 7, 1),
+    "sub_saturating": (10, 7, 1),
+    "mac_pair": (8, 4, 2),
+    "mac_q16": (11, 4, 3),
+    "mac_q32": (24, 3.5, 2),
+    "mul_q16": (9, 3, 3),
+    "mul_q32": (23, 3, 3),
+    "mul_shift": (9, 4, 4),
+    "mul_16x32": (18, 2, 2),
+    "mul_32x32": (30, 2, 2),
+    "mul_64x64": (34, 4, 4),
+}
+_ON_TWO_WORDS = {"*", "+", "-", ">>", "select", "clamp_64"}
+_LOAD = (1.5, 1, 1)
+_CALL = (3, 3, 3)
+_SPILLS = 1.15  # an allowance for running out of registers, so that the estimate errs high
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Estimates for the longest path through the step, with gcc -O2 and no wait states."""
+
+    instructions: int
+    cycles: int
+
+
+def estimate(program: Program, cpu: Cpu) -> Cost:
+    """Raises Refusal unless the program is proved not to overflow."""
+    values = prove_ranges(program).routines["step"]
+    ops = lower_routine(program, program.step, values)
+    fields = {x.detail for op in ops for x in op.walk() if x.kind == "ref" and "." in x.detail}
+    stores = sum("." in value.name for value in values)
+    column = _column(cpu)
+    count = _CALL[column] + _LOAD[column] * len(fields) + stores + _SPILLS * arithmetic(ops, cpu)
+    return Cost(round(count), round(count * _cycles_per_instruction(cpu)))
+
+
+def report(program: Program, cpu: Cpu, clock_hz: float | None) -> dict[str, Any]:
+    """The estimate for the result file. The time and the share of the period need a clock."""
+    cost = estimate(program, cpu)
+    seconds = cost.cycles / clock_hz if clock_hz else None
+    return {
+        "basis": "estimated",
+        "cpu": cpu,
+        "instructions": cost.instructions,
+        "cycles": cost.cycles,
+        "state_bytes": state_bytes(program),
+        "clock_hz": clock_hz,
+        "seconds": seconds,
+        "share_of_period": seconds and seconds / program.period,
+    }
+
+
+def state_bytes(program: Program) -> int:
+    """The size of one instance, as the Arm ABI lays it out."""
+    end, sizes = 0, [8 if state_type(x) == "int64_t" else 4 for x in program.states]
+    for size in sizes:
+        end += -end % size + size
+    return end + -end % max(sizes) if sizes else 1
+
+
+def arithmetic(ops: Iterable[Op], cpu: Cpu) -> float:
+    """The estimated instructions of these operations, without loads and stores."""
+    column, total = _column(cpu), 0.0
+    for op in (part for whole in ops for part in whole.walk()):
+        words = 2 if op.ctype == "int64_t" and op.kind in _ON_TWO_WORDS else 1
+        total += words * _INSTRUCTIONS.get(op.kind, (0, 0, 0))[column]
+    return total
+
+
+def _column(cpu: Cpu) -> int:
+    return 0 if cpu.startswith("cortex-m0") else 1 if cpu == "cortex-m3" else 2
+
+
+def _cycles_per_instruction(cpu: Cpu) -> float:
+    return {"cortex-m0": 1.7, "cortex-m0plus": 1.5, "cortex-m3": 2.1}.get(cpu, 1.6)
+
+
+_ZERO = ir.Const(0)
+
+
+def optimize(program: ir.Program, cpu: Cpu) -> ir.Program:
+    """Raises Refusal unless the program is proved not to overflow."""
+    prove_ranges(program)
+    step, *others = (_optimized(program, routine, cpu) for routine in program.routines)
+    return replace(program, step=step, others=tuple(others))
+
+
+def _optimized(program: ir.Program, routine: ir.Routine, cpu: Cpu) -> ir.Routine:
+    scope = Scope(routine.inputs, program.states, program.tables)
+    lowering = Lowering(program, routine)
+
+    def price(node: Node) -> float:
+        return arithmetic([lowering.lower(node)], cpu)
+
+    body = []
+    for statement in routine.body:
+        given = scope.analyse(statement.value)
+        simple = _simplified(given)
+        forms = [scope.analyse(x) for x in dict.fromkeys([simple, _narrow_first(scope, simple)])]
+        best = min((x for x in forms if x.range.within(given.range)), key=price, default=given)
+        if price(given) + 1 < price(best):  # a smaller gap is within the estimate's error
+            best = given
+        body.append(replace(statement, value=best.expr))
+        scope.assign(body[-1])
+        lowering.types.setdefault(statement.target, storage_type(best.range))
+    return replace(routine, body=_live(body))
+
+
+def _live(body: list[ir.Assign]) -> tuple[ir.Assign, ...]:
+    """The statements without the locals that nothing reads."""
+    kept, read = [], set[str]()
+    for statement in reversed(body):
+        if "." in statement.target or statement.target in read:
+            kept.append(statement)
+            read |= {x.name for x in walk(statement.value) if isinstance(x, ir.Ref)}
+    return tuple(reversed(kept))
+
+
+def _simplified(node: Node) -> ir.Expr:
+    """The expression without the operations that its ranges show to do nothing."""
+    expr, parts = node.expr, [_simplified(operand) for operand in node.operands]
+    match expr, node.operands:
+        case ir.Add(), _:
+            return _sum(parts)
+        case ir.Mul(), _:
+            return _product(*parts)
+        case ir.Sub(), _ if _value(parts[1]) == 0:
+            return parts[0]
+        case ir.Shift(_, bits), _:
+            return _shift(parts[0], bits)
+        case ir.Wrap(_, bits, signed), (value,) if value.range.within(word(bits, signed)):
+            return parts[0]
+        case ir.Clamp(), (value, low, high):
+            is_idle = value.range.within(Interval(low.range.high, high.range.low))
+            return parts[0] if is_idle else ir.Clamp(*parts)
+        case ir.Select(_, test), (left, right, _, _):
+            outcomes = _outcomes(left, test, right)
+            if len(outcomes) == 1:
+                return parts[2] if True in outcomes else parts[3]
+    return ir.with_operands(expr, parts)
+
+
+def _outcomes(left: Node, test: str, right: Node) -> set[bool]:
+    low, high = left.range.low - right.range.high, left.range.high - right.range.low
+    if left.form == right.form:
+        low = high = 0
+    return {ir.TESTS[test](gap, 0) for gap in (low, high, min(max(0, low), high))}
+
+
+def _sum(terms: list[ir.Expr]) -> ir.Expr:
+    """The bare constants become one, which comes first: it then starts the accumulator for free."""
+    bare = [x for x in terms if isinstance(x, ir.Const) and not x.name]
+    rest = [x for x in terms if x not in bare and _value(x) != 0]
+    if len(rest) == 1 and isinstance(rest[0], ir.Add):
+        return _sum([*bare, *rest[0].terms])
+    constant = sum(x.value for x in bare)
+    if constant:
+        rest.insert(0 if len(rest) > 1 else len(rest), ir.Const(constant))
+    total: list[ir.Expr] = []
+    for term in rest:
+        if total and isinstance(term, ir.Sub) and term.left == _ZERO:
+            total = [ir.Sub(_joined(total), term.right)]
+        else:
+            total.append(term)
+    return _joined(total)
+
+
+def _joined(terms: list[ir.Expr]) -> ir.Expr:
+    return ir.Add(tuple(terms)) if len(terms) > 1 else terms[0] if terms else _ZERO
+
+
+def _product(left: ir.Expr, right: ir.Expr) -> ir.Expr:
+    for factor, other in ((left, right), (right, left)):
+        match _value(factor):
+            case 0:
+                return _ZERO
+            case 1:
+                return other
+            case -1:
+                return ir.Sub(_ZERO, other)
+    return ir.Mul(left, right)
+
+
+def _shift(value: ir.Expr, bits: int) -> ir.Expr:
+    match value:
+        case ir.Mul(ir.Const(gain), other) | ir.Mul(other, ir.Const(gain)) if _is_power(gain):
+            common = min(bits, gain.bit_length() - 1)
+            value, bits = _product(other, ir.Const(gain >> common)), bits - common
+    return ir.Shift(value, bits) if bits else value
+
+
+def _narrow_first(scope: Scope, expr: ir.Expr) -> ir.Expr:
+    """Each long sum with its smallest terms first, so that more of it stays in 32 bits."""
+    if isinstance(expr, ir.Select):  # its branches cannot be bounded on their own
+        return expr
+    parts = [_narrow_first(scope, operand) for operand in ir.operands(expr)]
+    if isinstance(expr, ir.Add) and len(parts) > 2:
+        node = scope.analyse(ir.Add(tuple(parts)))
+        if not all(partial.within(word(32)) for partial in node.partials):
+            parts = [x.expr for x in sorted(node.operands, key=lambda x: max(map(abs, x.range)))]
+    return ir.with_operands(expr, parts)
+
+
+def _value(expr: ir.Expr) -> int | None:
+    return expr.value if isinstance(expr, ir.Const) else None
+
+
+def _is_power(gain: int) -> bool:
+    return gain > 0 and gain.bit_count() == 1

@@ -1,0 +1,81 @@
+"""System norms in floating point: for searching and reporting, never for proving."""
+
+import math
+
+import numpy as np
+
+from fixloop.lti import Vector
+from fixloop.lti.numerics import balanced, solve_lyapunov
+from fixloop.lti.systems import StateSpace
+
+_TOLERANCE = 1e-7
+_MOST_ROUNDS = 30
+
+
+def hinf_norm(system: StateSpace) -> float:
+    """The H-infinity norm; infinite if the system is unstable."""
+    return hinf_peak(system)[0] if system.is_stable() else math.inf
+
+
+def hinf_peak(system: StateSpace) -> tuple[float, float]:
+    """The largest gain over frequency and where it lies, in rad/s (Bruinsma and Steinbuch)."""
+    system = balanced_states(system)
+    analog = system if system.period is None else _bilinear(system)
+    poles = analog.poles()
+    far = 1e9 * max(abs(poles).max(initial=0.0), 1.0)
+    gain, where = _largest(analog, np.concatenate([[0.0, far], abs(poles), abs(poles.imag)]))
+    rounds = _MOST_ROUNDS if gain > 0 and system.order else 0
+    for _ in range(rounds):
+        crossings = _crossings(analog, gain * (1 + _TOLERANCE))
+        better, at = _largest(analog, np.append((crossings[1:] + crossings[:-1]) / 2, where))
+        if better <= gain * (1 + _TOLERANCE):
+            break
+        gain, where = better, at
+    return gain, where if system.period is None else 2 * math.atan(where) / system.period
+
+
+def h2_norm(system: StateSpace) -> float:
+    """The H2 norm; infinite if the system is unstable, or continuous with a feed-through."""
+    if not system.is_stable() or (system.period is None and system.D.any()):
+        return math.inf
+    if not system.order:
+        return float(np.linalg.norm(system.D))
+    system = balanced_states(system)
+    A, B, C, D = system.A, system.B, system.C, system.D
+    gramian = solve_lyapunov(A, B @ B.T, system.period)
+    return math.sqrt(max(np.trace(C @ gramian @ C.T + D @ D.T), 0.0))
+
+
+def balanced_states(system: StateSpace) -> StateSpace:
+    """The same system with its states scaled, by powers of two, so that A is balanced."""
+    if not system.order:
+        return system
+    A, scale = balanced(system.A)
+    return StateSpace(A, system.B / scale[:, None], system.C * scale, system.D, system.period)
+
+
+def _bilinear(system: StateSpace) -> StateSpace:
+    """The continuous system with the same gains, through z = (1 + s)/(1 - s)."""
+    identity = np.eye(system.order)
+    inverse = np.linalg.inv(system.A + identity)
+    B, C = math.sqrt(2) * inverse @ system.B, math.sqrt(2) * system.C @ inverse
+    return StateSpace(inverse @ (system.A - identity), B, C, system.D - C @ system.B / math.sqrt(2))
+
+
+def _largest(system: StateSpace, frequencies: Vector) -> tuple[float, float]:
+    gains = np.linalg.norm(system.frequency_response(frequencies), 2, axis=(1, 2))
+    return float(gains.max()), float(frequencies[gains.argmax()])
+
+
+def _crossings(system: StateSpace, level: float) -> Vector:
+    """Frequencies among which are all those where a singular value equals `level`."""
+    share = math.sqrt(np.linalg.norm(system.C) / level / (np.linalg.norm(system.B) or 1.0)) or 1.0
+    B, C, D = system.B * share, system.C / (level * share), system.D / level
+    inverse = np.linalg.inv(np.eye(D.shape[1]) - D.T @ D)
+    F = system.A + B @ inverse @ D.T @ C
+    output_weight = np.eye(len(D)) + D @ inverse @ D.T
+    hamiltonian = np.block([[F, B @ inverse @ B.T], [-C.T @ output_weight @ C, -F.T]])
+    roots = np.linalg.eigvals(hamiltonian)
+    # A loose test costs a few more evaluations; a tight one would miss peaks.
+    near_axis = abs(roots.real) <= 1e-2 * abs(roots)
+    return np.unique(np.append(abs(roots[near_axis].imag), 0.0))

@@ -1,0 +1,110 @@
+"""The plant as the processor sees it: held, sampled and delayed.
+
+Discrete equivalents of a continuous controller.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti.norms import balanced_states
+from fixloop.lti.plant import Plant, Sampling
+from fixloop.lti.systems import StateSpace
+
+
+def sample(plant: Plant, sampling: Sampling) -> Plant:
+    """The plant under a zero-order hold on u and w.
+
+    Its state is x followed by the inputs still on their way, the oldest first.
+    """
+    whole, rest = sampling.split(plant.dead_time)
+    if plant.period is None:
+        plant = _held(plant, sampling.period, rest)
+    for _ in range(whole):
+        plant = _delayed(plant)
+    return replace(plant, period=sampling.period, dead_time=0.0)
+
+
+def hold(A: Matrix, B: Matrix, duration: float) -> tuple[Matrix, Matrix]:
+    """exp(A t), and the state that a constant input builds up in that time."""
+    n, m = B.shape
+    block = linalg.expm(duration * np.block([[A, B], [np.zeros((m, n + m))]]))
+    return block[:n, :n], block[:n, n:]
+
+
+def _held(plant: Plant, period: float, late: float) -> Plant:
+    """Zero-order hold, with each input taking over `late` seconds into the sample."""
+    A, both = hold(plant.A, np.hstack([plant.B, plant.Bw]), period)
+    held = replace(plant, A=A, B=both[:, : plant.inputs], Bw=both[:, plant.inputs :])
+    if not late:
+        return held
+    fresh = hold(plant.A, plant.B, period - late)[1]
+    delayed = _delayed(replace(held, B=held.B - fresh))
+    return replace(delayed, B=np.vstack([fresh, np.eye(plant.inputs)]))
+
+
+def _delayed(plant: Plant) -> Plant:
+    n, m = plant.B.shape
+    return replace(
+        plant,
+        A=np.block([[plant.A, plant.B], [np.zeros((m, n + m))]]),
+        B=np.eye(n + m, m, -n),
+        Bw=np.vstack([plant.Bw, np.zeros((m, plant.Bw.shape[1]))]),
+        C=np.hstack([plant.C, plant.D]),
+        D=np.zeros(plant.D.shape),
+        Cz=np.hstack([plant.Cz, plant.Dzu]),
+        Dzu=np.zeros(plant.Dzu.shape),
+    )
+
+
+def tustin(system: StateSpace, period: float, prewarp: float | None = None) -> StateSpace:
+    """s = (2/h)(z - 1)/(z + 1). With `prewarp`, in rad/s, the response there is kept.
+
+    Raises ValueError for a pole at s = 2/h, which has no image.
+    """
+    step = period if prewarp is None else 2 * math.tan(prewarp * period / 2) / prewarp
+    if np.isclose(system.poles() * step, 2, rtol=1e-9).any():
+        raise ValueError(f"Tustin's rule sends the pole at {2 / step:g} rad/s to infinity")
+    identity = np.eye(system.order)
+    inverse = np.linalg.inv(identity - step / 2 * system.A)
+    B = step * inverse @ system.B
+    A = identity + step * inverse @ system.A
+    return StateSpace(A, B, system.C @ inverse, system.D + system.C @ B / 2, period)
+
+
+def zero_order_hold(system: StateSpace, period: float) -> StateSpace:
+    """Exact at the samples, for an input that is constant between them."""
+    return StateSpace(*hold(system.A, system.B, period), system.C, system.D, period)
+
+
+def matched(num: Vector, den: Vector, period: float) -> StateSpace:
+    """Each pole and zero s of num/den at exp(s h), and all but one of the infinite zeros at -1.
+
+    The gain matches the asymptote at low frequency, so that integrators and differentiators, whose
+    gain at 0 is no guide, are matched too.
+    """
+    poles, zeros = np.roots(den) * period, np.roots(num) * period
+    excess = len(poles) - len(zeros)
+    added = max(excess - 1, 0)
+    gain = num[0] / den[0] * period**excess * _slopes(poles) / _slopes(zeros) / 2**added
+    top, bottom = np.poly(np.r_[np.expm1(zeros), [-2] * added]), np.poly(np.expm1(poles))
+    return in_delta_operator(gain * np.real(top), np.real(bottom), period)
+
+
+def in_delta_operator(num: Vector, den: Vector, period: float) -> StateSpace:
+    """num/den in descending powers of z - 1, whose coefficients keep slow poles apart."""
+    form = companion(num, den)
+    return StateSpace(np.eye(form.order) + form.A, form.B, form.C, form.D, period)
+
+
+def companion(num: Vector, den: Vector) -> StateSpace:
+    """The canonical form, with its states scaled so that A's entries are about its poles' size."""
+    return balanced_states(StateSpace.from_transfer_function(num, den))
+
+
+def _slopes(roots: ComplexArray) -> float:
+    """Π (exp(r) - 1)/r, whose factor at r = 0 is 1."""
+    return float(np.prod([np.expm1(x) / x for x in roots if x]).real)

@@ -1,1 +1,0 @@
-"""What makes an output folder a library for CMake, Arduino, PlatformIO and Zephyr."""

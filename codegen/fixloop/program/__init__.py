@@ -1,1 +1,0 @@
-"""Straight-line integer programs: what they are, what they compute, and what is proved of them."""

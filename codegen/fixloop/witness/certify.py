@@ -1,0 +1,282 @@
+"""Why a controller is refused: which claim fails, by how much, and what to change.
+
+From a controller to the cheapest implementation of it that certifies.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fixloop import InputError, Refusal
+from fixloop.backends.c.render import render
+from fixloop.checker.balls import precision
+from fixloop.checker.reader.program import read_back
+from fixloop.checker.record import as_system
+from fixloop.checker.statement import Statement
+from fixloop.design.controller import Controller
+from fixloop.ir.passes import optimize
+from fixloop.ir.realization import Realization
+from fixloop.lti.laws import Law, feedback
+from fixloop.lti.plant import Plant
+from fixloop.optimize import Budget
+from fixloop.realize.candidates import implementations
+from fixloop.realize.implementation import Implementation
+from fixloop.region import Piece, Sector
+from fixloop.requirements import Promise
+from fixloop.spec.answers import setting
+from fixloop.spec.problem import Problem
+from fixloop.witness.corners import Stray
+from fixloop.witness.prover import Inaccurate, NoEnvelope, Proved, Wishes, feedback_of, prove
+from fixloop.witness.region import OffCentre, RegionFault, TooWide
+from fixloop.witness.uncertain import OutOfSplits
+
+_LARGE_JUMP = 0.05  # of an actuator's swing, for one count of a sensor: worth naming as the cause
+_NARROW = "narrow the ranges in [uncertainty]"
+
+
+def explain(problem: Problem, law: Law, failures: list[Refusal]) -> str:
+    """The message for the failure that came nearest to a certificate."""
+    if inaccurate := [x for x in failures if isinstance(x, Inaccurate)]:
+        return _inaccurate(min(inaccurate, key=lambda x: x.bound / x.wanted))
+    if saturating := [x for x in failures if isinstance(x, NoEnvelope)]:
+        return _no_envelope(saturating[-1].statement)
+    if wide := [x for x in failures if isinstance(x, TooWide)]:
+        with precision():
+            return _too_wide(problem, max(wide, key=_reach))
+    if isinstance(failures[-1], OffCentre):  # it ends the search, since no word length mends it
+        return _off_centre(problem, law, failures[-1])
+    if isinstance(failures[-1], OutOfSplits):
+        remedy = "Narrow the ranges in [uncertainty], or give the loop more damping or margin"
+        return f"The proof cannot cut the ranges finer: {str(failures[-1]).rstrip('.')}. {remedy}."
+    cause = str(failures[-1]).rstrip(".")
+    remedy = "Use 32-bit signals, a larger δ, or a loop with more margin"
+    return f"{cause[:1].upper()}{cause[1:]}. {remedy}."
+
+
+def _inaccurate(fault: Inaccurate) -> str:
+    return (
+        f"Rounding fails: the best bound on the error in {fault.name} is {fault.bound:.3g}, "
+        f"{fault.bound / fault.wanted:.3g} times the accuracy of {fault.wanted:g} asked for. "
+        "Give the signals more bits or smaller ranges, or ask for less."
+    )
+
+
+def _no_envelope(statement: Statement) -> str:
+    return (
+        "Rounding fails: the accuracy cannot be proved at any word length. Its bound holds while "
+        "nothing saturates, but rounding alone may take the loop to a limit, even at rest, so the "
+        f"envelope is 0. {_largest_jump(statement)}Use a finer sensor, lower the gain at high "
+        "frequencies (as with a longer filter_time, or a region.max_frequency), widen the limits, "
+        "or remove accuracy."
+    )
+
+
+def _largest_jump(statement: Statement) -> str:
+    """A sentence on what one count of a sensor does to an actuator at once, if that is much."""
+    step, limits = statement.program.step, np.array(statement.setting.limits)
+    measured = [x.name for x in statement.ideal.inputs if x.role == "measurement"]
+    lsb = {x.name: float(x.lsb) for x in step.inputs}
+    jumps = abs(feedback_of(statement).D) * [lsb[name] for name in measured]
+    shares = jumps / (np.diff(limits) / 2)
+    i, j = np.unravel_index(shares.argmax(), shares.shape)
+    if shares[i, j] < _LARGE_JUMP:
+        return ""
+    actuator, (low, high) = step.outputs[i], limits[i]
+    jump = f"{jumps[i, j]:.3g} {actuator.unit}".strip()
+    return (
+        f"One count of {measured[j]} moves {actuator.name} by {jump}, "
+        f"and its limits are {low:g} and {high:g}. "
+    )
+
+
+def _reach(fault: TooWide) -> float:
+    return fault.search.corners.breaking_scale(fault.delta) or fault.delta
+
+
+def _too_wide(problem: Problem, fault: TooWide) -> str:
+    box = f"coefficients within ±{100 * fault.delta:.3g} %"
+    if fault.stray:
+        cause = f"Region fails{_which(fault)}: some {box} put {_stray(problem, fault.stray)}"
+    else:
+        cause = (
+            f"Region is not proved{_which(fault)}: with {box} a pole comes too near the region's "
+            "edge, or the loop's modes are too entangled to bound, as behind a very long delay"
+        )
+    widest = fault.search.widest(most=fault.delta) if fault.delta else None
+    if widest is None:
+        return f"{cause}. Widen the region, or move the poles away from its edge."
+    if fault.parameters:  # another plant may bear less
+        bears = f"With that plant, this controller bears δ = {widest.delta:g}"
+        return f"{cause}. {bears}: ask for no more, widen the region, or {_NARROW}."
+    return (
+        f"{cause}. This controller bears δ = {widest.delta:g}: ask for that, or widen the region."
+    )
+
+
+def _which(fault: RegionFault) -> str:
+    """Such as " for k = 2, tau = 0.5": the plant of an uncertain one's ranges."""
+    values = ", ".join(f"{name} = {x:.4g}" for name, x in (fault.parameters or {}).items())
+    return f" for {values}" if values else ""
+
+
+def _off_centre(problem: Problem, law: Law, fault: OffCentre) -> str:
+    sampling = problem.sampling
+    assert sampling is not None
+    loop = f"the loop sampled at {1 / sampling.period:g} Hz with delay = {sampling.delay}"
+    cause = f"even with exact coefficients, {loop} has {_stray(problem, fault.stray)}"
+    return f"Region fails{_which(fault)}: {cause}. {_remedy(problem, law, fault)}."
+
+
+def _remedy(problem: Problem, law: Law, fault: OffCentre) -> str:
+    assert problem.sampling is not None
+    controller, plant = feedback(law, problem.period), problem.loop_plant(law.measures_state)
+    opposite = replace(controller, C=-controller.C, D=-controller.D)
+    if plant.close(opposite).is_stable() and not plant.close(controller).is_stable():
+        convention = "u = -K x" if law.measures_state else "u = C (reference - y)"
+        return f"The opposite sign would make the loop stable: fixloop's convention is {convention}"
+    family = problem.family
+    failed = family.at(fault.parameters) if family and fault.parameters else problem.plant
+    prompt = replace(problem, sampling=replace(problem.sampling, delay=0))
+    is_late = problem.sampling.delay > 0 and _holds(prompt, law, failed)
+    if fault.stray.pole.real < 0 and (resonance := _resonance(problem, law, failed, fault.stray)):
+        return resonance
+    if family and _holds(problem, law, problem.plant):
+        is_gain_limit = is_late and fault.stray.pole.real > 0
+        change = "lower the gains" if is_gain_limit else "change the controller, widen the region"
+        return f"The nominal loop holds: {change}, or {_NARROW}"
+    if is_late:
+        return "It would hold with no delay: lower the gains, or raise sampling.rate"
+    return "Change the controller, widen the region, or raise sampling.rate"
+
+
+def _holds(problem: Problem, law: Law, plant: Plant) -> bool:
+    controller = feedback(law, problem.period)
+    poles = problem.loop_plant(law.measures_state, plant).close(controller).s_poles()
+    is_inside = problem.region.holds(poles, problem.fast_poles())
+    return is_inside and not problem.own_ringing(controller.s_poles(), poles).size
+
+
+def _resonance(problem: Problem, law: Law, plant: Plant, stray: Stray) -> str | None:
+    """Blames a ringing pole of the controller: if the stray is nearest to it in the open loop, or
+    if the stray is fast enough to be excused were it the delay's.
+    """
+    controller = feedback(law, problem.period)
+    own, met = controller.s_poles(), problem.loop_plant(law.measures_state, plant)
+    ringing = own[problem.region.rings(own)]
+    if not ringing.size:
+        return None
+    open_loop = np.append(own, met.system().s_poles())
+    is_nearest = abs(ringing - stray.pole).min() <= abs(open_loop - stray.pole).min()
+    is_fast = problem.region.holds(met.close(controller).s_poles(), problem.fast_poles())
+    if not (is_nearest or is_fast):
+        return None
+    return (
+        f"The controller itself rings, at s = {_place(ringing[ringing.real.argmax()])}, and only "
+        "the delay's poles are excused. Damp that pole of the controller, or widen the region"
+    )
+
+
+def _stray(problem: Problem, stray: Stray) -> str:
+    s = stray.pole
+    if s.real > 0:
+        return f"an unstable pole at s = {_place(s)}"
+    broken = [x for x in problem.region.pieces if x.excess(np.array([s]))[0] > 0]
+    misses = " and ".join(_miss(piece, s) for piece in broken)
+    own_region = f"its own region by {stray.excess:.3g} rad/s"
+    return f"a pole at s = {_place(s)}, which misses {misses or own_region}"
+
+
+def _miss(piece: Piece, s: complex) -> str:
+    if isinstance(piece, Sector):
+        return f"{piece} with a damping of {-s.real / abs(s):.4g}"
+    return f"{piece} by {piece.excess(np.array([s]))[0]:.3g} rad/s"
+
+
+def _place(s: complex) -> str:
+    return f"{s.real:.4g} ± {abs(s.imag):.4g}j" if s.imag else f"{s.real:.4g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Certified:
+    implementation: Implementation
+    proved: Proved
+    promises: Sequence[Promise]  # the method's, measured on the rounded controller
+    passed_over: int  # how many cheaper implementations failed
+
+
+def certify(problem: Problem, controller: Controller) -> Certified:
+    """Raises Refusal with the reason of the implementation that came nearest."""
+    _require_delay(problem, controller)
+    failures: list[Refusal] = []
+    fragile: list[Realization] = []
+    for candidate in implementations(problem, controller.law):
+        if candidate.ideal in fragile:
+            continue
+        try:
+            implementation = replace(
+                candidate, program=optimize(candidate.program, problem.spec.target.cpu)
+            )
+            promises = _kept_promises(problem, controller, implementation)
+            statement = _statement(problem, controller, implementation)
+            proved = _prove_of_the_c(statement, _wishes(problem, controller), problem.budget)
+            return Certified(implementation, proved, promises, len(failures))
+        except Refusal as fault:
+            failures.append(fault)
+            if isinstance(fault, OffCentre):
+                break
+            if isinstance(fault, TooWide | OutOfSplits) and problem.options.delta is not None:
+                fragile.append(candidate.ideal)  # more bits cannot narrow the box
+    if not failures:
+        raise Refusal("Membership fails: no word length keeps the coefficients within δ. Raise it.")
+    raise Refusal(explain(problem, controller.law, failures))
+
+
+def _prove_of_the_c(statement: Statement, wishes: Wishes, budget: Budget) -> Proved:
+    """Proves the claims of what the C computes, as `verify` will. The proof keeps the program that
+    the C was written from, which computes the same, and has the names and comments.
+    """
+    read = read_back(statement.program, render(statement.program, []))
+    proved = prove(replace(statement, program=read), wishes, budget)
+    return replace(proved, proof=replace(proved.proof, statement=statement))
+
+
+def _require_delay(problem: Problem, controller: Controller) -> None:
+    if problem.loop_plant(controller.law.measures_state).D.any():
+        cause = "the plant passes its input straight to its output, so the loop needs a delay"
+        raise InputError("sampling.delay", cause, "Set it to 1")
+
+
+def _statement(
+    problem: Problem, controller: Controller, implementation: Implementation
+) -> Statement:
+    return Statement(
+        description=problem.spec.description,
+        setting=setting(problem),
+        measures_state=controller.law.measures_state,
+        zones=controller.zones,
+        ideal=implementation.ideal,
+        rounded=implementation.rounded,
+        program=implementation.program,
+    )
+
+
+def _wishes(problem: Problem, controller: Controller) -> Wishes:
+    measurements = problem.spec.signals.measurements if problem.spec.signals else []
+    accuracy = {x.name: x.accuracy for x in measurements if x.accuracy}
+    return Wishes(problem.options.delta, accuracy, controller.tighten)
+
+
+def _kept_promises(
+    problem: Problem, controller: Controller, implementation: Implementation
+) -> Sequence[Promise]:
+    if controller.promises is None:
+        return ()
+    whole = as_system(implementation.rounded, implementation.program.period)
+    fed_back = [x.role != "feedforward" for x in implementation.rounded.inputs]
+    promises = controller.promises(whole.with_inputs(fed_back))
+    for x in promises:
+        if x.limit is not None and not x.value <= x.limit:
+            value, limit = (f"{figure:.4g} {x.unit}".strip() for figure in (x.value, x.limit))
+            raise Refusal(f"The rounded controller's {x.name} is {value}, above {limit}.")
+    return promises

@@ -1,0 +1,236 @@
+"""The witness for the Rounding and Envelope claims.
+
+Finds the certificate of one implementation, and has it checked.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from flint import arb
+
+from fixloop import Refusal
+from fixloop.checker.balls import Unproved, ball, midpoints, precision
+from fixloop.checker.check import check, check_program, claim, region_claim, sampled
+from fixloop.checker.fast_poles import fast_poles
+from fixloop.checker.loop import BallPlant
+from fixloop.checker.membership import furthest
+from fixloop.checker.record import as_system
+from fixloop.checker.rounding import Bounds, RoundedLoop
+from fixloop.checker.statement import Certificate, Proof, Statement, Witness
+from fixloop.ir.affine import Guard
+from fixloop.lti import ComplexArray
+from fixloop.lti.numerics import above, below
+from fixloop.lti.systems import StateSpace
+from fixloop.optimize import Budget
+from fixloop.witness.frequency import find_cost, modal_basis, worst_gain
+from fixloop.witness.region import WIDEST, PoleSearch, RegionFault
+from fixloop.witness.uncertain import parameters_of, refine
+
+_VERY_CLOSE = 1e-3
+# A cell of an uncertain plant is split while its gamma is this far above the worst gain seen.
+_LOOSE = 1.08
+_SATURATES = "rounding alone may take the loop to a limit"
+
+
+def find_bounds(rounded: RoundedLoop) -> tuple[ComplexArray, Bounds]:
+    """A basis, and the bounds that it gives.
+
+    Modes that stay coupled lend their errors to signals that they never move, which can swamp a
+    fine sensor's range. So if that leaves no envelope, more modes are separated.
+    """
+    A = midpoints(rounded.loop.A)
+    basis = modal_basis(A)
+    bounds = rounded.bounds(basis)
+    if _has_envelope(bounds) or np.array_equal(basis, finer := modal_basis(A, close=_VERY_CLOSE)):
+        return basis, bounds
+    with suppress(Unproved):
+        if _has_envelope(again := rounded.bounds(finer)):
+            return finer, again
+    return basis, bounds
+
+
+def _has_envelope(bounds: Bounds) -> bool:
+    return all(size > 0 for size in bounds.envelope.values())
+
+
+def saturates_by_rounding(plant: BallPlant, statement: Statement, bounds: Bounds) -> bool:
+    """Whether the envelope is 0 for any other reason than that the loop rests at a limit."""
+    if _has_envelope(bounds):
+        return False
+    if all(low < 0 < high for low, high in statement.setting.limits):
+        return True
+    return not _has_envelope(find_bounds(_AtMidRange(plant, statement))[1])
+
+
+class _AtMidRange(RoundedLoop):
+    """As if each value rested midway between its limits. Its envelope is no claim."""
+
+    def _room(self, guard: Guard) -> arb:
+        return ball(Fraction(guard.high - guard.low) / 2)
+
+
+@dataclass(frozen=True)
+class Wishes:
+    delta: float | None  # with none, what rounding needs
+    accuracy: Mapping[str, float]  # the largest error bound allowed, by measurement
+    tighten: bool = False  # also prove the smallest disc of poles
+
+
+@dataclass(frozen=True, eq=False)
+class Proved:
+    proof: Proof
+    worst_gamma_found: float  # measured at members of the box: gamma cannot be below it
+
+
+class Inaccurate(Refusal):
+    def __init__(self, name: str, bound: float, wanted: float) -> None:
+        super().__init__(f"the bound on {name} is {bound:.3g}, and {wanted:g} is asked")
+        self.name, self.bound, self.wanted = name, bound, wanted
+
+
+class NoEnvelope(Refusal):
+    """An accuracy is asked, but its bound holds while nothing saturates, which may be never."""
+
+    def __init__(self, statement: Statement) -> None:
+        super().__init__(_SATURATES)
+        self.statement = statement
+
+
+@dataclass(frozen=True, eq=False)
+class _Cell:
+    search: PoleSearch
+    witness: Witness
+    bounds: Bounds
+    pole_radius: float | None = None
+
+
+def prove(statement: Statement, wishes: Wishes, budget: Budget) -> Proved:
+    """Raises OffCentre, TooWide, Inaccurate, NoEnvelope, or a Refusal that names its claim."""
+    with claim("Membership"):
+        used = furthest(statement.ideal, statement.rounded)[0]
+    delta = above(used, 2) if wishes.delta is None else wishes.delta
+    delta_used = min(above(used, 3), delta)
+    check_program(statement, delta, delta_used)
+    with precision():
+        budget.report("Proving the region, the cost and the rounding bound")
+        prover = _Prover(statement, delta, wishes)
+        trees, cells = prover.cells(budget)
+        budget.report("Looking for the largest δ")
+        widened = prover.widened(cells)
+    budget.report("Checking the proof in ball arithmetic")
+
+    def checked(cells: Sequence[_Cell]) -> Proved:
+        witnesses = tuple(x.witness for x in cells)
+        proof = Proof(statement, _certificate(cells, delta, delta_used), trees, witnesses)
+        check(proof, cells[0].bounds if statement.setting.family is None else None)
+        return Proved(proof, prover.worst_gamma)
+
+    try:
+        return checked(widened)
+    except Unproved:  # what was asked for may hold without the extras
+        return checked(cells)
+
+
+class _Prover:
+    def __init__(self, statement: Statement, delta: float, wishes: Wishes) -> None:
+        self._statement, self._delta, self._wishes = statement, delta, wishes
+        setting, plants = statement.setting, statement.setting.plants()
+        self._claim = region_claim(statement, fast_poles(setting.region, plants, setting.sampling))
+        self._known = [self._search(sampled(x, statement)) for x in plants]
+        self.worst_gamma = 0.0
+
+    def cells(self, budget: Budget) -> tuple[Any, list[_Cell]]:
+        """How the plant is divided, and the proof for each part."""
+        setting = self._statement.setting
+        if setting.family is None:
+            return None, [self._prove(self._known[0])]
+        for plant, search in zip(setting.plants(), self._known, strict=True):
+            try:
+                search.try_corners(self._delta)
+            except RegionFault as fault:
+                fault.parameters = parameters_of(plant, setting.family)
+                raise
+            self.worst_gamma = max(self.worst_gamma, worst_gain(search.loop(self._delta)))
+        return refine(
+            setting.family,
+            setting.sampling,
+            self._statement.measures_state,
+            feedback_of(self._statement),
+            lambda plant: self._prove(self._search(plant)),
+            budget,
+            looseness=self._looseness,
+        )
+
+    def widened(self, cells: Sequence[_Cell]) -> list[_Cell]:
+        """With the witnesses for the largest δ and, if it is wished for, the smallest disc."""
+        result, most = [], WIDEST
+        for cell in cells:
+            widest = cell.search.widest(self._delta, most) if most > self._delta else None
+            most = widest.delta if widest else self._delta
+            disc = cell.search.tightest(self._delta) if self._wishes.tighten else None
+            radius, tightest = disc or (None, None)
+            witness = replace(cell.witness, region=widest or cell.witness.region, tightest=tightest)
+            result.append(replace(cell, witness=witness, pole_radius=radius))
+        return result
+
+    def _looseness(self, cell: _Cell) -> float:
+        """Above 1 if the cell is worth splitting. Where w never reaches z, none is."""
+        return cell.witness.cost.gamma / (_LOOSE * self.worst_gamma) if self.worst_gamma else 0.0
+
+    def _search(self, plant: BallPlant) -> PoleSearch:
+        return PoleSearch(plant, self._statement.ideal, self._claim)
+
+    def _prove(self, search: PoleSearch) -> _Cell:
+        region = search.witness(self._delta)
+        with claim("Rounding"):
+            basis, bounds = find_bounds(RoundedLoop(search.plant, self._statement))
+        if self._wishes.accuracy:
+            self._require_accuracy(search.plant, bounds)
+        with claim("Cost"):
+            cost = find_cost(search.loop(self._delta), at_least=self.worst_gamma)
+        if _is_one_plant(search.plant):
+            self.worst_gamma = max(self.worst_gamma, cost.worst_found)
+        return _Cell(search, Witness(region, cost.witness, basis), bounds)
+
+    def _require_accuracy(self, plant: BallPlant, bounds: Bounds) -> None:
+        if saturates_by_rounding(plant, self._statement, bounds):
+            # The bounds on a smaller cell are tighter, and may leave room.
+            raise NoEnvelope(self._statement) if _is_one_plant(plant) else Unproved(_SATURATES)
+        for name, most in self._wishes.accuracy.items():
+            if (bound := above(float(bounds.error[name].upper()))) > most:
+                raise Inaccurate(name, bound, most)
+
+
+def _is_one_plant(plant: BallPlant) -> bool:
+    return plant.spread is None or not plant.spread.radius.size
+
+
+def feedback_of(statement: Statement) -> StateSpace:
+    """The controller at the centre of the box, from the measurements to the actuators."""
+    whole = as_system(statement.ideal, statement.program.period)
+    return whole.with_inputs([x.role == "measurement" for x in statement.ideal.inputs])
+
+
+def _certificate(cells: Sequence[_Cell], delta: float, used: float) -> Certificate:
+    witnesses, bounds = [x.witness for x in cells], [x.bounds for x in cells]
+    radii = [x.pole_radius for x in cells if x.pole_radius]
+    return Certificate(
+        delta=delta,
+        gamma=above(max(x.cost.gamma for x in witnesses)),
+        fast_poles=max(x.region.fast_poles for x in witnesses),
+        delta_used=used,
+        largest_delta=min(x.region.delta for x in witnesses),
+        error_bound={
+            name: above(max(float(x.error[name].upper()) for x in bounds))
+            for name in bounds[0].error
+        },
+        envelope={
+            name: below(min(float(x.envelope[name]) for x in bounds)) for name in bounds[0].envelope
+        },
+        pole_radius=max(radii) if len(radii) == len(cells) else None,
+        fast_rate=cells[0].search.claim.fast_rate,
+    )

@@ -1,0 +1,134 @@
+"""Finds proofs of where the poles lie, or says why there is none."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fixloop.checker.balls import Unproved
+from fixloop.checker.loop import BallPlant, Loop, boxed_loop
+from fixloop.checker.region import PoleClaim
+from fixloop.checker.statement import PoleWitness
+from fixloop.ir.realization import Realization
+from fixloop.lti import Vector
+from fixloop.lti.numerics import above, below
+from fixloop.region import Band
+from fixloop.witness.corners import Corners, Stray
+from fixloop.witness.frequency import MOST_CELLS, Stuck, find_pole_witness
+
+WIDEST = 0.99
+_BACKING_OFF = (0.96, 0.8, 0.5, 0.2)  # shares of the box in which a corner breaks the claim
+_MOST_CUTS = 2
+_SPARE_WORK = 40_000  # cells times states, for a box that nobody has asked for
+_NEAR = 1e-3
+
+
+class RegionFault(Unproved):
+    """A failure of the Region claim. For one plant of a family, `parameters` says which."""
+
+    parameters: Mapping[str, float] | None = None
+
+
+class OffCentre(RegionFault):
+    """The controller misses the region even with exact gains."""
+
+    def __init__(self, stray: Stray) -> None:
+        super().__init__(f"a pole at {stray.pole:.4g} is outside the region")
+        self.stray = stray
+
+
+class TooWide(RegionFault):
+    """The claim fails in this box. `stray` refutes it; with none, it is only unproved."""
+
+    def __init__(self, search: "PoleSearch", delta: float, stray: Stray | None) -> None:
+        super().__init__(f"the poles are not shown to keep to the region with δ = {delta:g}")
+        self.search, self.delta, self.stray = search, delta, stray
+
+
+class PoleSearch:
+    """For one plant and one realization. `claim` has as many fast poles as are allowed."""
+
+    def __init__(self, plant: BallPlant, controller: Realization, claim: PoleClaim) -> None:
+        self.plant, self._controller, self.claim = plant, controller, claim
+
+    def loop(self, delta: float) -> Loop:
+        return boxed_loop(self.plant, self._controller, delta)
+
+    @cached_property
+    def corners(self) -> Corners:
+        """Scaled by δ. They leave the plant at the centre of its cell."""
+        exact = replace(self.plant, spread=None)
+        return Corners(boxed_loop(exact, self._controller, 1.0), self.claim)
+
+    def try_corners(self, delta: float) -> None:
+        """Raises if some member of the box is seen to break the claim."""
+        if (stray := self.corners.centre()).excess > 0:
+            raise OffCentre(stray)
+        if (stray := self.corners.worst(delta)).excess > 0:
+            raise TooWide(self, delta, stray)
+
+    def witness(self, delta: float, most_cells: int = MOST_CELLS) -> PoleWitness:
+        self.try_corners(delta)
+        loop = self.loop(delta)
+        # The enclosure of a cell holds more than its plants, so what breaks there refutes nothing.
+        hopeless = self.plant.spread and Corners(loop, self.claim).worst().excess > 0
+        for claim, cut in () if hopeless else self._attempts():
+            try:
+                return find_pole_witness(loop, claim, delta, cut, most_cells)
+            except Stuck as stuck:
+                if self._is_on_slow_edge(stuck.sigma / claim.period):
+                    break
+        raise TooWide(self, delta, None)
+
+    def widest(self, known: float = 0.0, most: float = WIDEST) -> PoleWitness | None:
+        """A witness for nearly the largest δ up to `most`, if that is more than `known`."""
+        breaking = self.corners.breaking_scale(most, known)
+        tries = [most] if breaking is None else []
+        tries += [below((breaking or most) * share, 2) for share in _BACKING_OFF]
+        most_cells = min(_SPARE_WORK // len(self.corners.poles()), MOST_CELLS)
+        for delta in (x for x in tries if x > known):
+            try:
+                return self.witness(delta, most_cells)
+            except Unproved:
+                continue
+        return None
+
+    def tightest(self, delta: float) -> tuple[float, PoleWitness] | None:
+        """Nearly the smallest disc about z = 0 that holds every pole."""
+        h, poles = self.claim.period, [self.corners.poles(), *self.corners.suspects(delta)]
+        seen = float(np.exp(np.real(poles).max() * h))
+        for factor in (1.05, 1.2, 1.5, 2, 4, 10, 100):
+            radius = above(min(max(seen, 1e-6) * factor, 1 - (1 - seen) / factor), 3)
+            try:
+                claim = PoleClaim.disc(radius, h)
+                return radius, find_pole_witness(self.loop(delta), claim, delta, None)
+            except Unproved:
+                continue
+        return None
+
+    def _is_on_slow_edge(self, s: complex) -> bool:
+        """Whether s is on a stretch of the region's boundary that every cut leaves in place."""
+        is_near = abs(self.claim.region.excess(np.array([s]))[0]) < _NEAR * abs(s)
+        return bool(is_near) and -s.real < (1 + _NEAR) * self.claim.fast_rate
+
+    def _attempts(self) -> Iterator[tuple[PoleClaim, float | None]]:
+        """The region as it is; then cut short, since a fast pole may wander over its edges."""
+        claim, poles = self.claim, self.corners.poles()
+        outside = claim.region.excess(poles) > 0
+        if claim.region.max_frequency or not any(isinstance(x, Band) for x in claim.region.pieces):
+            yield replace(claim, fast_poles=int(outside.sum())), None
+        for cut in _cuts(-poles.real, claim)[:_MOST_CUTS]:
+            fast = int((outside | (-poles.real > cut)).sum())
+            if fast <= claim.fast_poles:
+                yield replace(claim, fast_poles=fast), cut
+
+
+def _cuts(decays: Vector, claim: PoleClaim) -> list[float]:
+    """Rates in the gaps between the fastest poles, the widest gap first."""
+    h = claim.period
+    fastest = np.sort(decays)[::-1][: claim.fast_poles + 1]
+    sizes = np.append(0.0, np.exp(-np.maximum(fastest, claim.fast_rate) * h))
+    widths = np.diff(sizes)
+    middles = (sizes[:-1] + widths / 2)[np.argsort(-widths)][: np.count_nonzero(widths > 1e-12)]
+    return [float(-np.log(size) / h) for size in middles]

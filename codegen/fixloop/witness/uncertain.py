@@ -1,0 +1,309 @@
+"""Finds a cover of an uncertain plant: splits its ranges until each cell can be proved."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar, cast
+
+import numpy as np
+
+from fixloop import Refusal
+from fixloop.checker.balls import Unproved, entries, magnitudes, midpoints, require
+from fixloop.checker.loop import BallPlant
+from fixloop.checker.uncertain import Cell, Tree, roots
+from fixloop.lti import Matrix
+from fixloop.lti.plant import Plant, Sampling, system_matrix
+from fixloop.lti.systems import StateSpace
+from fixloop.lti.uncertain import UncertainPlant
+from fixloop.optimize import Budget
+from fixloop.witness.region import RegionFault
+
+T = TypeVar("T")
+
+# Shares of a cell's largest effect on the loop.
+_WORTH_A_DIRECTION = 4e-3
+_WORTH_A_CHANNEL = 1e-6
+_NO_EFFECT = 1e-60  # stands for 0, far below the spread of units among a companion form's states
+_MOST_DIRECTIONS = 16
+_HALVINGS = 6  # of each range
+_MOST_SHARES = 3  # each sample that a dead time spans earns its own share of splits
+_MOST_SPLITS_TO_TIGHTEN = 12  # each costs two more proofs, in the build and in `verify`
+
+
+class OutOfSplits(Unproved):
+    """The cells are as small or as many as is allowed, and one is still not proved."""
+
+
+def refine(
+    family: UncertainPlant,
+    sampling: Sampling,
+    measures_state: bool,
+    feedback: StateSpace,
+    prove_one: Callable[[BallPlant], T],
+    budget: Budget,
+    most_splits: int = 100,
+    looseness: Callable[[T], float] = lambda _: 0.0,
+) -> tuple[list[Tree], list[T]]:
+    """The trees for `cover`, and what `prove_one` returned for each plant that `cover` gives.
+
+    `prove_one` raises `Unproved` to have its cell split. `feedback`, the controller from y to u,
+    only guides the search. Raises `Unproved`, naming the place, if some cell cannot be proved.
+    Once all are, a few whose `looseness` is above 1 are split further, which never fails.
+    """
+    cells = roots(family, sampling, measures_state)
+    splits = most_splits * min(len(cells), _MOST_SHARES)
+    search = _Search(sampling, feedback, prove_one, budget, splits)
+    nodes = [search.node(root, 0) for root in cells]
+    search.tighten(nodes, looseness)
+    return [x.tree() for x in nodes], [result for x in nodes for _, result in x.leaves()]
+
+
+def parameters_of(plant: Plant, family: UncertainPlant) -> dict[str, float]:
+    """The values that give one of the family's vertices, or else the nominal ones."""
+    nominal = {p.name: p.nominal for p in family.parameters}
+
+    def gives_it(values: dict[str, float]) -> bool:
+        other = family.at(values)
+        is_same = np.array_equal(system_matrix(other), system_matrix(plant))
+        return is_same and other.dead_time == plant.dead_time
+
+    return next(filter(gives_it, [nominal, *family.grid(2)]), nominal)
+
+
+@dataclass(eq=False)
+class _Node(Generic[T]):
+    """A cell, which is either proved whole or cut into `parts`."""
+
+    cell: Cell
+    depth: int
+    keys: Tree = field(default_factory=dict)  # of its leaf, or of its cut
+    result: T | None = None
+    parts: Sequence["_Node[T]"] = ()
+
+    def tree(self) -> Tree:
+        return {**self.keys, "parts": [x.tree() for x in self.parts]} if self.parts else self.keys
+
+    def leaves(self) -> Iterator[tuple["_Node[T]", T]]:
+        if not self.parts:
+            yield self, cast(T, self.result)
+        for part in self.parts:
+            yield from part.leaves()
+
+    @property
+    def ranges(self) -> int:
+        return sum(low < high for low, high in self.cell.box)
+
+
+@dataclass
+class _Search(Generic[T]):
+    sampling: Sampling
+    feedback: StateSpace
+    prove_one: Callable[[BallPlant], T]
+    budget: Budget
+    splits_left: int
+
+    def node(self, cell: Cell, depth: int) -> _Node[T]:
+        """The cell, cut until every part is proved."""
+        self.budget.report(f"Proving for {_place(cell)}")
+        node: _Node[T] = _Node(cell, depth)
+        try:
+            node.keys = _leaf(cell, self.feedback)
+            node.result = self.prove_one(cell.enclose(node.keys))
+        except Unproved as failure:
+            if not self._can_split(node):
+                raise OutOfSplits(f"for {_place(cell)}, {failure}") from None
+        else:
+            return node
+        self._split(node)
+        return node
+
+    def tighten(self, nodes: Sequence[_Node[T]], looseness: Callable[[T], float]) -> None:
+        """Splits the loosest cell in turn. If its parts cannot be proved, its own proof stays."""
+        self.splits_left = _MOST_SPLITS_TO_TIGHTEN
+        while True:
+            leaves = (leaf for node in nodes for leaf in node.leaves())
+            loosest, result = max(leaves, key=lambda leaf: looseness(leaf[1]))
+            if looseness(result) <= 1 or not self._can_split(loosest):
+                return
+            try:
+                self._split(loosest)
+            except Refusal:
+                return
+
+    def _can_split(self, node: _Node[T]) -> bool:
+        return node.depth < _HALVINGS * node.ranges and self.splits_left > 0
+
+    def _split(self, node: _Node[T]) -> None:
+        """Leaves the node as it was, unless both halves are proved."""
+        if node.depth % node.ranges == 0:
+            self._try_middle(node.cell)
+        self.splits_left -= 1
+        axis = _widest(node.cell, self.feedback)
+        at = _middle(*node.cell.box[axis])
+        node.parts = [self.node(part, node.depth + 1) for part in node.cell.split(axis, at)]
+        node.keys = {"axis": axis, "at": at}
+
+    def _try_middle(self, cell: Cell) -> None:
+        """Splitting is no use if even a single plant of the cell fails."""
+        point = replace(cell, box=tuple((_middle(*ends),) * 2 for ends in cell.box))
+        try:
+            self.prove_one(point.enclose({"left": [], "right": [], "pivots": [], "loose": []}))
+        except RegionFault as fault:
+            fault.parameters = _parameters(point, self.sampling)
+            raise
+        except Unproved as failure:
+            raise Unproved(f"for {_place(point)}, {failure}") from None
+
+
+def _middle(low: float, high: float) -> float:
+    """Geometric for a range of one sign, since such a parameter usually acts as a factor."""
+    if low < high and min(abs(low), abs(high)) > 1e-6 * (high - low) and (low > 0) == (high > 0):
+        return float(low * np.sqrt(high / low))
+    return low + (high - low) / 2
+
+
+def _parameters(point: Cell, sampling: Sampling) -> dict[str, float]:
+    """Of a cell that holds a single plant."""
+    family = point.family
+    values = {p.name: low for p, (low, _) in zip(family.parameters, point.box, strict=False)}
+    if isinstance(family.dead_time, str):
+        whole = (point.whole - sampling.delay) * point.period
+        values[family.dead_time] = whole + (point.box[-1][0] if point.late else 0.0)
+    return values
+
+
+def _place(cell: Cell) -> str:
+    family = cell.family
+    named = {p.name: ends for p, ends in zip(family.parameters, cell.box, strict=False)}
+    if isinstance(family.dead_time, str):
+        del named[family.dead_time]
+        whole = cell.whole * cell.period
+        low, high = cell.box[-1] if cell.late else (0.0, 0.0)
+        named["a total delay"] = whole + low, whole + high
+    return " and ".join(
+        f"{name} from {low:.4g} to {high:.4g}" if low < high else f"{name} of {low:.4g}"
+        for name, (low, high) in named.items()
+    )
+
+
+def _widest(cell: Cell, feedback: StateSpace) -> int:
+    """The range that has the largest effect on the loop."""
+    ranges = [k for k, (low, high) in enumerate(cell.box) if low < high]
+    try:
+        weight = _weights(cell, feedback)
+    except Unproved:  # too wide for a Taylor model: take the largest ratio
+        return max(ranges, key=lambda k: np.ptp(cell.box[k]) / np.abs(cell.box[k]).max())
+    effects = dict.fromkeys(ranges, 0.0)
+    for key, term in cell.series.terms.items():
+        for k in key:
+            effects[k] += float(np.linalg.norm(weight * midpoints(term)))
+    return max(ranges, key=effects.__getitem__)
+
+
+def _weights(cell: Cell, feedback: StateSpace) -> Matrix:
+    """How much a change in each entry of the system matrix matters to the loop.
+
+    It is the outer product of the Perron vectors of the loop that the changes close, so it does
+    not depend on the units of the signals.
+    """
+    terms = cell.series.terms
+    change = midpoints(magnitudes(cell.series.enclosure() - terms[()].mid()))
+    require(bool(change.max() < 1e100), "the cell is too wide to be enclosed")
+    gain = _gains(midpoints(terms[()]), cell, feedback)
+    sizes, effects = np.ones(change.shape[1]), np.ones(len(change))
+    for _ in range(8):
+        sizes, effects = gain @ change @ sizes, effects @ change @ gain
+        sizes, effects = (x / (x.max() or 1.0) + _NO_EFFECT for x in (sizes, effects))
+    weight = np.outer(effects, sizes)
+    return np.asarray(weight / ((weight * change).max() or 1.0))
+
+
+def _gains(S: Matrix, cell: Cell, feedback: StateSpace) -> Matrix:
+    """The loop's largest gain from a signal added to each row of S, to each of its columns."""
+    n, m, p = cell.sizes
+    z = 1.0001 * np.exp(1j * np.geomspace(1e-4, np.pi, 40))
+    back = np.zeros((len(z), *S.T.shape), complex)
+    back[:, :n, :n] = np.eye(n) / z[:, None, None]
+    back[:, n : n + m, n : n + p] = feedback.at(z)
+    rows = np.linalg.solve(np.eye(len(S)) - S @ back, np.eye(len(S)))
+    gain = abs(back @ rows).max(axis=0)
+    # The norm from w to z is proved as if z drove w, through that norm's inverse.
+    norm = abs(rows @ S)[:, n + p :, n + m :].max(initial=0.0) or 1.0
+    from_w = abs(back @ rows @ S)[:, :, n + m :].max(axis=(0, 2), initial=0.0)
+    from_w[n + m :] = 1.0
+    to_z = abs(rows)[:, n + p :].max(axis=(0, 1), initial=0.0)
+    gain += np.outer(from_w, to_z) / norm
+    require(bool(gain.max() < 1e100), "the cell is too wide to be enclosed")
+    return np.asarray(gain)
+
+
+def _leaf(cell: Cell, feedback: StateSpace) -> Tree:
+    """Directions of rank one that hold most of the cell's variation, and the entries left over."""
+    weight = _weights(cell, feedback)
+    terms = {key: weight * midpoints(term) for key, term in cell.series.terms.items() if key}
+    found = _Directions(cell)
+    # A direction to each parameter keeps a box of parameters a box.
+    for key in sorted((k for k in terms if len(k) == 1), key=lambda k: -abs(terms[k]).max()):
+        found.add_crosses(terms[key], limit=_MOST_DIRECTIONS)
+    while terms and found.add_crosses(
+        max(map(found.rest, terms.values()), key=lambda rest: abs(rest).max()), limit=1
+    ):
+        pass
+    # In these units the channels are alike in size, as the witness's single precision needs.
+    effects = weight.max(axis=1)
+    sizes = weight.max(axis=0) / weight.max()
+    leaf = {
+        "left": [(column / effects).tolist() for column, _ in found.crosses],
+        "right": [(row / sizes).tolist() for _, row in found.crosses],
+        "pivots": found.pivots,
+        "loose": [],
+        "units": [(1 / effects).tolist(), (1 / sizes).tolist()],
+    }
+    radii = np.vectorize(lambda x: float(x.rad()))(entries(cell.enclose(leaf).S))
+    return leaf | {"loose": np.argwhere(weight * radii > _WORTH_A_CHANNEL).tolist()}
+
+
+class _Directions:
+    """Matrices of rank one, each with a pivot: an entry at which it is matched to a term."""
+
+    def __init__(self, cell: Cell) -> None:
+        self.crosses: list[tuple[Matrix, Matrix]] = []
+        self.pivots: list[list[int]] = []
+        n, m, p = cell.sizes
+        self._direct = slice(n, n + p), slice(n, n + m)
+
+    def rest(self, term: Matrix) -> Matrix:
+        if not self.pivots:
+            return term
+        i, j = np.transpose(self.pivots)
+        atoms = np.array([np.outer(*cross) for cross in self.crosses])
+        shares = np.linalg.solve(atoms[:, i, j].T, term[i, j])
+        return np.asarray(term - np.tensordot(shares, atoms, 1))
+
+    def add_crosses(self, term: Matrix, limit: int) -> bool:
+        """Adds the term's largest parts that the directions so far miss. True if there were any."""
+        before = len(self.pivots)
+        for column, row in self._crosses(term):
+            if len(self.pivots) >= min(before + limit, _MOST_DIRECTIONS):
+                break
+            rest = self.rest(np.outer(column, row))
+            if abs(rest).max() > 0.2 * abs(column).max():
+                self.crosses.append((column, row))
+                self.pivots.append(list(_largest(rest)))
+        return len(self.pivots) > before
+
+    def _crosses(self, term: Matrix) -> Iterator[tuple[Matrix, Matrix]]:
+        """Gaussian elimination with complete pivoting, never filling the entries from u to y."""
+        outputs, inputs = self._direct
+        for _ in range(_MOST_DIRECTIONS):
+            i, j = _largest(term)
+            if abs(term[i, j]) < _WORTH_A_DIRECTION:
+                return
+            column, row = term[:, j].copy(), term[i] / term[i, j]
+            if column[outputs].any():
+                row[inputs] = 0.0
+            yield column, row
+            term = term - np.outer(column, row)
+
+
+def _largest(values: Matrix) -> tuple[int, int]:
+    return divmod(int(abs(values).argmax()), len(values.T))
