@@ -6,19 +6,19 @@ from dataclasses import replace
 from fixloop import ToolError
 from fixloop.build import Build
 from fixloop.drives.build import DriveBuild
-from fixloop.report.chart import LINES, Chart, Series
+from fixloop.report.chart import LINES, Chart, ChartSeries
 from fixloop.report.document import (
-    Block,
     Charts,
     Claim,
     Claims,
+    Element,
     Figure,
+    Headline,
     Mark,
     Page,
-    Section,
-    Table,
-    Text,
-    Verdict,
+    PageSection,
+    PageTable,
+    Paragraph,
     counted,
     labelled,
     left_out,
@@ -31,7 +31,7 @@ from fixloop_hil.output.files import trace_stems
 from fixloop_hil.output.plots import panels
 from fixloop_hil.output.summary import memory, samples_of
 from fixloop_hil.result import RunResult
-from fixloop_hil.scenarios.trace import Curve, Trace
+from fixloop_hil.scenarios.trace import Trace, TraceSignal
 from fixloop_hil.scenarios.trial import Trial
 from fixloop_hil.targets.host import HostTarget, compile_library
 
@@ -49,8 +49,8 @@ def run_page(built: Build | DriveBuild, subject: Subject, run: RunResult) -> Pag
     sections = [
         replace(claims, blocks=[proved, Claims(_claims(run, scenarios)), *assumed]),
         *rest[:last],
-        Section("Scenarios", list(_scenarios(run)), "measured"),
-        Section("The same bits on every target", [_agreements(run)], "measured"),
+        PageSection("Scenarios", list(_scenarios(run)), "measured"),
+        PageSection("The same bits on every target", [_agreements(run)], "measured"),
         *((_cost(run) or x) if x.title == COST else x for x in rest[last:]),
     ]
     figures = [*page.figures[:-1], _step_figure(run) or page.figures[-1]]
@@ -67,13 +67,15 @@ def _compiled(subject: Subject) -> Runner | None:
     return Runner(target, "the compiled C", "The C was compiled for the host, and closed the loop.")
 
 
-def _verdict(proved: Sequence[str], run: RunResult, scenarios: str) -> Verdict:
+def _verdict(proved: Sequence[str], run: RunResult, scenarios: str) -> Headline:
     skipped = [f"Not run: {what}." for what in run.not_run]
     if run.passed:
         measured = " ".join(
             [scenarios, *_large_steps(run), "Every target gave the same bits.", run.caveat]
         )
-        return Verdict("good", "Certified, and passed in simulation", [*proved, measured, *skipped])
+        return Headline(
+            "good", "Certified, and passed in simulation", [*proved, measured, *skipped]
+        )
     failures = [f"{x.target} differs {x.difference}." for x in run.agreements if not x.passed]
     failures += [run.overrun] if run.overruns else []
     for trial in (x for x in run.trials if not x.passed):
@@ -82,7 +84,7 @@ def _verdict(proved: Sequence[str], run: RunResult, scenarios: str) -> Verdict:
     rest = [f"{scenarios} {run.caveat}", *skipped, f"What is certified: {' '.join(proved)}"]
     warnings = [f"Warning: {x}" for x in run.all_warnings]
     lines = [*failures[:_MOST_FAILURES], *more, *warnings, *rest]
-    return Verdict("bad", "Failed in simulation", lines)
+    return Headline("bad", "Failed in simulation", lines)
 
 
 def _large_steps(run: RunResult) -> Iterator[str]:
@@ -110,49 +112,49 @@ def _claims(run: RunResult, scenarios: str) -> list[Claim]:
     ]
 
 
-def _scenarios(run: RunResult) -> Iterator[Block]:
+def _scenarios(run: RunResult) -> Iterator[Element]:
     """Those that failed come first."""
     trials = sorted(zip(run.trials, trace_stems(run), strict=True), key=lambda x: x[0].passed)
     room = _MOST_CHARTS // min(len(trials), _MOST_PLOTTED)
     for place, (trial, stem) in enumerate(trials):
-        yield Text(trial.name, "heading")
-        yield Text(f"Plant: {trial.plant}. Every recorded sample is in {stem}.csv.", "note")
+        yield Paragraph(trial.name, "heading")
+        yield Paragraph(f"Plant: {trial.plant}. Every recorded sample is in {stem}.csv.", "note")
         yield from _checks(trial)
         if place < _MOST_PLOTTED:
             shown = panels(trial.trace)[: room - room % 2]
             yield Charts([_chart(trial.trace, curves) for curves in shown])
 
 
-def _checks(trial: Trial) -> Iterator[Block]:
+def _checks(trial: Trial) -> Iterator[Element]:
     if not trial.verdicts:
-        yield Text("It has no checks.")
+        yield Paragraph("It has no checks.")
         return
     ranked = sorted(trial.verdicts, key=lambda x: (x.passed, -x.usage))[:_MOST_CHECKS]
     rows = [(x.title, str(x).removeprefix(f"{x.title}: ")) for x in ranked]
-    yield Table(("Check", "Measured"), rows, [_mark(x.passed) for x in ranked])
+    yield PageTable(("Check", "Measured"), rows, [_mark(x.passed) for x in ranked])
     yield from left_out(trial.verdicts, _MOST_CHECKS, "checks, with more room, are in junit.xml")
 
 
-def _chart(trace: Trace, curves: Sequence[Curve]) -> Chart:
+def _chart(trace: Trace, curves: Sequence[TraceSignal]) -> Chart:
     series, styles = [], iter(LINES)
     for curve in curves[: len(LINES)]:
         style = next(styles) if curve in trace.signals or len(curves) == 1 else "ideal"
-        series.append(Series.over_time(style, curve.name, curve.drawable(), trace.period))
+        series.append(ChartSeries.over_time(style, curve.name, curve.drawable(), trace.period))
     names = ", ".join(dict.fromkeys(x.beside or x.name for x in curves[: len(LINES)]))
     units = ", ".join(dict.fromkeys(x.unit for x in curves[: len(LINES)] if x.unit))
     return Chart.fitted(labelled(names, units), "time (s)", series[::-1])
 
 
-def _agreements(run: RunResult) -> Table:
+def _agreements(run: RunResult) -> PageTable:
     leader, *others = run.agreements
     rows = [(leader.target, f"The reference: {samples_of(leader)}")]
     rows += [(x.target, x.difference or samples_of(x)) for x in others]
     marks: list[Mark] = ["ran", *(_mark(x.passed) for x in others)]
     marks += ["not run" for _ in run.not_run]
-    return Table(("Target", "Compared on"), [*rows, *run.not_run.items()], marks)
+    return PageTable(("Target", "Compared on"), [*rows, *run.not_run.items()], marks)
 
 
-def _cost(run: RunResult) -> Section | None:
+def _cost(run: RunResult) -> PageSection | None:
     cost, whole = run.cost, run.footprint
     if cost is None or whole is None:
         return None
@@ -171,7 +173,9 @@ def _cost(run: RunResult) -> Section | None:
         f"From the machine code of {whole.compiler} -O2, which has no floating point and no heap. "
         "Cycles come from the core's instruction timings, with no wait states; no board was timed."
     )
-    return Section(COST, [Table((f"On {run.target.cpu}", ""), rows, marks), Text(note, "note")])
+    return PageSection(
+        COST, [PageTable((f"On {run.target.cpu}", ""), rows, marks), Paragraph(note, "note")]
+    )
 
 
 def _step_figure(run: RunResult) -> Figure | None:

@@ -12,7 +12,7 @@ from fixloop.checker.record import box_size
 from fixloop.checker.statement import Proof
 from fixloop.report.claims import envelope_words, has_envelope, rounding_words
 from fixloop.report.document import NOT_FINITE, amount, counted, percent
-from fixloop.report.loop import Loop, but_for, excused_poles, excused_words
+from fixloop.report.loop import CertifiedLoop, but_for, excused_poles, excused_words
 from fixloop.report.pages import GAINS
 from fixloop.report.performance import figure_lines
 
@@ -117,7 +117,7 @@ def _claim_lines(proof: Proof) -> Iterator[Line]:
     yield "Region", f"poles keep to {statement.setting.region}{fast}{zones}{disc}"
     yield "", f"The region holds up to δ = {claims.largest_delta:g}."
     if claims.fast_poles:
-        untracked = Loop.of(proof, np.zeros((0, 0)))
+        untracked = CertifiedLoop.of(proof, np.zeros((0, 0)))
         yield excused_line(excused_poles(untracked), claims.fast_poles)
     yield "Cost", f"γ ≤ {claims.gamma:g}, the H∞ norm from w to z"
     left = percent(claims.delta - claims.delta_used, 3)

@@ -69,13 +69,15 @@ _RELEASED = {
     "verify": {"verify": "checker.verify:verify"},
     "design.polynomial.algebra": {
         "polynomial": "lti.polynomials:polynomial",
-        "solve": "lti.polynomials:solve",
+        "solve": "lti.polynomials:solve_diophantine",
     },
     "design.polynomial.deadbeat": {"deadbeat": "design.polynomial.placement:deadbeat"},
     "design.polynomial.factorization": {"Factorization": "design.polynomial.youla:Factorization"},
-    "design.polynomial.fixed_order": {"around": "design.polynomial.placement:around"},
+    "design.polynomial.fixed_order": {
+        "around": "design.polynomial.placement:fixed_order_controller"
+    },
     "design.polynomial.h2": {"h2_optimal": "design.polynomial.optimal:h2_optimal"},
-    "design.polynomial.hold": {"sampled": "lti.transfer:sampled"},
+    "design.polynomial.hold": {"sampled": "lti.transfer:sample_transfer"},
     "design.polynomial.input_limits": {
         "Limits": "design.polynomial.time_bounds:Limits",
         "within_limits": "design.polynomial.time_bounds:within_limits",
@@ -91,7 +93,7 @@ _RELEASED = {
     },
     "design.polynomial.shape": {
         "Bounds": "design.polynomial.time_bounds:Bounds",
-        "shaped": "design.polynomial.time_bounds:shaped",
+        "shaped": "design.polynomial.time_bounds:shape_step_response",
     },
     "design.polynomial.transfer": {"Transfer": "lti.transfer:Transfer"},
     "design.state_space": {},

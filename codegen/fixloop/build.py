@@ -15,7 +15,7 @@ from fixloop.checker import folder
 from fixloop.checker.codec import encode
 from fixloop.checker.statement import Certificate, Proof
 from fixloop.design.controller import Controller
-from fixloop.design.registry import controllers, settled
+from fixloop.design.registry import controllers, resolve_method
 from fixloop.files import output
 from fixloop.ir import Program
 from fixloop.lti.laws import Law
@@ -24,12 +24,12 @@ from fixloop.realize.ports import Ports
 from fixloop.report import pages, result
 from fixloop.report.claims import loop_banner, loop_claims
 from fixloop.report.document import REPORT, Page, capitalized
-from fixloop.report.loop import Loop
+from fixloop.report.loop import CertifiedLoop
 from fixloop.report.pages import design_page
 from fixloop.report.performance import Performance
 from fixloop.report.responses import Runner
 from fixloop.report.warnings import loop_warnings
-from fixloop.spec.answers import setting
+from fixloop.spec.answers import assumptions_of
 from fixloop.spec.problem import Problem, Spec
 from fixloop.witness.certify import certify
 
@@ -123,7 +123,7 @@ def design_loop(problem: Problem, advise: bool = False) -> Design:
 
 def build_loop(problem: Problem, advise: bool = False) -> Build:
     """The method's best controller that certifies. If none does, the Refusal is the best one's."""
-    setting(problem)  # bad input is named before the design takes any time
+    assumptions_of(problem)  # bad input is named before the design takes any time
     refusals = []
     with _one_thread():
         for controller in _controllers(problem, advise):
@@ -149,7 +149,7 @@ def build_controller(problem: Problem, controller: Controller) -> Build:
 
 def _performance(problem: Problem, controller: Controller, proof: Proof) -> Performance:
     ports = Ports.of(problem.spec.signals, controller.law, proof.statement.program.period)
-    return Performance.of(Loop.of(proof, ports.tracked))
+    return Performance.of(CertifiedLoop.of(proof, ports.tracked))
 
 
 def _designed_law(problem: Problem) -> Law:
@@ -176,7 +176,7 @@ def _controllers(problem: Problem, advise: bool) -> Iterator[Controller]:
 def _with_advice(problem: Problem, refusal: Refusal) -> Refusal:
     from fixloop.design.structured.advice import what_can_be_met
 
-    changes = ", or ".join(what_can_be_met(settled(problem)))
+    changes = ", or ".join(what_can_be_met(resolve_method(problem)))
     return Refusal(f"{refusal}\nIt is feasible {changes}.") if changes else refusal
 
 

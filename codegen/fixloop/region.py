@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from fixloop.lti import ComplexArray, Matrix, Vector, matrix
 
 # Shares by which a design keeps inside its region, tried in turn until the box of gains fits.
-MARGINS = (0.003, 0.015, 0.04, 0.08, 0.14, 0.22, 0.32, 0.45, 0.6, 0.8)
+BACKOFF_SHARES = (0.003, 0.015, 0.04, 0.08, 0.14, 0.22, 0.32, 0.45, 0.6, 0.8)
 
 
 @dataclass(frozen=True)
@@ -225,7 +225,7 @@ class Zone:
     poles: int = 1
 
 
-def useful_span(region: Region, period: float | None) -> tuple[float, float]:
+def useful_decays(region: Region, period: float | None) -> tuple[float, float]:
     """`Region.real_span`, short of the decays that a sampled loop cannot tell apart."""
     slowest, fastest = region.real_span
     return slowest, min(fastest, slowest + 2 / period) if period else fastest
@@ -252,7 +252,7 @@ def shrink_region(region: Region, share: float, rate: float) -> Region:
     return Region(tuple(map(inner, region.pieces)))
 
 
-def outward(piece: Piece, s: ComplexArray) -> ComplexArray:
+def outward_normal(piece: Piece, s: ComplexArray) -> ComplexArray:
     """The direction in which the piece's excess grows fastest, at each point."""
     match piece:
         case LeftOf():
@@ -267,14 +267,14 @@ def outward(piece: Piece, s: ComplexArray) -> ComplexArray:
             return np.asarray(1j * np.sign(s.imag))
 
 
-def moved_into(region: Region, poles: ComplexArray, rate: float) -> ComplexArray:
+def project_poles(region: Region, poles: ComplexArray, rate: float) -> ComplexArray:
     """The poles, with those outside brought to the region's edge, and no two left together."""
     # A pole in z on the negative axis has no mirror image in s, and counts as real.
     pairs = (poles.imag > 0) & np.isin(poles.conj(), poles)
     alone = ~pairs & ~np.isin(poles.conj(), poles[pairs])
     moved = np.concatenate([poles[alone].real, poles[pairs]]).astype(np.complex128)
     for piece in region.pieces * 30:
-        moved = moved - np.maximum(piece.excess(moved), 0) * outward(piece, moved)
+        moved = moved - np.maximum(piece.excess(moved), 0) * outward_normal(piece, moved)
         moved = moved.real + 1j * abs(moved.imag)
     slowest, fastest = region.real_span
     middle = -(slowest + min(fastest, 5 * max(slowest, rate))) / 2
@@ -287,7 +287,7 @@ def moved_into(region: Region, poles: ComplexArray, rate: float) -> ComplexArray
     return np.concatenate([real.real, upper, upper.conj()])
 
 
-def characteristics(
+def lmi_pieces(
     region: Region, rate: float = 1.0, period: float | None = None
 ) -> list[tuple[Matrix, Matrix]]:
     """The pairs for the poles of a plant that `Scaling.apply` has scaled in time by `rate`.

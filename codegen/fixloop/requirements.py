@@ -4,15 +4,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fixloop.lti import ComplexArray, Matrix, Vector
-from fixloop.optimize.gradients import pole_slopes
-from fixloop.optimize.worst_case import Indices, Loops, Rows
+from fixloop.optimize.gradients import pole_gradients
+from fixloop.optimize.worst_case import ClosedLoops, Indices, Linearization
 from fixloop.region import Band, Disc, LeftOf, Piece, Region, RightOf, Sector
 
 _DEEP = -0.1  # a pole this far inside is as good as any
 
 
 @dataclass(frozen=True)
-class Promise:
+class Metric:
     """A figure that a method designs for, such as overshoot, measured on a given controller."""
 
     name: str
@@ -22,7 +22,7 @@ class Promise:
 
 
 @dataclass(frozen=True)
-class PoleGoal:
+class PoleRequirement:
     """The poles lie in `region`, but for at most `allowed` that decay faster than `fast_rate`.
 
     Each excess is a share of the size of its piece of the region, which must have a decay.
@@ -32,27 +32,27 @@ class PoleGoal:
     allowed: int
     fast_rate: float
 
-    def fast_count(self, loops: Loops) -> int:
+    def fast_count(self, loops: ClosedLoops) -> int:
         """How many poles are best taken as fast ones, in all these loops at once."""
         if not self.allowed:
             return 0
         inside, fast = (excess.max(axis=0) for excess in self._ranked(loops))
-        change = np.cumsum(_unhappiness(fast) - _unhappiness(inside))[: self.allowed]
+        change = np.cumsum(_penalty(fast) - _penalty(inside))[: self.allowed]
         return int(np.argmin(np.append(0.0, change)))
 
-    def violations(self, loops: Loops) -> Vector:
+    def violations(self, loops: ClosedLoops) -> Vector:
         """The largest excess in each loop by itself."""
         inside, fast = self._ranked(loops)
         inside[:, : self.allowed] = np.minimum(inside, fast)[:, : self.allowed]
         return np.asarray(inside.max(axis=1))
 
-    def slow(self, loops: Loops) -> ComplexArray:
+    def slow(self, loops: ClosedLoops) -> ComplexArray:
         """The poles of all these loops that do not pass for fast ones."""
         s = np.sort(loops.s_poles, axis=1)
         is_fast = (s.real < -self.fast_rate) & (np.arange(s.shape[1]) < self.allowed)
         return s.ravel() if is_fast.all() else s[~is_fast]
 
-    def probe(self, loops: Loops, fast_count: int) -> Rows:
+    def probe(self, loops: ClosedLoops, fast_count: int) -> Linearization:
         """A row for each piece at each slow pole, and one at each fast pole."""
         s, pieces = loops.s_poles, self.region.pieces
         is_fast = _ranks(s.real) < fast_count
@@ -62,17 +62,17 @@ class PoleGoal:
         parts = []
         for group, kinds in ((~is_fast, list(enumerate(pieces))), (is_fast, [(len(pieces), None)])):
             member, pole = np.nonzero(group & upper)
-            motion, at = pole_slopes(loops, member, pole), s[member, pole]
+            motion, at = pole_gradients(loops, member, pole), s[member, pole]
             for kind, piece in kinds:
                 step = 1e-7 * (abs(at) + self.region.decay)
                 around = at + step * np.array([[0], [1], [-1], [1j], [-1j]])
                 value, east, west, north, south = self.excess(piece, around, loops.period)
                 normal = ((east - west) - 1j * (north - south)) / (2 * step)
                 slopes = (normal[:, None] * motion).real
-                parts.append(Rows(value, slopes, member, names[member, pole] + kind))
-        return Rows.join(parts)
+                parts.append(Linearization(value, slopes, member, names[member, pole] + kind))
+        return Linearization.join(parts)
 
-    def _ranked(self, loops: Loops) -> tuple[Matrix, Matrix]:
+    def _ranked(self, loops: ClosedLoops) -> tuple[Matrix, Matrix]:
         """Each pole's excess as a slow pole and as a fast one, the fastest pole first."""
         s = np.sort(loops.s_poles, axis=1)
         inside = np.max([self.excess(piece, s, None) for piece in self.region.pieces], axis=0)
@@ -98,5 +98,5 @@ def _ranks(values: Matrix) -> Indices:
     return np.argsort(np.argsort(values, axis=1), axis=1)
 
 
-def _unhappiness(excess: Vector) -> Vector:
+def _penalty(excess: Vector) -> Vector:
     return np.maximum(excess, 1e-3 * np.maximum(excess, _DEEP))

@@ -21,7 +21,7 @@ _TIME_CONSTANTS = 8  # of the slowest pole: even a triple one has then come with
 
 
 @dataclass(frozen=True)
-class Parameter:
+class PlantParameter:
     """A number of the plant. Unless told otherwise, a campaign draws it from [low, high]."""
 
     nominal: float
@@ -37,7 +37,7 @@ class Panel:
     loads: Mapping[str, str]
     sensors: Mapping[str, str]  # where noise can be added
     signals: Mapping[str, str]  # the columns that a simulation returns, in the order to plot them
-    parameters: Mapping[str, Parameter]
+    parameters: Mapping[str, PlantParameter]
     ranges: Mapping[str, float] = field(default_factory=dict)  # of the signals that are to settle
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the actuators
     fault: str = ""  # the signal that is not 0 once a drive has tripped; a drive clips no sensor

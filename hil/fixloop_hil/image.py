@@ -17,7 +17,7 @@ class Symbol:
 
 
 @dataclass(frozen=True)
-class Section:
+class ElfSection:
     address: int  # where it lies while the program runs
     content: bytes
     in_flash: bool  # its content is stored in the image
@@ -27,7 +27,7 @@ class Section:
 @dataclass(frozen=True, eq=False)
 class Image:
     elf: bytes
-    sections: tuple[Section, ...]
+    sections: tuple[ElfSection, ...]
     symbols: Mapping[str, Symbol]
     marks: Mapping[int, bool]  # the addresses where code (True) or data begins
 
@@ -35,7 +35,7 @@ class Image:
     def from_elf(elf: bytes) -> "Image":
         file = ELFFile(io.BytesIO(elf))
         sections = tuple(
-            Section(
+            ElfSection(
                 part["sh_addr"],
                 part.data(),
                 in_flash=part["sh_type"] != "SHT_NOBITS",

@@ -9,7 +9,7 @@ from fixloop import InputError, Refusal
 from fixloop.analysis.robust_lmis import holds_affine, holds_fractional, holds_unstructured
 from fixloop.analysis.robustness import analyze
 from fixloop.lti.laws import Dynamic, Pid
-from fixloop.lti.lft import Fractional, fractional_plant
+from fixloop.lti.lft import Lft, lft_plant
 from fixloop.lti.systems import StateSpace
 from fixloop.region import LeftOf
 from fixloop.spec.problem import Problem
@@ -81,13 +81,11 @@ def test_a_discrete_loop():
 def test_the_fractional_form_gives_back_the_plant():
     plant = {"num": ["k", "k*w"], "den": ["m", "2*w", "w^2/(1 + k)"]}
     family = problem_of(plant, {"k": [1.0, 2.0], "m": [3.0, 5.0], "w": [10.0, 30.0]}).family
-    form, owners = fractional_plant(family, measures_state=False)
+    form, owners = lft_plant(family, measures_state=False)
     delta = np.array([0.3, -0.8, 1.0])
     true = family.at({"k": 1.65, "m": 3.2, "w": 30.0})
-    assert Fractional(form.A, form.Bw, form.Cz, form.Dzw, owners).at(delta) == pytest.approx(true.A)
-    assert Fractional(form.C, form.Dyw, form.Cz, form.Dzw, owners).at(delta) == pytest.approx(
-        true.C
-    )
+    assert Lft(form.A, form.Bw, form.Cz, form.Dzw, owners).at(delta) == pytest.approx(true.A)
+    assert Lft(form.C, form.Dyw, form.Cz, form.Dzw, owners).at(delta) == pytest.approx(true.C)
 
 
 @pytest.mark.parametrize("test", [holds_unstructured, holds_fractional, holds_affine])
@@ -100,7 +98,7 @@ def test_a_solver_that_lies_is_not_believed(test, monkeypatch):
         problem._status = "optimal"
 
     one = np.ones((1, 1))
-    unstable_at_one_end = Fractional(-one, 2 * one, one, 0 * one, np.zeros(1, int))
+    unstable_at_one_end = Lft(-one, 2 * one, one, 0 * one, np.zeros(1, int))
     monkeypatch.setattr("cvxpy.Problem.solve", lie)
     assert not test(*LeftOf(0.0).lmi(), unstable_at_one_end)
 

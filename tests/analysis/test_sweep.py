@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fixloop import InputError
-from fixloop.analysis.sweep import Outcome, Setting, Sweep, draw, sweep, to_csv
+from fixloop.analysis.sweep import Setting, Sweep, SweepPoint, draw, sweep, to_csv
 from support.commands import fixloop
 from support.specs import EXAMPLES
 from support.tuned import MOTOR, spec
@@ -107,7 +107,10 @@ def test_processes_change_nothing_and_failures_are_marked():
 
 
 def test_a_curve_marks_its_failures_and_text_stays_text():
-    outcomes = (Outcome(("=1+1",), "refused"), Outcome(("$\\x$",), "designed", {"gamma": 2.0}))
+    outcomes = (
+        SweepPoint(("=1+1",), "refused"),
+        SweepPoint(("$\\x$",), "designed", {"gamma": 2.0}),
+    )
     done = Sweep("loop", (Setting("description", ("=1+1", "$\\x$")),), outcomes)
     assert to_csv(done).splitlines()[1].startswith("'=1+1,")
     figure = draw(done, "gamma")

@@ -6,7 +6,7 @@ import pytest
 
 from fixloop.checker.balls import Unproved
 from fixloop.checker.check import check_setting
-from fixloop.checker.statement import Setting
+from fixloop.checker.statement import Assumptions
 from fixloop.lti.plant import Sampling
 from fixloop.lti.uncertain import Parameter, UncertainPlant
 from fixloop.region import Region
@@ -17,7 +17,9 @@ RATE = Parameter("rate", 1.0, 2.0, 1.5)
 def setting(*parameters, delay=1):
     entries = (("-rate", 1.0, 1.0), (1.0, 0.0, 0.0), (1.0, 0.0, 0.0))
     family = UncertainPlant(parameters, entries, 1, 1, 1)
-    return Setting(family.at({}), family, Sampling(0.1, delay), Region(), (1.0,), ((-1.0, 1.0),))
+    return Assumptions(
+        family.at({}), family, Sampling(0.1, delay), Region(), (1.0,), ((-1.0, 1.0),)
+    )
 
 
 @pytest.mark.parametrize(

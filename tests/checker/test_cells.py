@@ -6,7 +6,7 @@ import pytest
 from flint import arb, arb_mat
 
 from fixloop.checker.balls import Unproved, entries
-from fixloop.checker.uncertain import Series, _above, cover
+from fixloop.checker.uncertain import TaylorModel, _above, cover
 from fixloop.lti.plant import Sampling
 from fixloop.lti.uncertain import Parameter, UncertainPlant
 
@@ -80,22 +80,22 @@ def at(series, t):
 
 @pytest.mark.parametrize("t", [-1.0, 1.0])
 def test_products_and_quotients_keep_what_they_truncate(t):
-    x, one = Series({(): arb(2), (0,): arb(1)}, 1), Series({(): arb(1)}, 1)
+    x, one = TaylorModel({(): arb(2), (0,): arb(1)}, 1), TaylorModel({(): arb(1)}, 1)
     assert at(x * x, t).contains((2 + t) ** 2)
     assert at(one / x, t).contains(1 / arb(2 + t))
 
 
 def test_a_divisor_that_passes_through_zero_is_refused():
-    x = Series({(): arb(1), (0,): arb(2)}, 3)
+    x = TaylorModel({(): arb(1), (0,): arb(2)}, 3)
     with pytest.raises(Unproved, match="too near 0"):
         x.constant(arb(1)) / x
 
 
 def test_the_exponential_keeps_the_tail_of_its_series():
-    x = Series({(): arb_mat([[0.99]])}, 1)
+    x = TaylorModel({(): arb_mat([[0.99]])}, 1)
     assert x.exp().terms[()][0, 0].contains(arb(0.99).exp())
 
 
 def test_an_exponential_that_would_take_hundreds_of_squarings_is_refused():
     with pytest.raises(Unproved, match="too large"):
-        Series({(): arb_mat([[-1e70]])}, 1).exp()
+        TaylorModel({(): arb_mat([[-1e70]])}, 1).exp()

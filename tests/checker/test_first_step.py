@@ -9,7 +9,7 @@ import pytest
 
 from fixloop import Refusal
 from fixloop.build import build_loop
-from fixloop.checker.check import check, check_program, sampled
+from fixloop.checker.check import check, check_program, sample_plant
 from fixloop.checker.rounding import RoundedLoop
 from fixloop.ir import Add, Assign, Const, Mul, Ref, Select, Shift, State, Sub
 from fixloop.ir.affine import linearize
@@ -137,7 +137,7 @@ def rounded_loop(measures_state=False, **changes):
     statement = proof().statement
     setting = replace(statement.setting, **changes)
     statement = replace(statement, setting=setting, measures_state=measures_state)
-    return RoundedLoop(sampled(setting.plant, statement), statement)
+    return RoundedLoop(sample_plant(setting.plant, statement), statement)
 
 
 def test_a_guard_is_refused_where_w_reaches_the_first_measurement():

@@ -16,7 +16,7 @@ from fixloop.lti.plant import Sampling
 from fixloop.optimize import Budget
 from fixloop.region import Region, Zone
 from fixloop.spec.answers import check_answers
-from fixloop.witness.prover import Wishes, prove
+from fixloop.witness.prover import ClaimTargets, prove
 from fixloop_cli.summary import proved_block
 from support.folders import files_of
 from support.specs import EXAMPLES, speed_pi, table, winding
@@ -239,7 +239,7 @@ def test_a_box_with_its_gains_marked_exact_is_shown_to_be_empty():
     true = speed_pi().proof
     centre = replace(true.statement.rounded, rows=pinned(true.statement.rounded.rows))
     statement = replace(true.statement, ideal=centre, rounded=centre)
-    hollow = verify(prove(statement, Wishes(0.9, {}), Budget()).proof)
+    hollow = verify(prove(statement, ClaimTargets(0.9, {}), Budget()).proof)
     for proof, words in ((true, "2 coefficients"), (hollow, "0 coefficients")):
         assert words in proved_block(proof)
         assert words in files_of(proof)["src/speed.h"].decode()

@@ -13,7 +13,7 @@ from fixloop.checker.balls import (
     majorant,
     midpoints,
 )
-from fixloop.checker.modal import Modal, Resolvent, Response
+from fixloop.checker.modal import Modal, Resolvent, ResponseEnclosure
 from support.ball_loops import lag, loop, rotation, unforced
 
 ONE = arb_mat([[1]])
@@ -64,6 +64,6 @@ def test_the_resolvent_covers_a_disc_and_its_mirror_image(centre):
 
 def test_the_residual_is_that_of_the_guess(monkeypatch):
     monkeypatch.setattr(
-        "fixloop.checker.modal.Approximate.states", lambda *_: np.array([[1.5 + 0j]])
+        "fixloop.checker.modal.FloatModal.states", lambda *_: np.array([[1.5 + 0j]])
     )
-    assert Response.at(lag(0.5), acb(1)).residual[0, 0] == 0.25
+    assert ResponseEnclosure.at(lag(0.5), acb(1)).residual[0, 0] == 0.25

@@ -7,7 +7,7 @@ import pytest
 from fixloop import InputError
 from fixloop.checker.balls import Unproved
 from fixloop.checker.check import check
-from fixloop.spec.answers import check_answers, choices, setting
+from fixloop.spec.answers import assumptions_of, check_answers, choices
 from support.specs import problem_from, speed_pi, table
 
 
@@ -27,12 +27,12 @@ def measuring_to(accuracy):
 @pytest.mark.parametrize("section", ["sampling", "signals"])
 def test_a_build_needs_its_hardware(section):
     with pytest.raises(InputError, match=f"{section}: a build needs"):
-        setting(problem_from(**table() | {section: None}))
+        assumptions_of(problem_from(**table() | {section: None}))
 
 
 def test_a_build_needs_the_independent_box():
     with pytest.raises(InputError, match="independent box"):
-        setting(asking("controller", delta_set="common"))
+        assumptions_of(asking("controller", delta_set="common"))
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from flint import acb, arb
 
 from fixloop.checker.balls import Unproved
 from fixloop.checker.curves import Curve, circle_in_z
-from fixloop.checker.modal import Approximate, Modal, Response
+from fixloop.checker.modal import FloatModal, Modal, ResponseEnclosure
 from fixloop.checker.small_gain import _CellTest, check_curve
 from support.ball_loops import cover, lag, loop, rotation, unforced
 
@@ -40,13 +40,13 @@ def test_a_resonance_between_two_tested_frequencies_is_caught():
 
 def spoil_guesses(monkeypatch, points):
     """Makes each floating-point solve at these values of z ten times too small."""
-    powers = Approximate.powers
+    powers = FloatModal.powers
 
     def spoilt(self, z, count):
         is_hit = any(abs(z - point) < 1e-12 for point in points)
         return (X / 10 if is_hit else X for X in powers(self, z, count))
 
-    monkeypatch.setattr(Approximate, "powers", spoilt)
+    monkeypatch.setattr(FloatModal, "powers", spoilt)
 
 
 @pytest.mark.parametrize("is_spoilt", [False, True])
@@ -78,7 +78,7 @@ def test_both_bounds_reach_from_the_computed_chord_to_the_response(name, spoilt,
     spoil_guesses(monkeypatch, [complex(curve.at(arb(t)).exp()) for t in spoilt])
     modal, t = lag(pole), np.linspace(0, 1, 101)
     G = np.array([complex(1 / (curve.at(arb(x)).exp() - pole)) for x in t.tolist()])
-    first, last = (Response.at(modal, curve.at(arb(x)).exp()) for x in (0, 1))
+    first, last = (ResponseEnclosure.at(modal, curve.at(arb(x)).exp()) for x in (0, 1))
     chord = np.linspace(complex(first.value[0, 0]), complex(last.value[0, 0]), len(t))
     quick, series = _CellTest(modal, curve, 1.0)._errors(
         arb(0), arb(1), first.residual + last.residual

@@ -7,7 +7,7 @@ import pytest
 from fixloop import InputError, Refusal
 from fixloop.checker.drive_folder import verify_drive
 from fixloop.drives.build import build_drive
-from fixloop.drives.loops import doubts
+from fixloop.drives.loops import data_warnings
 from fixloop.spec.drive import is_drive
 from support.drives import SECOND, loops_of, table
 
@@ -52,8 +52,8 @@ def test_the_top_speed_uses_all_of_the_bus():
     ],
 )
 def test_unlikely_data_is_questioned(motor, question):
-    assert not doubts(machine())
-    assert any(question in doubt for doubt in doubts(machine(**motor)))
+    assert not data_warnings(machine())
+    assert any(question in doubt for doubt in data_warnings(machine(**motor)))
 
 
 @pytest.mark.parametrize(

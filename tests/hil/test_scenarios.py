@@ -11,7 +11,7 @@ from fixloop.spec.read import validate
 from fixloop.spec.scenarios import CRITERIA, Check, Move, ScenarioSection
 from fixloop_hil.scenarios.criteria import judge
 from fixloop_hil.scenarios.stimulus import profile
-from fixloop_hil.scenarios.trace import Curve, Trace
+from fixloop_hil.scenarios.trace import Trace, TraceSignal
 from fixloop_hil.scenarios.trial import chosen_scenarios
 from support.loops import subject_with
 
@@ -19,8 +19,8 @@ TIME = np.arange(10_000) * 1e-3
 
 
 def verdicts(values, reference=1.0, period=1e-3, **check):
-    wanted = Curve("y_ref", "m", np.full(len(values), reference), beside="y")
-    trace = Trace(period, (Curve("y", "m", np.array(values, float)),), (wanted,), ())
+    wanted = TraceSignal("y_ref", "m", np.full(len(values), reference), beside="y")
+    trace = Trace(period, (TraceSignal("y", "m", np.array(values, float)),), (wanted,), ())
     checks = [Check(signal="y", **check)] if check else []
     return list(
         judge(ScenarioSection(name="x", duration=len(values) * period, check=checks), trace)

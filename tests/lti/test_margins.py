@@ -11,7 +11,7 @@ from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
 from fixloop.report.frequency import Frequency
-from fixloop.report.loop import Loop
+from fixloop.report.loop import CertifiedLoop
 from support.pages import example
 
 NAMES = ["speed-pi", "pendulum-place", "given-two-by-two", "servo-observer", "tf-deadbeat"]
@@ -34,7 +34,7 @@ def broken_at(build, actuator):
 
 
 def reported(build):
-    return [row[0] for row in Frequency.of(Loop.of(build.proof, np.eye(1))).margins]
+    return [row[0] for row in Frequency.of(CertifiedLoop.of(build.proof, np.eye(1))).margins]
 
 
 @pytest.mark.parametrize("name", NAMES)

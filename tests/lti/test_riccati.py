@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from fixloop.lti.riccati import doubled_lq_gain
+from fixloop.lti.riccati import lq_gain_by_doubling
 
 
 @pytest.mark.parametrize("period", [1e-4, 0.01, 1.0])
@@ -14,7 +14,7 @@ def test_doubling_gives_the_gain_of_python_control(period):
     plant = control.c2d(unstable, period)
     Q, R = np.diag(np.geomspace(0.01, 100, 20)), np.diag([1.0, 5.0, 0.2])
     expected = control.dlqr(plant, Q, R)[0]
-    found = doubled_lq_gain(plant.A, plant.B, Q, R, period)
+    found = lq_gain_by_doubling(plant.A, plant.B, Q, R, period)
     assert abs(found - expected).max() < 1e-6 * abs(expected).max()
 
 
@@ -22,4 +22,4 @@ def test_doubling_gives_the_gain_of_python_control(period):
 def test_an_unstable_mode_out_of_reach_gives_no_gain():
     A, B = np.diag([1.5, 0.5]), np.array([[0.0], [1.0]])
     with pytest.raises(ValueError):
-        doubled_lq_gain(A, B, np.eye(2), np.eye(1), 1.0)
+        lq_gain_by_doubling(A, B, np.eye(2), np.eye(1), 1.0)

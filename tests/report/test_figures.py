@@ -11,7 +11,7 @@ from markdown_it import MarkdownIt
 
 from fixloop import api
 from fixloop.lti.plant import Plant
-from fixloop.lti.responses import tracking
+from fixloop.lti.responses import step_figures
 from fixloop.lti.systems import StateSpace
 from fixloop.report.document import amount, percent
 from fixloop.report.loop import excused_words
@@ -94,7 +94,7 @@ def test_the_step_figures_are_those_of_the_worst_reference(name):
 def open_loop(A, B, C):
     """The figures of a plant that the reference drives directly."""
     plant = Plant.from_matrices(A, B, C, period=1.0)
-    return tracking(plant, StateSpace.static([[1.0, 0.0]], 1.0), np.eye(1))[0]
+    return step_figures(plant, StateSpace.static([[1.0, 0.0]], 1.0), np.eye(1))[0]
 
 
 @pytest.mark.parametrize("frequency", [1e-3, 1e-6, 1e-9])

@@ -11,9 +11,9 @@ import pytest
 from fixloop import api
 from fixloop.ir.interpret import Interpreter
 from fixloop.lti.systems import z_to_s
-from fixloop.report.chart import Axis, Chart, Series
-from fixloop.report.document import Charts, Claims, Table
-from fixloop.report.loop import Loop
+from fixloop.report.chart import Axis, Chart, ChartSeries
+from fixloop.report.document import Charts, Claims, PageTable
+from fixloop.report.loop import CertifiedLoop
 from fixloop.report.poles import box_poles
 from fixloop.report.responses import steps
 from support.pages import Parsed, example
@@ -70,7 +70,7 @@ def test_an_envelope_of_nothing_is_not_claimed():
 def test_a_drive_shows_its_own_gains_and_claims_no_error_bound():
     build = example("induction-drive")
     page = build.page()
-    rows = blocks(page, "Speed loop: the δ box", Table)[0].rows
+    rows = blocks(page, "Speed loop: the δ box", PageTable)[0].rows
     assert float(rows[1][2]) == pytest.approx(build.result["implemented"]["speed"]["ki"], rel=1e-6)
     assert "Rounding" not in [x.name for x in blocks(page, "Claims", Claims)[0].claims]
 
@@ -86,7 +86,7 @@ def test_the_methods_promises_and_drawings_are_shown():
 
 def test_the_cloud_fills_the_box_and_keeps_to_the_region():
     build = example("speed-pi")
-    loop, design = Loop.of(build.proof, np.eye(1)), build.result["design"]
+    loop, design = CertifiedLoop.of(build.proof, np.eye(1)), build.result["design"]
     cloud = z_to_s(box_poles(loop)[0], loop.period)
     assert build.problem.region.excess(cloud[cloud.real > -1000]).max() <= 0
     for kp, ki in ((1.1, 0.9), (0.9, 1.1)):
@@ -107,7 +107,9 @@ def test_the_drawn_region_is_the_specs():
 def test_the_responses_are_those_of_an_independent_loop(name):
     build = example(name)
     rig, m = Rig(build), build.problem.plant.inputs
-    found = list(steps(Loop.of(build.proof, np.eye(m)), Interpreter(build.implementation.program)))
+    found = list(
+        steps(CertifiedLoop.of(build.proof, np.eye(m)), Interpreter(build.implementation.program))
+    )
     assert [x.is_load for x in found] == [False] * m + [True] * m
     for step in found:
         given = step.size * np.eye(m)[step.channel]
@@ -122,7 +124,10 @@ def test_the_responses_are_those_of_an_independent_loop(name):
 
 
 def test_a_chart_puts_points_where_its_ticks_say():
-    series = [Series.of("line", "", [10, 100], [-2, 4]), Series.of("dot", "", [np.nan], [0])]
+    series = [
+        ChartSeries.of("line", "", [10, 100], [-2, 4]),
+        ChartSeries.of("dot", "", [np.nan], [0]),
+    ]
     chart = Chart("", "", series, Axis(1, 1000, log=True), Axis(-3, 7))
     x, y = ({text: at for at, text in ticks} for ticks in (chart.x_ticks, chart.y_ticks))
     assert chart.paths == [("line", f"M{x['10']} {y['−2']} {x['100']} {y['4']}"), ("dot", "")]

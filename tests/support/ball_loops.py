@@ -3,14 +3,14 @@
 import numpy as np
 
 from fixloop.checker.balls import real
-from fixloop.checker.loop import Loop
+from fixloop.checker.loop import BoxedLoop
 from fixloop.checker.modal import Modal
 from fixloop.checker.statement import Cover
 
 
 def loop(A, B, C, D, radius=None):
     radius = np.zeros((0, 0)) if radius is None else radius
-    return Loop(*(real(np.array(x, float)) for x in (A, B, C, D, radius)))
+    return BoxedLoop(*(real(np.array(x, float)) for x in (A, B, C, D, radius)))
 
 
 def unforced(A):

@@ -4,7 +4,7 @@ from functools import cache
 
 from fixloop.checker.drive_claims import gains_in
 from fixloop.drives.build import build_drive, design_drive
-from fixloop.drives.loops import Loops
+from fixloop.drives.loops import DriveLoops
 from fixloop.drives.machine import Hardware
 from fixloop.drives.step import drive_program, slices
 from fixloop.lti.laws import Pid
@@ -37,7 +37,7 @@ def built(name=FIRST):
 
 
 def loops_of(spec):
-    return Loops.of(Hardware.of(validate(DriveSpec, spec)))
+    return DriveLoops.of(Hardware.of(validate(DriveSpec, spec)))
 
 
 def example_program(**changes):

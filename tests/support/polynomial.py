@@ -7,7 +7,7 @@ import numpy as np
 from flint import acb, acb_poly, ctx, fmpq, fmpq_mat, fmpq_poly
 
 from fixloop.design.registry import controllers
-from fixloop.lti.polynomials import exact, from_roots
+from fixloop.lti.polynomials import exact_decimal, from_roots
 from fixloop.lti.transfer import Transfer
 from support.specs import problem_from
 
@@ -58,7 +58,7 @@ def random_plant(seed, order, period=None, relative_degree=None):
     zeros = random_roots(rng, count, 0.15) * 1.7
     if period:
         poles, zeros = np.exp(poles * period), np.exp(zeros * period)
-    gain = exact(10 ** rng.uniform(-2, 2))
+    gain = exact_decimal(10 ** rng.uniform(-2, 2))
     return Transfer(gain * from_roots(zeros), from_roots(poles), period)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from fractions import Fraction
 
-from fixloop.checker.statement import Setting, Statement
+from fixloop.checker.statement import Assumptions, Statement
 from fixloop.ir.realization import Input, Realization, Row, Term
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.region import Region
@@ -21,5 +21,5 @@ def statement(value, law, states=(), sensor=100.0, limits=(-1e9, 1e9)):
     """The program y = value, said to compute `law`, around the plant x⁺ = x/2 + y + w."""
     program = replace(formula(value, {x.name: "int16_t" for x in law.inputs}), states=states)
     plant = Plant.from_matrices([[0.5]], [[1.0]], period=program.period)
-    setting = Setting(plant, None, Sampling(program.period, 0), Region(), (sensor,), (limits,))
+    setting = Assumptions(plant, None, Sampling(program.period, 0), Region(), (sensor,), (limits,))
     return Statement("", setting, False, (), law, law, program)

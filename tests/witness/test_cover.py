@@ -11,7 +11,7 @@ from scipy import optimize
 from fixloop import Refusal, api
 from fixloop.checker.balls import Unproved, entries, midpoints, precision
 from fixloop.checker.codec import decode, encode
-from fixloop.checker.uncertain import Series, cover, value_range
+from fixloop.checker.uncertain import TaylorModel, cover, value_range
 from fixloop.lti.laws import Pid, StateFeedback, feedback
 from fixloop.lti.plant import system_matrix
 from fixloop.lti.uncertain import UncertainPlant
@@ -176,7 +176,7 @@ def test_a_divisor_that_reaches_zero_between_samples_is_not_enclosed():
 
 @pytest.mark.parametrize("degree", [1, 2, 6])
 def test_truncation_is_accounted_for(degree):
-    x = Series({(): arb(2), (0,): arb(1)}, degree)
+    x = TaylorModel({(): arb(2), (0,): arb(1)}, degree)
     model = x * x * x / (x + x.constant(arb(1)))
     for t in np.linspace(-1, 1, 9).tolist():
         value = sum(term * arb(t) ** len(key) for key, term in model.terms.items())

@@ -13,24 +13,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fixloop.lti import Matrix
-from fixloop.lti.lft import Fractional
+from fixloop.lti.lft import Lft
 from fixloop.lti.numerics import corner_signs
-from fixloop.optimize.lmi import Affine, _factors, _kron, poles_within_piece, robustly_within, solve
+from fixloop.optimize.lmi import (
+    Expression,
+    _factors,
+    _kron,
+    region_lmi,
+    robust_region_lmi,
+    solve_lmis,
+)
 
 # A full multiplier is sharper, but its unknowns grow with the square of this size.
 _LARGEST_FULL_MULTIPLIER = 12
 
 
-def holds_unstructured(L: Matrix, M: Matrix, loop: Fractional) -> bool:
+def holds_unstructured(L: Matrix, M: Matrix, loop: Lft) -> bool:
     """Theorem 3.3: for every complex Δ of norm at most 1, whatever `loop.owners` says."""
     X = cp.Variable(loop.A.shape, symmetric=True)
     P = cp.Variable((np.linalg.matrix_rank(M),) * 2, symmetric=True)
     channel = X @ loop.B, loop.C, loop.D
     levels = np.eye(loop.B.shape[1]), np.eye(len(loop.C))
-    return _feasible([-X, -P, robustly_within(L, M, P, X, X @ loop.A, channel, levels)])
+    return _feasible([-X, -P, robust_region_lmi(L, M, P, X, X @ loop.A, channel, levels)])
 
 
-def holds_fractional(L: Matrix, M: Matrix, loop: Fractional) -> bool:
+def holds_fractional(L: Matrix, M: Matrix, loop: Lft) -> bool:
     """Theorem 4.1: for real parameters in [-1, 1], with a Lyapunov matrix affine in them.
 
     The unknown signals are η, then p = Δ q for each rank of M, then δᵢ η for each parameter.
@@ -45,7 +52,7 @@ def holds_fractional(L: Matrix, M: Matrix, loop: Fractional) -> bool:
     q = np.kron(M2, loop.C) @ eta + np.kron(np.eye(len(M1)), loop.D) @ p
     X = [cp.Variable(identity.shape, symmetric=True) for _ in range(len(used) + 1)]
     carriers = [eta, *np.vsplit(signals[size + channels :], len(used))]
-    form: Affine = sum(
+    form: Expression = sum(
         c.T @ _kron(np.eye(len(L)), x) @ motion for c, x in zip(carriers, X, strict=True)
     )
     multiplier = _full_multiplier if len(owners) <= _LARGEST_FULL_MULTIPLIER else _scalings
@@ -53,7 +60,7 @@ def holds_fractional(L: Matrix, M: Matrix, loop: Fractional) -> bool:
     return _feasible([-X[0], form + form.T + slack, *valid])
 
 
-def holds_affine(L: Matrix, M: Matrix, loop: Fractional, *, fixed: bool = False) -> bool:
+def holds_affine(L: Matrix, M: Matrix, loop: Lft, *, fixed: bool = False) -> bool:
     """Theorem 4.2, by multi-convexity, for a loop with D = 0.
 
     The Lyapunov matrix is affine in the parameters; if it is `fixed`, they may vary in time.
@@ -65,15 +72,17 @@ def holds_affine(L: Matrix, M: Matrix, loop: Fractional, *, fixed: bool = False)
     m = [cp.Variable((1, 1)) for _ in X]
     negative = [-X0, *(-bound for bound in m)]
     for Xi, Ai, bound in zip(X, slopes, m, strict=False):
-        negative.append(-poles_within_piece(0 * L, M, Xi, Xi @ Ai) - bound[0, 0] * identity)
+        negative.append(-region_lmi(0 * L, M, Xi, Xi @ Ai) - bound[0, 0] * identity)
     for signs in itertools.product((-1, 1), repeat=len(slopes)):
         A = loop.A + sum(sign * Ai for sign, Ai in zip(signs, slopes, strict=True))
         at = X0 + sum(sign * Xi for sign, Xi in zip(signs, X, strict=False))
-        negative.append(poles_within_piece(L, M, at, at @ A) + sum(b[0, 0] for b in m) * identity)
+        negative.append(region_lmi(L, M, at, at @ A) + sum(b[0, 0] for b in m) * identity)
     return _feasible(negative)
 
 
-def _full_multiplier(q: Matrix, p: Matrix, owners: NDArray[np.int_]) -> tuple[Affine, list[Affine]]:
+def _full_multiplier(
+    q: Matrix, p: Matrix, owners: NDArray[np.int_]
+) -> tuple[Expression, list[Expression]]:
     """A form that is not negative whenever p = diag(δ[owners]) q, and what makes it so."""
     size = len(owners)
     weight = cp.Variable((2 * size, 2 * size), symmetric=True)
@@ -84,7 +93,9 @@ def _full_multiplier(q: Matrix, p: Matrix, owners: NDArray[np.int_]) -> tuple[Af
     return both.T @ weight @ both, [weight[size:, size:], *(-g.T @ weight @ g for g in graphs)]
 
 
-def _scalings(q: Matrix, p: Matrix, owners: NDArray[np.int_]) -> tuple[Affine, list[Affine]]:
+def _scalings(
+    q: Matrix, p: Matrix, owners: NDArray[np.int_]
+) -> tuple[Expression, list[Expression]]:
     """The same, from one symmetric and one skew scaling to each parameter."""
     form, valid = 0, []
     for owner in np.unique(owners):
@@ -97,6 +108,6 @@ def _scalings(q: Matrix, p: Matrix, owners: NDArray[np.int_]) -> tuple[Affine, l
     return form, valid
 
 
-def _feasible(negative: Sequence[Affine]) -> bool:
+def _feasible(negative: Sequence[Expression]) -> bool:
     # The conditions are homogeneous, so one margin is as good as another.
-    return solve(0, negative, margins=(1e-3,))
+    return solve_lmis(0, negative, margins=(1e-3,))

@@ -16,13 +16,13 @@ from fixloop.analysis.robust_lmis import holds_affine, holds_fractional, holds_u
 from fixloop.design.registry import controllers
 from fixloop.lti import Json, Matrix
 from fixloop.lti.laws import Dynamic, Law, StateFeedback, feedback
-from fixloop.lti.lft import Fractional, fractional_plant
+from fixloop.lti.lft import Lft, lft_plant
 from fixloop.lti.norms import hinf_norm
-from fixloop.lti.numerics import balanced
-from fixloop.lti.systems import StateSpace, in_s
+from fixloop.lti.numerics import balance
+from fixloop.lti.systems import StateSpace, to_s_plane
 from fixloop.lti.uncertain import Parameter, UncertainPlant
 from fixloop.optimize import Budget
-from fixloop.region import Piece, Region, characteristics
+from fixloop.region import Piece, Region, lmi_pieces
 from fixloop.spec.problem import Problem
 
 WIDEST = 10.0  # the search stops at this many times the stated ranges
@@ -32,15 +32,15 @@ _MOST_STATES = 20
 _MOST_SIGNALS = 60  # rows of one inequality
 _MOST_AFFINE_WORK = 4000  # corners × states²
 
-Test: TypeAlias = Callable[[Matrix, Matrix, Fractional], bool]
+Test: TypeAlias = Callable[[Matrix, Matrix, Lft], bool]
 
 
 def largest_size(
-    test: Test, piece: Piece, loop: Fractional, period: float | None, most: float, budget: Budget
+    test: Test, piece: Piece, loop: Lft, period: float | None, most: float, budget: Budget
 ) -> float:
     """The largest multiple of Δ, below `most`, at which `test` was found to hold; 0 if none."""
     scaled, rate = _scaled(loop, period)
-    pairs = characteristics(Region((piece,)), rate, period and period * rate)
+    pairs = lmi_pieces(Region((piece,)), rate, period and period * rate)
 
     def holds(size: float) -> bool:
         root = np.sqrt(size)
@@ -61,7 +61,7 @@ def largest_size(
     return low
 
 
-def first_failure(piece: Piece, loop: Fractional, period: float | None) -> float | None:
+def first_failure(piece: Piece, loop: Lft, period: float | None) -> float | None:
     """The smallest multiple of the ranges at which a search along rays finds a pole outside."""
     count = int(loop.owners.max(initial=0)) + 1
     steps = np.linspace(-1, 1, {1: 2, 2: 21, 3: 5}.get(count, 3))
@@ -73,7 +73,7 @@ def first_failure(piece: Piece, loop: Fractional, period: float | None) -> float
             poles = np.linalg.eigvals([loop.at(size * ray) for ray in rays]).ravel() + 0j
         except np.linalg.LinAlgError:
             return True
-        return bool(piece.excess(in_s(poles, period)).max() >= 0)
+        return bool(piece.excess(to_s_plane(poles, period)).max() >= 0)
 
     for low, high in itertools.pairwise([0.0, *np.geomspace(0.01, WIDEST, 40)]):
         if fails(high):
@@ -84,7 +84,7 @@ def first_failure(piece: Piece, loop: Fractional, period: float | None) -> float
     return None
 
 
-def _scaled(loop: Fractional, period: float | None) -> tuple[Fractional, float]:
+def _scaled(loop: Lft, period: float | None) -> tuple[Lft, float]:
     """The loop with its states balanced and its time scaled, in delta form if it is discrete."""
     A, B = loop.A, loop.B
     if period is not None:
@@ -93,14 +93,14 @@ def _scaled(loop: Fractional, period: float | None) -> tuple[Fractional, float]:
     rate = float(np.sqrt(speeds.max() * speeds.min())) or 1.0
     A, B = A / rate, B / rate
     ports = np.linalg.norm(B, axis=1)[:, None] * np.linalg.norm(loop.C, axis=0)
-    _, sizes = balanced(abs(A) + ports / (np.trace(ports) or 1.0))
+    _, sizes = balance(abs(A) + ports / (np.trace(ports) or 1.0))
     B, C = B / sizes[:, None], loop.C * sizes
     share = np.sqrt((np.linalg.norm(C) or 1.0) / (np.linalg.norm(B) or 1.0))
     return replace(loop, A=A * sizes / sizes[:, None], B=B * share, C=C / share), rate
 
 
 @dataclass(frozen=True)
-class Margin:
+class PieceMargin:
     """What one piece of the region bears. None stands for a test that does not apply.
 
     All but `unstructured` are multiples of the parameters' ranges, about their middles.
@@ -120,7 +120,7 @@ class Margin:
 
 @dataclass(frozen=True)
 class Analysis:
-    margins: tuple[Margin, ...]
+    margins: tuple[PieceMargin, ...]
     parameters: tuple[Parameter, ...]
     period: float | None  # of the loop that was analyzed
 
@@ -163,7 +163,7 @@ def analyze(problem: Problem, law: Law | None = None) -> Analysis:
     margins = []
     for piece in problem.region.pieces:
         problem.budget.report(f"Analyzing {piece}")
-        margin = Margin(piece, _unstructured(problem, piece, loop))
+        margin = PieceMargin(piece, _unstructured(problem, piece, loop))
         margins.append(_with_parameters(problem, margin, uncertain) if uncertain else margin)
     return Analysis(tuple(margins), family.parameters if family else (), problem.period)
 
@@ -183,11 +183,11 @@ def _continuous(problem: Problem, law: Law) -> Law:
     return law
 
 
-def _uncertain_loop(problem: Problem, family: UncertainPlant, law: Law) -> Fractional:
+def _uncertain_loop(problem: Problem, family: UncertainPlant, law: Law) -> Lft:
     """The closed loop's state matrix, as a function of the parameters."""
-    plant, owners = fractional_plant(family, law.measures_state)
+    plant, owners = lft_plant(family, law.measures_state)
     loop = problem.loop_plant(False, plant).close(feedback(law, problem.period))
-    return Fractional(loop.A, loop.B, loop.C, loop.D, owners)
+    return Lft(loop.A, loop.B, loop.C, loop.D, owners)
 
 
 def _unstructured(problem: Problem, piece: Piece, loop: StateSpace) -> float | None:
@@ -195,11 +195,11 @@ def _unstructured(problem: Problem, piece: Piece, loop: StateSpace) -> float | N
     norm = hinf_norm(loop)
     if not norm:
         return None
-    block = Fractional(loop.A, loop.B, loop.C, loop.D, np.zeros(0, int))
+    block = Lft(loop.A, loop.B, loop.C, loop.D, np.zeros(0, int))
     return largest_size(holds_unstructured, piece, block, loop.period, 1 / norm, problem.budget)
 
 
-def _with_parameters(problem: Problem, margin: Margin, loop: Fractional) -> Margin:
+def _with_parameters(problem: Problem, margin: PieceMargin, loop: Lft) -> PieceMargin:
     if not len(loop.owners):  # they reach only w and z
         return replace(margin, fractional=WIDEST, affine=WIDEST, varying=WIDEST)
     piece, period = margin.piece, problem.period

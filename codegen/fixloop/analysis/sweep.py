@@ -165,7 +165,7 @@ def _set_bits(signals: Mapping[str, Any], bits: int) -> None:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SweepPoint:
     """One point. It is "invalid" if its values make no spec, as when the region is empty."""
 
     values: tuple[Value, ...]
@@ -178,7 +178,7 @@ class Outcome:
 class Sweep:
     name: str
     axes: tuple[Setting, ...]
-    outcomes: tuple[Outcome, ...]  # the last axis varies fastest
+    outcomes: tuple[SweepPoint, ...]  # the last axis varies fastest
 
     @property
     def columns(self) -> list[str]:
@@ -212,7 +212,7 @@ def sweep(
     if len(errors) == len(done):
         raise errors[0]
     outcomes = (
-        Outcome(values, "invalid", reason=str(x)) if isinstance(x, InputError) else x
+        SweepPoint(values, "invalid", reason=str(x)) if isinstance(x, InputError) else x
         for values, x in zip(grid, done, strict=True)
     )
     return Sweep(name, axes, tuple(outcomes))
@@ -277,15 +277,15 @@ def _run(
     folder: Path,
     certify: bool,
     values: tuple[Value, ...],
-) -> Outcome | InputError:
+) -> SweepPoint | InputError:
     try:
         problem = _problem(table, axes, values, folder)
         result = (build_loop if certify else design_loop)(problem).result
     except Refusal as refusal:
-        return Outcome(values, "refused", reason=str(refusal))
+        return SweepPoint(values, "refused", reason=str(refusal))
     except InputError as error:
         return error
-    return Outcome(values, result["status"], _figures(result))
+    return SweepPoint(values, result["status"], _figures(result))
 
 
 def _figures(result: Mapping[str, Any]) -> dict[str, float]:

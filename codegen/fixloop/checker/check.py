@@ -21,8 +21,15 @@ from fixloop.checker.membership import (
 )
 from fixloop.checker.record import as_system
 from fixloop.checker.region import PoleClaim, check_cost, check_poles
-from fixloop.checker.rounding import Bounds, RoundedLoop
-from fixloop.checker.statement import Certificate, PoleWitness, Proof, Setting, Statement, Witness
+from fixloop.checker.rounding import RoundedLoop, RoundingBounds
+from fixloop.checker.statement import (
+    Assumptions,
+    Certificate,
+    PoleWitness,
+    Proof,
+    Statement,
+    Witness,
+)
 from fixloop.checker.uncertain import cover
 from fixloop.lti.plant import LAYOUT, Plant, Sampling, system_matrix
 from fixloop.lti.uncertain import UncertainPlant
@@ -33,7 +40,7 @@ _MOST_STATES, _MOST_PARAMETERS = 200, 7
 _SAME_RATE = 0.999  # the rule's rate rests on eigenvalues in doubles, which differ between machines
 
 
-def check_setting(setting: Setting) -> None:
+def check_setting(setting: Assumptions) -> None:
     nominal = setting.plant
     if setting.family is not None:
         _check_family(setting.family, nominal)
@@ -68,7 +75,7 @@ def _check_timing(plant: Plant, sampling: Sampling) -> None:
     require(states <= _MOST_STATES, "the plant and its delay have too many states")
 
 
-def check(proof: Proof, known: Bounds | None = None) -> None:
+def check(proof: Proof, known: RoundingBounds | None = None) -> None:
     """Raises Unproved, naming the first claim that does not hold.
 
     A build has just had `RoundedLoop.bounds` work out the bounds, which is slow. If the plant is
@@ -111,7 +118,7 @@ def check_program(statement: Statement, delta: float, delta_used: float) -> None
         check_adjustable(statement, delta)
 
 
-def _claimed_fast_poles(setting: Setting, certificate: Certificate) -> FastPoles:
+def _claimed_fast_poles(setting: Assumptions, certificate: Certificate) -> FastPoles:
     """What the certificate excuses from the region, if its rule allows that much."""
     region, plants, rate = setting.region, setting.plants(), certificate.fast_rate
     if rate is None:
@@ -133,7 +140,7 @@ def region_claim(statement: Statement, fast: FastPoles) -> PoleClaim:
     return PoleClaim(region, period, fast.count, fast.rate, statement.zones, fast.dominant, own)
 
 
-def sampled(plant: Plant, statement: Statement) -> BallPlant:
+def sample_plant(plant: Plant, statement: Statement) -> BallPlant:
     """As the controller meets it."""
     plant = plant.measuring_state() if statement.measures_state else plant
     return sample(plant, statement.setting.sampling)
@@ -142,7 +149,7 @@ def sampled(plant: Plant, statement: Statement) -> BallPlant:
 def _plants(proof: Proof) -> list[BallPlant]:
     statement, setting = proof.statement, proof.statement.setting
     if setting.family is None:
-        return [sampled(setting.plant, statement)]
+        return [sample_plant(setting.plant, statement)]
     return cover(setting.family, setting.sampling, statement.measures_state, proof.cells)
 
 
@@ -168,7 +175,7 @@ def _check_loop(
         check_cost(loop, certificate.gamma, witness.cost)
 
 
-def _check_peaks(bounds: Bounds, certificate: Certificate) -> None:
+def _check_peaks(bounds: RoundingBounds, certificate: Certificate) -> None:
     with claim("Rounding"):
         require(certificate.error_bound.keys() == bounds.error.keys(), "it names other signals")
         for name, bound in bounds.error.items():

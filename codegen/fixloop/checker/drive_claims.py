@@ -34,7 +34,7 @@ LOOP_NAMES = ("current", "speed")
 
 
 @dataclass(frozen=True)
-class Gains:
+class PiGains:
     """u = weighted r - kp y + half (r - y) + integral,  integral⁺ = integral + 2 half (r - y)."""
 
     kp: Fraction
@@ -47,7 +47,7 @@ class Gains:
 
 
 @dataclass(frozen=True)
-class Slice:
+class LoopSlice:
     """Where one PI lies in the step: its signals, by their names in the C, and their scales.
 
     `fixed` has the values of others while the loop runs, with no limit acting and nothing fed
@@ -70,10 +70,10 @@ class DriveStatement:
     """What a drive's claims are about, beside its spec and the proofs of its loops."""
 
     program: ir.Program
-    slices: tuple[Slice, ...]
+    slices: tuple[LoopSlice, ...]
 
 
-def gains_of(controller: Realization) -> Gains:
+def gains_of(controller: Realization) -> PiGains:
     is_fed_back = [x.role for x in controller.inputs] == ["reference", "measurement"]
     is_single = len(controller.states) == len(controller.outputs) == 1
     require(is_fed_back and is_single, "a loop is no PI")
@@ -84,7 +84,7 @@ def gains_of(controller: Realization) -> Gains:
     )
 
 
-def gains_in(program: ir.Program, part: Slice) -> Gains:
+def gains_in(program: ir.Program, part: LoopSlice) -> PiGains:
     """What the step computes between these signals, in physical units."""
     given = {part.reference: ir.Ref("in.r"), part.measurement: ir.Ref("in.y")}
     fixed = {name: ir.Const(value) for name, value in part.fixed.items()}
@@ -103,7 +103,7 @@ def gains_in(program: ir.Program, part: Slice) -> Gains:
     return _read(output, update, "in.r", "in.y", part.integral)
 
 
-def check_tied(program: ir.Program, part: Slice, proof: Proof) -> Fraction:
+def check_tied(program: ir.Program, part: LoopSlice, proof: Proof) -> Fraction:
     """How far the step's gains are from the centre of the box. Raises Refusal if outside it."""
     ports = {f"in.{x.name}": x.lsb for x in program.step.inputs}
     is_scaled = ports.get(part.reference, part.input_lsb) == part.input_lsb
@@ -114,7 +114,7 @@ def check_tied(program: ir.Program, part: Slice, proof: Proof) -> Fraction:
     ideal, actual, delta = proof.statement.ideal, gains_in(program, part), proof.certificate.delta
     centre, ends = gains_of(ideal), (1 - Fraction(delta), 1 + Fraction(delta))
     corners = (
-        Gains(a * centre.kp, b * centre.half, a * centre.weighted) for a, b in product(ends, ends)
+        PiGains(a * centre.kp, b * centre.half, a * centre.weighted) for a, b in product(ends, ends)
     )
     for wanted in (actual, *corners):  # the corners show that the box is on kp and ki
         member = _with_gains(ideal, wanted)
@@ -163,7 +163,7 @@ def _steps_between_zeros(program: ir.Program, counter: str) -> int:
     return 0
 
 
-def _with_gains(ideal: Realization, wanted: Gains) -> Realization:
+def _with_gains(ideal: Realization, wanted: PiGains) -> Realization:
     centre = gains_of(ideal)
     by_size = {abs(centre.kp): (centre.kp, wanted.kp), abs(centre.half): (centre.half, wanted.half)}
 
@@ -177,13 +177,13 @@ def _with_gains(ideal: Realization, wanted: Gains) -> Realization:
     return replace(ideal, rows=rows)
 
 
-def _read(output: Form, update: Form, reference: str, measurement: str, state: str) -> Gains:
+def _read(output: Form, update: Form, reference: str, measurement: str, state: str) -> PiGains:
     step = update.get(reference, Fraction(0))
     integrates: Mapping[str, Fraction] = {state: Fraction(1), reference: step, measurement: -step}
     require(update == integrates and state in output, "a loop does not integrate its error")
     require(output.keys() <= integrates.keys(), "a loop reads its own output")
     half = output[state] * step / 2
-    return Gains(-output.get(measurement, 0) - half, half, output.get(reference, 0) - half)
+    return PiGains(-output.get(measurement, 0) - half, half, output.get(reference, 0) - half)
 
 
 def proved_result(

@@ -29,7 +29,7 @@ from fixloop.checker.drive_claims import (
     LOOP_FOLDER,
     LOOP_NAMES,
     DriveStatement,
-    Slice,
+    LoopSlice,
     certified_law,
     proved_result,
 )
@@ -91,7 +91,9 @@ def _span(words: str) -> Interval | None:
     return match and (word(int(match[3])) if match[3] else Interval(int(match[1]), int(match[2])))
 
 
-def _slices(spec: DriveSpec, proofs: Mapping[str, Proof], program: ir.Program) -> Iterator[Slice]:
+def _slices(
+    spec: DriveSpec, proofs: Mapping[str, Proof], program: ir.Program
+) -> Iterator[LoopSlice]:
     amperes = Fraction(spec.sensors.current_range) / _CURRENT_COUNTS
     # The step divides a raw voltage by the bus as (raw · inverse) >> 16, in Q15, where
     # inverse = 2ᵖ/bus. So a raw count is 2ᵖ⁻³¹ of the count that the loop's own proof puts out.
@@ -102,11 +104,13 @@ def _slices(spec: DriveSpec, proofs: Mapping[str, Proof], program: ir.Program) -
     for axis, reference in (("d", "current_d_ref"), ("q", "state.current_q_ref")):
         stem = f"voltage_{axis}"
         signals = reference, f"current_{axis}", f"{stem}_raw", f"state.{stem}_integral"
-        yield Slice("current", *signals, amperes, volts, {f"{stem}_feed": 0, f"{stem}_excess": 0})
+        yield LoopSlice(
+            "current", *signals, amperes, volts, {f"{stem}_feed": 0, f"{stem}_excess": 0}
+        )
     signals = "in.speed_ref", "state.speed", "state.current_q_ref", "state.demand_integral"
     fixed = {"state.countdown": 0, "state.magnetized": 1, "demand_excess": 0}
     speed = proofs["speed"].statement.program.step.inputs[0].lsb
-    yield Slice("speed", *signals, speed, amperes, fixed, counter="state.countdown")
+    yield LoopSlice("speed", *signals, speed, amperes, fixed, counter="state.countdown")
 
 
 def check_unedited(

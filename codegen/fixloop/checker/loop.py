@@ -54,13 +54,13 @@ def sample(plant: Plant, sampling: Sampling) -> BallPlant:
     whole, late = sampling.split(plant.dead_time)
     result = BallPlant.exactly(plant)
     if plant.period is None:
-        result = held(result, sampling.period, late)
+        result = zero_order_hold(result, sampling.period, late)
     for _ in range(whole):
-        result = delayed(result)
+        result = delay_input(result)
     return result
 
 
-def held(plant: BallPlant, period: float, late: float) -> BallPlant:
+def zero_order_hold(plant: BallPlant, period: float, late: float) -> BallPlant:
     """Zero-order hold, with each input taking over `late` seconds into the sample."""
     n, m, S = plant.order, plant.inputs, entries(plant.S)
     flow = real(np.vstack([S[:n], np.zeros((S.shape[1] - n, S.shape[1]))]))
@@ -80,7 +80,7 @@ def _exp(flow: arb_mat) -> arb_mat:
         return flow.exp()
 
 
-def delayed(plant: BallPlant) -> BallPlant:
+def delay_input(plant: BallPlant) -> BallPlant:
     """One more sample of delay at the input."""
     n, m = plant.order, plant.inputs
     return BallPlant(real(_remembering_input(entries(plant.S), n, m)), n + m, m, plant.outputs)
@@ -93,7 +93,7 @@ def _remembering_input(S: NDArray[Any], n: int, m: int) -> NDArray[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
+class BoxedLoop:
     """x⁺ = A x + B (v, w) and (y, z) = C x + D (v, w), closed by v = Δ y.
 
     Δ is any real matrix with |Δ[i, j]| ≤ radius[i, j].
@@ -105,20 +105,20 @@ class Loop:
     D: arb_mat
     radius: arb_mat
 
-    def uncertain_part(self) -> "Loop":
+    def uncertain_part(self) -> "BoxedLoop":
         """Without w and z, which have no bearing on the poles."""
         m, p = self.radius.nrows(), self.radius.ncols()
         B, C, D = entries(self.B)[:, :m], entries(self.C)[:p], entries(self.D)[:p, :m]
-        return Loop(self.A, real(B), real(C), real(D), self.radius)
+        return BoxedLoop(self.A, real(B), real(C), real(D), self.radius)
 
-    def narrowest(self) -> "Loop":
+    def narrowest(self) -> "BoxedLoop":
         """Itself or its transpose, which has the same poles and norm: the one with fewer inputs."""
         if self.B.ncols() <= self.C.nrows():
             return self
-        return Loop(*(x.transpose() for x in (self.A, self.C, self.B, self.D, self.radius)))
+        return BoxedLoop(*(x.transpose() for x in (self.A, self.C, self.B, self.D, self.radius)))
 
 
-class Wiring:
+class SignalRows:
     """Writes signals as rows of balls over (the plant's state, the controller's state, v, w).
 
     The plant's spread takes the first entries of v, and its disturbances the last of w.
@@ -144,7 +144,7 @@ class Wiring:
         watched: Sequence[NDArray[Any]],
         radius: NDArray[Any],
         with_z: bool,
-    ) -> Loop:
+    ) -> BoxedLoop:
         """The loop whose outputs are the spread's, then `watched`, then z if asked for."""
         n = self._plant.order
         response, spread_y = self._respond(outputs)
@@ -155,7 +155,7 @@ class Wiring:
         both = np.block([[self.spread.radius, np.zeros((m0, p))], [np.zeros((m, p0)), radius]])
         top, bottom = whole[:order], whole[order:]
         blocks = top[:, :order], top[:, order:], bottom[:, :order], bottom[:, order:], both
-        return Loop(*map(real, blocks))
+        return BoxedLoop(*map(real, blocks))
 
     def _respond(self, u: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], NDArray[Any]]:
         given = real(np.vstack([*self._x, *u, *self._w]))
@@ -163,13 +163,13 @@ class Wiring:
         return entries(response), entries(real(self.spread.right) * given)
 
 
-def boxed_loop(plant: BallPlant, controller: Realization, delta: float) -> Loop:
+def boxed_loop(plant: BallPlant, controller: Realization, delta: float) -> BoxedLoop:
     """The loop from w to z for every controller in the box. References and feed-forward are 0."""
     measured = [f"in.{x.name}" for x in controller.inputs if x.role == "measurement"]
     radii = _radii(controller, Fraction(delta), measured)
     targets = list(dict.fromkeys(target for target, _ in radii))
     sources = list(dict.fromkeys(source for _, source in radii))
-    wiring = Wiring(plant, len(controller.states), len(targets))
+    wiring = SignalRows(plant, len(controller.states), len(targets))
     signals = {f"in.{x.name}": wiring.zero for x in controller.inputs}
     signals |= zip(measured, wiring.measurements, strict=True)
     signals |= zip((f"state.{x}" for x in controller.states), wiring.states, strict=True)
@@ -207,7 +207,7 @@ def _radii(
     return radii
 
 
-def _require_well_posed(loop: Loop) -> None:
+def _require_well_posed(loop: BoxedLoop) -> None:
     """I - Δ D is invertible throughout the box, so the poles move continuously with Δ."""
     gain = loop.radius * magnitudes(loop.uncertain_part().D)
     majorant([arb(1)] * gain.nrows(), gain, real(np.ones((gain.nrows(), 1))))

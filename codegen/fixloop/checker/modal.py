@@ -31,14 +31,14 @@ from fixloop.checker.balls import (
     real,
     supersolution,
 )
-from fixloop.checker.loop import Loop
+from fixloop.checker.loop import BoxedLoop
 from fixloop.lti import ComplexArray, Matrix
 
 TERMS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Approximate:
+class FloatModal:
     """A `Modal` in doubles, for guessing."""
 
     A: ComplexArray
@@ -67,7 +67,7 @@ class Approximate:
 class Modal:
     """A = diag(poles) + a rest whose entries are at most `coupling`. Any basis is sound."""
 
-    def __init__(self, loop: Loop, basis: ComplexArray) -> None:
+    def __init__(self, loop: BoxedLoop, basis: ComplexArray) -> None:
         V = complex_(basis)
         try:
             inverse = V.inv()
@@ -82,7 +82,7 @@ class Modal:
         self.coupling = magnitudes(self.A - complex_(np.diag(poles)))
         self.B_size, self.C_size = magnitudes(self.B), magnitudes(self.C)
         B, C = complex_midpoints(self.B), complex_midpoints(self.C)
-        self.approximate = Approximate(
+        self.approximate = FloatModal(
             A, B, C, midpoints(self.D), poles, midpoints(self.coupling), midpoints(self.radius)
         )
 
@@ -110,7 +110,7 @@ class Resolvent:
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class ResponseEnclosure:
     """G(z) = value + C (z I - A)⁻¹ r, where |r| ≤ residual."""
 
     value: acb_mat
@@ -118,11 +118,11 @@ class Response:
     approximate: ComplexArray
 
     @staticmethod
-    def at(modal: Modal, z: acb) -> "Response":
+    def at(modal: Modal, z: acb) -> "ResponseEnclosure":
         guess = modal.approximate.states(np.array(complex(z)))
         X = complex_(guess)
         residual = magnitudes(modal.B - X * z + modal.A * X)
-        return Response(
+        return ResponseEnclosure(
             modal.C * X + modal.D, residual, modal.approximate.C @ guess + modal.approximate.D
         )
 

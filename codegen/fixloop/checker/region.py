@@ -14,7 +14,7 @@ from flint import acb, arb
 from fixloop.checker import curves
 from fixloop.checker.balls import midpoints, require
 from fixloop.checker.fast_poles import OwnModes
-from fixloop.checker.loop import Loop
+from fixloop.checker.loop import BoxedLoop
 from fixloop.checker.modal import Modal
 from fixloop.checker.small_gain import check_curve
 from fixloop.checker.statement import CostWitness, PoleWitness
@@ -63,7 +63,7 @@ class PoleClaim:
         return curves.edges(self.region, self.period) + zones + (fast if self.fast_poles else [])
 
 
-def check_poles(loop: Loop, claim: PoleClaim, witness: PoleWitness) -> None:
+def check_poles(loop: BoxedLoop, claim: PoleClaim, witness: PoleWitness) -> None:
     require(witness.fast_poles <= claim.fast_poles, "more poles are fast than is claimed")
     modal = Modal(loop.uncertain_part().narrowest(), witness.basis)
     poles = [pole.log() for pole in modal.poles]
@@ -77,14 +77,14 @@ def check_poles(loop: Loop, claim: PoleClaim, witness: PoleWitness) -> None:
         check_curve(modal, curve, cover, 1.0, is_idle)
 
 
-def check_cost(loop: Loop, gamma: float, witness: CostWitness) -> None:
+def check_cost(loop: BoxedLoop, gamma: float, witness: CostWitness) -> None:
     """The gain from w to z is below gamma on the unit circle. The Region claim gives stability."""
     require(0 < witness.gamma <= gamma, f"the witness shows no less than {witness.gamma:.6g}")
     modal = Modal(loop.narrowest(), witness.basis)
     check_curve(modal, curves.circle_in_z(arb(0)), witness.cover, witness.gamma, lambda _: False)
 
 
-def _check_excused(loop: Loop, claim: PoleClaim) -> None:
+def _check_excused(loop: BoxedLoop, claim: PoleClaim) -> None:
     """Whose the excused poles are, by the eigenvalues in doubles at the centre of the box.
 
     The diagonal in a witness's basis will not do: it has as many poles as the loop on each side of

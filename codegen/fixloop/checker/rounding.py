@@ -23,7 +23,7 @@ from flint import acb_mat, arb, arb_mat
 from numpy.typing import NDArray
 
 from fixloop.checker.balls import ball, entries, magnitudes, majorant, midpoints, real
-from fixloop.checker.loop import BallPlant, Loop, Wiring
+from fixloop.checker.loop import BallPlant, BoxedLoop, SignalRows
 from fixloop.checker.modal import Modal
 from fixloop.checker.statement import Statement
 from fixloop.ir.affine import Guard, linearize
@@ -37,7 +37,7 @@ _BIAS = "bias"
 UNLIMITED = 1e30  # the envelope of an input that reaches no limit
 
 
-def peak_gains(loop: Loop, basis: ComplexArray) -> arb_mat:
+def peak_gains(loop: BoxedLoop, basis: ComplexArray) -> arb_mat:
     """Upper bounds on the peak gains from w to z, for every Δ."""
     modal, m, p = Modal(loop, basis), loop.radius.nrows(), loop.radius.ncols()
     if not m:
@@ -127,7 +127,7 @@ def _least(a: arb_mat, b: arb_mat) -> arb_mat:
 
 
 @dataclass(frozen=True, eq=False)
-class Bounds:
+class RoundingBounds:
     error: Mapping[str, arb]  # each is at least the error in one measured quantity
     envelope: Mapping[str, arb]  # each is a size that is safe for one input
 
@@ -152,7 +152,7 @@ class RoundedLoop:
         self._errors = [_BIAS, *shifts, *(f"in.{x}" for x in self._measured)]
         self.loop = self._close(plant, model.forms)
 
-    def bounds(self, basis: ComplexArray) -> Bounds:
+    def bounds(self, basis: ComplexArray) -> RoundingBounds:
         gains = entries(peak_gains(self.loop, basis))
         errors, measured = len(self._errors), len(self._measured)
         noise, reach = gains[:, :errors].sum(axis=1), gains[measured:, errors:]
@@ -161,7 +161,7 @@ class RoundedLoop:
         ]
         names = self._given + _disturbance_names(reach.shape[1] - len(self._given))
         sizes = [_safe_size(room, column) for column in reach.T]
-        return Bounds(
+        return RoundingBounds(
             dict(zip(self._measured, noise[:measured], strict=True)),
             dict(zip(names, sizes, strict=True)),
         )
@@ -177,9 +177,9 @@ class RoundedLoop:
             guards.append(Guard(port.name, form, max(low, -most), min(high, most)))
         return guards
 
-    def _close(self, plant: BallPlant, forms: Mapping[str, Affine]) -> Loop:
+    def _close(self, plant: BallPlant, forms: Mapping[str, Affine]) -> BoxedLoop:
         states, count = self._statement.rounded.states, len(self._errors)
-        wiring = Wiring(plant, len(states), count + len(self._given))
+        wiring = SignalRows(plant, len(states), count + len(self._given))
         signals = dict(zip(self._errors, wiring.inputs[:count], strict=True))
         for name, y in zip(self._measured, wiring.measurements, strict=True):
             signals[f"in.{name}"] = y * ball(1 / self._lsb[name]) + signals[f"in.{name}"] / 2

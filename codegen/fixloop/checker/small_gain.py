@@ -40,7 +40,7 @@ from fixloop.checker.balls import (
     require,
 )
 from fixloop.checker.curves import Curve
-from fixloop.checker.modal import Modal, Resolvent, Response, series_sag
+from fixloop.checker.modal import Modal, Resolvent, ResponseEnclosure, series_sag
 from fixloop.checker.statement import Cover
 from fixloop.lti import ComplexArray, Matrix, Vector
 
@@ -114,7 +114,7 @@ class _CellTest:
         self._box = modal.radius.nrows(), modal.radius.ncols()
         self._radii = [(i, j, r) for (i, j), r in np.ndenumerate(radius) if not r.is_zero()]
         # Neighbouring cells share an end.
-        self._response = lru_cache(2)(lambda t: Response.at(modal, curve.at(arb(t)).exp()))
+        self._response = lru_cache(2)(lambda t: ResponseEnclosure.at(modal, curve.at(arb(t)).exp()))
 
     def check(self, start: float, end: float, d_list: Vector, g_list: Vector) -> None:
         modal, first, last = self._modal, self._response(start), self._response(end)

@@ -63,7 +63,7 @@ class Witness:
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Assumptions:
     """What the spec asks, and all that is assumed of the world."""
 
     plant: Plant  # nominal
@@ -81,7 +81,7 @@ class Setting:
 @dataclass(frozen=True, eq=False)
 class Statement:
     description: str
-    setting: Setting
+    setting: Assumptions
     measures_state: bool
     zones: tuple[Zone, ...]
     ideal: Realization  # the centre of the box

@@ -21,7 +21,7 @@ from flint import arb, arb_mat
 from scipy import linalg
 
 from fixloop.checker.balls import entries, magnitudes, midpoints, real, require
-from fixloop.checker.loop import BallPlant, Spread, delayed
+from fixloop.checker.loop import BallPlant, Spread, delay_input
 from fixloop.lti import Matrix
 from fixloop.lti.plant import Sampling
 from fixloop.lti.uncertain import Formula, UncertainPlant, evaluate, names
@@ -33,16 +33,16 @@ _DEGREES = (1, 14, 7, 4, 3, 3, 3, 2)  # of the Taylor model, by the number of it
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class TaylorModel:
     """The coefficients are all balls, or all ball matrices. There is always a constant term."""
 
     terms: dict[Monomial, Any]
     degree: int
 
-    def constant(self, value: Any) -> "Series":
-        return Series({(): value}, self.degree)
+    def constant(self, value: Any) -> "TaylorModel":
+        return TaylorModel({(): value}, self.degree)
 
-    def linear(self, function: Callable[[Any], Any]) -> "Series":
+    def linear(self, function: Callable[[Any], Any]) -> "TaylorModel":
         """The image under a linear function."""
         return replace(self, terms={key: function(value) for key, value in self.terms.items()})
 
@@ -51,16 +51,16 @@ class Series:
         varying = (_either_sign(value) for key, value in self.terms.items() if key)
         return sum(varying, self.terms[()])
 
-    def __add__(self, other: "Series") -> "Series":
+    def __add__(self, other: "TaylorModel") -> "TaylorModel":
         terms = dict(self.terms)
         for key, value in other.terms.items():
             _add_to(terms, key, value)
         return replace(self, terms=terms)
 
-    def __sub__(self, other: "Series") -> "Series":
+    def __sub__(self, other: "TaylorModel") -> "TaylorModel":
         return self + other.linear(lambda value: -value)
 
-    def __mul__(self, other: "Series") -> "Series":
+    def __mul__(self, other: "TaylorModel") -> "TaylorModel":
         terms: dict[Monomial, Any] = {}
         for first, a in self.terms.items():
             for second, b in other.terms.items():
@@ -71,7 +71,7 @@ class Series:
             terms[()] = sum((a * b for j, b in theirs.items() if i + j > self.degree), terms[()])
         return replace(self, terms=terms)
 
-    def __truediv__(self, other: "Series") -> "Series":
+    def __truediv__(self, other: "TaylorModel") -> "TaylorModel":
         """By 1/(1 - e) = 1 + e + … + eⁿ + eⁿ⁺¹/(1 - e), for a scalar divisor."""
         inverse, one = self.constant(1 / other.terms[()].mid()), self.constant(arb(1))
         e, total = one - other * inverse, one
@@ -82,7 +82,7 @@ class Series:
         tail = _either_sign(size ** (self.degree + 1) / (1 - size))
         return self * inverse * (total + self.constant(tail))
 
-    def exp(self) -> "Series":
+    def exp(self) -> "TaylorModel":
         """The exponential of a square matrix, by scaling and squaring."""
         bound = magnitudes(self.enclosure())
         norm = sum(map(float, bound.entries()))
@@ -162,7 +162,7 @@ class Cell:
         return replace(self, box=below), replace(self, box=above)
 
     @cached_property
-    def series(self) -> Series:
+    def series(self) -> TaylorModel:
         """The sampled system matrix, in one variable to each range of the box."""
         degree = _DEGREES[sum(low < high for low, high in self.box)]
         variables = [_variable(k, *ends, degree) for k, ends in enumerate(self.box)]
@@ -206,8 +206,8 @@ class Cell:
         )
         return BallPlant(real(table), *self.sizes, spread)
 
-    def _system_matrix(self, variables: Sequence[Series]) -> Series:
-        def number(value: float) -> Series:
+    def _system_matrix(self, variables: Sequence[TaylorModel]) -> TaylorModel:
+        def number(value: float) -> TaylorModel:
             return variables[0].constant(arb(value))
 
         family = self.family
@@ -220,7 +220,7 @@ class Cell:
         table = [[evaluate(entry, values, number).terms for entry in row] for row in rows]
         keys = sorted({key for row in table for entry in row for key in entry})
         terms = {key: arb_mat([[x.get(key, 0) for x in row] for row in table]) for key in keys}
-        return Series(terms, variables[0].degree)
+        return TaylorModel(terms, variables[0].degree)
 
 
 def cover(
@@ -260,16 +260,16 @@ def _leaves(cell: Cell, tree: Tree) -> Iterator[BallPlant]:
         yield from _leaves(part, branch)
 
 
-def _variable(index: int, low: float, high: float, degree: int) -> Series:
+def _variable(index: int, low: float, high: float, degree: int) -> TaylorModel:
     middle, reach = (arb(high) + low) / 2, (arb(high) - low) / 2
-    return Series({(): middle, (index,): reach} if low < high else {(): middle}, degree)
+    return TaylorModel({(): middle, (index,): reach} if low < high else {(): middle}, degree)
 
 
-def _held(S: Series, n: int, m: int, period: float, late: Series | None) -> Series:
-    """As `fixloop.checker.loop.held`."""
+def _held(S: TaylorModel, n: int, m: int, period: float, late: TaylorModel | None) -> TaylorModel:
+    """As `fixloop.checker.loop.zero_order_hold`."""
     rows, columns = entries(S.terms[()]).shape
 
-    def ones(height: int, width: int, count: int, shift: int = 0, down: int = 0) -> Series:
+    def ones(height: int, width: int, count: int, shift: int = 0, down: int = 0) -> TaylorModel:
         """`count` ones on a diagonal that starts at row `down` and column `shift`."""
         return S.constant(real(np.eye(height, count, -down) @ np.eye(count, width, shift)))
 
@@ -282,16 +282,16 @@ def _held(S: Series, n: int, m: int, period: float, late: Series | None) -> Seri
     return older + ones(rows + m, rows, n) * fresh * ones(m, columns + m, m, n + m)
 
 
-def _delayed(S: Series, n: int, m: int) -> Series:
+def _delayed(S: TaylorModel, n: int, m: int) -> TaylorModel:
     def affine(term: arb_mat) -> arb_mat:
-        return delayed(BallPlant(term, n, m, 0)).S
+        return delay_input(BallPlant(term, n, m, 0)).S
 
     offset = affine(S.terms[()] * 0)
     return S.linear(lambda term: affine(term) - offset) + S.constant(offset)
 
 
 def _pulled_out(
-    S: Series, left: Matrix, right: Matrix, pivots: Sequence[Sequence[int]]
+    S: TaylorModel, left: Matrix, right: Matrix, pivots: Sequence[Sequence[int]]
 ) -> tuple[arb_mat, list[float]]:
     """A centre and radii: S lies in centre + left diag(Δ) right, with each |Δ[k]| ≤ radii[k]."""
     keys = [key for key in S.terms if key]
@@ -311,7 +311,7 @@ def _pulled_out(
         _above((high - middle).max(middle - low))
         for (low, high), middle in zip(ranges, middles.tolist(), strict=True)
     ]
-    return (S - Series(along, S.degree)).enclosure(), radii
+    return (S - TaylorModel(along, S.degree)).enclosure(), radii
 
 
 def _above(value: arb) -> float:

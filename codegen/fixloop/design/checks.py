@@ -11,24 +11,24 @@ import numpy as np
 from fixloop import InputError, Refusal
 from fixloop.lti import ComplexArray
 from fixloop.lti.laws import Law, feedback
-from fixloop.lti.poles import listed, require_conjugates, require_stable, spelled
-from fixloop.lti.systems import from_s
+from fixloop.lti.poles import format_pole, format_poles, require_conjugates, require_stable
+from fixloop.lti.systems import from_s_plane
 from fixloop.region import FastPoles, Region, Zone
 from fixloop.spec.problem import Problem
 
 
-def requested(problem: Problem, pairs: Sequence[Sequence[float]], key: str) -> ComplexArray:
+def requested_poles(problem: Problem, pairs: Sequence[Sequence[float]], key: str) -> ComplexArray:
     """A spec's poles as eigenvalues of the loop: in z if it is sampled."""
     poles = np.array([complex(*pair) for pair in pairs], dtype=np.complex128)
     require_conjugates(poles, key)
     period = problem.period
     if not _in_z(problem, poles):
         require_stable(poles, period, key)
-        return from_s(poles, period)
+        return from_s_plane(poles, period)
     if period is None:
         raise InputError("controller.poles_in", "the loop is continuous", "Add [sampling]")
     if (abs(poles) >= 1).any():
-        cause = f"the {listed(poles[abs(poles) >= 1])} would make the loop unstable"
+        cause = f"the {format_poles(poles[abs(poles) >= 1])} would make the loop unstable"
         raise InputError(key, cause, "Poles in z must lie inside the unit circle")
     return poles
 
@@ -46,17 +46,17 @@ def require_region(problem: Problem, law: Law, remedy: str) -> None:
     loop = plant.close(own)
     poles = loop.s_poles()
     # A pole that was put on the region's slow edge may come out just beyond it.
-    miss = misplaced(poles * (1 + 1e-9), problem.region, problem.fast_poles())
-    miss = miss or ringing(problem, law)
+    miss = describe_misplaced_poles(poles * (1 + 1e-9), problem.region, problem.fast_poles())
+    miss = miss or describe_ringing(problem, law)
     if not loop.is_stable():
-        miss = f"the undamped or unstable {listed(poles[poles.real >= 0])}"
+        miss = f"the undamped or unstable {format_poles(poles[poles.real >= 0])}"
     if miss:
         if not loop.is_stable() and plant.close(replace(own, C=-own.C, D=-own.D)).is_stable():
             remedy = "The opposite sign would make it stable"
         raise Refusal(f"The loop would have {miss}. {remedy}.")
 
 
-def misplaced(
+def describe_misplaced_poles(
     poles: ComplexArray, region: Region, allowed: FastPoles, zones: Sequence[Zone] = ()
 ) -> str | None:
     """The poles that break a claim, in words; those `allowed` may be outside the region."""
@@ -64,15 +64,15 @@ def misplaced(
         outside = poles[region.excess(poles) > 0]
         slow = outside[outside.real >= -allowed.rate_among(poles)]
         named = slow if len(slow) else np.sort(outside)[allowed.count :]
-        return f"the {listed(named)} outside the region ({region})"
+        return f"the {format_poles(named)} outside the region ({region})"
     for zone in zones:
         if (count := (abs(poles - zone.centre) < zone.radius).sum()) != zone.poles:
-            return f"{count} poles, not {zone.poles}, in the zone about {spelled(zone.centre)}"
+            return f"{count} poles, not {zone.poles}, in the zone about {format_pole(zone.centre)}"
     return None
 
 
-def ringing(problem: Problem, law: Law) -> str | None:
+def describe_ringing(problem: Problem, law: Law) -> str | None:
     """In words, the nominal loop's poles that ring, and are not the delay's."""
     controller = feedback(law, problem.period)
     own = problem.own_ringing(controller.s_poles(), problem.closed_loop(law).s_poles())
-    return f"the {listed(own)} outside the region ({problem.region})" if own.size else None
+    return f"the {format_poles(own)} outside the region ({problem.region})" if own.size else None

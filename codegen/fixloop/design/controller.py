@@ -8,7 +8,7 @@ from fixloop.lti import Json
 from fixloop.lti.laws import Law
 from fixloop.lti.systems import StateSpace
 from fixloop.region import Zone
-from fixloop.requirements import Promise
+from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
 
@@ -22,7 +22,7 @@ class Controller:
     zones: tuple[Zone, ...] = ()  # regions of single poles, for the certificate to keep
     tighten: bool = False  # also prove the smallest disc about z = 0 that holds the poles
     # Measures the method's promises on the rounded controller, from (r, y) to u.
-    promises: Callable[[StateSpace], Sequence[Promise]] | None = None
+    promises: Callable[[StateSpace], Sequence[Metric]] | None = None
     drawings: Callable[[], Mapping[str, str]] | None = None  # SVG text, by file name
 
 

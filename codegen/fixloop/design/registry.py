@@ -21,16 +21,16 @@ _BY_POLYNOMIALS = ("place", "deadbeat", "l1")
 
 def controllers(problem: Problem) -> Iterator[Controller]:
     """The method's controllers for this problem, the best first."""
-    problem = settled(problem)
+    problem = resolve_method(problem)
     design = _method_for(problem.options).load()
     if problem.options.observer:
-        from fixloop.design.observer.estimator import observed
+        from fixloop.design.observer.estimator import design_with_observer
 
-        return observed(problem, design)
+        return design_with_observer(problem, design)
     return iter(design(problem))
 
 
-def settled(problem: Problem) -> Problem:
+def resolve_method(problem: Problem) -> Problem:
     """With the structure and the objective of the method that will be used."""
     options = problem.options
     if options.structure == "output-feedback" and options.objective in _BY_OBSERVER:

@@ -28,7 +28,7 @@ from fixloop.checker.drive_claims import (
 from fixloop.checker.reader.program import read_back
 from fixloop.checker.record import FORMAT
 from fixloop.checker.statement import Proof
-from fixloop.drives.loops import Loops, doubts, loop_doubts
+from fixloop.drives.loops import DriveLoops, data_warnings, loop_data_warnings
 from fixloop.drives.machine import Hardware
 from fixloop.drives.step import drive_program, slices
 from fixloop.drives.transforms import SINE_ERROR
@@ -42,15 +42,15 @@ from fixloop.report import claims, pages
 from fixloop.report.claims import DRIVE_CONDITIONS, drive_banner, drive_claims
 from fixloop.report.document import (
     REPORT,
-    Block,
     Claim,
     Claims,
+    Element,
     Figure,
+    Headline,
     Page,
-    Section,
-    Table,
-    Text,
-    Verdict,
+    PageSection,
+    PageTable,
+    Paragraph,
     amount,
     percent,
 )
@@ -89,13 +89,13 @@ _Done = TypeVar("_Done")
 class Drive:
     """A step that cannot overflow, and whose gains lie in the boxes of `proofs`."""
 
-    loops: Loops
+    loops: DriveLoops
     proofs: Mapping[str, Proof]  # by the name of the loop
     statement: DriveStatement
     proved: Mapping[str, Any]  # those parts of result.json
 
     @staticmethod
-    def of(loops: Loops, proofs: Mapping[str, Proof]) -> "Drive":
+    def of(loops: DriveLoops, proofs: Mapping[str, Proof]) -> "Drive":
         """Raises Refusal unless both claims hold of what the C computes."""
         program = drive_program(loops, *(certified_law(proofs[x]) for x in LOOP_NAMES))
         statement = DriveStatement(program, slices(program))
@@ -126,7 +126,7 @@ class Drive:
 
     def result(self) -> dict[str, Any]:
         spec, machine = self.loops.hardware.spec, self.loops.hardware.machine
-        questions = [*doubts(machine), *loop_doubts(self.loops, self.law("speed"))]
+        questions = [*data_warnings(machine), *loop_data_warnings(self.loops, self.law("speed"))]
         estimate = report(self.program, spec.target.cpu, spec.target.clock_hz)
         warnings = [
             *(f"Check the data: {x}" for x in questions),
@@ -183,10 +183,10 @@ _HOLDS = (
 def drive_page(drive: Drive, result: Mapping[str, Any], files: Mapping[str, str]) -> Page:
     spec, loops = drive.loops.hardware.spec, drive.performances
     sections = [
-        Section(
+        PageSection(
             pages.CLAIMS, [Claims(list(_claims(drive, result))), _assumed(drive), pages.RECHECK]
         ),
-        Section("The drive", list(_settings_table(result))),
+        PageSection("The drive", list(_settings_table(result))),
         *(x for name, loop in loops.items() for x in _loop_sections(name, loop)),
         formats(drive.program),
         estimated_cost(result["cost"]),
@@ -202,13 +202,13 @@ def drive_page(drive: Drive, result: Mapping[str, Any], files: Mapping[str, str]
         f"Field-oriented induction motor drive at {spec.sampling.rate:g} Hz, in fixed-point C for "
         f"{spec.target.cpu}"
     )
-    verdict = Verdict("good", "Certified", [_HOLDS, pages.NOT_RUN])
+    verdict = Headline("good", "Certified", [_HOLDS, pages.NOT_RUN])
     return Page(
         spec.name, subtitle, spec.description, verdict, figures, sections, result["warnings"]
     )
 
 
-def _loop_sections(name: str, performance: Performance) -> Iterator[Section]:
+def _loop_sections(name: str, performance: Performance) -> Iterator[PageSection]:
     sentence = (
         f"The interpreter ran the stand-alone PI in {LOOP_FOLDER.format(name)}, bit for bit. It "
         "has the same design as this loop of the drive, and its own rounding."
@@ -228,7 +228,7 @@ def _claims(drive: Drive, result: Mapping[str, Any]) -> Iterator[Claim]:
             yield replace(claim, name=f"{claim.name}, {name} loop")
 
 
-def _assumed(drive: Drive) -> Table:
+def _assumed(drive: Drive) -> PageTable:
     models = (
         "The current loop's is one decoupled axis, with a voltage as w and the current as z. The "
         "speed loop's is the shaft at rated flux, with a lag each for the current loop and the "
@@ -239,14 +239,14 @@ def _assumed(drive: Drive) -> Table:
         f"{1 / drive.loops.speed_period:g} Hz within it."
     )
     rows = [("The model", models), ("The timing", timing), claims.COMPILER]
-    return Table(("Assumption", "What it means"), rows)
+    return PageTable(("Assumption", "What it means"), rows)
 
 
-def _settings_table(result: Mapping[str, Any]) -> Iterator[Block]:
+def _settings_table(result: Mapping[str, Any]) -> Iterator[Element]:
     chosen = result["settings"]
     rows = [(name, amount(chosen[key], unit)) for key, (name, unit) in _SETTINGS.items()]
-    yield Table(("Given or chosen", ""), rows)
-    yield Text("result.json lists every setting, and the machine's circuit.", "note")
+    yield PageTable(("Given or chosen", ""), rows)
+    yield Paragraph("result.json lists every setting, and the machine's circuit.", "note")
 
 
 @dataclass(frozen=True, eq=False)
@@ -325,13 +325,13 @@ def _running(hardware: Hardware) -> dict[str, int]:
     return sensed | {"state.fault": 0, "state.magnetized": 1}
 
 
-def _loops(table: Mapping[str, Any]) -> Loops:
-    return Loops.of(Hardware.of(validate(DriveSpec, table)))
+def _loops(table: Mapping[str, Any]) -> DriveLoops:
+    return DriveLoops.of(Hardware.of(validate(DriveSpec, table)))
 
 
 def _solved(
-    loops: Loops, inner: Pid | None, solve: Callable[[Problem], _Done], budget: Budget | None
-) -> tuple[Loops, _Done]:
+    loops: DriveLoops, inner: Pid | None, solve: Callable[[Problem], _Done], budget: Budget | None
+) -> tuple[DriveLoops, _Done]:
     """The current loop, or the speed loop around `inner`, with the first choices that work."""
     name, refusals = "speed" if inner else "current", []
     for choice in loops.eased(name):

@@ -14,7 +14,7 @@ from fixloop.drives.machine import CURRENT_BITS, VOLTAGE_BITS, Hardware
 from fixloop.drives.pi import Pi
 from fixloop.drives.transforms import PHASE_LSB, Q15, Pair, direction, floor_bits, park, reciprocal
 from fixloop.ir.structure import word
-from fixloop.realize.blocks import Sheet, Value, choose, constant, times_gain, two_to
+from fixloop.realize.blocks import ProgramBuilder, Quantity, choose, constant, times_gain, two_to
 
 _FINE_BITS = 16  # of the flux model, below a count
 # Just inside the largest count, so that an axis that saturates is always seen as limited.
@@ -25,9 +25,9 @@ _SEGMENT_BITS = 25
 @dataclass(frozen=True)
 class Field:
     current: Pair  # d and q
-    magnetizing: Value  # i_m
-    frequency: Value  # of the flux, in electrical rad/s
-    output_phase: Value  # where the flux will be when the voltage acts
+    magnetizing: Quantity  # i_m
+    frequency: Quantity  # of the flux, in electrical rad/s
+    output_phase: Quantity  # where the flux will be when the voltage acts
 
 
 def least_magnetizing(hardware: Hardware) -> Fraction:
@@ -36,60 +36,66 @@ def least_magnetizing(hardware: Hardware) -> Fraction:
     return lsb * two_to(floor_bits(hardware.machine.flux_current / 2 / lsb))
 
 
-def orient(sheet: Sheet, hardware: Hardware, stator: Pair, turn: Value, speed: Value) -> Field:
+def orient(
+    builder: ProgramBuilder, hardware: Hardware, stator: Pair, turn: Quantity, speed: Quantity
+) -> Field:
     circuit, period = hardware.machine.circuit, hardware.period
-    stored = sheet.state("phase", word(32, signed=False), PHASE_LSB, "rad", "Of the rotor's flux")
+    stored = builder.state("phase", word(32, signed=False), PHASE_LSB, "rad", "Of the rotor's flux")
     count = constant("phase_per_turn", circuit.pole_pairs * hardware.encoder_lsb, PHASE_LSB, "rad")
-    phase = sheet.let("phase", (stored + count * turn).wrapped(32), "rad", "It wraps at a turn")
-    current = park(sheet, stator, direction(sheet, "flux", phase))
-    magnetizing = _magnetizing(sheet, hardware, current.x)
+    phase = builder.let("phase", (stored + count * turn).wrapped(32), "rad", "It wraps at a turn")
+    current = park(builder, stator, direction(builder, "flux", phase))
+    magnetizing = _magnetizing(builder, hardware, current.x)
     least = float(least_magnetizing(hardware) / magnetizing.lsb)
-    inverse, better = reciprocal(sheet, "magnetizing", magnetizing, least, usual=least)
-    sheet.store(inverse, better)
-    ratio = sheet.let("slip_ratio", current.y * inverse >> 15, comment="current_q/magnetizing")
+    inverse, better = reciprocal(builder, "magnetizing", magnetizing, least, usual=least)
+    builder.store(inverse, better)
+    ratio = builder.let("slip_ratio", current.y * inverse >> 15, comment="current_q/magnetizing")
     slipped = times_gain(ratio, "slip_angle", circuit.rotor_rate * period, "rad", PHASE_LSB)
-    sheet.store(stored, (phase + slipped).wrapped(32), "The flux slips ahead of the rotor")
+    builder.store(stored, (phase + slipped).wrapped(32), "The flux slips ahead of the rotor")
     rotor = speed.read_as(speed.lsb * circuit.pole_pairs)
     slip = times_gain(ratio, "rotor_rate", circuit.rotor_rate, "1/s", rotor.lsb)
-    frequency = sheet.let("frequency", rotor + slip, "rad/s", "Of the flux, electrical")
+    frequency = builder.let("frequency", rotor + slip, "rad/s", "Of the flux, electrical")
     ahead = (phase + times_gain(frequency, "lead", hardware.lead, "s", PHASE_LSB)).wrapped(32)
-    ahead = sheet.let("output_phase", ahead, "rad", "Where the flux will be when the voltage acts")
+    ahead = builder.let(
+        "output_phase", ahead, "rad", "Where the flux will be when the voltage acts"
+    )
     return Field(current, magnetizing, frequency, ahead)
 
 
-def _magnetizing(sheet: Sheet, hardware: Hardware, current_d: Value) -> Value:
+def _magnetizing(builder: ProgramBuilder, hardware: Hardware, current_d: Quantity) -> Quantity:
     values, lsb = word(CURRENT_BITS + _FINE_BITS, signed=False), current_d.lsb / 2**_FINE_BITS
-    fine = sheet.state("magnetizing", values, lsb, "A", "The rotor's flux over L_M")
+    fine = builder.state("magnetizing", values, lsb, "A", "The rotor's flux over L_M")
     share = hardware.machine.circuit.rotor_rate * hardware.period
     step = times_gain(current_d - (fine >> _FINE_BITS), "flux_filter", share, "", lsb)
-    sheet.store(fine, (fine + step).between(*values), "The flux follows current_d slowly")
-    return sheet.let("magnetizing", fine >> _FINE_BITS, "A")
+    builder.store(fine, (fine + step).between(*values), "The flux follows current_d slowly")
+    return builder.let("magnetizing", fine >> _FINE_BITS, "A")
 
 
 def decoupling(
-    sheet: Sheet, hardware: Hardware, field: Field, speed: Value, volts: Fraction
+    builder: ProgramBuilder, hardware: Hardware, field: Field, speed: Quantity, volts: Fraction
 ) -> Pair:
     """The voltages that leave each axis as 1/(L_σ s + R_s + R_R).
 
     The d axis also meets R_R i_m, which changes so slowly that its integrator is left to find it.
     """
     circuit, (d, q) = hardware.machine.circuit, field.current
-    reactance = _factor(sheet, field.frequency, "leakage", circuit.leakage, volts / d.lsb)
-    reactance = sheet.let("reactance", reactance, "ohm", "Of the leakage")
+    reactance = _factor(builder, field.frequency, "leakage", circuit.leakage, volts / d.lsb)
+    reactance = builder.let("reactance", reactance, "ohm", "Of the leakage")
     inductance = circuit.pole_pairs * circuit.magnetizing_inductance
-    linkage = _factor(sheet, field.magnetizing, "emf_inductance", inductance, volts / speed.lsb)
-    linkage = sheet.let("linkage", linkage, "V s", "The flux times the pole pairs")
+    linkage = _factor(builder, field.magnetizing, "emf_inductance", inductance, volts / speed.lsb)
+    linkage = builder.let("linkage", linkage, "V s", "The flux times the pole pairs")
     feed_d = -(reactance * q).to(volts)
     feed_q = (reactance * d).to(volts) + (linkage * speed).to(volts)
     return Pair(
-        sheet.let("voltage_d_feed", feed_d, "V", "Decoupling"),
-        sheet.let("voltage_q_feed", feed_q, "V", "Decoupling, and the back EMF"),
+        builder.let("voltage_d_feed", feed_d, "V", "Decoupling"),
+        builder.let("voltage_q_feed", feed_q, "V", "Decoupling, and the back EMF"),
     )
 
 
-def _factor(sheet: Sheet, value: Value, name: str, inductance: float, unit: Fraction) -> Value:
+def _factor(
+    builder: ProgramBuilder, value: Quantity, name: str, inductance: float, unit: Fraction
+) -> Quantity:
     """inductance · value in 16 bits, in counts of a power of two times `unit`."""
-    size = 1.001 * inductance * sheet.bound(value) * value.lsb / unit
+    size = 1.001 * inductance * builder.bound(value) * value.lsb / unit
     return times_gain(value, name, inductance, "H", unit * two_to(math.frexp(size)[1] - 15))
 
 
@@ -106,24 +112,28 @@ SHRINK = ir.Table(
 @dataclass(frozen=True)
 class Limited:
     modulation: Pair  # d and q, as shares of the longest vector
-    beyond: Value  # positive while the limit acts
+    beyond: Quantity  # positive while the limit acts
     voltage: Pair  # the same in V, with many bits below a count
 
-    def excess(self, voltage: Value, pi: Pi) -> Value:
+    def excess(self, voltage: Quantity, pi: Pi) -> Quantity:
         """The limited voltage less the one asked for. It is exactly 0 unless the limit acts."""
         lsb = pi.integral.lsb
         return choose(self.beyond, ">", 0, voltage.to(lsb) - pi.raw.to(lsb), 0)
 
 
-def bus_inverse(sheet: Sheet, hardware: Hardware, longest: Value, fault: Value) -> Value:
+def bus_inverse(
+    builder: ProgramBuilder, hardware: Hardware, longest: Quantity, fault: Quantity
+) -> Quantity:
     """1 over the longest vector that the bus can give."""
     volts = hardware.under_voltage, hardware.spec.inverter.bus_voltage
-    inverse, better = reciprocal(sheet, "bus", longest, *(_bus_counts(hardware, x) for x in volts))
-    sheet.store(inverse, choose(fault, "==", 0, better, 0), "After a trip, no voltage is put out")
+    inverse, better = reciprocal(
+        builder, "bus", longest, *(_bus_counts(hardware, x) for x in volts)
+    )
+    builder.store(inverse, choose(fault, "==", 0, better, 0), "After a trip, no voltage is put out")
     return inverse
 
 
-def raw_lsb(inverse: Value) -> Fraction:
+def raw_lsb(inverse: Quantity) -> Fraction:
     """The counts of a voltage whose product with `inverse` has its share in the top word."""
     return Q15 / (inverse.lsb * 2**16)
 
@@ -132,18 +142,20 @@ def _bus_counts(hardware: Hardware, volts: float) -> float:
     return volts / hardware.spec.sensors.bus_range * (1 << VOLTAGE_BITS)
 
 
-def limit(sheet: Sheet, hardware: Hardware, raw: Pair, longest: Value, inverse: Value) -> Limited:
+def limit(
+    builder: ProgramBuilder, hardware: Hardware, raw: Pair, longest: Quantity, inverse: Quantity
+) -> Limited:
     """Divides by the bus, limits each axis, then shortens the vector to the unit circle."""
     d, q = (
-        sheet.let(f"share_{axis}", (inverse * x).to(Q15).saturated(16), "", comment)
+        builder.let(f"share_{axis}", (inverse * x).to(Q15).saturated(16), "", comment)
         for axis, x, comment in zip("dq", raw, ("Of what the bus can give", ""), strict=True)
     )
     squared = d * d - constant("unit_circle", _RADIUS_SQUARED * Q15**2, Q15**2) + q * q
     comment = "How far the squared length is beyond 1"
-    beyond = sheet.let("beyond", squared.saturated(31, signed=False), comment=comment)
-    factor = _shrink(sheet, beyond)
-    d = sheet.let("modulation_d", d * factor, comment="Within the unit circle")
-    q = sheet.let("modulation_q", q * factor)
+    beyond = builder.let("beyond", squared.saturated(31, signed=False), comment=comment)
+    factor = _shrink(builder, beyond)
+    d = builder.let("modulation_d", d * factor, comment="Within the unit circle")
+    q = builder.let("modulation_q", q * factor)
     # The shares were rounded down, and an integrator would take that for an error.
     half = _bus_counts(hardware, hardware.spec.inverter.bus_voltage) / 2**16
     bias = constant("share_rounding", half * longest.lsb, longest.lsb / 2**14, "V")
@@ -151,15 +163,15 @@ def limit(sheet: Sheet, hardware: Hardware, raw: Pair, longest: Value, inverse: 
     return Limited(Pair(d >> 16, q >> 16), beyond, volts)
 
 
-def _shrink(sheet: Sheet, beyond: Value) -> Value:
-    index = sheet.let("shrink_segment", (beyond >> _SEGMENT_BITS).read_as(Fraction(1)))
+def _shrink(builder: ProgramBuilder, beyond: Quantity) -> Quantity:
+    index = builder.let("shrink_segment", (beyond >> _SEGMENT_BITS).read_as(Fraction(1)))
     within = beyond.wrapped(_SEGMENT_BITS).read_as(two_to(-_SEGMENT_BITS)).to(Q15)
-    first = sheet.let("shrink_first", Value(ir.Lookup(SHRINK.name, index.expr), Q15))
-    slope = Value(ir.Lookup(SHRINK.name, (index + 1).expr), Q15) - first
-    return sheet.let("shrink", first + (slope * within).to(Q15), comment="1 inside the circle")
+    first = builder.let("shrink_first", Quantity(ir.Lookup(SHRINK.name, index.expr), Q15))
+    slope = Quantity(ir.Lookup(SHRINK.name, (index + 1).expr), Q15) - first
+    return builder.let("shrink", first + (slope * within).to(Q15), comment="1 inside the circle")
 
 
-def modulate(sheet: Sheet, hardware: Hardware, modulation: Pair) -> None:
+def modulate(builder: ProgramBuilder, hardware: Hardware, modulation: Pair) -> None:
     """Space-vector modulation: the phases a and ±side - a/2, centred between the rails.
 
     They sum to zero, so centring them adds half of the middle one to each.
@@ -167,18 +179,18 @@ def modulate(sheet: Sheet, hardware: Hardware, modulation: Pair) -> None:
     period, (alpha, beta) = hardware.spec.inverter.pwm_period, modulation
     lsb, swing = two_to(-28), hardware.reach / 2
     gain = constant("duty_alpha", 2 * swing / math.sqrt(3), lsb / alpha.lsb)
-    a = sheet.let("duty_a", gain * alpha, comment="Phase a's duty ratio, less 1/2")
-    half = sheet.let("half", (a >> 1).read_as(lsb))
+    a = builder.let("duty_a", gain * alpha, comment="Phase a's duty ratio, less 1/2")
+    half = builder.let("half", (a >> 1).read_as(lsb))
     gain = constant("duty_beta", swing, lsb / beta.lsb)
-    side = sheet.let("side", gain * beta, comment="Half of phase b's less phase c's")
-    spread = sheet.let("spread", choose(side, "<", 0, -side, side))
+    side = builder.let("side", gain * beta, comment="Half of phase b's less phase c's")
+    spread = builder.let("spread", choose(side, "<", 0, -side, side))
     middle = (a + half).between(-spread, spread) - half
     centre = constant("duty_centre", Fraction(period + 1, 2 * period) + two_to(-17), lsb)
     comment = "What all phases share, with half a count to round them"
-    common = sheet.let("common", centre + (middle >> 1).read_as(lsb), comment=comment)
+    common = builder.let("common", centre + (middle >> 1).read_as(lsb), comment=comment)
     top = constant("pwm_period", period, Fraction(1), "counts")
     legs = (common + a, common - half + side, common - half - side)
     for phase, leg in zip("abc", legs, strict=True):
         compare = (top * leg.to(two_to(-16)).saturated(16, signed=False)).to(top.lsb)
         comment = f"Compare value: counts of {period} for which phase {phase} is high"
-        sheet.output(f"pwm_{phase}", "uint16_t", compare, "", comment)
+        builder.output(f"pwm_{phase}", "uint16_t", compare, "", comment)

@@ -42,7 +42,7 @@ class SpeedFilter:
 
 
 @dataclass(frozen=True)
-class Loops:
+class DriveLoops:
     hardware: Hardware
     current_region: RegionSection
     speed_region: RegionSection
@@ -50,7 +50,7 @@ class Loops:
     filter: SpeedFilter
 
     @staticmethod
-    def of(hardware: Hardware) -> "Loops":
+    def of(hardware: Hardware) -> "DriveLoops":
         """Chooses what the spec leaves open."""
         asked = hardware.spec.speed_loop
         current = _completed(hardware.spec.current_loop.region, _usual_current(hardware))
@@ -58,9 +58,9 @@ class Loops:
         bandwidth = _radius(speed)
         divider = asked.divider or max(1, round(_SAMPLE_PHASE / (bandwidth * hardware.period)))
         time = asked.filter_time or _FILTER_PHASE / bandwidth
-        return Loops(hardware, current, speed, divider, _speed_filter(hardware, divider, time))
+        return DriveLoops(hardware, current, speed, divider, _speed_filter(hardware, divider, time))
 
-    def eased(self, loop: str) -> Iterator["Loops"]:
+    def eased(self, loop: str) -> Iterator["DriveLoops"]:
         """Itself, then with less asked of that loop wherever the spec left the choice open."""
         yield self
         hardware, key = self.hardware, f"{loop}_loop"
@@ -75,7 +75,7 @@ class Loops:
                 spec = hardware.spec.model_copy(
                     update={key: section.model_copy(update={"region": region})}
                 )
-                yield Loops.of(Hardware.of(spec))
+                yield DriveLoops.of(Hardware.of(spec))
 
     @property
     def speed_period(self) -> float:
@@ -191,29 +191,29 @@ def _speed_filter(hardware: Hardware, divider: int, time: float) -> SpeedFilter:
 
 
 @dataclass(frozen=True)
-class _Figure:
+class _TypicalRange:
     what: str
     value: float
     usual: tuple[float, float]
     question: str
 
 
-def doubts(machine: Machine) -> list[str]:
+def data_warnings(machine: Machine) -> list[str]:
     """One sentence for each figure that is out of its usual range."""
     return _questions(_circuit_figures(machine) + _shaft_figures(machine))
 
 
-def loop_doubts(loops: Loops, speed_law: Pid) -> list[str]:
+def loop_data_warnings(loops: DriveLoops, speed_law: Pid) -> list[str]:
     """The same for how the hardware and the speed loop suit the machine."""
     hardware = loops.hardware
     count = max(loops.filter.gain / 2**FILTER_BITS, 1) * float(loops.filter.lsb)
-    noise = _Figure(
+    noise = _TypicalRange(
         "The torque that one count of the encoder asks for, over the torque limit,",
         abs(speed_law.kp) * count / hardware.q_limit,
         (0, 0.25),
         "Would a lower speed_loop.region.max_frequency, or a finer encoder, do?",
     )
-    bus = _Figure(
+    bus = _TypicalRange(
         "The bus over the peak of the rated voltage",
         hardware.spec.inverter.bus_voltage / (math.sqrt(3) * hardware.machine.rated_voltage),
         (0.7, 2),
@@ -222,7 +222,7 @@ def loop_doubts(loops: Loops, speed_law: Pid) -> list[str]:
     return _questions([noise, bus])
 
 
-def _questions(figures: list[_Figure]) -> list[str]:
+def _questions(figures: list[_TypicalRange]) -> list[str]:
     return [
         f"{x.what} is {x.value:.3g}, where {x.usual[0]:g} to {x.usual[1]:g} is usual. {x.question}"
         for x in figures
@@ -230,29 +230,29 @@ def _questions(figures: list[_Figure]) -> list[str]:
     ]
 
 
-def _circuit_figures(machine: Machine) -> list[_Figure]:
+def _circuit_figures(machine: Machine) -> list[_TypicalRange]:
     circuit = machine.circuit
     impedance = machine.rated_voltage / machine.rated_current
     return [
-        _Figure(
+        _TypicalRange(
             "The leakage over the magnetizing inductance",
             circuit.leakage / circuit.magnetizing_inductance,
             (0.01, 0.5),
             "Are both in H, and is the leakage given without the magnetizing inductance?",
         ),
-        _Figure(
+        _TypicalRange(
             "The magnetizing current over the rated current",
             machine.flux_current / machine.rated_current,
             (0.12, 0.9),
             "Is magnetizing_inductance in H, not mH or Ω, and are the ratings rms?",
         ),
-        _Figure(
+        _TypicalRange(
             "The stator resistance over the rated impedance",
             circuit.stator_resistance / impedance,
             (0.002, 0.3),
             "Is stator_resistance in Ω, for one phase?",
         ),
-        _Figure(
+        _TypicalRange(
             "The rotor resistance over the rated impedance",
             circuit.rotor_resistance / impedance,
             (0.002, 0.3),
@@ -261,21 +261,21 @@ def _circuit_figures(machine: Machine) -> list[_Figure]:
     ]
 
 
-def _shaft_figures(machine: Machine) -> list[_Figure]:
+def _shaft_figures(machine: Machine) -> list[_TypicalRange]:
     return [
-        _Figure(
+        _TypicalRange(
             "The rated torque over the circuit's torque at rated current",
             machine.rated_torque / machine.torque_at(machine.rated_current),
             (0.6, 1.3),
             "Does pole_pairs count pairs, and is rated_current rms?",
         ),
-        _Figure(
+        _TypicalRange(
             "The rated speed over the synchronous speed",
             machine.rated_speed / machine.synchronous_speed,
             (0.8, 1.0),
             "Are pole_pairs and rotor_resistance right, and is rated_speed_rpm in rpm?",
         ),
-        _Figure(
+        _TypicalRange(
             "The time to rated speed at rated torque, in s,",
             machine.circuit.inertia * machine.rated_speed / machine.rated_torque,
             (0.005, 60),

@@ -13,7 +13,7 @@ from itertools import count
 
 from fixloop.ir.structure import word
 from fixloop.lti.laws import Pid
-from fixloop.realize.blocks import Sheet, Value, constant
+from fixloop.realize.blocks import ProgramBuilder, Quantity, constant
 
 
 @dataclass(frozen=True)
@@ -33,40 +33,41 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Channel:
+class PiChannel:
     """What one PI works on."""
 
     name: str
-    error: Value
-    proportional: Value  # the error if the setpoint weight is 1, and the measurement if it is 0
-    feed: Value | None = None  # added to the output
+    error: Quantity
+    proportional: Quantity  # the error if the setpoint weight is 1, and the measurement if it is 0
+    feed: Quantity | None = None  # added to the output
 
 
 @dataclass(frozen=True)
 class Pi:
     """The caller limits `raw`, then stores the integral."""
 
-    raw: Value
-    gained: Value
-    integral: Value
-    advanced: Value
+    raw: Quantity
+    gained: Quantity
+    integral: Quantity
+    advanced: Quantity
     bits: int  # of the integral
 
-    def integrated(self, excess: Value) -> Value:
+    def integrated(self, excess: Quantity) -> Quantity:
         """The next integral. `excess` is what to give back, such as the limited output less raw."""
         return (self.advanced + excess.to(self.advanced.lsb)).saturated(self.bits)
 
 
 def controllers(
-    sheet: Sheet, tuning: Tuning, limit: Value, channels: Sequence[Channel]
+    builder: ProgramBuilder, tuning: Tuning, limit: Quantity, channels: Sequence[PiChannel]
 ) -> list[Pi]:
     """One PI to each channel, all with the same integers. `limit` is the largest output."""
-    per_count, most = limit.lsb / channels[0].error.lsb, sheet.bound(limit)
+    per_count, most = limit.lsb / channels[0].error.lsb, builder.bound(limit)
     kp, half = Fraction(tuning.law.kp) / per_count, Fraction(tuning.half) / per_count
     direct = max(
-        abs(kp) * sheet.bound(x.proportional) + abs(half) * sheet.bound(x.error) for x in channels
+        abs(kp) * builder.bound(x.proportional) + abs(half) * builder.bound(x.error)
+        for x in channels
     )
-    fed = max(sheet.bound(x.feed) if x.feed else 0 for x in channels)
+    fed = max(builder.bound(x.feed) if x.feed else 0 for x in channels)
     # At a limit, the integral holds the output less the other terms.
     reach = math.ceil(most + min(fed, most) + direct).bit_length()
     roomy = max(31 - math.ceil(2 * (2**reach + direct) + most + fed).bit_length(), 0)
@@ -75,7 +76,7 @@ def controllers(
         for bits in count(roomy)
         if all(_fits(x * 2**bits, tuning.tolerance) for x in (kp, half))
     )
-    return [_controller(sheet, tuning, x, limit.lsb, scale, reach) for x in channels]
+    return [_controller(builder, tuning, x, limit.lsb, scale, reach) for x in channels]
 
 
 def _fits(counts: Fraction, tolerance: float) -> bool:
@@ -83,19 +84,24 @@ def _fits(counts: Fraction, tolerance: float) -> bool:
 
 
 def _controller(
-    sheet: Sheet, tuning: Tuning, channel: Channel, lsb: Fraction, scale: int, reach: int
+    builder: ProgramBuilder,
+    tuning: Tuning,
+    channel: PiChannel,
+    lsb: Fraction,
+    scale: int,
+    reach: int,
 ) -> Pi:
     name, unit, bits, fine = channel.name, tuning.unit, reach + scale + 1, lsb / 2**scale
-    integral = sheet.state(f"{name}_integral", word(bits), fine, unit, f"The integral in {name}")
+    integral = builder.state(f"{name}_integral", word(bits), fine, unit, f"The integral in {name}")
     gain_lsb = fine / channel.error.lsb
     even = 2 * round(tuning.half / gain_lsb) * gain_lsb  # so that halving is exact
     step = constant(f"{tuning.name}_ki_h", even, gain_lsb, tuning.gain_unit)
-    gained = sheet.let(f"{name}_gained", step * channel.error, unit, "This sample's integration")
-    advanced = sheet.let(f"{name}_advanced", integral + gained, unit)
+    gained = builder.let(f"{name}_gained", step * channel.error, unit, "This sample's integration")
+    advanced = builder.let(f"{name}_advanced", integral + gained, unit)
     middle = advanced - (gained >> 1).read_as(fine)
     kp = constant(f"{tuning.name}_kp", tuning.law.kp, gain_lsb, tuning.gain_unit)
     term = kp * channel.proportional
     raw = (middle + term if tuning.law.setpoint_weight else middle - term).to(lsb)
     comment = "The trapezoidal PI, before its limits"
-    raw = sheet.let(f"{name}_raw", channel.feed + raw if channel.feed else raw, unit, comment)
+    raw = builder.let(f"{name}_raw", channel.feed + raw if channel.feed else raw, unit, comment)
     return Pi(raw, gained, integral, advanced, bits)

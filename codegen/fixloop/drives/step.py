@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 from fixloop import ir
-from fixloop.checker.drive_claims import Slice
+from fixloop.checker.drive_claims import LoopSlice
 from fixloop.drives import sensing
 from fixloop.drives.current_control import (
     SHRINK,
@@ -19,15 +19,15 @@ from fixloop.drives.current_control import (
     orient,
     raw_lsb,
 )
-from fixloop.drives.loops import Loops
+from fixloop.drives.loops import DriveLoops
 from fixloop.drives.machine import CURRENT_BITS, Hardware
-from fixloop.drives.pi import Channel, Pi, Tuning, controllers
+from fixloop.drives.pi import Pi, PiChannel, Tuning, controllers
 from fixloop.drives.speed_control import countdown, demand_lsb, estimate, regulate, shortfall
 from fixloop.drives.transforms import PHASE_LSB, SINE, Pair, clarke, direction, inverse_park, park
 from fixloop.ir.passes import optimize
 from fixloop.ir.structure import Interval, word
 from fixloop.lti.laws import Pid
-from fixloop.realize.blocks import ONE, Sheet, Value, choose, constant
+from fixloop.realize.blocks import ONE, ProgramBuilder, Quantity, choose, constant
 
 _ROUNDING_SHARE = 1 / 8  # of δ
 _COMMENT = (
@@ -38,49 +38,49 @@ _VOLTAGE_BITS = 14  # so that a vector with both axes at their limits fits 16 bi
 _TOLERANCE = 0.002
 
 
-def drive_program(loops: Loops, current_law: Pid, speed_law: Pid) -> ir.Program:
+def drive_program(loops: DriveLoops, current_law: Pid, speed_law: Pid) -> ir.Program:
     """Raises Refusal unless the step is proved not to overflow."""
-    hardware, sheet = loops.hardware, Sheet(SINE, SHRINK)
+    hardware, builder = loops.hardware, ProgramBuilder(SINE, SHRINK)
     spec = hardware.spec
     comment = "The wanted speed of the shaft"
-    wanted = sheet.input(ir.Port("speed_ref", "int16_t", loops.filter.lsb, "rad/s", comment))
-    stator, bus = sensing.currents(sheet, hardware), sensing.bus_voltage(sheet, hardware)
-    fault = sensing.trips(sheet, hardware, stator, bus)
+    wanted = builder.input(ir.Port("speed_ref", "int16_t", loops.filter.lsb, "rad/s", comment))
+    stator, bus = sensing.currents(builder, hardware), sensing.bus_voltage(builder, hardware)
+    fault = sensing.trips(builder, hardware, stator, bus)
     longest = bus.read_as(hardware.voltage_lsb)
-    inverse = bus_inverse(sheet, hardware, longest, fault)
+    inverse = bus_inverse(builder, hardware, longest, fault)
 
-    turn, wait = sensing.shaft_turn(sheet, hardware), countdown(sheet, loops.divider)
-    shaft = estimate(sheet, loops, turn, wait)
-    magnetized = sheet.state("magnetized", Interval(0, 1), ONE, "", "1 once the flux is reached")
+    turn, wait = sensing.shaft_turn(builder, hardware), countdown(builder, loops.divider)
+    shaft = estimate(builder, loops, turn, wait)
+    magnetized = builder.state("magnetized", Interval(0, 1), ONE, "", "1 once the flux is reached")
     comment = "What the voltage limit last took from the demand"
-    unmet = sheet.state("unmet", word(16), demand_lsb(hardware), "A", comment)
+    unmet = builder.state("unmet", word(16), demand_lsb(hardware), "A", comment)
     tolerance = _ROUNDING_SHARE * spec.speed_loop.delta
     tuning = Tuning("speed", speed_law, loops.speed_period, tolerance, "A", "A s/rad")
-    q_ref = regulate(sheet, hardware, tuning, (wanted - shaft) * magnetized, wait, unmet)
+    q_ref = regulate(builder, hardware, tuning, (wanted - shaft) * magnetized, wait, unmet)
 
-    field = orient(sheet, hardware, stator, turn, shaft)
-    d_ref = _magnetize(sheet, hardware, field.magnetizing, magnetized)
+    field = orient(builder, hardware, stator, turn, shaft)
+    d_ref = _magnetize(builder, hardware, field.magnetizing, magnetized)
     tolerance = _ROUNDING_SHARE * spec.current_loop.delta
     tuning = Tuning("current", current_law, hardware.period, tolerance, "V", "V/A")
     most = longest.to(raw_lsb(inverse))
-    feed = decoupling(sheet, hardware, field, shaft, most.lsb)
-    d, q = current_loops(sheet, tuning, Pair(d_ref, q_ref), field.current, most, feed)
-    limited = limit(sheet, hardware, Pair(d.raw, q.raw), longest, inverse)
-    cut = _integrate(sheet, (d, q), limited)
+    feed = decoupling(builder, hardware, field, shaft, most.lsb)
+    d, q = current_loops(builder, tuning, Pair(d_ref, q_ref), field.current, most, feed)
+    limited = limit(builder, hardware, Pair(d.raw, q.raw), longest, inverse)
+    cut = _integrate(builder, (d, q), limited)
     taken = cut.read_as(cut.lsb * shortfall(hardware, current_law))
-    sheet.store(unmet, taken.to(unmet.lsb).saturated(16))
-    _put_out(sheet, hardware, limited.modulation, field.output_phase)
-    sheet.output("fault", "uint16_t", fault, "", f"The first trip: {sensing.FAULTS}")
-    sheet.output("speed", "int16_t", shaft, "rad/s", "The estimated speed of the shaft")
-    return optimize(sheet.program(spec.name, hardware.period, _COMMENT), spec.target.cpu)
+    builder.store(unmet, taken.to(unmet.lsb).saturated(16))
+    _put_out(builder, hardware, limited.modulation, field.output_phase)
+    builder.output("fault", "uint16_t", fault, "", f"The first trip: {sensing.FAULTS}")
+    builder.output("speed", "int16_t", shaft, "rad/s", "The estimated speed of the shaft")
+    return optimize(builder.program(spec.name, hardware.period, _COMMENT), spec.target.cpu)
 
 
-def slices(program: ir.Program) -> tuple[Slice, ...]:
+def slices(program: ir.Program) -> tuple[LoopSlice, ...]:
     """Where the d, q and speed loops lie in a step from `drive_program`."""
     lsb = {x.target: x.lsb for x in program.step.body if x.lsb}
     (wanted,) = (x.lsb for x in program.step.inputs if x.name == "speed_ref")
     currents = (
-        Slice(
+        LoopSlice(
             "current",
             reference,
             f"current_{axis}",
@@ -92,7 +92,7 @@ def slices(program: ir.Program) -> tuple[Slice, ...]:
         )
         for axis, reference in (("d", "current_d_ref"), ("q", "state.current_q_ref"))
     )
-    shaft = Slice(
+    shaft = LoopSlice(
         "speed",
         "in.speed_ref",
         "state.speed",
@@ -107,45 +107,51 @@ def slices(program: ir.Program) -> tuple[Slice, ...]:
 
 
 def current_loops(
-    sheet: Sheet,
+    builder: ProgramBuilder,
     tuning: Tuning,
     wanted: Pair,
     current: Pair,
-    limit: Value,
+    limit: Quantity,
     feed: Pair | None = None,
 ) -> list[Pi]:
     channels = []
     for k, axis in enumerate("dq"):
-        error = sheet.let(f"current_{axis}_error", wanted[k] - current[k], "A")
+        error = builder.let(f"current_{axis}_error", wanted[k] - current[k], "A")
         proportional = error if tuning.law.setpoint_weight else current[k]
-        channels.append(Channel(f"voltage_{axis}", error, proportional, feed[k] if feed else None))
-    return controllers(sheet, tuning, limit, channels)
+        channels.append(
+            PiChannel(f"voltage_{axis}", error, proportional, feed[k] if feed else None)
+        )
+    return controllers(builder, tuning, limit, channels)
 
 
-def _magnetize(sheet: Sheet, hardware: Hardware, magnetizing: Value, done: Value) -> Value:
+def _magnetize(
+    builder: ProgramBuilder, hardware: Hardware, magnetizing: Quantity, done: Quantity
+) -> Quantity:
     """The d current to ask for."""
     lsb = magnetizing.lsb  # the measured current is rounded down, and so is its reference
     rated = constant("flux_current", hardware.machine.flux_current - lsb / 2, lsb, "A")
     boost = constant("boost_current", hardware.boost_current, lsb, "A")
-    sheet.store(done, choose(magnetizing, "<", rated, done, 1))
+    builder.store(done, choose(magnetizing, "<", rated, done, 1))
     wanted = choose(done, "!=", 0, rated, boost)
-    return sheet.let("current_d_ref", wanted, "A", "More at first, to build the flux sooner")
+    return builder.let("current_d_ref", wanted, "A", "More at first, to build the flux sooner")
 
 
-def _integrate(sheet: Sheet, axes: Sequence[Pi], limited: Limited) -> Value:
+def _integrate(builder: ProgramBuilder, axes: Sequence[Pi], limited: Limited) -> Quantity:
     """Stores the d and q integrals, less what the limit cut off. Returns that cut on the q axis."""
     for axis, pi, volts in zip("dq", axes, limited.voltage, strict=True):
         comment = "What the limit cut off"
-        excess = sheet.let(f"voltage_{axis}_excess", limited.excess(volts, pi), "V", comment)
-        sheet.store(pi.integral, pi.integrated(excess))
+        excess = builder.let(f"voltage_{axis}_excess", limited.excess(volts, pi), "V", comment)
+        builder.store(pi.integral, pi.integrated(excess))
     return excess
 
 
-def _put_out(sheet: Sheet, hardware: Hardware, modulation: Pair, phase: Value) -> None:
+def _put_out(
+    builder: ProgramBuilder, hardware: Hardware, modulation: Pair, phase: Quantity
+) -> None:
     """From the frame of the flux to the three compare values."""
-    alpha, beta = inverse_park(modulation, direction(sheet, "output", phase))
-    alpha = sheet.let("modulation_alpha", alpha, comment="Inverse Park")
-    modulate(sheet, hardware, Pair(alpha, sheet.let("modulation_beta", beta)))
+    alpha, beta = inverse_park(modulation, direction(builder, "output", phase))
+    alpha = builder.let("modulation_alpha", alpha, comment="Inverse Park")
+    modulate(builder, hardware, Pair(alpha, builder.let("modulation_beta", beta)))
 
 
 def current_kernel(
@@ -155,25 +161,25 @@ def current_kernel(
 
     Each PI is trapezoidal, is limited to ±voltage_limit, and has that limit written back.
     """
-    sheet, amperes = Sheet(SINE), Fraction(current_range) / 2**CURRENT_BITS
+    builder, amperes = ProgramBuilder(SINE), Fraction(current_range) / 2**CURRENT_BITS
     a, b = (
-        sheet.let(
-            x, sheet.input(ir.Port(x, "int16_t", amperes, "A")).saturated(CURRENT_BITS + 1), "A"
+        builder.let(
+            x, builder.input(ir.Port(x, "int16_t", amperes, "A")).saturated(CURRENT_BITS + 1), "A"
         )
         for x in ("current_a", "current_b")
     )
-    angle = sheet.input(ir.Port("angle", "uint32_t", PHASE_LSB, "rad"))
-    references = [sheet.input(ir.Port(f"current_{x}_ref", "int16_t", amperes, "A")) for x in "dq"]
-    stator, flux = clarke(sheet, a, b), direction(sheet, "flux", angle)
+    angle = builder.input(ir.Port("angle", "uint32_t", PHASE_LSB, "rad"))
+    references = [builder.input(ir.Port(f"current_{x}_ref", "int16_t", amperes, "A")) for x in "dq"]
+    stator, flux = clarke(builder, a, b), direction(builder, "flux", angle)
     tuning = Tuning("current", Pid(kp, ki), period, _TOLERANCE, "V", "V/A")
     limit = constant("", voltage_limit, Fraction(voltage_limit) / 2**_VOLTAGE_BITS)
     voltages = []
-    current = park(sheet, stator, flux)
-    loops = current_loops(sheet, tuning, Pair(*references), current, limit)
+    current = park(builder, stator, flux)
+    loops = current_loops(builder, tuning, Pair(*references), current, limit)
     for axis, pi in zip("dq", loops, strict=True):
-        voltages.append(sheet.let(f"voltage_{axis}", pi.raw.saturated(_VOLTAGE_BITS + 1), "V"))
-        sheet.store(pi.integral, pi.integrated(voltages[-1] - pi.raw))
+        voltages.append(builder.let(f"voltage_{axis}", pi.raw.saturated(_VOLTAGE_BITS + 1), "V"))
+        builder.store(pi.integral, pi.integrated(voltages[-1] - pi.raw))
     turned = inverse_park(Pair(*voltages), flux)
     for axis, value in zip(("alpha", "beta"), turned, strict=True):
-        sheet.output(f"voltage_{axis}", "int16_t", value.saturated(16), "V", "")
-    return sheet.program(name, period, "One sample of the current control.")
+        builder.output(f"voltage_{axis}", "int16_t", value.saturated(16), "V", "")
+    return builder.program(name, period, "One sample of the current control.")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fixloop import ir
 from fixloop.ir.structure import word
-from fixloop.realize.blocks import Sheet, Value, constant, two_to
+from fixloop.realize.blocks import ProgramBuilder, Quantity, constant, two_to
 
 PHASE_LSB = Fraction(math.tau) / 2**32  # rad: a whole turn wraps a 32-bit word
 _SEGMENT_BITS = 9
@@ -30,40 +30,40 @@ SINE_ERROR = (math.tau / _SEGMENTS) ** 2 / 2 + math.tau / (_SEGMENTS << _OFFSET_
 class Pair(NamedTuple):
     """A space vector: α and β, d and q, or cosine and sine."""
 
-    x: Value
-    y: Value
+    x: Quantity
+    y: Quantity
 
 
-def clarke(sheet: Sheet, a: Value, b: Value) -> Pair:
+def clarke(builder: ProgramBuilder, a: Quantity, b: Quantity) -> Pair:
     """Of currents that sum to zero. A vector's length is the peak of a phase."""
     beta = constant("inverse_root3", 1 / math.sqrt(3), Q15) * (a + b * 2)
-    return Pair(a, sheet.let("current_beta", beta.to(a.lsb), "A", "Clarke: α is phase a"))
+    return Pair(a, builder.let("current_beta", beta.to(a.lsb), "A", "Clarke: α is phase a"))
 
 
-def direction(sheet: Sheet, name: str, phase: Value) -> Pair:
+def direction(builder: ProgramBuilder, name: str, phase: Quantity) -> Pair:
     """Cosine and sine, along the tangent from the start of the phase's segment."""
-    index = sheet.let(f"{name}_segment", (phase >> (32 - _SEGMENT_BITS)).read_as(Fraction(1)))
+    index = builder.let(f"{name}_segment", (phase >> (32 - _SEGMENT_BITS)).read_as(Fraction(1)))
     within = (phase >> (32 - _SEGMENT_BITS - _OFFSET_BITS)).wrapped(_OFFSET_BITS)
     turns = within.read_as(two_to(-_SEGMENT_BITS - _OFFSET_BITS))
     offset = constant("two_pi", math.tau, two_to(-5)) * turns
-    offset = sheet.let(f"{name}_offset", offset, "rad", "From the start of the segment")
+    offset = builder.let(f"{name}_offset", offset, "rad", "From the start of the segment")
     cos, sin = (
-        sheet.let(f"{name}_{part}_start", Value(ir.Lookup(SINE.name, at.expr), Q15))
+        builder.let(f"{name}_{part}_start", Quantity(ir.Lookup(SINE.name, at.expr), Q15))
         for part, at in (("cos", index + _SEGMENTS // 4), ("sin", index))
     )
     error = f"Within {math.ceil(SINE_ERROR * 1e5) / 1e5:g} of the true value"
     return Pair(
-        sheet.let(f"{name}_cos", cos - (sin * offset).to(Q15), comment=error),
-        sheet.let(f"{name}_sin", sin + (cos * offset).to(Q15)),
+        builder.let(f"{name}_cos", cos - (sin * offset).to(Q15), comment=error),
+        builder.let(f"{name}_sin", sin + (cos * offset).to(Q15)),
     )
 
 
-def park(sheet: Sheet, current: Pair, flux: Pair) -> Pair:
+def park(builder: ProgramBuilder, current: Pair, flux: Pair) -> Pair:
     (alpha, beta), (cos, sin) = current, flux
     d, q = (x.to(alpha.lsb) for x in (alpha * cos + beta * sin, beta * cos - alpha * sin))
     return Pair(
-        sheet.let("current_d", d, "A", "Park: the current along the flux"),
-        sheet.let("current_q", q, "A", "The current across the flux, which makes the torque"),
+        builder.let("current_d", d, "A", "Park: the current along the flux"),
+        builder.let("current_q", q, "A", "The current across the flux, which makes the torque"),
     )
 
 
@@ -81,8 +81,8 @@ def floor_bits(least: float) -> int:
 
 
 def reciprocal(
-    sheet: Sheet, name: str, divisor: Value, least: float, usual: float
-) -> tuple[Value, Value]:
+    builder: ProgramBuilder, name: str, divisor: Quantity, least: float, usual: float
+) -> tuple[Quantity, Quantity]:
     """A state for 1/divisor, and its next value by Newton's method. The sizes are in counts.
 
     Each step squares the relative error. With the correction limited to a half, it converges from
@@ -91,8 +91,8 @@ def reciprocal(
     one = 1 << (floor_bits(least) + 15)
     initial = min(round(one / usual), _MOST.high)
     lsb, comment = 1 / (one * divisor.lsb), f"1/{name}, tracked by Newton's method"
-    inverse = sheet.state(f"{name}_inverse", _MOST, lsb, "", comment, initial)
+    inverse = builder.state(f"{name}_inverse", _MOST, lsb, "", comment, initial)
     product = divisor * inverse
     residual = (constant("", 1, product.lsb) - product).to(Q15).saturated(15)
-    residual = sheet.let(f"{name}_residual", residual, comment=f"1 - {name} · {name}_inverse")
+    residual = builder.let(f"{name}_residual", residual, comment=f"1 - {name} · {name}_inverse")
     return inverse, (inverse + (inverse * residual).to(lsb)).between(*_MOST)

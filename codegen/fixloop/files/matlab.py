@@ -271,7 +271,7 @@ def read_plant(path: Path, choice: Choice) -> StoredPlant:
     found = read_variables(path)
     with blamed_on(path):
         prefix = _prefix(found, choice)
-        scope = _Scope(found, prefix)
+        scope = _VariableScope(found, prefix)
         arrays = scope.without_descriptor(scope.arrays(choice.variables), choice)
         prefix = prefix or _source_of(found, arrays)
         period, dead_time = read_period(found, prefix, choice.period), choice.dead_time
@@ -323,7 +323,7 @@ def _no_plant(found: Variables, system: str | None) -> InputError:
     return InputError("plant.file", f"it has no plant matrices. It holds {names}", remedy)
 
 
-class _Scope:
+class _VariableScope:
     def __init__(self, found: Variables, prefix: str) -> None:
         self._found, self._prefix = found, prefix
         every = (*found.arrays, *found.others, *found.objects)

@@ -38,13 +38,13 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ColumnTable:
     columns: tuple[Column, ...]  # those that hold numbers
     lines: Vector  # each row's line in the file
     skipped: int  # lines among the data that are no rows of it
 
 
-def read_columns(path: Path, decimal: str | None = None) -> Table:
+def read_columns(path: Path, decimal: str | None = None) -> ColumnTable:
     """`decimal` is "." or ","; by default the numbers themselves must tell."""
     lines = [x.strip(" ") for x in read_text(path, _MOST_BYTES).content.split("\n")]
     if max(map(len, lines)) > _LONGEST_LINE:
@@ -64,7 +64,7 @@ def read_columns(path: Path, decimal: str | None = None) -> Table:
         _column(j + 1, headings[j], [rows[k][j] for k in kept], decimal, path) for j in range(width)
     )
     numeric = tuple(x for x in columns if np.isfinite(x.values).mean() > 0.5)
-    return Table(numeric, np.array(kept) + 1.0, len(skipped))
+    return ColumnTable(numeric, np.array(kept) + 1.0, len(skipped))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -20,7 +20,7 @@ _SAVE_AS = "Save it as plain text, in UTF-8"
 
 
 @dataclass(frozen=True)
-class Text:
+class DecodedText:
     content: str  # its lines end in \n
     is_guessed: bool  # it was in some 8-bit code page, and Windows-1252 was assumed
 
@@ -39,7 +39,7 @@ def require_file(path: Path, most_bytes: int) -> None:
         raise InputError("", cause, "Keep only what is needed", path)
 
 
-def read_text(path: Path, most_bytes: int) -> Text:
+def read_text(path: Path, most_bytes: int) -> DecodedText:
     require_file(path, most_bytes)
     try:
         data = path.read_bytes()
@@ -55,7 +55,7 @@ def read_text(path: Path, most_bytes: int) -> Text:
         raise InputError("", "it is not a text file", _SAVE_AS, path)
     # Ctrl-Z ends a file for some old tools, and marks are left where files were joined.
     text = text.removesuffix("\x1a").replace("\ufeff", "")
-    return Text(text.replace("\r\n", "\n").replace("\r", "\n"), encoding == "cp1252")
+    return DecodedText(text.replace("\r\n", "\n").replace("\r", "\n"), encoding == "cp1252")
 
 
 def _encoding(data: bytes) -> str:

@@ -183,7 +183,7 @@ JOURNAL = f"{STAGING}/journal.json"
 
 
 @dataclass(frozen=True)
-class _Change:
+class _FileChange:
     path: str
     backup: str | None  # where the old file goes, if there is one
     new_hash: str | None  # None if the file is only removed
@@ -196,7 +196,7 @@ def replace_files(
     if os.path.lexists(folder / STAGING):
         raise InputError("", "it is in the way", "Remove it", folder / STAGING)
     changes = [
-        _Change(
+        _FileChange(
             path,
             kept.get(path, f"{STAGING}/old{k}") if os.path.lexists(folder / path) else None,
             content_hash(contents[path]) if path in contents else None,
@@ -230,7 +230,7 @@ def has_staging(folder: Path) -> bool:
 
 
 def _stage(
-    folder: Path, contents: Mapping[str, bytes], changes: Sequence[_Change]
+    folder: Path, contents: Mapping[str, bytes], changes: Sequence[_FileChange]
 ) -> dict[str, Path]:
     (folder / STAGING).mkdir()
     staged = {path: folder / STAGING / f"new{k}" for k, path in enumerate(contents)}
@@ -242,7 +242,7 @@ def _stage(
     return staged
 
 
-def _end(folder: Path, changes: Sequence[_Change]) -> None:
+def _end(folder: Path, changes: Sequence[_FileChange]) -> None:
     """Undoes the changes unless they were committed. If it is cut short, it can be run again."""
     uncommitted = (folder / JOURNAL).exists()
     if uncommitted:
@@ -257,7 +257,7 @@ def _end(folder: Path, changes: Sequence[_Change]) -> None:
     shutil.rmtree(folder / STAGING, ignore_errors=True)
 
 
-def _remove_new(folder: Path, change: _Change) -> None:
+def _remove_new(folder: Path, change: _FileChange) -> None:
     there = folder / change.path
     is_old = change.backup and not os.path.lexists(folder / change.backup)
     if is_old or not there.is_file():
@@ -268,10 +268,10 @@ def _remove_new(folder: Path, change: _Change) -> None:
         announce_kept(there.replace(folder / edited_name(folder, change.path)))
 
 
-def _read_journal(folder: Path) -> list[_Change]:
+def _read_journal(folder: Path) -> list[_FileChange]:
     """The folder may be another's, so a journal that reaches outside it is not followed."""
     with suppress(ValueError, TypeError, RecursionError):
-        changes = [_Change(*row) for row in json.loads((folder / JOURNAL).read_bytes())]
+        changes = [_FileChange(*row) for row in json.loads((folder / JOURNAL).read_bytes())]
         paths = [x.path for x in changes] + [x.backup for x in changes if x.backup]
         parents = (Path(os.path.realpath((folder / path).parent)) for path in paths)
         if all(map(is_inside, paths)) and all(x.is_relative_to(folder.resolve()) for x in parents):

@@ -17,11 +17,11 @@ from matplotlib.figure import Figure
 
 from fixloop import Refusal
 from fixloop.build import build_loop
-from fixloop.design.structured.tuning import feasible
+from fixloop.design.structured.tuning import is_feasible
 from fixloop.files.templates import template
 from fixloop.identify.fit import SIGMAS, Fit
-from fixloop.identify.log import Log, Step
-from fixloop.lti.numerics import above, below
+from fixloop.identify.log import Log, LoggedStep
+from fixloop.lti.numerics import round_down, round_up
 from fixloop.optimize import Budget
 from fixloop.spec.problem import Problem
 from fixloop.spec.section import check_name
@@ -33,12 +33,12 @@ _MOST_POINTS = 4000
 
 
 @dataclass(frozen=True)
-class Signal:
+class LoggedSignal:
     name: str
     unit: str
 
     @staticmethod
-    def of(heading: str, default: str) -> "Signal":
+    def of(heading: str, default: str) -> "LoggedSignal":
         """From a heading such as "speed_rpm" or "Speed (rad/s)"."""
         heading = "".join(filter(str.isprintable, heading))
         parts = re.fullmatch(r"(.*?)\s*[(\[](.{0,40})[)\]]", heading)
@@ -46,16 +46,16 @@ class Signal:
         words, unit = parts.groups() if parts else (heading, "")
         name = "_".join(re.findall(r"[^\W_]+", words.lower()))
         try:
-            return Signal(check_name(name), unit)
+            return LoggedSignal(check_name(name), unit)
         except ValueError:
-            return Signal(default, unit)
+            return LoggedSignal(default, unit)
 
 
-def signals(log: Log) -> tuple[Signal, Signal]:
+def signals(log: Log) -> tuple[LoggedSignal, LoggedSignal]:
     """The measurement and the actuator, with names that do not collide."""
     sensor, actuator = (
-        Signal.of(log.measured_heading, "measured"),
-        Signal.of(log.input_heading, "command"),
+        LoggedSignal.of(log.measured_heading, "measured"),
+        LoggedSignal.of(log.input_heading, "command"),
     )
     if sensor.name.startswith(actuator.name) or actuator.name.startswith(sensor.name):
         return replace(sensor, name="measured"), replace(actuator, name="command")
@@ -68,7 +68,7 @@ def draft(log: Log, fit: Fit, notes: list[str], budget: Budget) -> str:
         budget.report("Looking for requirements that certify")
         try:
             problem = Problem.from_table(tomllib.loads(text))
-            if feasible(problem):
+            if is_feasible(problem):
                 build_loop(problem)
                 return text
         except Refusal:
@@ -82,7 +82,9 @@ def _ladder(log: Log, fit: Fit, notes: list[str]) -> Iterator[str]:
     delay = fit.parameters["dead_time"].high if "dead_time" in fit.parameters else 0.0
     logged = min(float(np.median(np.diff(log.time))), fit.lag / 3)
     rate = _round_figure(1 / max(logged, fit.lag / _SAMPLES_IN_LAG, delay / _SAMPLES_IN_DEAD_TIME))
-    ranges = {name: (below(x.low, 3), above(x.high, 3)) for name, x in fit.parameters.items()}
+    ranges = {
+        name: (round_down(x.low, 3), round_up(x.high, 3)) for name, x in fit.parameters.items()
+    }
     if delay * rate < 0.05:  # too short to matter
         ranges.pop("dead_time", None)
     sensor, actuator = signals(log)
@@ -99,7 +101,7 @@ def _ladder(log: Log, fit: Fit, notes: list[str]) -> Iterator[str]:
     }
     rings = fit.order == 2 and fit.parameters["damping_ratio"].value < 0.8
     for share in _DECAYS:
-        decay = below(share / (fit.lag + delay + 1.5 / rate), 2)
+        decay = round_down(share / (fit.lag + delay + 1.5 / rate), 2)
         for damping in (0.6, 0.3) if share > _DECAYS[-2] else (0.3, 0.0):
             keys = {"structure": "pid" if rings else "pi", "decay": decay, "damping": damping}
             yield template("spec/identified.toml.j2").render(frame | keys)
@@ -111,12 +113,12 @@ def _round_figure(value: float) -> float:
     return min(figures, key=lambda figure: abs(math.log(figure / value)))
 
 
-def _inline(signal: Signal, key: str, size: float) -> str:
+def _inline(signal: LoggedSignal, key: str, size: float) -> str:
     unit = f"unit = {json.dumps(signal.unit, ensure_ascii=False)}, " if signal.unit else ""
     return f'{{ name = "{signal.name}", {unit}{key} = {float(f"{size:.3g}")} }}'
 
 
-def to_png(log: Log, step: Step, fit: Fit) -> bytes:
+def to_png(log: Log, step: LoggedStep, fit: Fit) -> bytes:
     """The whole log, and the rise close up."""
     figure, (sensor, _) = Figure(figsize=(9, 3.6), layout="constrained"), signals(log)
     start = fit.start if step.at is None else step.at

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from fixloop import Refusal
-from fixloop.identify.log import Step, deviation, noise
+from fixloop.identify.log import LoggedStep, deviation, noise
 from fixloop.lti import Vector
 
 SIGMAS = 3  # each range is this many standard errors either way
@@ -54,9 +54,9 @@ class Fit:
         )
 
 
-def fit(step: Step, order: int | None = None) -> Fit:
+def fit(step: LoggedStep, order: int | None = None) -> Fit:
     """By default the second order is taken only if it fits clearly better."""
-    problem = _Problem(step)
+    problem = _LeastSquares(step)
     first, second = (problem.solve(k) if order in (None, k) else None for k in (1, 2))
     if first and second and second.misfit**2 > _WORTH_AN_ORDER * first.misfit**2:
         second = None
@@ -89,13 +89,13 @@ def _rise(time: Vector, poles: Vector) -> Vector:
     )
 
 
-class _Problem:
+class _LeastSquares:
     """The unknowns are the offset, the height, the start, and the logarithms of the poles' figures.
 
     Time is counted from the half-way point, in rise times, and the response is scaled to 1.
     """
 
-    def __init__(self, step: Step) -> None:
+    def __init__(self, step: LoggedStep) -> None:
         moved, self._step = deviation(step.measured), step
         level = np.median(moved[moved >= moved.max() / 2.5])
         early, half, late = (int(np.argmax(moved >= x * level)) for x in (0.2, 0.5, 0.75))

@@ -179,7 +179,7 @@ def _time_unit(clock: Column, ticks: Vector, stated: str | None) -> tuple[str, s
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class LoggedStep:
     time: Vector
     measured: Vector
     size: float  # of the input's step
@@ -187,7 +187,7 @@ class Step:
     notes: tuple[str, ...]
 
 
-def first_step(log: Log, size: float | None, at: float | None) -> Step:
+def first_step(log: Log, size: float | None, at: float | None) -> LoggedStep:
     """`size` and `at` describe the step of a log that has no input."""
     log = _without_spikes(log)
     if log.input is None:
@@ -207,7 +207,9 @@ def first_step(log: Log, size: float | None, at: float | None) -> Step:
         notes.append(
             f"What follows {log.time[end - 1]:.4g} s is no part of the step, and was left out."
         )
-    step = Step(log.time[:end], log.measured[:end], 1.0 if size is None else size, at, tuple(notes))
+    step = LoggedStep(
+        log.time[:end], log.measured[:end], 1.0 if size is None else size, at, tuple(notes)
+    )
     _require_response(step)
     return step
 
@@ -272,7 +274,7 @@ def _before_coasting(measured: Vector) -> int:
     return end - (end - risen) // 20
 
 
-def _require_response(step: Step) -> None:
+def _require_response(step: LoggedStep) -> None:
     if not (np.isfinite(step.size) and 1e-20 < abs(step.size) < 1e20):
         raise InputError("--step", f"a step of {step.size:g} moves nothing", "Give its real size")
     if step.at is not None and not step.time[0] - np.ptp(step.time) <= step.at < step.time[-1]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from fixloop import ir
-from fixloop.ir.ranges import Node, Value
+from fixloop.ir.ranges import BoundedValue, Node
 from fixloop.ir.structure import TYPE_RANGE, Interval, storage_type, walk, word
 
 
@@ -245,7 +245,9 @@ class Lowering:
         return op
 
 
-def lower_routine(program: ir.Program, routine: ir.Routine, values: Iterable[Value]) -> list[Op]:
+def lower_routine(
+    program: ir.Program, routine: ir.Routine, values: Iterable[BoundedValue]
+) -> list[Op]:
     """One operation to each statement."""
     lowering = Lowering(program, routine)
     return [lowering.assign(value.name, value.node, value.ctype) for value in values]

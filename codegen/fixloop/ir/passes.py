@@ -58,14 +58,14 @@ _SPILLS = 1.15  # an allowance for running out of registers, so that the estimat
 
 
 @dataclass(frozen=True)
-class Cost:
+class CostEstimate:
     """Estimates for the longest path through the step, with gcc -O2 and no wait states."""
 
     instructions: int
     cycles: int
 
 
-def estimate(program: Program, cpu: Cpu) -> Cost:
+def estimate(program: Program, cpu: Cpu) -> CostEstimate:
     """Raises Refusal unless the program is proved not to overflow."""
     values = prove_ranges(program).routines["step"]
     ops = lower_routine(program, program.step, values)
@@ -73,7 +73,7 @@ def estimate(program: Program, cpu: Cpu) -> Cost:
     stores = sum("." in value.name for value in values)
     column = _column(cpu)
     count = _CALL[column] + _LOAD[column] * len(fields) + stores + _SPILLS * arithmetic(ops, cpu)
-    return Cost(round(count), round(count * _cycles_per_instruction(cpu)))
+    return CostEstimate(round(count), round(count * _cycles_per_instruction(cpu)))
 
 
 def report(program: Program, cpu: Cpu, clock_hz: float | None) -> dict[str, Any]:

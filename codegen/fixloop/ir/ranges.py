@@ -285,7 +285,7 @@ def _entries(name: str, table: tuple[int, ...], index: Interval) -> Interval:
 
 
 @dataclass(frozen=True)
-class Value:
+class BoundedValue:
     """An assignment, with the range of each operation in it and the type of its target."""
 
     statement: Assign
@@ -309,7 +309,7 @@ class Value:
 
 @dataclass(frozen=True)
 class Ranges:
-    routines: Mapping[str, tuple[Value, ...]]  # in the order of each routine's statements
+    routines: Mapping[str, tuple[BoundedValue, ...]]  # in the order of each routine's statements
 
     def of(self, name: str, routine: str = "step") -> Interval:
         """The range of an output or a local, or of the last value assigned to a state."""
@@ -325,7 +325,7 @@ def prove_ranges(program: Program) -> Ranges:
     return Ranges({routine.name: tuple(_prove(program, routine)) for routine in program.routines})
 
 
-def _prove(program: Program, routine: Routine) -> Iterator[Value]:
+def _prove(program: Program, routine: Routine) -> Iterator[BoundedValue]:
     scope = Scope(routine.inputs, program.states, program.tables)
     ports = {f"out.{port.name}": port.ctype for port in routine.outputs}
     allowed = {name: TYPE_RANGE[ctype] for name, ctype in ports.items()}
@@ -340,7 +340,7 @@ def _prove(program: Program, routine: Routine) -> Iterator[Value]:
         except Refusal as fault:
             place = f"{target} in {program.name}_{routine.name}"
             raise Refusal(f"No overflow is not proved for {place}: {fault}.") from None
-        yield Value(statement, node, ports.get(target) or storage_type(room))
+        yield BoundedValue(statement, node, ports.get(target) or storage_type(room))
 
 
 def _check_operations(node: Node) -> None:

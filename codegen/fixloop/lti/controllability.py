@@ -16,10 +16,10 @@ from scipy import linalg
 
 from fixloop import InputError, Refusal
 from fixloop.lti import ComplexArray, Matrix, Vector, matrix
-from fixloop.lti.numerics import balanced, off_diagonal, or_one, spectral_radius
+from fixloop.lti.numerics import balance, nonzero_or_one, off_diagonal, spectral_radius
 from fixloop.lti.plant import Plant
-from fixloop.lti.poles import listed
-from fixloop.lti.systems import StateSpace, in_s
+from fixloop.lti.poles import format_poles
+from fixloop.lti.systems import StateSpace, to_s_plane
 from fixloop.region import Region
 
 RANK_TOLERANCE = 1e-10  # for a pair that `scaled_pair` has brought near 1
@@ -49,7 +49,7 @@ class Scaling:
         push = np.linalg.norm(partly.B, axis=0)
         disturbance = 1 / float(np.linalg.norm(partly.Bw) or 1.0)
         output = float(np.linalg.norm(partly.Cz) or 1.0)
-        return Scaling(rate, states, 1 / or_one(push), disturbance, output)
+        return Scaling(rate, states, 1 / nonzero_or_one(push), disturbance, output)
 
     def apply(self, plant: Plant) -> Plant:
         """The plant in these units; y keeps its own.
@@ -127,7 +127,7 @@ def _rough_reach(A: Matrix, B: Matrix) -> Vector:
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
-def checked_pair(A: ArrayLike, B: ArrayLike) -> tuple[Matrix, Matrix]:
+def as_pair(A: ArrayLike, B: ArrayLike) -> tuple[Matrix, Matrix]:
     """A caller's pair as matrices. A flat B is one input."""
     a, b = matrix(A), matrix(B).T if np.ndim(B) == 1 else matrix(B)
     if a.shape != (len(b), len(b)) or not b.size:
@@ -138,7 +138,7 @@ def checked_pair(A: ArrayLike, B: ArrayLike) -> tuple[Matrix, Matrix]:
     return a, b
 
 
-def scaled_pair(A: Matrix, B: Matrix, rate: float = 0.0) -> tuple[Matrix, Matrix, Scaling]:
+def scale_pair(A: Matrix, B: Matrix, rate: float = 0.0) -> tuple[Matrix, Matrix, Scaling]:
     """The pair in units that bring its numbers near 1, and its eigenvalues over `rate`."""
     plant = Plant.from_matrices(A, B)
     scaling = Scaling.of(plant, rate or spectral_radius(A) or 1.0)
@@ -164,32 +164,35 @@ def split_reachable(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
     return reached, rest
 
 
-def fixed_poles(A: Matrix, B: Matrix, period: float | None = None) -> ComplexArray:
+def uncontrollable_poles(A: Matrix, B: Matrix, period: float | None = None) -> ComplexArray:
     """The poles, in s, that no feedback moves."""
     shift = np.eye(len(A)) if period else 0.0
-    a, b, scaling = scaled_pair(A - shift, B)
+    a, b, scaling = scale_pair(A - shift, B)
     rest = split_reachable(a, b)[1]
     values = np.linalg.eigvals(rest.T @ a @ rest)
     values = np.where(abs(values) < 1e-7, 0, values) * scaling.rate
-    return in_s(values + bool(period), period)
+    return to_s_plane(values + bool(period), period)
 
 
 def require_controllable(
     A: Matrix, B: Matrix, period: float | None, region: Region, hint: str = ""
 ) -> None:
     """Refuses a plant with a pole that is outside the region and cannot be moved."""
-    if len(stuck := stuck_poles(A, B, period, region)):
+    if len(stuck := uncontrollable_poles_outside(A, B, period, region)):
         hint = hint if (stuck == 0).any() else ""
         raise Refusal(
-            f"The plant is uncontrollable: no input moves its {listed(stuck)}, outside the region "
+            f"The plant is uncontrollable: no input moves its {format_poles(stuck)}, outside the "
+            "region "
             f"({region}). {hint}Add an actuator that reaches it, or "
             "widen the region."
         )
 
 
-def stuck_poles(A: Matrix, B: Matrix, period: float | None, region: Region) -> ComplexArray:
+def uncontrollable_poles_outside(
+    A: Matrix, B: Matrix, period: float | None, region: Region
+) -> ComplexArray:
     """The fixed poles that are outside the region, and not fast ones of a sampled loop."""
-    fixed = fixed_poles(A, B, period)
+    fixed = uncontrollable_poles(A, B, period)
     fast = fixed.real < -region.own_fast_rate(period) * (1 + 1e-9)
     return fixed[(region.excess(fixed) >= -1e-9 * abs(fixed)) & ~fast]
 
@@ -241,7 +244,7 @@ def _chains(A: Matrix, B: Matrix) -> dict[int, list[Matrix]]:
     return chains
 
 
-def joined(entries: Sequence[Sequence[StateSpace]]) -> StateSpace:
+def join_entries(entries: Sequence[Sequence[StateSpace]]) -> StateSpace:
     """One system whose entry (i, j) is entries[i][j], each with states of its own."""
     placed = [(i, j, x) for i, row in enumerate(entries) for j, x in enumerate(row)]
     outputs, inputs = np.eye(len(entries)), np.eye(len(entries[0]))
@@ -254,7 +257,7 @@ def joined(entries: Sequence[Sequence[StateSpace]]) -> StateSpace:
     )
 
 
-def minimal(system: StateSpace) -> StateSpace:
+def minimal_realization(system: StateSpace) -> StateSpace:
     """Without the states that no input moves or no output shows; itself if there are none.
 
     Entries that share an integrator must share its state, or the loop would keep a pole at z = 1.
@@ -280,7 +283,9 @@ def entry_polynomials(system: StateSpace) -> list[list[tuple[Vector, Vector]]]:
     return [
         [
             _polynomials(
-                minimal(StateSpace(A, system.B[:, [j]], system.C[[i]], system.D[[i]][:, [j]]))
+                minimal_realization(
+                    StateSpace(A, system.B[:, [j]], system.C[[i]], system.D[[i]][:, [j]])
+                )
             )
             for j in range(p)
         ]
@@ -305,7 +310,7 @@ def _evened(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     n, size = len(A), np.abs(A).max(initial=0.0) or 1.0
     into, out = np.linalg.norm(_unit_columns(B), axis=1), np.linalg.norm(_unit_columns(C.T), axis=1)
     whole = np.block([[off_diagonal(A) / size, into[:, None]], [out, 0.0]])
-    scales = balanced(whole)[1][:n]
+    scales = balance(whole)[1][:n]
     return A * scales / scales[:, None], B / scales[:, None], C * scales
 
 
@@ -317,4 +322,4 @@ def _reached(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:
 
 
 def _unit_columns(M: Matrix) -> Matrix:
-    return M / or_one(np.linalg.norm(M, axis=0))
+    return M / nonzero_or_one(np.linalg.norm(M, axis=0))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop.lti import Matrix, Vector, matrix
-from fixloop.lti.numerics import off_diagonal, or_one
+from fixloop.lti.numerics import nonzero_or_one, off_diagonal
 from fixloop.lti.plant import Plant
 from fixloop.lti.uncertain import UncertainPlant, evaluate
 
@@ -16,7 +16,7 @@ _RANK_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Fractional:
+class Lft:
     """The matrix A + B (I - Δ D)⁻¹ Δ C, with Δ = diag(δ[owners]).
 
     Each δ runs from -1 to 1 as its parameter runs through its range.
@@ -29,71 +29,69 @@ class Fractional:
     owners: NDArray[np.int_]
 
     @staticmethod
-    def constant(value: float | Matrix) -> "Fractional":
+    def constant(value: float | Matrix) -> "Lft":
         A = matrix(value)
         B, C = np.zeros((len(A), 0)), np.zeros((0, A.shape[1]))
-        return Fractional(A, B, C, np.zeros((0, 0)), np.zeros(0, int))
+        return Lft(A, B, C, np.zeros((0, 0)), np.zeros(0, int))
 
     def at(self, delta: Vector) -> Matrix:
         gains = delta[self.owners][:, None]
         loop = np.eye(len(self.D)) - gains * self.D
         return self.A + self.B @ np.linalg.solve(loop, gains * self.C)
 
-    def __add__(self, other: "Fractional") -> "Fractional":
+    def __add__(self, other: "Lft") -> "Lft":
         B, C = np.hstack([self.B, other.B]), np.vstack([self.C, other.C])
         D = linalg.block_diag(self.D, other.D)
-        return Fractional(self.A + other.A, B, C, D, np.append(self.owners, other.owners))
+        return Lft(self.A + other.A, B, C, D, np.append(self.owners, other.owners))
 
-    def __sub__(self, other: "Fractional") -> "Fractional":
-        return self + Fractional(-other.A, -other.B, other.C, other.D, other.owners)
+    def __sub__(self, other: "Lft") -> "Lft":
+        return self + Lft(-other.A, -other.B, other.C, other.D, other.owners)
 
-    def __mul__(self, other: "Fractional") -> "Fractional":
+    def __mul__(self, other: "Lft") -> "Lft":
         B, C = np.hstack([self.B, self.A @ other.B]), np.vstack([self.C @ other.A, other.C])
         D = linalg.block_diag(self.D, other.D)
         D[: len(self.D), len(self.D) :] = self.C @ other.B
-        return Fractional(self.A @ other.A, B, C, D, np.append(self.owners, other.owners))
+        return Lft(self.A @ other.A, B, C, D, np.append(self.owners, other.owners))
 
-    def __truediv__(self, other: "Fractional") -> "Fractional":
+    def __truediv__(self, other: "Lft") -> "Lft":
         A = matrix(np.linalg.inv(other.A))
         D = other.D - other.C @ A @ other.B
-        return self * Fractional(A, -A @ other.B, other.C @ A, D, other.owners)
+        return self * Lft(A, -A @ other.B, other.C @ A, D, other.owners)
 
-    def reduced(self) -> "Fractional":
+    def reduced(self) -> "Lft":
         """The same matrix, without the channels that no input reaches or no output shows."""
         sizes = abs(self.at(np.full(self.owners.max(initial=0) + 1, 0.5)) - self.A)
-        rows = or_one(sizes.max(axis=1, initial=0.0))[:, None]
-        columns = or_one((sizes / rows).max(axis=0, initial=0.0))
-        even = Fractional(self.A, self.B / rows, self.C / columns, self.D, self.owners).balanced()
+        rows = nonzero_or_one(sizes.max(axis=1, initial=0.0))[:, None]
+        columns = nonzero_or_one((sizes / rows).max(axis=0, initial=0.0))
+        even = Lft(self.A, self.B / rows, self.C / columns, self.D, self.owners).balanced()
         least = even._reachable()._transposed()._reachable()._transposed()
-        return Fractional(self.A, least.B * rows, least.C * columns, least.D, least.owners)
+        return Lft(self.A, least.B * rows, least.C * columns, least.D, least.owners)
 
-    def balanced(self) -> "Fractional":
+    def balanced(self) -> "Lft":
         """The same matrix, with as much flowing into each channel as out of it."""
         B, C, D = self.B, self.C, self.D
         for _ in range(8):
             inner = off_diagonal(D)
             into = np.linalg.norm(np.hstack([C, inner]), axis=1)
             out = np.linalg.norm(np.vstack([B, inner]), axis=0)
-            scale = np.where(into * out > 0, or_one(into) / or_one(out), 1.0) ** 0.4
+            scale = np.where(into * out > 0, nonzero_or_one(into) / nonzero_or_one(out), 1.0) ** 0.4
             B, C, D = B * scale, C / scale[:, None], D * scale / scale[:, None]
-        return Fractional(self.A, B, C, D, self.owners)
+        return Lft(self.A, B, C, D, self.owners)
 
-    def _transposed(self) -> "Fractional":
-        return Fractional(self.A.T, self.C.T, self.B.T, self.D.T, self.owners)
+    def _transposed(self) -> "Lft":
+        return Lft(self.A.T, self.C.T, self.B.T, self.D.T, self.owners)
 
-    def _reachable(self) -> "Fractional":
+    def _reachable(self) -> "Lft":
         basis, owners = np.zeros((len(self.D), 0)), self.owners[:0]
         while True:
             wider, owners = _span_by_owner(np.hstack([self.C, self.D @ basis]), self.owners)
             if wider.shape[1] <= basis.shape[1]:
                 D = wider.T @ self.D @ wider
-                return Fractional(self.A, self.B @ wider, wider.T @ self.C, D, owners)
+                return Lft(self.A, self.B @ wider, wider.T @ self.C, D, owners)
             basis = wider
 
 
-def fractional_plant(
-    family: UncertainPlant, measures_state: bool
-) -> tuple[Plant, NDArray[np.int_]]:
+def lft_plant(family: UncertainPlant, measures_state: bool) -> tuple[Plant, NDArray[np.int_]]:
     """The plant in the middle of the ranges, with w = Δ z for its w and z; and Δ's owners."""
     n = family.order
     rows = range(n if measures_state else n + family.outputs)
@@ -108,20 +106,18 @@ def fractional_plant(
     return Plant(A, B, C, D, Bw, Dyw, Cz, Dzu, form.D, family.period, dead_time), form.owners
 
 
-def _fractional_form(
-    family: UncertainPlant, rows: Sequence[int], columns: Sequence[int]
-) -> Fractional:
+def _fractional_form(family: UncertainPlant, rows: Sequence[int], columns: Sequence[int]) -> Lft:
     """These rows and columns of the family's system matrix, about the middle of its ranges."""
-    values = {name: Fractional.constant(value) for name, value in family.constants}
+    values = {name: Lft.constant(value) for name, value in family.constants}
     for index, p in enumerate(family.parameters):
         middle, reach = matrix((p.high + p.low) / 2), matrix((p.high - p.low) / 2)
-        values[p.name] = Fractional(middle, reach, matrix(1), matrix(0), np.array([index]))
-    total = Fractional.constant(np.zeros((len(rows), len(columns))))
+        values[p.name] = Lft(middle, reach, matrix(1), matrix(0), np.array([index]))
+    total = Lft.constant(np.zeros((len(rows), len(columns))))
     for i, row in enumerate(rows):
         for j, column in enumerate(columns):
-            entry = evaluate(family.entries[row][column], values, Fractional.constant).reduced()
+            entry = evaluate(family.entries[row][column], values, Lft.constant).reduced()
             place, pick = np.eye(len(rows), 1, -i), np.eye(1, len(columns), j)
-            total += Fractional.constant(place) * entry * Fractional.constant(pick)
+            total += Lft.constant(place) * entry * Lft.constant(pick)
     return total.reduced()
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from fixloop.lti import ComplexArray, Vector
-from fixloop.lti.norms import balanced_states
+from fixloop.lti.norms import balance_states
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace, z_to_s
 
@@ -36,7 +36,7 @@ class SchurSystem:
     """Channel k leads from input k to output k. Frequencies are in rad/s."""
 
     def __init__(self, system: StateSpace) -> None:
-        system = balanced_states(system)
+        system = balance_states(system)
         self.T, Q = linalg.schur(system.A, output="complex")
         self.B = Q.conj().T @ system.B
         self.C = system.C @ Q

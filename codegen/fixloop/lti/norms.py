@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fixloop.lti import Vector
-from fixloop.lti.numerics import balanced, solve_lyapunov
+from fixloop.lti.numerics import balance, solve_lyapunov
 from fixloop.lti.systems import StateSpace
 
 _TOLERANCE = 1e-7
@@ -19,7 +19,7 @@ def hinf_norm(system: StateSpace) -> float:
 
 def hinf_peak(system: StateSpace) -> tuple[float, float]:
     """The largest gain over frequency and where it lies, in rad/s (Bruinsma and Steinbuch)."""
-    system = balanced_states(system)
+    system = balance_states(system)
     analog = system if system.period is None else _bilinear(system)
     poles = analog.poles()
     far = 1e9 * max(abs(poles).max(initial=0.0), 1.0)
@@ -40,17 +40,17 @@ def h2_norm(system: StateSpace) -> float:
         return math.inf
     if not system.order:
         return float(np.linalg.norm(system.D))
-    system = balanced_states(system)
+    system = balance_states(system)
     A, B, C, D = system.A, system.B, system.C, system.D
     gramian = solve_lyapunov(A, B @ B.T, system.period)
     return math.sqrt(max(np.trace(C @ gramian @ C.T + D @ D.T), 0.0))
 
 
-def balanced_states(system: StateSpace) -> StateSpace:
+def balance_states(system: StateSpace) -> StateSpace:
     """The same system with its states scaled, by powers of two, so that A is balanced."""
     if not system.order:
         return system
-    A, scale = balanced(system.A)
+    A, scale = balance(system.A)
     return StateSpace(A, system.B / scale[:, None], system.C * scale, system.D, system.period)
 
 

@@ -17,7 +17,7 @@ from fixloop.lti import Matrix, Vector, matrix
 _SLACK = Decimal("1e-5")
 
 
-def balanced(A: Matrix) -> tuple[Matrix, Vector]:
+def balance(A: Matrix) -> tuple[Matrix, Vector]:
     """A with its rows and columns alike in size, and the powers of two that divide its states."""
     result, (scales, _) = linalg.matrix_balance(A, permute=False, separate=True)
     return result, scales
@@ -38,7 +38,7 @@ def spectral_radius(A: Matrix) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
 
 
-def or_one(sizes: Vector) -> Vector:
+def nonzero_or_one(sizes: Vector) -> Vector:
     """Sizes to divide by, with 1 in place of each zero."""
     return np.where(sizes > 0, sizes, 1.0)
 
@@ -51,9 +51,9 @@ def corner_signs(varied: NDArray[np.bool_]) -> NDArray[np.float64]:
     return signs
 
 
-def above(value: float | Fraction, digits: int = 4) -> float:
+def round_up(value: float | Fraction, digits: int = 4) -> float:
     return float(Context(digits, ROUND_CEILING).multiply(Decimal(float(value)), 1 + _SLACK))
 
 
-def below(value: float | Fraction, digits: int = 4) -> float:
+def round_down(value: float | Fraction, digits: int = 4) -> float:
     return float(Context(digits, ROUND_FLOOR).multiply(Decimal(float(value)), 1 - _SLACK))

@@ -8,19 +8,19 @@ from scipy import linalg, optimize
 
 from fixloop import InputError, Refusal
 from fixloop.lti import ComplexArray, Matrix, Vector, matrix
-from fixloop.lti.controllability import Scaling, scaled_pair, split_reachable
-from fixloop.lti.poles import has_eigenvalues, listed, nearest, require_conjugates
-from fixloop.lti.systems import from_s, in_s
-from fixloop.region import Region, moved_into
+from fixloop.lti.controllability import Scaling, scale_pair, split_reachable
+from fixloop.lti.poles import format_poles, has_eigenvalues, match_poles, require_conjugates
+from fixloop.lti.systems import from_s_plane, to_s_plane
+from fixloop.region import Region, project_poles
 
 
 def place_movable(A: Matrix, B: Matrix, poles: ComplexArray) -> Matrix:
     """A gain for these from_s, less the nearest one to each that cannot be moved."""
-    return Assignment.of(A, B, poles, strict=False).insensitive()
+    return PoleAssignment.of(A, B, poles, strict=False).insensitive()
 
 
 @dataclass(frozen=True, eq=False)
-class Assignment:
+class PoleAssignment:
     """The reachable part of a pair, scaled, and the poles to give it."""
 
     A: Matrix
@@ -30,7 +30,7 @@ class Assignment:
     scaling: Scaling
 
     @staticmethod
-    def of(A: Matrix, B: Matrix, poles: ArrayLike, strict: bool = True) -> "Assignment":
+    def of(A: Matrix, B: Matrix, poles: ArrayLike, strict: bool = True) -> "PoleAssignment":
         wanted = np.array(poles, dtype=np.complex128, ndmin=1)
         if wanted.shape != (len(A),) or not np.isfinite(wanted).all():
             cause = f"there are {np.isfinite(wanted).sum()} poles for {len(A)} states"
@@ -39,30 +39,30 @@ class Assignment:
         # Fast sampling crowds every eigenvalue about 1, where only the differences tell.
         shift = float(abs(wanted - 1).mean() < abs(wanted).mean() or not wanted.any())
         wanted = wanted - shift
-        a, b, scaling = scaled_pair(A - shift * np.eye(len(A)), B, float(abs(wanted).mean()))
+        a, b, scaling = scale_pair(A - shift * np.eye(len(A)), B, float(abs(wanted).mean()))
         basis, rest = split_reachable(a, b)
         fixed = np.linalg.eigvals(rest.T @ a @ rest).astype(np.complex128) * scaling.rate
-        kept = nearest(fixed, wanted)
+        kept = match_poles(fixed, wanted)
         moved = abs(wanted[kept] - fixed) > 1e-3 * abs(fixed) + 1e-7 * scaling.rate
         if strict and moved.any():
             raise Uncontrollable(fixed[moved] + shift)
         free = _paired(np.delete(wanted, kept)) / scaling.rate
-        return Assignment(basis.T @ a @ basis, basis.T @ b, free, basis, scaling)
+        return PoleAssignment(basis.T @ a @ basis, basis.T @ b, free, basis, scaling)
 
     @staticmethod
     def into(
         A: Matrix, B: Matrix, period: float | None, region: Region, rate: float
-    ) -> "Assignment":
+    ) -> "PoleAssignment":
         """The task of moving just those poles that are outside the region, and just far enough."""
         shift = float(period is not None)
-        a, b, scaling = scaled_pair(A - shift * np.eye(len(A)), B, rate * (period or 1.0))
+        a, b, scaling = scale_pair(A - shift * np.eye(len(A)), B, rate * (period or 1.0))
         basis = split_reachable(a, b)[0]
         a, b = basis.T @ a @ basis, basis.T @ b
-        own = in_s(np.linalg.eigvals(a) * scaling.rate + shift, period)
-        poles = (from_s(moved_into(region, own, rate), period) - shift) / scaling.rate
-        return Assignment(a, b, poles, basis, scaling)
+        own = to_s_plane(np.linalg.eigvals(a) * scaling.rate + shift, period)
+        poles = (from_s_plane(project_poles(region, own, rate), period) - shift) / scaling.rate
+        return PoleAssignment(a, b, poles, basis, scaling)
 
-    def gentle(self) -> Matrix:
+    def small_gain(self) -> Matrix:
         """A small gain, in scaled units, with no check that the poles are exact."""
         gains = [*self._optimized(by_norm=True, starts=1), self.by_deflation()]
         return min(gains, key=lambda K: float(np.linalg.norm(self.unscaled(K))))
@@ -151,7 +151,8 @@ class Uncontrollable(Refusal):
 
     def __init__(self, fixed: ComplexArray) -> None:
         super().__init__(
-            f"The plant is uncontrollable: no input moves its {listed(fixed)}. Keep what cannot "
+            f"The plant is uncontrollable: no input moves its {format_poles(fixed)}. Keep what "
+            "cannot "
             "move among the poles, or add an actuator that reaches it."
         )
         self.fixed = fixed

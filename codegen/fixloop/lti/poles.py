@@ -13,10 +13,10 @@ from fixloop.lti import ComplexArray, Matrix
 def require_stable(poles: ComplexArray, period: float | None, key: str) -> None:
     """Poles in s must decay, and ring more slowly than half the sampling rate."""
     if (poles.real >= 0).any():
-        cause = f"the {listed(poles[poles.real >= 0])} would make the loop unstable"
+        cause = f"the {format_poles(poles[poles.real >= 0])} would make the loop unstable"
         raise InputError(key, cause, "Poles are in s: give each a negative real part")
     if period and (aliased := abs(poles.imag) >= math.pi / period).any():
-        cause = f"the {listed(poles[aliased])} would ring faster than half the sampling rate"
+        cause = f"the {format_poles(poles[aliased])} would ring faster than half the sampling rate"
         raise InputError(key, cause, f"Keep |im| below {math.pi / period:.4g}, or sample faster")
 
 
@@ -28,7 +28,7 @@ def require_conjugates(poles: ComplexArray, key: str) -> None:
             raise InputError(key, cause, f"List [{pole.real:g}, {-pole.imag:g}] as well")
 
 
-def nearest(poles: ComplexArray, among: ComplexArray) -> NDArray[np.intp]:
+def match_poles(poles: ComplexArray, among: ComplexArray) -> NDArray[np.intp]:
     """For each pole, the index of its own match in `among`, which must have at least as many."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and a PI never needs it
 
@@ -43,7 +43,7 @@ def has_eigenvalues(closed: Matrix, poles: ComplexArray) -> bool:
     if not np.isfinite(closed).all():
         return False
     found = np.linalg.eigvals(closed).astype(np.complex128)
-    errors = found[nearest(poles, found)] - poles
+    errors = found[match_poles(poles, found)] - poles
     sizes = np.maximum(abs(poles), 1e-3 * abs(poles).max(initial=0.0) or 1.0)
     close = abs(poles[:, None] - poles) <= 0.05 * sizes
     copies = close.sum(axis=0)
@@ -51,15 +51,15 @@ def has_eigenvalues(closed: Matrix, poles: ComplexArray) -> bool:
     return bool((each & (abs(errors @ close) <= 1e-4 * copies * sizes)).all())
 
 
-def listed(poles: ComplexArray) -> str:
+def format_poles(poles: ComplexArray) -> str:
     """Such as "poles -1 ± 2j, -3"."""
     mirrored = [p for p in poles if p.imag < 0 and np.isclose(poles, p.conjugate()).any()]
     shown = [p for p in np.sort_complex(poles)[::-1] if p not in mirrored]
-    words = ", ".join(map(spelled, shown[:8])) + (" …" if len(shown) > 8 else "")
+    words = ", ".join(map(format_pole, shown[:8])) + (" …" if len(shown) > 8 else "")
     return f"pole{'s' if len(poles) > 1 else ''} {words}"
 
 
-def spelled(pole: complex, rounding: float = 1e-5) -> str:
+def format_pole(pole: complex, rounding: float = 1e-5) -> str:
     """Such as "-1 ± 2j". An imaginary part within `rounding` of its size is left out."""
     ringing = f" ± {abs(pole.imag):.4g}j" if abs(pole.imag) > rounding * abs(pole) else ""
     return f"{pole.real + 0.0:.4g}{ringing}"

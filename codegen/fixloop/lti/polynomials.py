@@ -23,18 +23,18 @@ X = Poly([0, 1])  # s, z or 1/z
 _ROOT_BITS = 96
 
 
-def exact(value: float) -> fmpq:
+def exact_decimal(value: float) -> fmpq:
     """The number as it is written, so that z² - 1.9 z + 0.9 has a root at exactly 1."""
     return fmpq(*Fraction(repr(float(value))).as_integer_ratio())
 
 
-def stored(value: float) -> fmpq:
+def exact_double(value: float) -> fmpq:
     """The number as the double holds it."""
     return fmpq(*float(value).as_integer_ratio())
 
 
 def polynomial(descending: Iterable[float]) -> Poly:
-    return Poly([exact(value) for value in descending][::-1])
+    return Poly([exact_decimal(value) for value in descending][::-1])
 
 
 def descending(p: Poly) -> list[float]:
@@ -46,8 +46,8 @@ def from_roots(roots: Iterable[complex]) -> Poly:
     product = ONE
     for root in roots:
         if root.imag >= 0:
-            linear = X - exact(root.real)
-            product *= linear**2 + exact(root.imag) ** 2 if root.imag else linear
+            linear = X - exact_decimal(root.real)
+            product *= linear**2 + exact_decimal(root.imag) ** 2 if root.imag else linear
     return product
 
 
@@ -63,7 +63,7 @@ def _roots(coefficients: tuple[fmpq, ...]) -> tuple[complex, ...]:
         return tuple(complex(root) for root, times in found for _ in range(times))
 
 
-def rough_roots(p: Poly, centre: int) -> ComplexArray:
+def float_roots(p: Poly, centre: int) -> ComplexArray:
     """The roots in floating point, for searching: quick, and accurate near `centre`."""
     moved = p(X + centre) / p.leading_coefficient()
     return np.asarray(np.roots(descending(moved)) + centre, dtype=np.complex128)
@@ -74,7 +74,7 @@ def reverse(p: Poly, degree: int) -> Poly:
     return Poly([p[degree - k] for k in range(degree + 1)])
 
 
-def solve(a: Poly, b: Poly, d: Poly) -> tuple[Poly, Poly]:
+def solve_diophantine(a: Poly, b: Poly, d: Poly) -> tuple[Poly, Poly]:
     """The p and q with a p + b q = d and deg q < deg a.
 
     Every other solution is p + b w, q - a w, for a polynomial w.
@@ -83,7 +83,7 @@ def solve(a: Poly, b: Poly, d: Poly) -> tuple[Poly, Poly]:
     if d % common:
         raise Refusal(
             "a p + b q = d has no solution: a and b have a common factor, with roots "
-            f"{listed(roots(common))}, that d lacks. Put those roots among the poles."
+            f"{format_roots(roots(common))}, that d lacks. Put those roots among the poles."
         )
     q = inverse * (d // common) % (a // common)
     return (d - b * q) // a, q
@@ -96,7 +96,7 @@ def combination(columns: Sequence[Poly], target: Poly) -> list[fmpq]:
     return list(system.solve(fmpq_mat(n, 1, [target[i] for i in range(n)])).entries())
 
 
-def listed(points: Iterable[complex]) -> str:
+def format_roots(points: Iterable[complex]) -> str:
     """Roots for a message, with each conjugate pair written once."""
     return ", ".join(
         f"{p.real + 0.0:.6g}" + (f" ± {p.imag:.6g}j" if p.imag else "")

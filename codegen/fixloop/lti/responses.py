@@ -37,7 +37,7 @@ _RUNAWAY = 1e100
 
 
 @dataclass(frozen=True)
-class Tracking:
+class StepFigures:
     """Of one reference's response, at the sampling instants."""
 
     final_value: float  # in units of the step
@@ -46,18 +46,18 @@ class Tracking:
     bandwidth_hz: float  # where the gain first falls 3 dB below the final value; may be infinite
 
 
-def tracking(plant: Plant, controller: StateSpace, tracked: Matrix) -> list[Tracking | None]:
+def step_figures(plant: Plant, controller: StateSpace, tracked: Matrix) -> list[StepFigures | None]:
     """One to each reference, or None if its response returns to 0. The loop must be stable.
 
     The controller's inputs are the references, then the measurements.
     """
     if not len(tracked):
         return []
-    loop = SchurSystem(from_references(plant, controller, tracked))
+    loop = SchurSystem(reference_loop(plant, controller, tracked))
     return [_figures(loop, k) for k in range(len(tracked))]
 
 
-def from_references(plant: Plant, controller: StateSpace, tracked: Matrix) -> StateSpace:
+def reference_loop(plant: Plant, controller: StateSpace, tracked: Matrix) -> StateSpace:
     """The closed loop from r to `tracked` y: r is a disturbance that the controller measures."""
     count, sensors = tracked.shape
     extended = replace(
@@ -73,7 +73,7 @@ def from_references(plant: Plant, controller: StateSpace, tracked: Matrix) -> St
     return extended.close(controller)
 
 
-def _figures(loop: SchurSystem, channel: int) -> Tracking | None:
+def _figures(loop: SchurSystem, channel: int) -> StepFigures | None:
     at_rest = linalg.solve_triangular(np.eye(len(loop.T)) - loop.T, loop.B[:, channel])
     final = float((loop.C[channel] @ at_rest).real + loop.D[channel, channel])
     samples, transient = _free_response(loop, loop.C[channel], -at_rest)
@@ -83,7 +83,7 @@ def _figures(loop: SchurSystem, channel: int) -> Tracking | None:
     outside = samples[abs(error) > SETTLING_BAND]
     grid = loop.at(loop.frequencies, channel)
     corners = loop.roots(lambda G: np.asarray(abs(G / final) - _HALF_POWER), grid, channel)
-    return Tracking(
+    return StepFigures(
         final_value=final,
         overshoot_percent=100 * float(error[error > _NO_OVERSHOOT].max(initial=0.0)),
         settling_time=float(outside.max(initial=-1) + 1) * loop.period,
@@ -119,7 +119,7 @@ def _powers(A: ComplexArray, x: ComplexArray, doublings: int) -> tuple[ComplexAr
     return columns, A
 
 
-def orbit(A: NDArray[Any], start: NDArray[Any], count: int) -> NDArray[Any]:
+def krylov_rows(A: NDArray[Any], start: NDArray[Any], count: int) -> NDArray[Any]:
     """The rows start, A start, A² start, and so on."""
     rows = start[None]
     while len(rows) < count:

@@ -14,9 +14,14 @@ from scipy import linalg
 
 from fixloop import InputError, Refusal
 from fixloop.lti import Json, Matrix, Vector, matrix
-from fixloop.lti.controllability import checked_pair, fixed_poles, require_controllable, scaled_pair
-from fixloop.lti.numerics import or_one, solve_lyapunov
-from fixloop.lti.poles import listed
+from fixloop.lti.controllability import (
+    as_pair,
+    require_controllable,
+    scale_pair,
+    uncontrollable_poles,
+)
+from fixloop.lti.numerics import nonzero_or_one, solve_lyapunov
+from fixloop.lti.poles import format_poles
 from fixloop.lti.systems import poles_of
 from fixloop.region import Region
 
@@ -34,7 +39,7 @@ def lq_gain(
     return optimal_gain(A, B, solve(A, B, Q, R, s=N), R, period, N)
 
 
-def doubled_lq_gain(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float) -> Matrix:
+def lq_gain_by_doubling(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float) -> Matrix:
     """`lq_gain` in discrete time, by doubling the horizon (Anderson).
 
     On large plants this takes a fraction of the time of SciPy's QZ method.
@@ -57,7 +62,7 @@ def optimal_gain(
     return matrix(np.linalg.solve(weight, pull if N is None else pull + N.T))
 
 
-def with_decay(
+def shift_for_decay(
     A: Matrix, B: Matrix, decay: float, period: float | None, most_a_sample: float
 ) -> tuple[Matrix, Matrix]:
     """The pair whose stabilizing gains make (A, B) decay at this rate (Anderson and Moore)."""
@@ -84,17 +89,18 @@ def lqr(
     A: ArrayLike, B: ArrayLike, Q: ArrayLike = 1.0, R: ArrayLike = 1.0, period: float | None = None
 ) -> Regulator:
     """The regulator for these weights. With a `period`, the pair is discrete."""
-    A, B = checked_pair(A, B)
-    Q, R = weight(Q, len(A), "Q"), input_weight(R, B.shape[1], "R", period)
+    A, B = as_pair(A, B)
+    Q, R = weight_matrix(Q, len(A), "Q"), input_weight(R, B.shape[1], "R", period)
     require_controllable(A, B, period, Region())
     require_unique_gain(A, B, Q, R)
     regulator = try_lqr(A, B, Q, R, period)
     if regulator is not None:
         return regulator
-    unseen = fixed_poles(A.T, Q, period)
+    unseen = uncontrollable_poles(A.T, Q, period)
     if len(marginal := unseen[abs(unseen.real) <= 1e-7 * abs(unseen)]):
         raise Refusal(
-            f"Q does not weigh the undamped {listed(marginal)}, so the best gain leaves it there. "
+            f"Q does not weigh the undamped {format_poles(marginal)}, so the best gain leaves it "
+            "there. "
             "Give weight to the states that it moves."
         )
     if _free_inputs(R).size:
@@ -126,7 +132,7 @@ def require_unique_gain(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> None:
         # Entries are judged against what they would be if nothing cancelled, so units do not count.
         gains, sizes = weighed @ G @ free, abs(weighed) @ abs(G) @ abs(free)
         for axis in (0, 1):
-            largest = or_one(sizes.max(axis=axis, keepdims=True))
+            largest = nonzero_or_one(sizes.max(axis=axis, keepdims=True))
             gains, sizes = gains / largest, sizes / largest
         if np.linalg.matrix_rank(gains, _SINGULAR) == free.shape[1]:
             return
@@ -138,7 +144,7 @@ def require_unique_gain(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> None:
 
 def try_lqr(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float | None) -> Regulator | None:
     """The stabilizing solution, worked out in whichever units give one that checks."""
-    scaling = scaled_pair(A - np.eye(len(A)) * bool(period), B)[2]
+    scaling = scale_pair(A - np.eye(len(A)) * bool(period), B)[2]
     for x, u in ((scaling.states, scaling.inputs), (np.ones(len(A)), np.ones(len(R)))):
         q, r = Q * np.outer(x, x), R * np.outer(u, u)
         size = float(r.max() or q.max())
@@ -177,7 +183,7 @@ def _is_stable(closed: Matrix, period: float | None) -> bool:
     return bool(poles.real.max() < -1e-12 * speed)
 
 
-def weight(given: ArrayLike | None, size: int, key: str, definite: bool = False) -> Matrix:
+def weight_matrix(given: ArrayLike | None, size: int, key: str, definite: bool = False) -> Matrix:
     """A number, a diagonal or a matrix as a symmetric matrix. The default is the identity."""
     remedy = f"Give a number, {size} numbers for the diagonal, or a {size} by {size} matrix"
     try:
@@ -199,7 +205,7 @@ def weight(given: ArrayLike | None, size: int, key: str, definite: bool = False)
 
 def input_weight(given: ArrayLike | None, size: int, key: str, period: float | None) -> Matrix:
     """R. The continuous gain is R⁻¹BᵀP; the discrete one inverts only R + BᵀPB."""
-    R = weight(given, size, key)
+    R = weight_matrix(given, size, key)
     if period is None and _free_inputs(R).size:
         cause = "it is not positive definite, so in continuous time the best gain is infinite"
         raise InputError(key, cause, "Raise its diagonal, or add [sampling]")
@@ -214,6 +220,6 @@ def _free_inputs(R: Matrix) -> Matrix:
 
 def _unit_spectrum(W: Matrix) -> tuple[Vector, Matrix, Vector]:
     """The eigenvalues and eigenvectors of a weight scaled to a unit diagonal, and that scale."""
-    scale = or_one(np.sqrt(abs(np.diag(W))))
+    scale = nonzero_or_one(np.sqrt(abs(np.diag(W))))
     values, vectors = np.linalg.eigh(W / np.outer(scale, scale))
     return values, vectors, scale

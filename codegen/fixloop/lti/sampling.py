@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from fixloop.lti import ComplexArray, Matrix, Vector
-from fixloop.lti.norms import balanced_states
+from fixloop.lti.norms import balance_states
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.systems import StateSpace
 
@@ -22,9 +22,9 @@ def sample(plant: Plant, sampling: Sampling) -> Plant:
     """
     whole, rest = sampling.split(plant.dead_time)
     if plant.period is None:
-        plant = _held(plant, sampling.period, rest)
+        plant = _hold_plant(plant, sampling.period, rest)
     for _ in range(whole):
-        plant = _delayed(plant)
+        plant = _delay_input(plant)
     return replace(plant, period=sampling.period, dead_time=0.0)
 
 
@@ -35,18 +35,18 @@ def hold(A: Matrix, B: Matrix, duration: float) -> tuple[Matrix, Matrix]:
     return block[:n, :n], block[:n, n:]
 
 
-def _held(plant: Plant, period: float, late: float) -> Plant:
+def _hold_plant(plant: Plant, period: float, late: float) -> Plant:
     """Zero-order hold, with each input taking over `late` seconds into the sample."""
     A, both = hold(plant.A, np.hstack([plant.B, plant.Bw]), period)
     held = replace(plant, A=A, B=both[:, : plant.inputs], Bw=both[:, plant.inputs :])
     if not late:
         return held
     fresh = hold(plant.A, plant.B, period - late)[1]
-    delayed = _delayed(replace(held, B=held.B - fresh))
+    delayed = _delay_input(replace(held, B=held.B - fresh))
     return replace(delayed, B=np.vstack([fresh, np.eye(plant.inputs)]))
 
 
-def _delayed(plant: Plant) -> Plant:
+def _delay_input(plant: Plant) -> Plant:
     n, m = plant.B.shape
     return replace(
         plant,
@@ -80,7 +80,7 @@ def zero_order_hold(system: StateSpace, period: float) -> StateSpace:
     return StateSpace(*hold(system.A, system.B, period), system.C, system.D, period)
 
 
-def matched(num: Vector, den: Vector, period: float) -> StateSpace:
+def matched_pole_zero(num: Vector, den: Vector, period: float) -> StateSpace:
     """Each pole and zero s of num/den at exp(s h), and all but one of the infinite zeros at -1.
 
     The gain matches the asymptote at low frequency, so that integrators and differentiators, whose
@@ -102,7 +102,7 @@ def in_delta_operator(num: Vector, den: Vector, period: float) -> StateSpace:
 
 def companion(num: Vector, den: Vector) -> StateSpace:
     """The canonical form, with its states scaled so that A's entries are about its poles' size."""
-    return balanced_states(StateSpace.from_transfer_function(num, den))
+    return balance_states(StateSpace.from_transfer_function(num, den))
 
 
 def _slopes(roots: ComplexArray) -> float:

@@ -71,7 +71,7 @@ class StateSpace:
     def frequency_response(self, frequencies: ArrayLike) -> ComplexArray:
         """The transfer matrix at each frequency, in rad/s."""
         s = np.asarray(1j * np.asarray(frequencies, dtype=np.float64), np.complex128)
-        return self.at(from_s(s, self.period))
+        return self.at(from_s_plane(s, self.period))
 
 
 def z_to_s(z: ComplexArray, period: float) -> ComplexArray:
@@ -79,23 +79,23 @@ def z_to_s(z: ComplexArray, period: float) -> ComplexArray:
     return np.asarray(np.log(np.where(abs(z) < 1e-300, 1e-300, z)) / period, np.complex128)
 
 
-def in_s(points: ArrayLike, period: float | None) -> ComplexArray:
+def to_s_plane(points: ArrayLike, period: float | None) -> ComplexArray:
     """Points of a loop's own plane, which is z if it has a `period`, as points in s."""
     own = np.asarray(points, dtype=np.complex128)
     return own if period is None else z_to_s(own, period)
 
 
-def from_s(s: ComplexArray, period: float | None) -> ComplexArray:
+def from_s_plane(s: ComplexArray, period: float | None) -> ComplexArray:
     """The inverse of `in_s`."""
     return s if period is None else np.exp(s * period)
 
 
 def poles_of(A: Matrix, period: float | None) -> ComplexArray:
     """The poles of x' = A x, in s."""
-    return in_s(np.linalg.eigvals(A), period)
+    return to_s_plane(np.linalg.eigvals(A), period)
 
 
-def in_series(first: StateSpace, then: StateSpace) -> StateSpace:
+def series(first: StateSpace, then: StateSpace) -> StateSpace:
     """`then` after `first`, whose states come first."""
     A = np.block([[first.A, np.zeros((first.order, then.order))], [then.B @ first.C, then.A]])
     B, C = np.vstack([first.B, then.B @ first.D]), np.hstack([then.D @ first.C, then.C])

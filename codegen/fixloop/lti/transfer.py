@@ -36,17 +36,17 @@ from fixloop.lti.polynomials import (
     Poly,
     X,
     descending,
-    exact,
+    exact_decimal,
+    exact_double,
+    format_roots,
     from_roots,
-    listed,
     polynomial,
     reverse,
     roots,
-    solve,
-    stored,
+    solve_diophantine,
 )
-from fixloop.lti.responses import orbit
-from fixloop.lti.systems import StateSpace, from_s, in_s, in_series
+from fixloop.lti.responses import krylov_rows
+from fixloop.lti.systems import StateSpace, from_s_plane, series, to_s_plane
 
 _NOISE = 1e-12  # what rounding leaves of a number that should be zero, relative to its terms
 _SAME_ROOT = 1e-7  # rounding splits a double root by about the square root of its own size
@@ -68,7 +68,7 @@ def cascade(
     at_rest = 0.0 if period is None else 1.0
     for top, bottom in _interleaved(_matched(_pairs(zeros), _pairs(poles), at_rest)):
         section, scale = _section(top, bottom, at_rest)
-        chain, gain = in_series(chain, section), gain * stored(scale)
+        chain, gain = series(chain, section), gain * exact_double(scale)
     return replace(chain, B=chain.B * float(gain), D=chain.D * float(gain))
 
 
@@ -109,7 +109,7 @@ def _section(zeros: ComplexArray, poles: ComplexArray, at_rest: float) -> tuple[
     else:
         first, second = poles.real
         A = matrix([[first, -(poles[0].imag ** 2) / rate], [rate, second]])
-        slope, offset = divmod(rest, X - exact(second))
+        slope, offset = divmod(rest, X - exact_decimal(second))
         taps = [float(slope[0]) / rate, float(offset[0]) / rate**2]
     C, D = matrix(taps), matrix(float(direct[0]))
     scale = _power_of_two(max(abs(C).max(), abs(D).max()))
@@ -134,7 +134,7 @@ class Transfer:
         return Transfer(polynomial(num), polynomial(den), period)
 
     @staticmethod
-    def of_system(system: StateSpace, read: Callable[[float], fmpq] = stored) -> "Transfer":
+    def of_system(system: StateSpace, read: Callable[[float], fmpq] = exact_double) -> "Transfer":
         """The first input's way to the first output. Every mode is a pole, hidden or not."""
         parts = (system.A, system.B[:, :1], system.C[:1])
         A, B, C = (fmpq_mat(*part.shape, list(map(read, part.flat))) for part in parts)
@@ -169,14 +169,14 @@ class Transfer:
         return 0 if self.period is None else 1
 
     def in_s(self, points: ComplexArray) -> ComplexArray:
-        return in_s(points, self.period)
+        return to_s_plane(points, self.period)
 
     def from_s(self, points: ComplexArray) -> ComplexArray:
-        return from_s(points, self.period)
+        return from_s_plane(points, self.period)
 
     def named(self, points: ComplexArray) -> str:
         """Points of this function's plane, for a message."""
-        return f"{'s' if self.period is None else 'z'} = {listed(points)}"
+        return f"{'s' if self.period is None else 'z'} = {format_roots(points)}"
 
     def on_boundary(self, points: ComplexArray) -> ComplexArray:
         """Those that lie on the imaginary axis or the unit circle, to within rounding."""
@@ -249,9 +249,9 @@ def unity(period: float | None) -> Transfer:
     return Transfer(ONE, ONE, period)
 
 
-def of_plant(system: StateSpace) -> Transfer:
+def plant_transfer(system: StateSpace) -> Transfer:
     """`Transfer.of_system`, less the zeros near s = ∞ that rounding in the matrices makes up."""
-    whole = Transfer.of_system(system, exact)
+    whole = Transfer.of_system(system, exact_decimal)
     if system.period is not None or system.D.any():
         return whole
     column, sizes, degree = system.B, abs(system.B), system.order - 1
@@ -260,7 +260,7 @@ def of_plant(system: StateSpace) -> Transfer:
     return Transfer(whole.num.truncate(degree + 1), whole.den)
 
 
-def sampled(plant: Transfer, sampling: Sampling, dead_time: float = 0.0) -> Transfer:
+def sample_transfer(plant: Transfer, sampling: Sampling, dead_time: float = 0.0) -> Transfer:
     """The transfer function of `fixloop.lti.sampling.sample`."""
     whole, late = sampling.split(dead_time)
     if plant.period is None:
@@ -314,17 +314,17 @@ def _digits(value: arb) -> tuple[int, int]:
     return (mantissa, exponent) if exponent > -4 * _WORKING_BITS else (0, 0)
 
 
-def ratio(at: ComplexArray, zeros: ComplexArray, poles: ComplexArray) -> ComplexArray:
+def evaluate_roots(at: ComplexArray, zeros: ComplexArray, poles: ComplexArray) -> ComplexArray:
     """Π(x - zero)/Π(x - pole) at each point, by logarithms so that no product overflows."""
     with np.errstate(all="ignore"):
         top, bottom = (np.log(at[:, None] - points).sum(axis=1) for points in (zeros, poles))
         return np.asarray(np.exp(top - bottom))
 
 
-def gains(function: Transfer, frequencies: Vector) -> Vector:
+def magnitudes(function: Transfer, frequencies: Vector) -> Vector:
     """The function's size at each frequency, in rad/s."""
     at = function.from_s(np.asarray(1j * frequencies, np.complex128))
-    return np.abs(float(function.gain) * ratio(at, function.zeros, function.poles))
+    return np.abs(float(function.gain) * evaluate_roots(at, function.zeros, function.poles))
 
 
 def h2_norm(function: Transfer) -> float:
@@ -336,9 +336,9 @@ def h2_norm(function: Transfer) -> float:
     if not function.is_stable() or function.relative_degree < least_roll_off:
         return math.inf
     if function.period is None:
-        stable = solve(den, den(-X), num * num(-X))[1]
+        stable = solve_diophantine(den, den(-X), num * num(-X))[1]
         return math.sqrt(float(stable[n - 1] / den[n]))
-    unstable = solve(den, reverse(den, n), num * reverse(num, n))[0]
+    unstable = solve_diophantine(den, reverse(den, n), num * reverse(num, n))[0]
     return math.sqrt(float(unstable[0] / den[n]))
 
 
@@ -356,13 +356,13 @@ def hinf_norm(function: Transfer) -> float:
     grid = np.unique([0.0, *np.geomspace(sizes.min() / 1e3, top, count), *beside.clip(0, top).flat])
     peak = 0.0
     for _ in range(_ZOOMS):
-        values = gains(function, grid)
+        values = magnitudes(function, grid)
         best, peak = int(values.argmax()), max(peak, float(values.max()))
         grid = np.linspace(grid[max(best - 2, 0)], grid[min(best + 2, len(grid) - 1)], 101)
     return peak
 
 
-def duration(function: Transfer) -> int:
+def decay_samples(function: Transfer) -> int:
     """The samples in which a discrete function's response dies out."""
     radius = max(float(abs(function.poles).max(initial=0.0)), 1e-9)
     tail = _TIME_CONSTANTS / max(-math.log(radius), 1 / _MOST_SAMPLES)
@@ -372,15 +372,15 @@ def duration(function: Transfer) -> int:
 def impulse_response(function: Transfer, samples: int) -> Vector:
     model = function.state_space()
     width = math.isqrt(samples) + 1
-    columns = orbit(model.A, model.B[:, 0], width)
-    rows = orbit(np.linalg.matrix_power(model.A, width).T, model.C[0], width)
+    columns = krylov_rows(model.A, model.B[:, 0], width)
+    rows = krylov_rows(np.linalg.matrix_power(model.A, width).T, model.C[0], width)
     return np.append(model.D, rows @ columns.T)[:samples]
 
 
 def l1_norm(function: Transfer) -> float:
     if not function.is_stable():
         return math.inf
-    return float(abs(impulse_response(function, duration(function))).sum())
+    return float(abs(impulse_response(function, decay_samples(function))).sum())
 
 
 def step_response(function: Transfer, density: int) -> Vector:
@@ -395,10 +395,10 @@ def step_response(function: Transfer, density: int) -> Vector:
         advance = linalg.expm(model.A * step)
         end = _TIME_CONSTANTS / -rates.real.max(initial=-1e300)
     else:
-        step, advance, end = 1.0, model.A, duration(function)
+        step, advance, end = 1.0, model.A, decay_samples(function)
     state, parts, time = model.B[:, 0], [], 0.0
     while time < end:
-        states = orbit(advance, state, density + 1)
+        states = krylov_rows(advance, state, density + 1)
         parts.append(states[:-1] @ model.C[0])
         state, time = states[-1], time + density * step
         if len(parts) > 1:
@@ -413,7 +413,7 @@ def step_range(function: Transfer) -> tuple[float, float]:
         values = step_response(function, density=1024)
     else:
         turns = [root.real for root in roots(curve.derivative()) if 0 < root.real < 1]
-        values = np.array([float(curve(exact(point))) for point in (0.0, 1.0, *turns)])
+        values = np.array([float(curve(exact_decimal(point))) for point in (0.0, 1.0, *turns)])
     return float(values.min()), float(values.max())
 
 
@@ -439,6 +439,6 @@ def _step_polynomial(function: Transfer) -> Poly | None:
         return None
     final, transient = _step_parts(function)
     curve, slope = Poly([final]), transient.den.derivative()
-    for pole, ratio in zip(map(exact, poles.real), ratios, strict=True):
+    for pole, ratio in zip(map(exact_decimal, poles.real), ratios, strict=True):
         curve += transient.num(pole) / slope(pole) * X ** int(ratio * slowest)
     return curve

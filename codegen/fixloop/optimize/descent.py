@@ -24,9 +24,9 @@ from scipy import linalg
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.norms import h2_norm, hinf_norm
 from fixloop.optimize import Budget
-from fixloop.optimize.gradients import collisions, loop_metric
-from fixloop.optimize.worst_case import Box, Probe, Rows, Stack, distinct
-from fixloop.requirements import PoleGoal
+from fixloop.optimize.gradients import collision_corners, loop_metric
+from fixloop.optimize.worst_case import GainBox, Linearization, Probe, Stack, unique_rows
+from fixloop.requirements import PoleRequirement
 
 _FEW_EQUATIONS = 6
 _MOST_EXCHANGES = 30
@@ -63,15 +63,15 @@ def _best_among(A: Matrix, b: Vector, x: Vector, free: NDArray[np.bool_]) -> Vec
 
 
 @dataclass(frozen=True, eq=False)
-class Norm:
+class NormRequirement:
     """A norm over the box, whose plants have that norm's z. With no `limit` it is minimized."""
 
     name: str
-    box: Box
+    box: GainBox
     probe: Probe
     limit: float | None = None
 
-    def worst_at(self, point: "Point") -> float:
+    def worst_at(self, point: "Iterate") -> float:
         """Over the point's worst corners. The search reads peaks off a grid; this is exact."""
         loops = self.box.close(point.K, point.corners[self.name][:3])
         measure = h2_norm if self.name == "h2" else hinf_norm
@@ -97,12 +97,12 @@ class Cuts:
         )
 
     @staticmethod
-    def of(rows: Rows, offset: float = 0.0, is_cost: bool = False) -> "Cuts":
+    def of(rows: Linearization, offset: float = 0.0, is_cost: bool = False) -> "Cuts":
         return Cuts(rows.values + offset, rows.slopes, np.full(len(rows.values), is_cost))
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Iterate:
     """Gains, and what was found of them."""
 
     K: Matrix
@@ -114,34 +114,36 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
-    box: Box
-    poles: PoleGoal
+class TuningProblem:
+    box: GainBox
+    poles: PoleRequirement
     margin: float  # how far inside the poles stay, as a share of the size of each piece
-    norms: tuple[Norm, ...]
+    norms: tuple[NormRequirement, ...]
     low: Matrix  # bounds on each gain, which is fixed where they are equal
     high: Matrix
-    sensible: Matrix  # a gain of this size costs a factor e
+    gain_scale: Matrix  # a gain of this size costs a factor e
 
     @property
     def free(self) -> NDArray[np.bool_]:
         return np.asarray(self.low < self.high).ravel()
 
-    def extravagance(self, gains: Stack) -> Vector:
+    def gain_penalty(self, gains: Stack) -> Vector:
         """What each of these gains adds to the cost by its sheer size."""
-        return np.asarray(((gains / self.sensible) ** 2).sum(axis=(1, 2)))
+        return np.asarray(((gains / self.gain_scale) ** 2).sum(axis=(1, 2)))
 
-    def with_room(self, delta: float, margin: float) -> "Task":
+    def with_backoff(self, delta: float, margin: float) -> "TuningProblem":
         norms = tuple(replace(norm, box=replace(norm.box, delta=delta)) for norm in self.norms)
         return replace(self, box=replace(self.box, delta=delta), margin=margin, norms=norms)
 
-    def assess(self, K: Matrix, near: Point | None = None, draws: int = 0) -> Point:
+    def assess(self, K: Matrix, near: Iterate | None = None, draws: int = 0) -> Iterate:
         """Searches the box from the worst corners of `near`, and from `draws` random ones."""
         rounds = 1 if near and not draws else 3  # along a descent, the corners change slowly
         known, drawn = near.corners if near else {}, self.box.random(draws)
         nominal = self.box.close(K, self.box.nominal)
         probe = partial(self.poles.probe, fast_count=self.poles.fast_count(nominal))
-        seeds = np.vstack([known.get("poles", drawn), drawn, collisions(self.box, K, nominal)])
+        seeds = np.vstack(
+            [known.get("poles", drawn), drawn, collision_corners(self.box, K, nominal)]
+        )
         rows, critical = self.box.worst(K, probe, seeds, _NEAR_POLES, rounds)
         cuts, corners, norms = Cuts.of(rows, self.margin), {"poles": critical}, {}
         if rows.values[0] < 0.5:  # so every pole still decays at half the rate that is asked
@@ -151,28 +153,28 @@ class Task:
                 norms[norm.name] = math.exp(rows.values[0])
                 cuts += self._norm_cuts(K, norm, rows)
         cost = cuts.values[cuts.is_cost].max() if cuts.is_cost.any() else math.inf
-        return Point(K, cuts, cost, cuts.values[~cuts.is_cost].max(), known | corners, norms)
+        return Iterate(K, cuts, cost, cuts.values[~cuts.is_cost].max(), known | corners, norms)
 
-    def _norm_cuts(self, K: Matrix, norm: Norm, rows: Rows) -> Cuts:
+    def _norm_cuts(self, K: Matrix, norm: NormRequirement, rows: Linearization) -> Cuts:
         if norm.limit is not None:
             return Cuts.of(rows, self.margin - math.log(norm.limit))
-        excess = (K / self.sensible).ravel()
-        rows = replace(rows, slopes=rows.slopes + 2 * excess / self.sensible.ravel())
+        excess = (K / self.gain_scale).ravel()
+        rows = replace(rows, slopes=rows.slopes + 2 * excess / self.gain_scale.ravel())
         return Cuts.of(rows, float(excess @ excess), is_cost=True)
 
 
 @dataclass(frozen=True)
-class Stop:
+class StoppingRule:
     steps: int
     tolerance: float = 1e-3  # the least progress that is worth `_PATIENCE` steps
     violation: float = -math.inf  # it stops once both of these are reached
     cost: float = math.inf
 
-    def reached(self, point: Point) -> bool:
+    def reached(self, point: Iterate) -> bool:
         return point.violation <= self.violation and point.cost <= self.cost
 
 
-def descend(task: Task, start: Point, stop: Stop, budget: Budget) -> Point:
+def descend(task: TuningProblem, start: Iterate, stop: StoppingRule, budget: Budget) -> Iterate:
     """A better point. If the task has no norm to minimize, the violation is minimized."""
     point, reach = start, 0.1
     basis, memory = _basis(task, point.K), point.cuts[:0]
@@ -206,33 +208,33 @@ def descend(task: Task, start: Point, stop: Stop, budget: Budget) -> Point:
     return point
 
 
-def _weight(task: Task, steps: int) -> float:
+def _weight(task: TuningProblem, steps: int) -> float:
     """Of the constraints against the cost: light at first, to stay clear of their curved edges."""
     return 0.5 * 10 ** min(steps / min(2 * int(task.free.sum()), 40), 1.0)
 
 
-def _status(point: Point, steps: int) -> str:
+def _status(point: Iterate, steps: int) -> str:
     if math.isinf(point.cost):
         return f"Moving the poles into the region: step {steps}"
     return f"Tuning the gains: step {steps}, worst norm {next(iter(point.norms.values())):.4g}"
 
 
-def _overshoots(trial: Point, step: Vector, point: Point) -> bool:
+def _overshoots(trial: Iterate, step: Vector, point: Iterate) -> bool:
     """Whether the trial's models say that `point` is worse than it was found to be."""
     back = Cuts(trial.cuts.values - trial.cuts.slopes @ step, trial.cuts.slopes, trial.cuts.is_cost)
     return bool(_levels(point, back, 1.0)[0].max() > 1e-4)
 
 
-def _reviewed(task: Task, point: Point, trial: Point) -> Point:
+def _reviewed(task: TuningProblem, point: Iterate, trial: Iterate) -> Iterate:
     """`point`, searched again from the corners that the trial found."""
     corners = {
-        key: distinct(np.vstack([own, trial.corners[key]])) for key, own in point.corners.items()
+        key: unique_rows(np.vstack([own, trial.corners[key]])) for key, own in point.corners.items()
     }
     again = task.assess(point.K, replace(point, corners=corners))
     return again if math.isinf(again.cost) == math.isinf(point.cost) else point
 
 
-def _gain(task: Task, point: Point, trial: Point, weight: float) -> float:
+def _gain(task: TuningProblem, point: Iterate, trial: Iterate, weight: float) -> float:
     """The fall of the progress function."""
     if not task.norms:
         return point.violation - trial.violation
@@ -241,7 +243,7 @@ def _gain(task: Task, point: Point, trial: Point, weight: float) -> float:
     return float(-_levels(point, trial.cuts, weight)[0].max())
 
 
-def _levels(point: Point, cuts: Cuts, weight: float) -> tuple[Vector, Matrix]:
+def _levels(point: Iterate, cuts: Cuts, weight: float) -> tuple[Vector, Matrix]:
     """The cuts as terms of the progress function, whose largest is zero at `point`."""
     if math.isinf(point.cost):
         return cuts.values - point.violation, cuts.slopes
@@ -251,7 +253,7 @@ def _levels(point: Point, cuts: Cuts, weight: float) -> tuple[Vector, Matrix]:
     return weights * values, weights[:, None] * cuts.slopes
 
 
-def _moved(cuts: Cuts, step: Vector, point: Point, ageing: float = 0.0) -> Cuts:
+def _moved(cuts: Cuts, step: Vector, point: Iterate, ageing: float = 0.0) -> Cuts:
     """The cuts as seen from `point`, a step away, lowered where they overshoot its figures."""
     values = cuts.values + cuts.slopes @ step
     ceiling = np.where(cuts.is_cost, point.cost, max(point.violation, 0.0))
@@ -260,17 +262,17 @@ def _moved(cuts: Cuts, step: Vector, point: Point, ageing: float = 0.0) -> Cuts:
     return Cuts(ceiling - abs(ceiling - values) - ageing, cuts.slopes, cuts.is_cost)
 
 
-def _basis(task: Task, K: Matrix) -> Matrix:
+def _basis(task: TuningProblem, K: Matrix) -> Matrix:
     """Columns that span the free gains, and have unit length in the loop's own measure."""
     metric = loop_metric(task.box.close(K, task.box.nominal[:1]))
-    metric = (metric + np.diag(task.sensible.ravel() ** -2.0))[np.ix_(task.free, task.free)]
+    metric = (metric + np.diag(task.gain_scale.ravel() ** -2.0))[np.ix_(task.free, task.free)]
     basis = np.zeros((K.size, len(metric)))
     basis[task.free] = linalg.lapack.dtrtri(np.linalg.cholesky(metric), lower=True)[0].T
     return basis
 
 
 def _plan(
-    task: Task, point: Point, cuts: Cuts, basis: Matrix, reach: float, weight: float
+    task: TuningProblem, point: Iterate, cuts: Cuts, basis: Matrix, reach: float, weight: float
 ) -> tuple[Vector, float, NDArray[np.bool_]]:
     """The best step by the models, what it promises, and which cuts shaped it.
 
@@ -294,7 +296,7 @@ def _plan(
 
 
 def _with_bounds(
-    task: Task, K: Matrix, basis: Matrix, normals: Matrix, offsets: Vector
+    task: TuningProblem, K: Matrix, basis: Matrix, normals: Matrix, offsets: Vector
 ) -> tuple[Matrix, Vector]:
     """With the finite bounds on the free gains added to normals · x ≥ offsets."""
     rows = np.pad(np.vstack([basis, -basis]), ((0, 0), (0, 1)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.numerics import solve_lyapunov
-from fixloop.optimize.worst_case import Box, Indices, Loops, Rows
+from fixloop.optimize.worst_case import ClosedLoops, GainBox, Indices, Linearization
 
 _GRID = 24
 _ZOOMS = 2
@@ -22,7 +22,7 @@ _TINY = 1e-100
 _OWN_SHARE = 1e-4  # keeps large changes of single gains from cancelling for free
 
 
-def pole_slopes(loops: Loops, member: Indices, pole: Indices) -> ComplexArray:
+def pole_gradients(loops: ClosedLoops, member: Indices, pole: Indices) -> ComplexArray:
     """ds/dK of the chosen poles, with K flattened."""
     modes = loops.modes
     driven = (modes.left @ loops.Be)[member, pole]
@@ -33,7 +33,7 @@ def pole_slopes(loops: Loops, member: Indices, pole: Indices) -> ComplexArray:
     return np.asarray(-driven[:, :, None] * seen[:, None, :]).reshape(len(member), size)
 
 
-def collisions(box: Box, K: Matrix, nominal: Loops) -> Matrix:
+def collision_corners(box: GainBox, K: Matrix, nominal: ClosedLoops) -> Matrix:
     """The corners that drive neighbouring poles into each other.
 
     Poles that meet leave at right angles, so no slope of theirs foretells where they then go.
@@ -45,15 +45,15 @@ def collisions(box: Box, K: Matrix, nominal: Loops) -> Matrix:
     member, pole = np.nonzero(s.imag >= 0)
     neighbour = distance.argmin(axis=2)[member, pole]
     gap = s[member, neighbour] - s[member, pole]
-    closing = pole_slopes(nominal, member, pole) - pole_slopes(nominal, member, neighbour)
+    closing = pole_gradients(nominal, member, pole) - pole_gradients(nominal, member, neighbour)
     pull = (closing * gap.conj()[:, None]).real * abs(K).ravel()
     meet = box.delta * abs(pull).sum(axis=1) > 0.2 * abs(gap) ** 2
     return np.column_stack([member[meet], np.sign(pull[meet])])
 
 
-def hinf_rows(loops: Loops) -> Rows:
+def hinf_gradients(loops: ClosedLoops) -> Linearization:
     """A row for each of the two largest singular values at each high peak of each loop."""
-    response = Response(loops)
+    response = ModalResponse(loops)
     member, frequency = _peaks(response, frequency_grid(loops))
     z_w, z_e, y_w = (T[:, 0] for T in response.all_at(member, frequency[:, None]))
     U, gains, Vh = np.linalg.svd(z_w, full_matrices=False)
@@ -64,22 +64,22 @@ def hinf_rows(loops: Loops) -> Rows:
     for k in range(min(gains.shape[1], 2)):
         driven, seen = U[:, None, :, k].conj() @ z_e, y_w @ Vh[:, k, :, None].conj()
         slopes = -(seen * driven).real.transpose(0, 2, 1).reshape(len(member), -1)
-        rows = Rows(np.log(gains[:, k]), slopes / gains[:, k, None], member, 2 * band + k)
+        rows = Linearization(np.log(gains[:, k]), slopes / gains[:, k, None], member, 2 * band + k)
         parts.append(rows[gains[:, k] >= 0.5 * gains[:, 0]])
-    return Rows.join(parts)
+    return Linearization.join(parts)
 
 
-def h2_rows(loops: Loops) -> Rows:
+def h2_gradients(loops: ClosedLoops) -> Linearization:
     """A row for each loop."""
     values, slopes = zip(*(_h2(loops, k) for k in range(len(loops.A))), strict=True)
     members = np.arange(len(values))
-    return Rows(np.array(values), np.array(slopes), members, np.zeros_like(members))
+    return Linearization(np.array(values), np.array(slopes), members, np.zeros_like(members))
 
 
-class Response:
+class ModalResponse:
     """Frequency responses from the modes, which cost little at each further frequency."""
 
-    def __init__(self, loops: Loops) -> None:
+    def __init__(self, loops: ClosedLoops) -> None:
         self._loops = loops
         self._Bw, self._Cz = loops.modes.left @ loops.Bw, loops.Cz @ loops.modes.right
 
@@ -114,7 +114,7 @@ class Response:
         )
 
 
-def frequency_grid(loops: Loops) -> Matrix:
+def frequency_grid(loops: ClosedLoops) -> Matrix:
     """For each loop, a coarse sweep with points around its resonances, in ascending order."""
     s = loops.s_poles
     top = 1e3 * abs(s).max() if loops.period is None else math.pi / loops.period
@@ -127,7 +127,7 @@ def frequency_grid(loops: Loops) -> Matrix:
     return np.sort(np.minimum(np.hstack([np.tile(sweep, (len(s), 1)), *around]), top), axis=1)
 
 
-def _peaks(response: Response, grid: Matrix) -> tuple[Indices, Vector]:
+def _peaks(response: ModalResponse, grid: Matrix) -> tuple[Indices, Vector]:
     """The loop and the frequency of each local maximum that is at least half the highest."""
     gain = response.gain(np.arange(len(grid)), grid)
     padded = np.pad(gain, ((0, 0), (1, 1)), constant_values=-1.0)
@@ -153,7 +153,7 @@ def _vertex(x: Matrix, y: Matrix) -> Vector:
     return np.asarray(x[:, 1] + shift)
 
 
-def _h2(loops: Loops, k: int) -> tuple[float, Matrix]:
+def _h2(loops: ClosedLoops, k: int) -> tuple[float, Matrix]:
     A, B, C, D = loops.A[k], loops.Bw[k], loops.Cz[k], loops.Dzw[k]
     P, Q = solve_lyapunov(A, B @ B.T, loops.period), solve_lyapunov(A.T, C.T @ C, loops.period)
     onward = Q if loops.period is None else Q @ A
@@ -164,9 +164,9 @@ def _h2(loops: Loops, k: int) -> tuple[float, Matrix]:
     return math.log(square) / 2, -(by_state + by_noise).ravel() / square
 
 
-def loop_metric(loops: Loops) -> Matrix:
+def loop_metric(loops: ClosedLoops) -> Matrix:
     """H such that dKᵀ H dK is about the mean square of the relative change of the first loop."""
-    first, response = np.zeros(1, dtype=np.intp), Response(loops)
+    first, response = np.zeros(1, dtype=np.intp), ModalResponse(loops)
     grid = frequency_grid(loops)[:1, 1:]
     seen = loops.Cy[0] @ loops.modes.right[0] * response.resolvent(first, grid)[0]
     metric = _return_difference(seen @ (loops.modes.left[0] @ loops.Be[0]))

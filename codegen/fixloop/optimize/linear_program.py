@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from fixloop.lti import Matrix, Vector
-from fixloop.lti.numerics import or_one
+from fixloop.lti.numerics import nonzero_or_one
 
 _OPTIONS = {
     "primal_feasibility_tolerance": 1e-9,
@@ -22,7 +22,7 @@ _MOST_ROUNDS = 30
 _SLACK = 1e-7
 
 
-def least_sum(rows: Matrix, values: Vector) -> tuple[Vector, Vector] | None:
+def minimize_l1(rows: Matrix, values: Vector) -> tuple[Vector, Vector] | None:
     """The h of least ‖h‖₁ with h @ rows = values, and the multipliers of those equations."""
     scale, both = float(np.linalg.norm(values)) or 1.0, np.hstack([rows.T, -rows.T])
     result = _solved(np.ones(2 * len(rows)), A_eq=both, b_eq=values / scale)
@@ -32,7 +32,7 @@ def least_sum(rows: Matrix, values: Vector) -> tuple[Vector, Vector] | None:
     return above - below, result.eqlin.marginals
 
 
-def least_maximum(
+def minimize_maximum(
     rows: Matrix, bounded: Matrix | None = None, floor: float = 0.0
 ) -> tuple[Vector, float] | None:
     """The w that makes max(rows @ [1, w]) least, with bounded @ [1, w] ≤ 1, and that maximum.
@@ -79,7 +79,7 @@ def _orthonormal(columns: Matrix) -> tuple[Matrix, Matrix]:
     """
     if not columns.size:
         return columns, np.zeros((columns.shape[1], 0))
-    sizes = or_one(np.linalg.norm(columns, axis=0))
+    sizes = nonzero_or_one(np.linalg.norm(columns, axis=0))
     left, values, right = linalg.svd(columns / sizes, full_matrices=False, lapack_driver="gesvd")
     kept = values > 1e-13 * values[0]
     return left[:, kept], right[kept].T / values[kept] / sizes[:, None]

@@ -19,15 +19,15 @@ import numpy as np
 from fixloop.lti import Matrix
 from fixloop.optimize import Budget
 
-Affine: TypeAlias = Any  # a cvxpy expression or a constant array
+Expression: TypeAlias = Any  # a cvxpy expression or a constant array
 _MARGINS = (1e-7, 1e-5, 1e-3)
 
 
-def poles_within_piece(L: Matrix, M: Matrix, X: Affine, AX: Affine) -> Affine:
+def region_lmi(L: Matrix, M: Matrix, X: Expression, AX: Expression) -> Expression:
     """L ⊗ X + M ⊗ AX + (M ⊗ AX)ᵀ: the poles lie in the piece (L, M) (Chilali and Gahinet)."""
     size = range(len(L))
 
-    def block(i: int, j: int) -> Affine:
+    def block(i: int, j: int) -> Expression:
         # cvxpy takes as long over a term that is zero as over any other.
         pairs = ((L[i, j], X), (M[i, j], AX), (M[j, i], AX.T))
         terms = [weight * term for weight, term in pairs if weight]
@@ -36,16 +36,16 @@ def poles_within_piece(L: Matrix, M: Matrix, X: Affine, AX: Affine) -> Affine:
     return cp.bmat([[block(i, j) for j in size] for i in size])
 
 
-def hinf_below(
-    gamma: Affine,
-    X: Affine,
-    AX: Affine,
-    B: Affine,
-    CX: Affine,
-    D: Affine,
+def bounded_real_lmi(
+    gamma: Expression,
+    X: Expression,
+    AX: Expression,
+    B: Expression,
+    CX: Expression,
+    D: Expression,
     period: float | None = None,
     squared: bool = False,
-) -> Affine:
+) -> Expression:
     """The H-infinity norm of (A, B, C, D) is below `gamma`: the bounded real lemma.
 
     If `squared`, gamma stands for the bound's square, and X can be shared with `covariance_below`.
@@ -65,7 +65,9 @@ def hinf_below(
     return cp.bmat([*rows, [*(edge.T for edge in border), -X]])
 
 
-def covariance_below(X: Affine, AX: Affine, B: Affine, period: float | None = None) -> Affine:
+def covariance_lmi(
+    X: Expression, AX: Expression, B: Expression, period: float | None = None
+) -> Expression:
     """X bounds the state's covariance under white noise of unit intensity."""
     identity = np.eye(B.shape[1])
     if period is None:
@@ -74,15 +76,15 @@ def covariance_below(X: Affine, AX: Affine, B: Affine, period: float | None = No
     return cp.bmat([[AX + AX.T, B, root * AX], [B.T, -identity, zero.T], [root * AX.T, zero, -X]])
 
 
-def output_below(bound: Affine, X: Affine, CX: Affine) -> Affine:
+def output_covariance_lmi(bound: Expression, X: Expression, CX: Expression) -> Expression:
     """C X Cᵀ < bound."""
     return -cp.bmat([[bound, CX], [CX.T, X]])
 
 
-def solve(
-    cost: Affine,
-    negative: Sequence[Affine],
-    others: Sequence[Affine] = (),
+def solve_lmis(
+    cost: Expression,
+    negative: Sequence[Expression],
+    others: Sequence[Expression] = (),
     *,
     margins: Sequence[float] = _MARGINS,
     budget: Budget | None = None,
@@ -113,7 +115,7 @@ def is_negative_definite(value: Matrix | None) -> bool:
     return bool(np.linalg.eigvalsh(value / np.outer(size, size)).max() < -1e-14 * len(value))
 
 
-def _run(problem: Affine, budget: Budget) -> str:
+def _run(problem: Expression, budget: Budget) -> str:
     seconds = max(budget.deadline - time.monotonic(), 1.0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # "may be inaccurate": the caller checks
@@ -125,15 +127,15 @@ def _run(problem: Affine, budget: Budget) -> str:
     return str(cp.SOLVER_ERROR)
 
 
-def robustly_within(
+def robust_region_lmi(
     L: Matrix,
     M: Matrix,
-    P: Affine,
-    X: Affine,
-    XA: Affine,
-    channel: tuple[Affine, Affine, Affine],
-    levels: tuple[Affine, Affine],
-) -> Affine:
+    P: Expression,
+    X: Expression,
+    XA: Expression,
+    channel: tuple[Expression, Expression, Expression],
+    levels: tuple[Expression, Expression],
+) -> Expression:
     """The bounded real lemma of the region, for the channel (X B, C, D).
 
     `levels` stand where Theorem 3.3 has γ I, for the inputs and for the outputs. Either P is
@@ -143,7 +145,7 @@ def robustly_within(
     B_part, C_part, D_part = _kron(M1.T, XB), _kron(P @ M2, C), _kron(P, D)
     return cp.bmat(
         [
-            [poles_within_piece(L, M, X, XA), B_part, C_part.T],
+            [region_lmi(L, M, X, XA), B_part, C_part.T],
             [B_part.T, -_kron(P, levels[0]), D_part.T],
             [C_part, D_part, -_kron(P, levels[1])],
         ]
@@ -158,6 +160,6 @@ def _factors(M: Matrix) -> tuple[Matrix, Matrix]:
     return root * U.T[:rank], root * Vt[:rank]
 
 
-def _kron(small: Affine, block: Affine) -> Affine:
+def _kron(small: Expression, block: Expression) -> Expression:
     rows, columns = small.shape
     return cp.bmat([[small[i, j] * block for j in range(columns)] for i in range(rows)])

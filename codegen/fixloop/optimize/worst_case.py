@@ -12,7 +12,7 @@ from scipy import linalg
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.numerics import corner_signs
 from fixloop.lti.plant import Plant
-from fixloop.lti.systems import StateSpace, in_s
+from fixloop.lti.systems import StateSpace, to_s_plane
 
 Indices: TypeAlias = NDArray[np.intp]
 Stack: TypeAlias = NDArray[np.float64]  # one matrix to each member
@@ -22,7 +22,7 @@ _MOST_CORNERS = 24
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class Eigensystem:
     """A = right · diag(values) · left, for each member."""
 
     values: ComplexArray
@@ -31,7 +31,7 @@ class Modes:
 
 
 @dataclass(frozen=True, eq=False)
-class Loops:
+class ClosedLoops:
     """Closed loops under u = e - K y, from (e, w) to (y, z). A change dK acts as e = -dK y."""
 
     K: Stack
@@ -46,7 +46,7 @@ class Loops:
     period: float | None
 
     @cached_property
-    def modes(self) -> Modes:
+    def modes(self) -> Eigensystem:
         n = self.A.shape[1]
         coupling = abs(self.A).max(axis=0) * (1 - np.eye(n))
         scale = linalg.lapack.dgebal(coupling, scale=1)[3]
@@ -54,11 +54,11 @@ class Loops:
         # A trace of noise splits Jordan blocks, such as those of an unused delay line.
         noise = 1e-14 * abs(A).max() * np.sin(np.arange(n * n) ** 2 + 1).reshape(n, n)
         values, right = (part.astype(np.complex128) for part in np.linalg.eig(A + noise))
-        return Modes(values, scale[:, None] * right, np.linalg.inv(right) / scale)
+        return Eigensystem(values, scale[:, None] * right, np.linalg.inv(right) / scale)
 
     @cached_property
     def s_poles(self) -> ComplexArray:
-        return in_s(self.modes.values, self.period)
+        return to_s_plane(self.modes.values, self.period)
 
     def systems(self) -> list[StateSpace]:
         """Each loop, from w to z."""
@@ -67,7 +67,7 @@ class Loops:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Linearization:
     """Figures that should be small, with their slopes in the flattened gains."""
 
     values: Vector
@@ -75,14 +75,16 @@ class Rows:
     members: Indices  # the loop that each row comes from
     keys: Indices  # rows with one key are one figure, such as a pole's damping, in different loops
 
-    def __getitem__(self, chosen: Indices | NDArray[np.bool_]) -> "Rows":
-        return Rows(*(getattr(self, field.name)[chosen] for field in fields(self)))
+    def __getitem__(self, chosen: Indices | NDArray[np.bool_]) -> "Linearization":
+        return Linearization(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     @staticmethod
-    def join(parts: Sequence["Rows"]) -> "Rows":
-        return Rows(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Rows)))
+    def join(parts: Sequence["Linearization"]) -> "Linearization":
+        return Linearization(
+            *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Linearization))
+        )
 
-    def worst_of_each(self, count: int = 1) -> "Rows":
+    def worst_of_each(self, count: int = 1) -> "Linearization":
         """The `count` largest rows of each key, the largest first."""
         order = np.lexsort((-self.values, self.keys))
         keys = self.keys[order]
@@ -90,11 +92,11 @@ class Rows:
         return self[kept[np.argsort(-self.values[kept], kind="stable")]]
 
 
-Probe: TypeAlias = Callable[[Loops], Rows]
+Probe: TypeAlias = Callable[[ClosedLoops], Linearization]
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
+class GainBox:
     """Every plant of a list, under every gain K + delta · signs · |K| with |signs| ≤ 1.
 
     A member is a row of numbers: the plant's index, then the signs. If the box is `common`, the
@@ -121,18 +123,18 @@ class Box:
         index = np.arange(count) % len(self.plants)
         return np.column_stack([index, signs * self.used.ravel()])
 
-    def close(self, K: Matrix, members: Matrix) -> Loops:
+    def close(self, K: Matrix, members: Matrix) -> ClosedLoops:
         gains = K + self.delta * abs(K) * members[:, 1:].reshape(-1, *K.shape)
         return self.close_each(gains, members[:, 0].astype(np.intp))
 
-    def close_each(self, gains: Stack, index: Indices) -> Loops:
+    def close_each(self, gains: Stack, index: Indices) -> ClosedLoops:
         """Each gain around the plant with its index."""
         A, B, C, D, Bw, Dyw, Cz, Dzu, Dzw = (stack[index] for stack in self._stacks)
         through: Stack = np.eye(gains.shape[1])
         if D.any():
             through = np.asarray(np.linalg.inv(through + gains @ D), np.float64)
         by_x, by_w = through @ gains @ C, through @ gains @ Dyw
-        return Loops(
+        return ClosedLoops(
             K=gains,
             A=A - B @ by_x,
             Be=B @ through,
@@ -147,29 +149,31 @@ class Box:
 
     def worst(
         self, K: Matrix, probe: Probe, seeds: Matrix, near: float, rounds: int
-    ) -> tuple[Rows, Matrix]:
+    ) -> tuple[Linearization, Matrix]:
         """The worst rows that were found, and the members to start from next time.
 
         Each figure within `near` of the worst is followed to the corner that its slope points to,
         for at most `rounds` moves. This is a search: the certificate gives the proof.
         """
         listed = self._listed(K)
-        members = distinct(np.vstack([self.nominal, seeds])) if listed is None else listed
+        members = unique_rows(np.vstack([self.nominal, seeds])) if listed is None else listed
         rows = probe(self.close(K, members))
         moves = rounds if listed is None else 0
         for _ in range(moves):
             known = len(members)
-            members = distinct(np.vstack([members, self._worse(K, rows, members, near)]))
+            members = unique_rows(np.vstack([members, self._worse(K, rows, members, near)]))
             if len(members) == known:
                 break
             more = probe(self.close(K, members[known:]))
-            more = Rows(more.values, more.slopes, more.members + known, more.keys)
-            rows = Rows.join([rows, more])
+            more = Linearization(more.values, more.slopes, more.members + known, more.keys)
+            rows = Linearization.join([rows, more])
         top = rows.worst_of_each()
         critical = top.members[top.values >= top.values[0] - near][:_MOST_CORNERS]
         rows = rows.worst_of_each(2)
         stretch = 1 + self.delta * members[rows.members, 1:] * np.sign(K).ravel()
-        return Rows(rows.values, rows.slopes * stretch, rows.members, rows.keys), members[critical]
+        return Linearization(rows.values, rows.slopes * stretch, rows.members, rows.keys), members[
+            critical
+        ]
 
     def _listed(self, K: Matrix) -> Matrix | None:
         """All the corners, if they are few."""
@@ -181,7 +185,7 @@ class Box:
             return None
         return self.members(corner_signs(self.used.ravel()))
 
-    def _worse(self, K: Matrix, rows: Rows, members: Matrix, near: float) -> Matrix:
+    def _worse(self, K: Matrix, rows: Linearization, members: Matrix, near: float) -> Matrix:
         top = rows.worst_of_each()
         pull = self.delta * top.slopes * abs(K).ravel()
         rise = (abs(pull) - pull * members[top.members, 1:]).sum(axis=1)
@@ -196,6 +200,6 @@ class Box:
         return [np.array([getattr(plant, name) for plant in self.plants]) for name in names]
 
 
-def distinct(members: Matrix) -> Matrix:
+def unique_rows(members: Matrix) -> Matrix:
     """Without repeats, in the order given."""
     return np.array(list({(row + 0.0).tobytes(): row for row in members}.values()))

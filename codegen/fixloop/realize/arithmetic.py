@@ -162,7 +162,7 @@ class Sum:
 
 
 @dataclass(frozen=True, eq=False)
-class _Term:
+class _ScaledProduct:
     product: Product
     counts: Fraction  # of the result, to one count of the operand
 
@@ -197,7 +197,7 @@ class _Term:
 @dataclass(frozen=True)
 class _Group:
     scale: int  # its coefficients have this many fraction bits
-    terms: tuple[_Term, ...]
+    terms: tuple[_ScaledProduct, ...]
 
     @property
     def is_long(self) -> bool:
@@ -224,7 +224,7 @@ def scaled_sum(
     long: bool = False,
 ) -> Sum:
     """The sum in counts of `lsb`. The accumulator has 64 bits if `long`, or if 32 are too few."""
-    terms = [_Term(x, x.gain * x.operand.lsb / lsb) for x in products]
+    terms = [_ScaledProduct(x, x.gain * x.operand.lsb / lsb) for x in products]
     if sum(x.reach for x in terms) >= 2**62.9:
         labels = ", ".join(x.product.label for x in terms if x.product.label)[:80] or "a sum"
         raise Refusal(
@@ -247,7 +247,7 @@ def scaled_sum(
     return Sum(value, tuple(c * lsb / operand.lsb for operand, c in counts))
 
 
-def _rounded_once(terms: list[_Term], long: bool) -> tuple[int, list[_Group]]:
+def _rounded_once(terms: list[_ScaledProduct], long: bool) -> tuple[int, list[_Group]]:
     """The accumulator's scale and the groups, for the fewest operations."""
     reach = sum(x.reach for x in terms) + 1
     for bits in (64,) if long else (32, 64):
@@ -285,7 +285,7 @@ def _price(scale: int, groups: Sequence[_Group], bits: int) -> float:
     return price
 
 
-def _grouped(terms: Sequence[_Term], scale: int, bits: int) -> list[_Group]:
+def _grouped(terms: Sequence[_ScaledProduct], scale: int, bits: int) -> list[_Group]:
     """The terms in few groups, the first of which needs no shift to reach `scale`."""
     groups = [_Group(scale, tuple(x for x in terms if x.suits(scale)))]
     rest = [x for x in terms if not x.suits(scale)]
@@ -298,7 +298,7 @@ def _grouped(terms: Sequence[_Term], scale: int, bits: int) -> list[_Group]:
     return [x for x in groups if x.terms]
 
 
-def _led_by_first(terms: Sequence[_Term], bits: int) -> _Group | None:
+def _led_by_first(terms: Sequence[_ScaledProduct], bits: int) -> _Group | None:
     """The first term, and all the others that can share a scale and a word with it."""
     first = terms[0]
     finest = min(exponent_to_fit(first.reach, bits), exponent_to_fit(first.size, 32))
@@ -314,7 +314,7 @@ def _led_by_first(terms: Sequence[_Term], bits: int) -> _Group | None:
     return best if best.terms else None
 
 
-def _upper_word(term: _Term, scale: int) -> _Group:
+def _upper_word(term: _ScaledProduct, scale: int) -> _Group:
     """A term by itself, with a 16-bit coefficient if that is accurate enough."""
     short, long = exponent_to_fit(term.size, 16), exponent_to_fit(term.size, 32)
     scales = (min(scale + 16, short), short, min(scale + 32, long))

@@ -17,7 +17,7 @@ import numpy as np
 from fixloop import ir
 from fixloop.ir.realization import Realization, Row, Term
 from fixloop.lti import Matrix, Vector
-from fixloop.lti.numerics import or_one
+from fixloop.lti.numerics import nonzero_or_one
 from fixloop.realize.arithmetic import (
     FINEST_TOLERANCE,
     TRACKING_TOLERANCE,
@@ -27,7 +27,7 @@ from fixloop.realize.arithmetic import (
     Rounding,
     scaled_sum,
 )
-from fixloop.realize.blocks import Body
+from fixloop.realize.blocks import RoutineBuilder
 from fixloop.realize.implementation import Implementation, Presets, describe
 from fixloop.realize.network import Network, delayed, error_name, exact
 from fixloop.realize.ports import Ports
@@ -41,7 +41,7 @@ _ZERO = 1e-9  # what the rounding of doubles leaves of one, in a solved equation
 
 
 def read_signals(
-    network: Network, ports: Ports, body: Body
+    network: Network, ports: Ports, body: RoutineBuilder
 ) -> tuple[dict[str, Operand], list[Row]]:
     """Each value by its name, and the rows of the errors that `body` now computes."""
     values = {x.target: x.limited for x in ports.actuators}
@@ -83,7 +83,7 @@ def bumpless_start(law: Realization, states: Sequence[ir.State], ports: Ports) -
     given = [x.value for x in ports.sensed] + [Operand.of_input(x) for x in ports.outputs]
     names = [x.name for x in (*ports.inputs, *ports.outputs)]
     spans, sizes = _scales(states, ports)
-    body = Body()
+    body = RoutineBuilder()
     for state, shares in zip(states, _resting_state(law, spans, sizes), strict=True):
         body.store_sum(state, _products("start", state, shares, sizes, given, names))
     return body.start(ports)
@@ -159,7 +159,7 @@ def _equations(law: Realization, spans: Vector, sizes: Vector) -> Matrix:
 def _equilibria(equations: Matrix, settled: Matrix) -> tuple[Matrix, Matrix]:
     """For v = settled y: the projector on those y at which x can rest, and that x from y."""
     n = equations.shape[1] - len(settled)
-    equations = equations / or_one(np.linalg.norm(equations, axis=1))[:, None]
+    equations = equations / nonzero_or_one(np.linalg.norm(equations, axis=1))[:, None]
     on_states, on_y = equations[:, :n], equations[:, n:] @ settled
     rest = -_inverse(on_states, _ZERO) @ on_y
     residue = on_states @ rest + on_y
@@ -214,7 +214,7 @@ def _inverse(gains: Matrix, least: float) -> Matrix:
 def assemble(
     name: str, period: float, network: Network, ports: Ports, precision: Precision, why: str = ""
 ) -> Implementation:
-    step = _Step(network, ports, precision)
+    step = _NetworkStep(network, ports, precision)
     step.drive_outputs()
     step.update_states()
     names = tuple(x.name for x in step.states), tuple(x.name for x in ports.outputs)
@@ -229,12 +229,12 @@ def assemble(
     return Implementation(ideal, rounded, program, describe(ideal, rounded, program, why), first)
 
 
-class _Step:
+class _NetworkStep:
     """Gathers the statements of the step, and the rows that they compute."""
 
     def __init__(self, network: Network, ports: Ports, precision: Precision) -> None:
         self.network, self.ports, self.precision = network, ports, precision
-        self.body = Body()
+        self.body = RoutineBuilder()
         self._values, errors = read_signals(network, ports, self.body)
         self.ideal, self.rounded = list(errors), list(errors)
         self._leading: dict[str, Operand] = {}

@@ -21,13 +21,13 @@ from fixloop.realize.arithmetic import (
     scaled,
     scaled_sum,
 )
-from fixloop.realize.ports import Driven, Ports
+from fixloop.realize.ports import OutputSignal, Ports
 
 ONE = Fraction(1)
 _Test: TypeAlias = Literal["<", "<=", "==", "!=", ">=", ">"]
 
 
-class Body:
+class RoutineBuilder:
     """Collects assignments in order, and gives them as the step or as another routine."""
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class Body:
         """Assign a state a sum that may be far beyond its range, where speed does not matter."""
         self.store(state, state_sum(state, products), comment)
 
-    def drive(self, actuator: Driven, value: Operand) -> Operand:
+    def drive(self, actuator: OutputSignal, value: Operand) -> Operand:
         """Assign an output, within its limits. Returns what the limits added."""
         port, (low, high) = actuator.port, actuator.limits
         raw = self.local(f"{port.name}_raw", value, port.unit, f"{port.name} before its limits")
@@ -60,7 +60,7 @@ class Body:
         self.assign(actuator.target, ir.Clamp(raw.expr, *ends))
         return actuator.limited.minus(raw)
 
-    def excess(self, actuator: Driven, value: Operand) -> Operand:
+    def excess(self, actuator: OutputSignal, value: Operand) -> Operand:
         """Names what the limits added to an output."""
         port = actuator.port
         return self.local(f"{port.name}_excess", value, port.unit, "0 unless it is at a limit")
@@ -98,56 +98,56 @@ def state_sum(state: ir.State, products: Sequence[Product]) -> Operand:
 
 
 @dataclass(frozen=True)
-class Value:
+class Quantity:
     """`expr` counts of `lsb` physical units each. A bare int beside it is in those counts."""
 
     expr: ir.Expr
     lsb: Fraction = Fraction(1)
 
-    def like(self, other: "Value | int") -> ir.Expr:
+    def like(self, other: "Quantity | int") -> ir.Expr:
         if isinstance(other, int):
             return ir.Const(other)
         if other.lsb != self.lsb:
             raise ValueError(f"counts of {float(self.lsb)} meet counts of {float(other.lsb)}")
         return other.expr
 
-    def __add__(self, other: "Value | int") -> "Value":
+    def __add__(self, other: "Quantity | int") -> "Quantity":
         terms = self.expr.terms if isinstance(self.expr, ir.Add) else (self.expr,)
-        return Value(ir.Add((*terms, self.like(other))), self.lsb)
+        return Quantity(ir.Add((*terms, self.like(other))), self.lsb)
 
-    def __sub__(self, other: "Value | int") -> "Value":
-        return Value(ir.Sub(self.expr, self.like(other)), self.lsb)
+    def __sub__(self, other: "Quantity | int") -> "Quantity":
+        return Quantity(ir.Sub(self.expr, self.like(other)), self.lsb)
 
-    def __neg__(self) -> "Value":
-        return Value(ir.Sub(ir.Const(0), self.expr), self.lsb)
+    def __neg__(self) -> "Quantity":
+        return Quantity(ir.Sub(ir.Const(0), self.expr), self.lsb)
 
-    def __mul__(self, other: "Value | int") -> "Value":
-        factor = Value(ir.Const(other)) if isinstance(other, int) else other
-        return Value(ir.Mul(self.expr, factor.expr), self.lsb * factor.lsb)
+    def __mul__(self, other: "Quantity | int") -> "Quantity":
+        factor = Quantity(ir.Const(other)) if isinstance(other, int) else other
+        return Quantity(ir.Mul(self.expr, factor.expr), self.lsb * factor.lsb)
 
-    def __rshift__(self, bits: int) -> "Value":
+    def __rshift__(self, bits: int) -> "Quantity":
         """The same quantity in coarser counts, rounded down; or finer, if `bits` is negative."""
         finer = ir.Mul(self.expr, ir.Const(1 << -bits)) if bits < 0 else self.expr
-        return Value(ir.Shift(self.expr, bits) if bits > 0 else finer, self.lsb * two_to(bits))
+        return Quantity(ir.Shift(self.expr, bits) if bits > 0 else finer, self.lsb * two_to(bits))
 
-    def to(self, lsb: Fraction) -> "Value":
+    def to(self, lsb: Fraction) -> "Quantity":
         """In counts of `lsb`, which differs from its own by a power of two."""
         ratio = lsb / self.lsb
         shifted = self >> (ratio.numerator.bit_length() - ratio.denominator.bit_length())
-        return Value(Value(self.expr, lsb).like(shifted), lsb)
+        return Quantity(Quantity(self.expr, lsb).like(shifted), lsb)
 
-    def read_as(self, lsb: Fraction) -> "Value":
+    def read_as(self, lsb: Fraction) -> "Quantity":
         """The same counts as another quantity."""
-        return Value(self.expr, lsb)
+        return Quantity(self.expr, lsb)
 
-    def between(self, low: "Value | int", high: "Value | int") -> "Value":
-        return Value(ir.Clamp(self.expr, self.like(low), self.like(high)), self.lsb)
+    def between(self, low: "Quantity | int", high: "Quantity | int") -> "Quantity":
+        return Quantity(ir.Clamp(self.expr, self.like(low), self.like(high)), self.lsb)
 
-    def saturated(self, bits: int, signed: bool = True) -> "Value":
+    def saturated(self, bits: int, signed: bool = True) -> "Quantity":
         return self.between(*word(bits, signed))
 
-    def wrapped(self, bits: int, signed: bool = False) -> "Value":
-        return Value(ir.Wrap(self.expr, bits, signed), self.lsb)
+    def wrapped(self, bits: int, signed: bool = False) -> "Quantity":
+        return Quantity(ir.Wrap(self.expr, bits, signed), self.lsb)
 
 
 def two_to(exponent: int) -> Fraction:
@@ -155,26 +155,26 @@ def two_to(exponent: int) -> Fraction:
 
 
 def choose(
-    left: Value, test: _Test, right: Value | int, then: Value, otherwise: Value | int
-) -> Value:
+    left: Quantity, test: _Test, right: Quantity | int, then: Quantity, otherwise: Quantity | int
+) -> Quantity:
     chosen = ir.Select(left.expr, test, left.like(right), then.expr, then.like(otherwise))
-    return Value(chosen, then.lsb)
+    return Quantity(chosen, then.lsb)
 
 
-def constant(name: str, size: float | Fraction, lsb: Fraction, unit: str = "") -> Value:
+def constant(name: str, size: float | Fraction, lsb: Fraction, unit: str = "") -> Quantity:
     """The nearest count, as a named constant whose comment gives what it really stands for."""
     counts = round(Fraction(size) / lsb)
-    return Value(ir.Const(counts, name, f"{float(counts * lsb):.6g} {unit}".strip()), lsb)
+    return Quantity(ir.Const(counts, name, f"{float(counts * lsb):.6g} {unit}".strip()), lsb)
 
 
-def times_gain(value: Value, name: str, gain: float, unit: str, lsb: Fraction) -> Value:
+def times_gain(value: Quantity, name: str, gain: float, unit: str, lsb: Fraction) -> Quantity:
     """gain · value, in counts of `lsb`. The gain keeps at least 12 significant bits."""
     exponent = math.frexp(gain * value.lsb / lsb)[1]
     gain_lsb = lsb / value.lsb / 2 ** max(12 - exponent, 0)
     return (constant(name, gain, gain_lsb, unit) * value).to(lsb)
 
 
-class Sheet:
+class ProgramBuilder:
     """The ports, states and statements of a step, with the range of everything so far."""
 
     def __init__(self, *tables: ir.Table) -> None:
@@ -184,32 +184,32 @@ class Sheet:
         self._states: list[ir.State] = []
         self._body: list[ir.Assign] = []
 
-    def input(self, port: ir.Port) -> Value:
+    def input(self, port: ir.Port) -> Quantity:
         self._inputs.append(port)
         self._scope.declare(f"in.{port.name}", *TYPE_RANGE[port.ctype])
-        return Value(ir.Ref(f"in.{port.name}"), port.lsb)
+        return Quantity(ir.Ref(f"in.{port.name}"), port.lsb)
 
     def state(
         self, name: str, values: Interval, lsb: Fraction, unit: str, comment: str, initial: int = 0
-    ) -> Value:
+    ) -> Quantity:
         self._states.append(ir.State(name, *values, lsb, unit, comment, initial))
         self._scope.declare(f"state.{name}", *values)
-        return Value(ir.Ref(f"state.{name}"), lsb)
+        return Quantity(ir.Ref(f"state.{name}"), lsb)
 
-    def let(self, name: str, value: Value, unit: str = "", comment: str = "") -> Value:
+    def let(self, name: str, value: Quantity, unit: str = "", comment: str = "") -> Quantity:
         plain = value.lsb == 1 and not unit
         self._assign(ir.Assign(name, value.expr, None if plain else value.lsb, unit, comment))
-        return Value(ir.Ref(name), value.lsb)
+        return Quantity(ir.Ref(name), value.lsb)
 
-    def store(self, state: Value, value: Value | int, comment: str = "") -> None:
+    def store(self, state: Quantity, value: Quantity | int, comment: str = "") -> None:
         assert isinstance(state.expr, ir.Ref)
         self._assign(ir.Assign(state.expr.name, state.like(value), comment=comment))
 
-    def output(self, name: str, ctype: ir.CType, value: Value, unit: str, comment: str) -> None:
+    def output(self, name: str, ctype: ir.CType, value: Quantity, unit: str, comment: str) -> None:
         self._outputs.append(ir.Port(name, ctype, Fraction(float(value.lsb)), unit, comment))
         self._assign(ir.Assign(f"out.{name}", value.expr))
 
-    def bound(self, value: Value) -> int:
+    def bound(self, value: Quantity) -> int:
         """The largest size that it can take, in counts."""
         return max(map(abs, self._scope.range_of(value.expr)))
 

@@ -20,14 +20,14 @@ from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
 from fixloop.realize import dynamic
 from fixloop.realize.arithmetic import FINEST, FINEST_TOLERANCE, Operand, Precision
 from fixloop.realize.assemble import assemble, read_signals
-from fixloop.realize.blocks import Body
+from fixloop.realize.blocks import RoutineBuilder
 from fixloop.realize.dynamic import state_feedback_network
-from fixloop.realize.forms import TITLES, Coordinates, structures
+from fixloop.realize.forms import TITLES, StateSpaceForm, structures
 from fixloop.realize.implementation import Implementation, guarded, rounding_used
 from fixloop.realize.network import Network, error_name
 from fixloop.realize.pid import pids
 from fixloop.realize.ports import Ports
-from fixloop.realize.scales import ClosedLoop, state_formats
+from fixloop.realize.scales import NominalLoop, state_formats
 from fixloop.spec.problem import Problem
 
 _OF_THE_FLOOR = 2.0  # the arithmetic's error, over that of the signals' own counts
@@ -68,7 +68,7 @@ class Option:
 
 
 def options(
-    network: Network, loop: ClosedLoop, tolerance: float, wanted: Vector, cpu: Cpu
+    network: Network, loop: NominalLoop, tolerance: float, wanted: Vector, cpu: Cpu
 ) -> Iterator[Option]:
     """The network at ever finer precisions. `wanted` is the accuracy asked of each measurement."""
     if not loop.is_stable:  # any will serve for the certificate to say what is wrong
@@ -88,7 +88,7 @@ def options(
         )
 
 
-def _boxed_gains(network: Network, loop: ClosedLoop) -> Matrix:
+def _boxed_gains(network: Network, loop: NominalLoop) -> Matrix:
     """The rounded gains, from (states, measurements) to (next states, outputs)."""
     ports, n = loop.ports, len(network.memories)
     names = [f"state.{x.name}" for x in network.memories] + [x.source for x in ports.measurements]
@@ -103,10 +103,10 @@ def _boxed_gains(network: Network, loop: ClosedLoop) -> Matrix:
 
 
 def _rounding_errors(
-    network: Network, loop: ClosedLoop, boxed: Matrix, precision: Precision
+    network: Network, loop: NominalLoop, boxed: Matrix, precision: Precision
 ) -> Matrix:
     """What each shift adds to (next states, outputs), one to a column."""
-    signals, _ = read_signals(network, loop.ports, Body())
+    signals, _ = read_signals(network, loop.ports, RoutineBuilder())
     states, rows = state_formats(network, loop.ports, signals, precision)
     written, read = [], []
     for state, row in zip(states, rows[len(loop.ports.actuators) :], strict=True):
@@ -131,10 +131,10 @@ def _cost(network: Network, precision: Precision, cpu: Cpu) -> float:
     return float(price * products + len(terms) / 4 + len(network.memories) * per_state)
 
 
-Table: TypeAlias = Sequence[Option]  # one realization, at ever finer precisions
+OptionTable: TypeAlias = Sequence[Option]  # one realization, at ever finer precisions
 
 
-def distinct(tables: Sequence[Table]) -> list[Table]:
+def distinct(tables: Sequence[OptionTable]) -> list[OptionTable]:
     """Small controllers come out the same in several forms. The first of each stays."""
 
     def alike(a: Option, b: Option) -> bool:
@@ -144,12 +144,14 @@ def distinct(tables: Sequence[Table]) -> list[Table]:
     return [x for k, x in enumerate(tables) if not any(alike(x[0], y[0]) for y in tables[:k])]
 
 
-def leader(table: Table) -> Option:
+def leader(table: OptionTable) -> Option:
     """Its cheapest precision that is accurate enough; failing that, its most accurate."""
     return min(table, key=lambda x: (max(x.error, 1.0), x.cost))
 
 
-def ranked(tables: Sequence[Table], delta: float, own: Table | None) -> list[tuple[Option, str]]:
+def ranked(
+    tables: Sequence[OptionTable], delta: float, own: OptionTable | None
+) -> list[tuple[Option, str]]:
     """`own` is a realization whose box the controller may have been designed for."""
     reasons: dict[Option, str] = {}
     if own and leader(own).margin >= delta:
@@ -159,7 +161,7 @@ def ranked(tables: Sequence[Table], delta: float, own: Table | None) -> list[tup
     return list(reasons.items())[:_MOST_OPTIONS]
 
 
-def _by_merit(tables: Sequence[Table], delta: float) -> Iterator[tuple[Option, str]]:
+def _by_merit(tables: Sequence[OptionTable], delta: float) -> Iterator[tuple[Option, str]]:
     best = max(table[0].margin for table in tables)
     needed = min(max(_MARGIN_OVER_DELTA * delta, _OF_THE_BEST_MARGIN * best), best)
     sturdy = [table for table in tables if table[0].margin >= needed]
@@ -174,9 +176,9 @@ def _by_merit(tables: Sequence[Table], delta: float) -> Iterator[tuple[Option, s
         if option.margin > 1.2 * failed:
             failed = option.margin
             yield option, f"the cheapest {among} that certifies"
-    sturdiest = max(sturdy, key=lambda table: table[0].margin)
+    most_robust = max(sturdy, key=lambda table: table[0].margin)
     cleanest = min(sturdy, key=lambda table: table[-1].error)
-    for table, why in ((sturdiest, "least sensitive"), (cleanest, "most accurate")):
+    for table, why in ((most_robust, "least sensitive"), (cleanest, "most accurate")):
         start = table.index(leader(table))
         yield from (
             (x, f"the {why} {among}") for x in table[start:] if x.error <= table[start].error
@@ -243,12 +245,12 @@ def _check_keys(problem: Problem, law: Law) -> None:
 def _networks(
     problem: Problem, law: StateFeedback | Dynamic, ports: Ports, period: float, tolerance: float
 ) -> Iterator[Implementation]:
-    loop = ClosedLoop(problem.loop_plant(law.measures_state), law.system(period), ports)
+    loop = NominalLoop(problem.loop_plant(law.measures_state), law.system(period), ports)
     sensors = problem.spec.signals.measurements if problem.spec.signals else []
     wanted = np.array([x.accuracy or math.inf for x in sensors])
     delta = problem.options.delta or 0.0
 
-    def tabulate(network: Network, seen: ClosedLoop) -> Table:
+    def tabulate(network: Network, seen: NominalLoop) -> OptionTable:
         return list(options(network, seen, tolerance, wanted, problem.spec.target.cpu))
 
     if isinstance(law, StateFeedback):
@@ -268,7 +270,7 @@ def _networks(
         yield assemble(problem.spec.name, period, option.network, ports, option.precision, why)
 
 
-def _fed_by_output(canonical: Table, ports: Ports) -> list[tuple[Option, str]]:
+def _fed_by_output(canonical: OptionTable, ports: Ports) -> list[tuple[Option, str]]:
     """A last resort for a wide box, where there is a direct gain and a single plain output."""
     if not canonical or len(ports.actuators) > 1 or ports.actuators[0].feedforward:
         return []
@@ -281,7 +283,7 @@ def _fed_by_output(canonical: Table, ports: Ports) -> list[tuple[Option, str]]:
     return [(replace(option, network=network), why) for option in finer]
 
 
-def _forms(problem: Problem, law: Dynamic, loop: ClosedLoop) -> dict[str, Coordinates]:
+def _forms(problem: Problem, law: Dynamic, loop: NominalLoop) -> dict[str, StateSpaceForm]:
     found, forced = dict(structures(loop, law.antiwindup)), problem.options.realization
     if not found:
         raise Refusal(_ILL_CONDITIONED)
@@ -293,11 +295,11 @@ def _forms(problem: Problem, law: Dynamic, loop: ClosedLoop) -> dict[str, Coordi
 
 
 def _dynamic_tables(
-    forms: Mapping[str, Coordinates],
-    loop: ClosedLoop,
-    tabulate: Callable[[Network, ClosedLoop], Table],
+    forms: Mapping[str, StateSpaceForm],
+    loop: NominalLoop,
+    tabulate: Callable[[Network, NominalLoop], OptionTable],
     delta: float,
-) -> dict[str, Table]:
+) -> dict[str, OptionTable]:
     """States hold all that they can reach. Where that is too coarse at any word length, they hold
     what the linear loop needs, and saturate beyond it.
     """

@@ -17,14 +17,14 @@ from fixloop.lti.laws import StateFeedback
 from fixloop.lti.numerics import off_diagonal
 from fixloop.realize.forms import (
     ROUNDING_NOISE,
-    Coordinates,
+    StateSpaceForm,
     integrating_rows,
     nearest_unit,
     through_errors,
 )
-from fixloop.realize.network import Memory, Network, boxed, error_name, exact
+from fixloop.realize.network import Network, NetworkState, boxed, error_name, exact
 from fixloop.realize.ports import Ports
-from fixloop.realize.scales import ClosedLoop, state_sizes
+from fixloop.realize.scales import NominalLoop, state_sizes
 
 _TAKEOVER_ROOM = 256  # the most that an integrator's range grows for a bumpless start
 # The reference reaches the output mostly through the integral, so that tracking can be brisk.
@@ -33,7 +33,7 @@ _MOST_ROOM = 16  # times the limits: four more bits in a past output
 
 
 def dynamic_network(
-    structure: str, law: Coordinates, ports: Ports, most: Vector | None = None
+    structure: str, law: StateSpaceForm, ports: Ports, most: Vector | None = None
 ) -> Network:
     """A diagonal entry of A near ±1 becomes that exact value and a small gain beside it.
 
@@ -44,7 +44,7 @@ def dynamic_network(
     sizes[integrals] = _takeover_sizes(law, ports, sizes)[integrals]
     sizes = sizes if most is None else np.minimum(sizes, most)
     memories = tuple(
-        Memory(f"x{i}", size, _role(law.A, i, i in integrals), i in integrals)
+        NetworkState(f"x{i}", size, _role(law.A, i, i in integrals), i in integrals)
         for i, size in enumerate(sizes)
     )
     signals = (*ports.references, *ports.measurements)
@@ -94,7 +94,7 @@ def fed_by_output(canonical: Network) -> Network:
     return replace(canonical, structure=structure, rows=tuple(rows), tracking=tracking)
 
 
-def _takeover_sizes(law: Coordinates, ports: Ports, sizes: Vector) -> Vector:
+def _takeover_sizes(law: StateSpaceForm, ports: Ports, sizes: Vector) -> Vector:
     """What each state needs by itself to hold an output still against the direct gain."""
     wanted = np.abs(law.D[:, len(ports.references) :]) @ ports.ranges + ports.limits
     effect = (np.abs(law.C) / wanted[:, None]).max(axis=0)
@@ -140,7 +140,7 @@ def _role(A: Matrix, index: int, integrates: bool) -> str:
     return f"The mode at z = {A[index, index]:.9g}"
 
 
-def state_feedback_network(law: StateFeedback, loop: ClosedLoop, period: float) -> Network:
+def state_feedback_network(law: StateFeedback, loop: NominalLoop, period: float) -> Network:
     ports, m = loop.ports, len(law.K)
     Ki, Kd, Kr = (np.zeros((m, 0)) if x is None else x for x in (law.Ki, law.Kd, law.Kr))
     sums, pending = Ki.shape[1], Kd.shape[1]
@@ -149,7 +149,9 @@ def state_feedback_network(law: StateFeedback, loop: ClosedLoop, period: float) 
     sizes = state_sizes(loop.law, limited, ports)
     errors = [error_name(ports, i) for i in range(sums)]
     memories = [
-        Memory(x.replace("_error", "_integral"), sizes[i], f"The integral of -{x}", integrates=True)
+        NetworkState(
+            x.replace("_error", "_integral"), sizes[i], f"The integral of -{x}", integrates=True
+        )
         for i, x in enumerate(errors)
     ]
     room = 1 if sums else _takeover_room(np.hstack([Kr, law.K]), Kd, ports)
@@ -158,7 +160,7 @@ def state_feedback_network(law: StateFeedback, loop: ClosedLoop, period: float) 
         comment = f"{actuator.port.name}, {age} sample{'s' * (age > 1)} ago"
         past = f"{actuator.port.name}_past{age}"
         memories.append(
-            Memory(past, room * actuator.size, comment, False, actuator.port.unit, room)
+            NetworkState(past, room * actuator.size, comment, False, actuator.port.unit, room)
         )
     states = [f"state.{x.name}" for x in memories]
     rows = []
@@ -191,7 +193,7 @@ def _takeover_room(direct: Matrix, Kd: Matrix, ports: Ports) -> int:
     return room if room <= _MOST_ROOM and fits_a_word else 1
 
 
-def _tracking(Ki: Matrix, loop: ClosedLoop) -> Matrix:
+def _tracking(Ki: Matrix, loop: NominalLoop) -> Matrix:
     """Back-calculation: the integrals give back a share of what the limits cut off."""
     if not Ki.size:
         return Ki.T

@@ -21,11 +21,11 @@ from scipy import linalg
 
 from fixloop import Refusal
 from fixloop.lti import ComplexArray, Matrix, Vector
-from fixloop.lti.numerics import balanced, off_diagonal, or_one, spectral_radius
+from fixloop.lti.numerics import balance, nonzero_or_one, off_diagonal, spectral_radius
 from fixloop.lti.responses import gramian
 from fixloop.lti.systems import StateSpace
 from fixloop.realize.ports import Ports
-from fixloop.realize.scales import ClosedLoop, limited_loop
+from fixloop.realize.scales import NominalLoop, limited_loop
 
 _NOISE = 1e-11  # a pole this near z = 1 is an integrator that the rounding of doubles has moved
 _SLOW = 1 / 3  # of the rate at which the loop settles a mode
@@ -46,7 +46,7 @@ TITLES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates:
+class StateSpaceForm:
     """x⁺ = A x + B v + L (limited u - u),  u = C x + D v."""
 
     A: Matrix
@@ -60,7 +60,7 @@ class Coordinates:
     def system(self) -> StateSpace:
         return StateSpace(self.A, self.B, self.C, self.D)
 
-    def changed(self, part: slice, T: Matrix) -> "Coordinates":
+    def changed(self, part: slice, T: Matrix) -> "StateSpaceForm":
         """With those states replaced by T times them. A's zeros, and its distance from I, stay."""
         identity = np.eye(len(self.A))
         M, B, C, L = self.A - identity, self.B.copy(), self.C.copy(), self.L.copy()
@@ -69,17 +69,17 @@ class Coordinates:
             rows[part] = T @ rows[part]
         for columns in (M, C, origin):
             columns[:, part] = np.linalg.solve(T.T, columns[:, part].T).T
-        return Coordinates(M + identity, B, C, self.D, L, origin)
+        return StateSpaceForm(M + identity, B, C, self.D, L, origin)
 
-    def with_block(self, rows: slice, columns: slice, block: Matrix | float) -> "Coordinates":
+    def with_block(self, rows: slice, columns: slice, block: Matrix | float) -> "StateSpaceForm":
         A = self.A.copy()
         A[rows, columns] = block
         return replace(self, A=A)
 
 
-def equilibrated(law: Coordinates) -> Coordinates:
+def equilibrated(law: StateSpaceForm) -> StateSpaceForm:
     """Each state scaled by a power of two, so that the rows and columns of A are alike in size."""
-    _, scales = balanced(off_diagonal(law.A))
+    _, scales = balance(off_diagonal(law.A))
     return law.changed(slice(None), np.diag(1 / scales))
 
 
@@ -98,7 +98,7 @@ def count_integrators(A: Matrix) -> int:
     )
 
 
-def integrators_first(law: Coordinates, count: int) -> Coordinates:
+def integrators_first(law: StateSpaceForm, count: int) -> StateSpaceForm:
     """The first `count` states become exact integrals of the inputs and of each other."""
     n = len(law.A)
     size = np.abs(law.A - np.eye(n)).max(initial=0.0)
@@ -113,8 +113,8 @@ def integrators_first(law: Coordinates, count: int) -> Coordinates:
 
 
 def separated(
-    law: Coordinates, integrators: int, most_coupling: float
-) -> tuple[Coordinates, list[slice]]:
+    law: StateSpaceForm, integrators: int, most_coupling: float
+) -> tuple[StateSpaceForm, list[slice]]:
     """A block-diagonal A, and its blocks, of which the integrators are the first.
 
     Poles stay in one block if parting them needs a change larger than `most_coupling`
@@ -178,8 +178,8 @@ def led_by(
 
 
 def with_antiwindup(
-    law: Coordinates, blocks: Sequence[slice], rates: Vector, ports: Ports
-) -> Coordinates:
+    law: StateSpaceForm, blocks: Sequence[slice], rates: Vector, ports: Ports
+) -> StateSpaceForm:
     """`law` is block diagonal, and `rates` says how fast the loop settles each of its states.
 
     A gain that the law already has is kept, and added to only if it leaves a mode unstable.
@@ -210,7 +210,7 @@ def with_antiwindup(
 
 
 def _conditioning(
-    law: Coordinates, slow: NDArray[np.bool_], rate: float, ports: Ports
+    law: StateSpaceForm, slow: NDArray[np.bool_], rate: float, ports: Ports
 ) -> Matrix | None:
     """The slow modes see the measurements that would have given the limited output."""
     ranges, limits = ports.ranges, ports.limits
@@ -279,11 +279,11 @@ def through_errors(gains: Matrix, ports: Ports) -> Matrix:
     return np.hstack([on_error, on_r - on_error, rest])
 
 
-def structures(loop: ClosedLoop, tracking: Matrix | None) -> Iterator[tuple[str, Coordinates]]:
+def structures(loop: NominalLoop, tracking: Matrix | None) -> Iterator[tuple[str, StateSpaceForm]]:
     """Those that exist for this controller, by their keys in `TITLES`."""
     law = loop.law
     L = np.zeros(law.C.T.shape) if tracking is None else tracking
-    given = Coordinates(law.A, law.B, law.C, law.D, L, np.eye(law.order))
+    given = StateSpaceForm(law.A, law.B, law.C, law.D, L, np.eye(law.order))
     if not law.order:
         yield "direct", given
         return
@@ -298,7 +298,7 @@ def structures(loop: ClosedLoop, tracking: Matrix | None) -> Iterator[tuple[str,
 class _Structures:
     """Each form comes from one balanced set of coordinates, with the anti-windup gain in it."""
 
-    def __init__(self, given: Coordinates, loop: ClosedLoop) -> None:
+    def __init__(self, given: StateSpaceForm, loop: NominalLoop) -> None:
         self.loop, self.limits = loop, loop.ports.limits
         even = equilibrated(given)
         self.integrators = count_integrators(even.A)
@@ -310,7 +310,7 @@ class _Structures:
         self.given = replace(given, L=parted.origin @ parted.L)
         self.balanced = self._balanced(parted)
 
-    def builders(self) -> Mapping[str, Callable[[], Coordinates | None]]:
+    def builders(self) -> Mapping[str, Callable[[], StateSpaceForm | None]]:
         return {
             "modal": lambda: self._modal(_SECTION_COUPLING),
             "delta": self._canonical,
@@ -319,7 +319,7 @@ class _Structures:
             "balanced": lambda: self.balanced,
         }
 
-    def _direct(self) -> Coordinates | None:
+    def _direct(self) -> StateSpaceForm | None:
         """Only if its zeros and ones keep the integrators exact.
 
         Scaling a state leaves the box as it is, and can make one of its gains a structural 1.
@@ -334,18 +334,18 @@ class _Structures:
                 law = law.changed(state, law.C[[strongest], state])
         return law if len(integrals) == self.integrators else None
 
-    def _canonical(self) -> Coordinates | None:
+    def _canonical(self) -> StateSpaceForm | None:
         whole = slice(0, len(self.balanced.A))
         return _observer_form(self.balanced, whole, self.limits, self.integrators)
 
-    def _modal(self, most_coupling: float) -> Coordinates:
+    def _modal(self, most_coupling: float) -> StateSpaceForm:
         law, blocks = separated(self.balanced, self.integrators, most_coupling)
         for block in blocks[bool(self.integrators) :]:
             if block.stop - block.start <= 2:
                 law = _observer_form(law, block, self.limits) or law
         return law
 
-    def _balanced(self, law: Coordinates) -> Coordinates:
+    def _balanced(self, law: StateSpaceForm) -> StateSpaceForm:
         """Each state as easy to reach as it is to see in the measurements, in the closed loop."""
         law = self._summing_counts(law, slice(0, self.integrators))
         rest, loop = slice(self.integrators, len(law.A)), replace(self.loop, law=law.system)
@@ -356,7 +356,7 @@ class _Structures:
         weights = np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0.0)) + 1e-300)
         return law.changed(rest, left.T @ sight.T / weights[:, None])
 
-    def _summing_counts(self, law: Coordinates, part: slice) -> Coordinates:
+    def _summing_counts(self, law: StateSpaceForm, part: slice) -> StateSpaceForm:
         """These integrators scaled and combined so that each adds up one signal, with gain 1."""
         count, ports = part.stop - part.start, self.loop.ports
         if not count:
@@ -375,8 +375,8 @@ class _Structures:
 
 
 def _observer_form(
-    law: Coordinates, block: slice, limits: Vector, integrators: int = 0
-) -> Coordinates | None:
+    law: StateSpaceForm, block: slice, limits: Vector, integrators: int = 0
+) -> StateSpaceForm | None:
     """The block as a chain of accumulators or delays that ends in its strongest output.
 
     That is the transposed direct form II, in the operator z - 1 where the poles are near 1.
@@ -405,12 +405,12 @@ def _condition(square: Matrix) -> float:
 
 def _root(square: Matrix) -> Matrix:
     """An invertible R with R Rᵀ close to this Gramian."""
-    scale = or_one(np.sqrt(np.diag(square)))
+    scale = nonzero_or_one(np.sqrt(np.diag(square)))
     values, vectors = np.linalg.eigh(square / np.outer(scale, scale))
     return np.asarray(scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-13)), np.float64)
 
 
-def _same_response(first: Coordinates, second: Coordinates) -> bool:
+def _same_response(first: StateSpaceForm, second: StateSpaceForm) -> bool:
     points = np.exp(1j * np.geomspace(1e-4, 3.0, 13))
     wanted, found = first.system.at(points), second.system.at(points)
     scale = np.abs(wanted) + 1e-3 * np.abs(wanted).max(axis=0) + 1e-6 * np.abs(wanted).max()

@@ -21,7 +21,7 @@ from fixloop.ir import Program
 from fixloop.ir.realization import Realization
 from fixloop.ir.structure import Interval, storage_type
 from fixloop.realize.arithmetic import Product, clamped
-from fixloop.realize.blocks import Body, state_sum
+from fixloop.realize.blocks import RoutineBuilder, state_sum
 
 _MOST_BITS = 54  # a double, with its sign
 
@@ -33,7 +33,10 @@ _FLAG = f"state.{_STARTED.name}"
 
 def guarded(program: ir.Program, presets: Presets) -> ir.Program:
     """The program whose first step begins by setting these states, unless `start` came before."""
-    body, comment = Body(), "At the first sample, as if the loop had rested at these measurements"
+    body, comment = (
+        RoutineBuilder(),
+        "At the first sample, as if the loop had rested at these measurements",
+    )
     for state, products in presets.items():
         target = f"state.{state.name}"
         value = clamped(state_sum(state, products).expr, Interval(state.low, state.high))

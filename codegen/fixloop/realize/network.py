@@ -12,7 +12,7 @@ _ONE = Fraction(1)
 
 
 @dataclass(frozen=True)
-class Memory:
+class NetworkState:
     """A state of the controller."""
 
     name: str
@@ -30,7 +30,7 @@ class Network:
     """
 
     structure: str
-    memories: tuple[Memory, ...]
+    memories: tuple[NetworkState, ...]
     rows: tuple[Row, ...]
     tracking: Matrix  # tracking · (limited u - u) is added to the next states
 

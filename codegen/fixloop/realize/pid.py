@@ -24,10 +24,16 @@ from fixloop.realize.arithmetic import (
     Rounding,
     scaled_sum,
 )
-from fixloop.realize.blocks import Body
+from fixloop.realize.blocks import RoutineBuilder
 from fixloop.realize.implementation import Implementation, Presets, describe
 from fixloop.realize.network import exact
-from fixloop.realize.pid_scales import Adjustable, Gains, Reach, filter_state, integral_state
+from fixloop.realize.pid_scales import (
+    Adjustable,
+    PidCoefficients,
+    TermSizes,
+    filter_state,
+    integral_state,
+)
 from fixloop.realize.ports import Ports
 
 _FEWEST_OUTPUT_BITS = 22  # of a 32-bit output, about the precision of a float
@@ -44,11 +50,13 @@ def pids(
     name: str, law: Pid, period: float, ports: Ports, tolerance: float, play: float
 ) -> Iterator[Implementation]:
     """The cheap one, then the fine one. kp and ki can change at run time by the share `play`."""
-    gains = Gains.of(law, period)
-    fewer = _fitting_output(Reach(gains, ports, _error(ports), tolerance + play))
+    gains = PidCoefficients.of(law, period)
+    fewer = _fitting_output(TermSizes(gains, ports, _error(ports), tolerance + play))
     rounding = Rounding.EACH_DOWN if fewer else Rounding.NEAREST
-    yield _Pid(gains, fewer or ports, Precision(tolerance), play, rounding).built(name, period)
-    yield _Pid(gains, ports, FINEST, play, Rounding.NEAREST).built(name, period)
+    yield _PidRoutines(gains, fewer or ports, Precision(tolerance), play, rounding).built(
+        name, period
+    )
+    yield _PidRoutines(gains, ports, FINEST, play, Rounding.NEAREST).built(name, period)
 
 
 def _error(ports: Ports) -> Operand:
@@ -56,7 +64,7 @@ def _error(ports: Ports) -> Operand:
     return reference.minus(measurement).saturated(2 * ports.measurements[0].size)
 
 
-def _fitting_output(reaches: Reach) -> Ports | None:
+def _fitting_output(reaches: TermSizes) -> Ports | None:
     """Ports whose 32-bit output is coarse enough for its whole sum to fit a word."""
     actuator = reaches.ports.actuators[0]
     signal, limit = actuator.signal, actuator.limited
@@ -78,16 +86,21 @@ def _initial(integral: ir.State) -> Product:
     return Product(Operand.within(ir.Const(integral.initial), integral.lsb, integral.initial))
 
 
-class _Pid:
+class _PidRoutines:
     """One implementation in the making. `rounded` follows the gains as each sum rounds them."""
 
     def __init__(
-        self, gains: Gains, ports: Ports, precision: Precision, play: float, rounding: Rounding
+        self,
+        gains: PidCoefficients,
+        ports: Ports,
+        precision: Precision,
+        play: float,
+        rounding: Rounding,
     ) -> None:
         self.ideal, self.ports, self.precision, self.rounding = gains, ports, precision, rounding
         self.sensor, self.actuator = ports.measurements[0], ports.actuators[0]
         self.error = replace(_error(ports), expr=ir.Ref("error"))
-        reaches = Reach(gains, ports, self.error, precision.tolerance + play)
+        reaches = TermSizes(gains, ports, self.error, precision.tolerance + play)
         self.integral = integral_state(reaches, precision, bool(play)) if gains.half else None
         self.filtered = filter_state(self.sensor, gains, precision) if gains.derivative else None
         self.rounded, self.held = gains, None
@@ -116,9 +129,9 @@ class _Pid:
         summary = describe(ideal, rounded, program)
         return Implementation(ideal, rounded, program, summary, self._presets())
 
-    def _reading(self) -> tuple[Body, Operand | None]:
+    def _reading(self) -> tuple[RoutineBuilder, Operand | None]:
         """A body that has the error, and the measurement less its filtered value."""
-        body, port = Body(), self.sensor.port
+        body, port = RoutineBuilder(), self.sensor.port
         body.local("error", _error(self.ports), port.unit)
         if self.filtered is None:
             return body, None
@@ -130,7 +143,9 @@ class _Pid:
             change = change.saturated(2 * self.sensor.size)
         return body, body.local("change", change, port.unit, "What the derivative acts on")
 
-    def _direct(self, gains: Gains, change: Operand | None, tolerance: float) -> dict[str, Product]:
+    def _direct(
+        self, gains: PidCoefficients, change: Operand | None, tolerance: float
+    ) -> dict[str, Product]:
         """The output's terms but the integral. kp and the trapezoid share a product if they can."""
         both, products = gains.kp + gains.half, {}
         shared = tolerance * abs(gains.kp / both) if both else 0.0
@@ -154,7 +169,7 @@ class _Pid:
             products["added"] = Product(self.actuator.feedforward.value)
         return {key: product for key, product in products.items() if product.gain}
 
-    def _step(self) -> Body:
+    def _step(self) -> RoutineBuilder:
         (body, change), rounding = self._reading(), self.rounding
         terms = self._direct(self.rounded, change, self.precision.tolerance)
         if self.integral:
@@ -173,7 +188,7 @@ class _Pid:
             self._filter(body, self.filtered, change)
         return body
 
-    def _integrate(self, body: Body, integral: ir.State, excess: Operand) -> None:
+    def _integrate(self, body: RoutineBuilder, integral: ir.State, excess: Operand) -> None:
         increment = Product(self.error, 2 * self.rounded.half, 1e-12, "ki", "ki h")
         back = Product(excess, Fraction(self.ideal.tracking), TRACKING_TOLERANCE, "tracking")
         if self.held:
@@ -182,7 +197,7 @@ class _Pid:
         total = scaled_sum(terms, integral.lsb, Rounding.EACH_DOWN).value
         body.store(integral, total, "Integrate, and give back part of what the limits cut off")
 
-    def _filter(self, body: Body, filtered: ir.State, change: Operand) -> None:
+    def _filter(self, body: RoutineBuilder, filtered: ir.State, change: Operand) -> None:
         if self.ideal.filter == 1:
             body.store(filtered, self.sensor.value)
             return
@@ -192,8 +207,8 @@ class _Pid:
         body.store(filtered, total.value)
         self.rounded = replace(self.rounded, filter=total.gains[1])
 
-    def _start(self) -> Body:
-        body = Body()
+    def _start(self) -> RoutineBuilder:
+        body = RoutineBuilder()
         if self.filtered:
             body.store_sum(self.filtered, [Product(self.sensor.value)])
         if self.integral:
@@ -215,7 +230,7 @@ class _Pid:
             presets[self.integral] = [_initial(self.integral), _undoing(weighted)]
         return presets
 
-    def _rows(self, gains: Gains) -> tuple[Row, ...]:
+    def _rows(self, gains: PidCoefficients) -> tuple[Row, ...]:
         def boxed(key: str, source: str) -> list[Term]:
             is_used = getattr(self.ideal, key)
             return [Term(source, getattr(gains, key), label=_LABELS[key])] if is_used else []

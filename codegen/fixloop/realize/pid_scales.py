@@ -22,8 +22,8 @@ from fixloop.realize.arithmetic import (
     is_accurate,
     power,
 )
-from fixloop.realize.blocks import Body
-from fixloop.realize.ports import Ports, Sensed, unique
+from fixloop.realize.blocks import RoutineBuilder
+from fixloop.realize.ports import InputSignal, Ports, unique
 
 # With less set-point weight than this, tracking would be so fast that noise reset the integrator.
 _LEAST_WEIGHT = 0.25
@@ -31,7 +31,7 @@ FEWEST_STEPS = 256  # in a gain that can change at run time
 
 
 @dataclass(frozen=True)
-class Gains:
+class PidCoefficients:
     """u = kp e + reference r + integral + half e + derivative (y - filtered)."""
 
     kp: Fraction
@@ -41,11 +41,11 @@ class Gains:
     filter: Fraction  # filtered⁺ = filtered + filter (y - filtered)
 
     @staticmethod
-    def of(law: Pid, period: float) -> "Gains":
+    def of(law: Pid, period: float) -> "PidCoefficients":
         kp, h = Fraction(law.kp), Fraction(period)
         lag = Fraction(law.filter_time) + h
         weighted, half = kp * (Fraction(law.setpoint_weight) - 1), Fraction(law.ki) * h / 2
-        return Gains(kp, weighted, half, -Fraction(law.kd) / lag, h / lag)
+        return PidCoefficients(kp, weighted, half, -Fraction(law.kd) / lag, h / lag)
 
     @property
     def tracking(self) -> float:
@@ -59,10 +59,10 @@ class Gains:
 
 
 @dataclass(frozen=True)
-class Reach:
+class TermSizes:
     """How large the terms of the output's sum can be, in counts of the output."""
 
-    gains: Gains
+    gains: PidCoefficients
     ports: Ports
     error: Operand
     play: float  # the share by which a gain may differ from its ideal
@@ -109,7 +109,7 @@ class Reach:
         return [1 << math.ceil(1.02 * x).bit_length() for x in (takeover, settled, steady)]
 
 
-def integral_state(reaches: Reach, precision: Precision, is_adjustable: bool) -> ir.State:
+def integral_state(reaches: TermSizes, precision: Precision, is_adjustable: bool) -> ir.State:
     """The scale is that of a whole coefficient ki h, so that no count of the error is lost."""
     port = reaches.ports.outputs[0]
     step = abs(2 * reaches.gains.half * reaches.error.lsb / port.lsb)
@@ -134,11 +134,11 @@ def integral_state(reaches: Reach, precision: Precision, is_adjustable: bool) ->
     return ir.State("integral", -top, top - 1, port.lsb / power(scale), port.unit, comment, half)
 
 
-def _finest_scale(reaches: Reach, reach: int, step: float) -> int:
+def _finest_scale(reaches: TermSizes, reach: int, step: float) -> int:
     return min(exponent_to_fit(reach + reaches.increment(reach), 64), exponent_to_fit(step, 32))
 
 
-def _cheap_formats(reaches: Reach, step: float) -> Iterator[tuple[int, int]]:
+def _cheap_formats(reaches: TermSizes, step: float) -> Iterator[tuple[int, int]]:
     """(reach, scale) of an integral, the cheapest first."""
     options, is_short = reaches.integral_reaches(), reaches.error.bits < 30
     if is_short:
@@ -152,7 +152,7 @@ def _cheap_formats(reaches: Reach, step: float) -> Iterator[tuple[int, int]]:
     yield from ((reach, min(x, _finest_scale(reaches, reach, step))) for x in scales)
 
 
-def filter_state(sensor: Sensed, gains: Gains, precision: Precision) -> ir.State:
+def filter_state(sensor: InputSignal, gains: PidCoefficients, precision: Precision) -> ir.State:
     port, values = sensor.port, sensor.value
     if gains.filter == 1:
         return ir.State("filtered", *values.range, port.lsb, port.unit, f"The last {port.name}")
@@ -171,7 +171,7 @@ class Adjustable:
 
     @staticmethod
     def of(
-        gains: Gains,
+        gains: PidCoefficients,
         error: Operand,
         integral: ir.State,
         ports: Ports,
@@ -199,7 +199,7 @@ class Adjustable:
             "trapezoid": Product(self.increment(), Fraction(1, 2)),
         }
 
-    def set_gains(self, body: Body, ports: Ports, period: float) -> ir.Routine:
+    def set_gains(self, body: RoutineBuilder, ports: Ports, period: float) -> ir.Routine:
         """The routine that changes the gains. `body` has already computed the error."""
         signals = ports.inputs[:2]
         taken = {x.name.lower() for x in signals}

@@ -21,7 +21,7 @@ _FULL_SCALE = {16: 2**15 - 1, 32: 2**30 - 1}
 
 
 @dataclass(frozen=True)
-class Sensed:
+class InputSignal:
     port: ir.Port
     size: float  # the largest that it is expected to be, in physical units
 
@@ -35,10 +35,10 @@ class Sensed:
 
 
 @dataclass(frozen=True)
-class Driven:
+class OutputSignal:
     port: ir.Port
     limits: Interval  # in counts
-    feedforward: Sensed | None
+    feedforward: InputSignal | None
     signal: Actuator
 
     @property
@@ -56,9 +56,9 @@ class Driven:
 
 @dataclass(frozen=True, eq=False)
 class Ports:
-    references: tuple[Sensed, ...]
-    measurements: tuple[Sensed, ...]
-    actuators: tuple[Driven, ...]
+    references: tuple[InputSignal, ...]
+    measurements: tuple[InputSignal, ...]
+    actuators: tuple[OutputSignal, ...]
     tracked: Matrix  # the combination of measurements that each reference is for
 
     @staticmethod
@@ -75,11 +75,11 @@ class Ports:
         return Ports(tuple(references), measurements, actuators, tracked)
 
     @property
-    def feedforwards(self) -> tuple[Sensed, ...]:
+    def feedforwards(self) -> tuple[InputSignal, ...]:
         return tuple(x.feedforward for x in self.actuators if x.feedforward)
 
     @property
-    def sensed(self) -> tuple[Sensed, ...]:
+    def sensed(self) -> tuple[InputSignal, ...]:
         return (*self.references, *self.measurements, *self.feedforwards)
 
     @property
@@ -144,9 +144,9 @@ def _port(signal: Signal, lsb: float) -> ir.Port:
     return ir.Port(signal.name, _TYPES[signal.bits], Fraction(lsb), signal.unit, signal.description)
 
 
-def _sensed(signal: Measurement) -> Sensed:
+def _sensed(signal: Measurement) -> InputSignal:
     lsb = signal.lsb or _covering(signal.range, _FULL_SCALE[signal.bits])
-    return Sensed(_port(signal, lsb), signal.range)
+    return InputSignal(_port(signal, lsb), signal.range)
 
 
 def _covering(size: float, counts: int) -> float:
@@ -155,12 +155,14 @@ def _covering(size: float, counts: int) -> float:
     return lsb if Fraction(lsb) * counts >= size else math.nextafter(lsb, math.inf)
 
 
-def _reference(row: Vector, measurements: tuple[Sensed, ...], taken: Collection[str]) -> Sensed:
+def _reference(
+    row: Vector, measurements: tuple[InputSignal, ...], taken: Collection[str]
+) -> InputSignal:
     used = [(float(weight), x) for weight, x in zip(row, measurements, strict=True) if weight]
     if len(used) == 1 and used[0][0] == 1:
         port, size = used[0][1].port, used[0][1].size
         name = unique(f"{port.name}_ref", taken)
-        return Sensed(replace(port, name=name, comment=f"The wanted {port.name}"), size)
+        return InputSignal(replace(port, name=name, comment=f"The wanted {port.name}"), size)
     size = sum(abs(weight) * x.size for weight, x in used) or 1.0
     bits = 32 if any(x.port.ctype == "int32_t" for _, x in used) else 16
     formula = " ".join(f"{weight:+.6g} {x.port.name}" for weight, x in used).lstrip("+")
@@ -169,10 +171,10 @@ def _reference(row: Vector, measurements: tuple[Sensed, ...], taken: Collection[
     lsb = Fraction(_covering(size, _FULL_SCALE[bits]))
     if len(used) == 1:  # then the error is a difference of counts
         lsb = Fraction(abs(used[0][0]) * float(used[0][1].port.lsb))
-    return Sensed(ir.Port(name, _TYPES[bits], lsb, "", f"The wanted {formula[:200]}"), size)
+    return InputSignal(ir.Port(name, _TYPES[bits], lsb, "", f"The wanted {formula[:200]}"), size)
 
 
-def _driven(signal: Actuator, bits: int | None = None) -> Driven:
+def _driven(signal: Actuator, bits: int | None = None) -> OutputSignal:
     """By default the larger limit is a whole word, so that one instruction can saturate to it."""
     size = max(-signal.low, signal.high)
     full = word(bits or (signal.bits if signal.lsb else min(signal.bits, 30)))
@@ -186,4 +188,6 @@ def _driven(signal: Actuator, bits: int | None = None) -> Driven:
     added = replace(
         port, name=f"{port.name}_ff", comment=f"Added to {port.name}, inside its limits"
     )
-    return Driven(port, limits, Sensed(added, size) if signal.feedforward else None, signal)
+    return OutputSignal(
+        port, limits, InputSignal(added, size) if signal.feedforward else None, signal
+    )

@@ -21,8 +21,8 @@ from fixloop.lti.plant import Plant
 from fixloop.lti.responses import gramian, peak_gains, strided_response
 from fixloop.lti.systems import StateSpace
 from fixloop.realize.arithmetic import Operand, Precision, exponent_to_fit, is_dyadic, power
-from fixloop.realize.network import Memory, Network, delayed, read_as
-from fixloop.realize.ports import Driven, Ports
+from fixloop.realize.network import Network, NetworkState, delayed, read_as
+from fixloop.realize.ports import OutputSignal, Ports
 
 _UNKNOWN_RATE = 1 / 32  # a sample; for a loop that is not stable, and will be refused
 _HEADROOM = 1.05  # over the estimated size of a state
@@ -47,7 +47,7 @@ def state_sizes(law: StateSpace, tracking: Matrix, ports: Ports) -> Vector:
 
 
 @dataclass(frozen=True, eq=False)
-class ClosedLoop:
+class NominalLoop:
     """The plant's states come first. `law` maps (references, measurements) to the actuators."""
 
     plant: Plant
@@ -181,7 +181,7 @@ def state_formats(
     return tuple(states.values()), rows
 
 
-def _state(memory: Memory, lsb: Fraction, span: float) -> ir.State:
+def _state(memory: NetworkState, lsb: Fraction, span: float) -> ir.State:
     top = max(round(span / lsb), 2)
     return ir.State(memory.name, -top, top - 1, lsb, memory.unit, memory.comment)
 
@@ -191,7 +191,7 @@ def _reach(row: Row, spans: Mapping[str, float]) -> float:
     return sum(abs(float(term.gain)) * spans[term.source] for term in row.terms)
 
 
-def _most_cut(actuator: Driven, row: Row, spans: Mapping[str, float]) -> float:
+def _most_cut(actuator: OutputSignal, row: Row, spans: Mapping[str, float]) -> float:
     """The most that the limits can take off an output."""
     added = spans[actuator.feedforward.source] if actuator.feedforward else 0
     return _reach(row, spans) + actuator.size + added

@@ -75,28 +75,28 @@ ASPECT = _WIDE / _HIGH
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class ChartSeries:
     style: Style
     label: str  # for the legend, which leaves out a series without one
     x: Vector
     y: Vector
 
     @staticmethod
-    def of(style: Style, label: str, x: ArrayLike, y: ArrayLike) -> "Series":
+    def of(style: Style, label: str, x: ArrayLike, y: ArrayLike) -> "ChartSeries":
         across, up = np.broadcast_arrays(np.asarray(x, np.float64), np.asarray(y, np.float64))
-        return Series(style, label, across.ravel(), up.ravel())
+        return ChartSeries(style, label, across.ravel(), up.ravel())
 
     @staticmethod
-    def over_time(style: Style, label: str, values: Vector, period: float) -> "Series":
+    def over_time(style: Style, label: str, values: Vector, period: float) -> "ChartSeries":
         shown = outline(values, _WIDE // 2)
-        return Series.of(style, label, shown * period, values[shown])
+        return ChartSeries.of(style, label, shown * period, values[shown])
 
 
 @dataclass(frozen=True, eq=False)
 class Chart:
     title: str  # what the vertical axis shows
     across: str
-    series: Sequence[Series]  # later ones are drawn on top
+    series: Sequence[ChartSeries]  # later ones are drawn on top
     x: Axis
     y: Axis
 
@@ -104,7 +104,7 @@ class Chart:
     frame = _LEFT, _TOP, _WIDE, _HIGH
 
     @staticmethod
-    def fitted(title: str, across: str, series: Sequence[Series]) -> "Chart":
+    def fitted(title: str, across: str, series: Sequence[ChartSeries]) -> "Chart":
         x = Axis.around(np.concatenate([each.x for each in series]), margin=0.0)
         y = Axis.around(np.concatenate([each.y for each in series]))
         return Chart(title, across, series, x, y)
@@ -126,7 +126,7 @@ class Chart:
         """In the frame's own coordinates."""
         return [(series.style, "".join(self._moves(series))) for series in self.series]
 
-    def _moves(self, series: Series) -> Iterator[str]:
+    def _moves(self, series: ChartSeries) -> Iterator[str]:
         finite = np.isfinite(series.x) & np.isfinite(series.y)
         across, down = self._across(series.x[finite]), self._down(series.y[finite])
         points = [f"{x:g} {y:g}" for x, y in zip(across.tolist(), down.tolist(), strict=True)]

@@ -17,13 +17,13 @@ from fixloop.checker.codec import encode
 from fixloop.checker.membership import adjustable_gains
 from fixloop.checker.record import box_size, digest
 from fixloop.checker.rounding import UNLIMITED
-from fixloop.checker.statement import Proof, Setting, Statement
+from fixloop.checker.statement import Assumptions, Proof, Statement
 from fixloop.ir.structure import TYPE_RANGE
 from fixloop.report.document import (
     NOT_FINITE,
     Claim,
     Mark,
-    Table,
+    PageTable,
     amount,
     capitalized,
     counted,
@@ -213,7 +213,7 @@ def figure_claims(proof: Proof, measured: Mapping[str, Any]) -> Iterator[Claim]:
         yield Claim("measured", name, f"{capitalized(words)}.", _NOMINAL)
 
 
-def promise_claims(measured: Mapping[str, Any]) -> Iterator[Claim]:
+def metric_claims(measured: Mapping[str, Any]) -> Iterator[Claim]:
     """`measured` is that part of result.json."""
     if worst := measured["worst_gamma_found"]:
         text = f"The largest norm that a search found in the box is {amount(worst)}."
@@ -226,13 +226,13 @@ def promise_claims(measured: Mapping[str, Any]) -> Iterator[Claim]:
         yield Claim("measured", capitalized(name), text, _LINEAR)
 
 
-def assumptions(setting: Setting) -> Table:
+def assumptions(setting: Assumptions) -> PageTable:
     sensors = "Each gives the count nearest to the true value. Each actuator applies its count."
     rows = [("The model", model(setting)), ("The timing", timing(setting))]
-    return Table(("Assumption", "What it means"), [*rows, ("The sensors", sensors), COMPILER])
+    return PageTable(("Assumption", "What it means"), [*rows, ("The sensors", sensors), COMPILER])
 
 
-def model(setting: Setting) -> str:
+def model(setting: Assumptions) -> str:
     plant, ranges = setting.plant, setting.family.parameters if setting.family else ()
     sizes = [counted(plant.order, "state"), counted(plant.inputs, "input")]
     if plant.dead_time:
@@ -244,7 +244,7 @@ def model(setting: Setting) -> str:
     )
 
 
-def timing(setting: Setting) -> str:
+def timing(setting: Assumptions) -> str:
     sampling = setting.sampling
     return (
         f"The step runs at {1 / sampling.period:g} Hz, on a state that init has prepared. Its "

@@ -22,7 +22,7 @@ _PLAIN_DIGITS = 9  # a number with more before its point gets an exponent
 
 
 @dataclass(frozen=True)
-class Text:
+class Paragraph:
     text: str
     style: Literal["plain", "note", "heading"] = "plain"
 
@@ -41,7 +41,7 @@ class Claims:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
     marks: Sequence[Mark] = ()  # one to each row, or none
@@ -63,13 +63,13 @@ class Listing:
     text: str
 
 
-Block: TypeAlias = Text | Claims | Table | Charts | Drawings | Listing
+Element: TypeAlias = Paragraph | Claims | PageTable | Charts | Drawings | Listing
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     title: str
-    blocks: Sequence[Block]
+    blocks: Sequence[Element]
     mark: Mark | None = None  # of every figure in it
 
 
@@ -83,7 +83,7 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Headline:
     tone: Literal["good", "warned", "bad", "open"]
     headline: str
     lines: Sequence[str]
@@ -94,19 +94,19 @@ class Page:
     name: str
     subtitle: str
     description: str
-    verdict: Verdict
+    verdict: Headline
     figures: Sequence[Figure]
-    sections: Sequence[Section]
+    sections: Sequence[PageSection]
     warnings: Sequence[str] = ()  # the build's; they are shown with any verdict
 
     @property
-    def shown_verdict(self) -> Verdict:
+    def shown_verdict(self) -> Headline:
         """With warnings, a good verdict is not shown as a clean one."""
         verdict = self.verdict
         if verdict.tone != "good" or not self.warnings:
             return verdict
         headline = f"{verdict.headline}, with {counted(len(self.warnings), 'warning')}"
-        return Verdict("warned", headline, verdict.lines)
+        return Headline("warned", headline, verdict.lines)
 
     def html(self) -> str:
         """A whole document, which loads nothing and runs nothing."""
@@ -163,7 +163,7 @@ def labelled(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def left_out(items: Sequence[T], shown: int, where: str) -> list[Text]:
+def left_out(items: Sequence[T], shown: int, where: str) -> list[Paragraph]:
     """A note, if only the first `shown` of the items are on the page."""
     rest = len(items) - shown
-    return [Text(f"{rest:,} more {where}.", "note")] if rest > 0 else []
+    return [Paragraph(f"{rest:,} more {where}.", "note")] if rest > 0 else []

@@ -14,9 +14,9 @@ from fixloop.lti.margins import (
     worst_margins,
 )
 from fixloop.lti.systems import StateSpace
-from fixloop.report.chart import LINES, Axis, Chart, Series
-from fixloop.report.document import Block, Charts, Table, Text, amount, degrees, duration
-from fixloop.report.loop import Loop
+from fixloop.report.chart import LINES, Axis, Chart, ChartSeries
+from fixloop.report.document import Charts, Element, PageTable, Paragraph, amount, degrees, duration
+from fixloop.report.loop import CertifiedLoop
 
 _DECIBELS = 100  # the most that the plot shows, either way
 _HEAD = ("Loop broken at", "Gain margin", "Phase margin", "Delay margin", "Peak sensitivity")
@@ -26,13 +26,13 @@ _HEAD = ("Loop broken at", "Gain margin", "Phase margin", "Delay margin", "Peak 
 class Frequency:
     """Of the loop's plants under one controller."""
 
-    loop: Loop
+    loop: CertifiedLoop
     nominal: Sensitivity
     margins: Sequence[Sequence[Margins]]  # by actuator, then by plant, the nominal one first
     joint_peaks: Sequence[float]  # of the sensitivity with all loops together, by plant
 
     @staticmethod
-    def of(loop: Loop, feedback: StateSpace | None = None) -> "Frequency":
+    def of(loop: CertifiedLoop, feedback: StateSpace | None = None) -> "Frequency":
         """By default the feedback is that of the rounded coefficients."""
         feedback = feedback or loop.feedback(loop.rounded)
         each = [Sensitivity(plant, feedback) for plant in loop.plants]
@@ -42,7 +42,7 @@ class Frequency:
     def least_phase(self) -> str:
         return degrees(min(x.phase for row in self.margins for x in row))
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[Element]:
         names = [x.name for x in self.loop.proof.statement.program.step.outputs]
         yield Charts(list(self._bode(names)))
         rows = []
@@ -57,13 +57,13 @@ class Frequency:
             if peaks:
                 name = f"All together, worst of {len(peaks)} corners"
                 rows.append((name, "", "", "", amount(max(peaks), digits=3)))
-        yield Table(_HEAD, rows)
+        yield PageTable(_HEAD, rows)
         several = (
             " One loop is broken at a time, with the others closed. The peak of all together "
             "shows how well changes in several at once are borne."
         )
         unplotted = f" The first {len(LINES)} are plotted." * (len(names) > len(LINES))
-        yield Text(
+        yield Paragraph(
             "Computed for the sampled loop with its delays and the rounded coefficients. The delay "
             f"margin is on top of the spec's delay.{several * (len(names) > 1)}{unplotted}",
             "note",
@@ -76,10 +76,12 @@ class Frequency:
         for actuator, (style, name) in enumerate(zip(LINES, names, strict=False)):
             with np.errstate(all="ignore"):
                 L = 1 / self.nominal.at(w, actuator) - 1
-                gains.append(Series.of(style, name, w, 20 * np.log10(abs(L))))
+                gains.append(ChartSeries.of(style, name, w, 20 * np.log10(abs(L))))
             phase = np.degrees(np.unwrap(np.angle(np.nan_to_num(L))))
             at = np.searchsorted(w[:-1], self.margins[actuator][0].crossover or 0.0)
-            phases.append(Series.of(style, name, w, phase - 360 * round(phase[at] / 360 + 0.49)))
+            phases.append(
+                ChartSeries.of(style, name, w, phase - 360 * round(phase[at] / 360 + 0.49))
+            )
         x = Axis(float(w[0]), float(w[-1]), log=True)
         levels = np.clip(np.concatenate([[0], *(each.y for each in gains)]), -_DECIBELS, _DECIBELS)
         angles = Axis.around(np.concatenate([[-180], *(each.y for each in phases)]))
@@ -88,7 +90,7 @@ class Frequency:
             ("Loop gain (dB)", gains, 0, Axis.around(levels)),
             ("Loop phase (degrees)", phases, -180, turns),
         ):
-            guide = Series.of("guide", "", [x.low, x.high], level)
+            guide = ChartSeries.of("guide", "", [x.low, x.high], level)
             yield Chart(title, "frequency (rad/s)", [guide, *reversed(series)], x, y)
 
 

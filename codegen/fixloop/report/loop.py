@@ -36,21 +36,21 @@ class Coefficient(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
+class CertifiedLoop:
     proof: Proof
     tracked: Matrix  # the combination of measurements that each reference is for
     rounded: StateSpace  # what the C computes, from all its inputs
     coefficients: Sequence[Coefficient]
 
     @staticmethod
-    def of(proof: Proof, tracked: Matrix) -> "Loop":
+    def of(proof: Proof, tracked: Matrix) -> "CertifiedLoop":
         terms = pairs(proof.statement.ideal, proof.statement.rounded)
         boxed = [
             Coefficient(name, float(ideal.gain), float(rounded.gain))
             for name, ideal, rounded in terms
             if ideal.gain and not ideal.exact
         ]
-        return Loop(proof, tracked, implemented(proof), list(dict.fromkeys(boxed)))
+        return CertifiedLoop(proof, tracked, implemented(proof), list(dict.fromkeys(boxed)))
 
     @property
     def period(self) -> float:
@@ -108,7 +108,7 @@ def _system_matrices(controller: Realization, factors: Matrix) -> Matrix:
     return np.stack([known[target] for target in targets], axis=1)
 
 
-def excused_poles(loop: Loop) -> list[dict[str, Any]]:
+def excused_poles(loop: CertifiedLoop) -> list[dict[str, Any]]:
     """As result.json lists them, the slowest first. Only a pole that oscillates has a damping."""
     z = loop.plants[0].close(loop.feedback(loop.rounded)).poles()
     z = z[loop.proof.statement.setting.region.excess(z_to_s(z, loop.period)) > 0]

@@ -21,25 +21,25 @@ from fixloop.lti.laws import Law
 from fixloop.lti.sampling import hold
 from fixloop.lti.systems import StateSpace
 from fixloop.report import claims
-from fixloop.report.chart import LINES, Chart, Series
+from fixloop.report.chart import LINES, Chart, ChartSeries
 from fixloop.report.document import (
-    Block,
     Charts,
     Claims,
     Drawings,
+    Element,
     Figure,
+    Headline,
     Listing,
     Page,
-    Section,
-    Table,
-    Text,
-    Verdict,
+    PageSection,
+    PageTable,
+    Paragraph,
     amount,
     capitalized,
     left_out,
     percent,
 )
-from fixloop.report.loop import Loop
+from fixloop.report.loop import CertifiedLoop
 from fixloop.report.performance import Performance
 from fixloop.report.poles import Poles, box_blocks, pole_blocks, s_planes, z_plane
 from fixloop.report.responses import Runner, response_blocks
@@ -56,7 +56,7 @@ _MOST_DRAWINGS = 6
 _FIGURES = "figures/"
 
 
-def formats(program: Program) -> Section:
+def formats(program: Program) -> PageSection:
     step = program.step
     scales = {f"out.{x.name}": (x.lsb, x.unit) for x in step.outputs}
     scales |= {f"state.{x.name}": (x.lsb, x.unit) for x in program.states}
@@ -75,18 +75,18 @@ def formats(program: Program) -> Section:
         "Each range holds for any sequence of inputs, so it can be far wider than the loop ever "
         "sees. Headroom is how many more times the value could double in its type; none is needed."
     )
-    blocks: list[Block] = [
-        Table(("Value", "Type", "One count", "Proved range", "Headroom"), rows),
+    blocks: list[Element] = [
+        PageTable(("Value", "Type", "One count", "Proved range", "Headroom"), rows),
         *left_out(step.inputs, _MOST_INPUTS, "inputs are in the header"),
         *left_out(
             values, _MOST_VALUES, "values, with no less headroom, have their ranges in the C"
         ),
-        Text(note, "note"),
+        Paragraph(note, "note"),
     ]
-    return Section(FORMATS, blocks, "proved")
+    return PageSection(FORMATS, blocks, "proved")
 
 
-def estimated_cost(cost: Mapping[str, Any]) -> Section:
+def estimated_cost(cost: Mapping[str, Any]) -> PageSection:
     """`cost` is that part of result.json."""
     rows = [
         ("Instructions in a step", f"about {cost['instructions']:,}"),
@@ -96,16 +96,18 @@ def estimated_cost(cost: Mapping[str, Any]) -> Section:
     if share := cost["share_of_period"]:
         rows.append((f"Share of the period at {cost['clock_hz'] / 1e6:g} MHz", percent(share, 3)))
     note = "Estimated without a compiler. “fixloop run” compiles the step and counts."
-    return Section(COST, [Table((f"On {cost['cpu']}", ""), rows), Text(note, "note")], "estimated")
+    return PageSection(
+        COST, [PageTable((f"On {cost['cpu']}", ""), rows), Paragraph(note, "note")], "estimated"
+    )
 
 
-def listing(result: Mapping[str, Any], files: Mapping[str, str]) -> Section:
+def listing(result: Mapping[str, Any], files: Mapping[str, str]) -> PageSection:
     code = result["code"]
     paths = [code["header"], *code["sources"]]
-    return Section("The C", [block for x in paths for block in _listed(x, files[x])])
+    return PageSection("The C", [block for x in paths for block in _listed(x, files[x])])
 
 
-def _listed(path: str, text: str) -> Iterator[Block]:
+def _listed(path: str, text: str) -> Iterator[Element]:
     lines = text.splitlines()
     yield Listing(path, "\n".join(lines[:_MOST_LINES]))
     yield from left_out(lines, _MOST_LINES, f"lines are in {path}")
@@ -118,13 +120,13 @@ def _scale(counts: Interval, lsb: Fraction | None, unit: str) -> tuple[str, str]
     return amount(float(lsb), unit), f"{low:.5g} to {amount(high, unit, 5)}"
 
 
-def gain_blocks(design: Mapping[str, Any]) -> Iterator[Block]:
+def gain_blocks(design: Mapping[str, Any]) -> Iterator[Element]:
     """`design` is that part of a result."""
     rows = [(key, _entries(design[key])) for key in GAINS if key in design]
     if rows:
-        yield Table(("Designed", ""), rows)
+        yield PageTable(("Designed", ""), rows)
     elif "A" in design:
-        yield Text(f"It is of order {len(design['A'])}, and its matrices are in the result.")
+        yield Paragraph(f"It is of order {len(design['A'])}, and its matrices are in the result.")
 
 
 def design_page(problem: Problem, law: Law, result: Mapping[str, Any]) -> Page:
@@ -137,10 +139,10 @@ def design_page(problem: Problem, law: Law, result: Mapping[str, Any]) -> Page:
     if loop.is_stable() and loop.D.size:
         charts.append(_load_response(loop))
     sections = [
-        Section("The controller", list(gain_blocks(result["design"]))),
-        Section("The nominal loop", [Charts(charts)], "measured"),
+        PageSection("The controller", list(gain_blocks(result["design"]))),
+        PageSection("The nominal loop", [Charts(charts)], "measured"),
     ]
-    verdict = Verdict("open", "Designed", ["Nothing is rounded or certified yet: build it."])
+    verdict = Headline("open", "Designed", ["Nothing is rounded or certified yet: build it."])
     return Page(result["name"], "", problem.spec.description, verdict, [], sections)
 
 
@@ -168,11 +170,13 @@ def _load_response(loop: StateSpace) -> Chart:
         z.append(loop.C @ x + loop.D[:, 0])
         x = A @ x + B[:, 0]
     each = enumerate(zip(LINES, np.transpose(z), strict=False), start=1)
-    series = [Series.over_time(style, f"z{k}", values, interval) for k, (style, values) in each]
+    series = [
+        ChartSeries.over_time(style, f"z{k}", values, interval) for k, (style, values) in each
+    ]
     return Chart.fitted("z after a unit step of the first disturbance", "time (s)", series[::-1])
 
 
-RECHECK = Text(
+RECHECK = Paragraph(
     "“fixloop verify” re-checks the proved claims from the build's folder, with no solver. It does "
     "not cover this page.",
     "note",
@@ -193,15 +197,15 @@ def loop_page(
         claims.NO_OVERFLOW,
         *claims.signal_claims(proof),
         *claims.figure_claims(proof, result["measured"]),
-        *claims.promise_claims(result["measured"]),
+        *claims.metric_claims(result["measured"]),
     ]
     controller = [
-        Text(f"{capitalized(result['realization']['summary'])}."),
+        Paragraph(f"{capitalized(result['realization']['summary'])}."),
         *gain_blocks(result["design"]),
     ]
     sections = [
-        Section(CLAIMS, [Claims(listed), claims.assumptions(statement.setting), RECHECK]),
-        Section("The controller", [*controller, *_drawings(files)]),
+        PageSection(CLAIMS, [Claims(listed), claims.assumptions(statement.setting), RECHECK]),
+        PageSection("The controller", [*controller, *_drawings(files)]),
         *loop_sections(performance, runner or _interpreter(loop)),
         formats(statement.program),
         estimated_cost(cost),
@@ -221,18 +225,20 @@ def loop_page(
     subtitle = (
         f"{capitalized(statement.ideal.structure)} at {rate}, in fixed-point C for {cost['cpu']}"
     )
-    verdict = Verdict("good", "Certified", [holds, NOT_RUN])
+    verdict = Headline("good", "Certified", [holds, NOT_RUN])
     name, warnings = result["name"], result["warnings"]
     return Page(name, subtitle, statement.description, verdict, figures, sections, warnings)
 
 
-def loop_sections(performance: Performance, runner: Runner) -> list[Section]:
+def loop_sections(performance: Performance, runner: Runner) -> list[PageSection]:
     loop = performance.loop
     return [
-        Section("Poles", list(pole_blocks(loop)), "measured"),
-        Section("The δ box", list(box_blocks(loop)), "proved"),
-        Section("Step and load responses", list(response_blocks(performance, runner)), "measured"),
-        Section("Frequency response", list(performance.frequency.blocks()), "measured"),
+        PageSection("Poles", list(pole_blocks(loop)), "measured"),
+        PageSection("The δ box", list(box_blocks(loop)), "proved"),
+        PageSection(
+            "Step and load responses", list(response_blocks(performance, runner)), "measured"
+        ),
+        PageSection("Frequency response", list(performance.frequency.blocks()), "measured"),
     ]
 
 
@@ -247,12 +253,12 @@ def summary(page: Page) -> str:
     return replace(page, sections=[*first, *plots]).fragment()
 
 
-def _interpreter(loop: Loop) -> Runner:
+def _interpreter(loop: CertifiedLoop) -> Runner:
     sentence = "Nothing was compiled: the interpreter ran the C's integer operations, bit for bit."
     return Runner(Interpreter(loop.proof.statement.program), "the C, interpreted", sentence)
 
 
-def _drawings(files: Mapping[str, str]) -> Iterator[Block]:
+def _drawings(files: Mapping[str, str]) -> Iterator[Element]:
     paths = [x for x in files if x.startswith(_FIGURES) and x.endswith(".svg")]
     if shown := paths[:_MOST_DRAWINGS]:
         yield Drawings([(x, base64.b64encode(files[x].encode()).decode()) for x in shown])

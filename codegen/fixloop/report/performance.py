@@ -17,13 +17,13 @@ from scipy import linalg
 from fixloop.checker.fast_poles import AT_ORIGIN, pure_delay
 from fixloop.lti import Matrix
 from fixloop.lti.margins import Margins, worst_margins
-from fixloop.lti.norms import balanced_states
+from fixloop.lti.norms import balance_states
 from fixloop.lti.plant import Plant
-from fixloop.lti.responses import SETTLING_BAND, Tracking, from_references, tracking
+from fixloop.lti.responses import SETTLING_BAND, StepFigures, reference_loop, step_figures
 from fixloop.lti.systems import StateSpace
 from fixloop.report.document import amount, decibels, degrees, duration, percent
 from fixloop.report.frequency import Frequency
-from fixloop.report.loop import Loop, excused_poles
+from fixloop.report.loop import CertifiedLoop, excused_poles
 from fixloop.spec.loop import TIME_CONSTANTS_TO_SETTLE
 
 # A mode with less damping takes more than six cycles to fall to 2 %.
@@ -55,7 +55,7 @@ class Ringing:
 
 
 @dataclass(frozen=True)
-class Modes:
+class LoopModes:
     ringing: tuple[Ringing, ...]  # those that a step excites and a signal shows
     damped_settling: float  # s, of the slowest pole that is not lightly damped
     delay: float  # s, from an actuator to the plant
@@ -65,27 +65,27 @@ class Modes:
         return max((x.duration for x in self.ringing), default=0.0)
 
     @staticmethod
-    def of(loop: Loop, controller: StateSpace) -> "Modes":
+    def of(loop: CertifiedLoop, controller: StateSpace) -> "LoopModes":
         """The controller's inputs are the references, then the measurements."""
         plant, h = loop.plants[0], loop.period
-        system = balanced_states(_with_every_signal(plant, controller, len(loop.tracked)))
+        system = balance_states(_with_every_signal(plant, controller, len(loop.tracked)))
         z = system.poles()
         z = z[(abs(z) > AT_ORIGIN) & (z.imag >= 0)]
         s = np.log(z) / h
         is_light = -s.real < LIGHT_DAMPING * abs(s)
         slowest = float((-s.real[~is_light]).min(initial=math.inf))
         ringing = tuple(_ringing(loop, system, z[is_light].tolist())) if is_light.any() else ()
-        return Modes(ringing, TIME_CONSTANTS_TO_SETTLE / slowest, pure_delay(plant) * h)
+        return LoopModes(ringing, TIME_CONSTANTS_TO_SETTLE / slowest, pure_delay(plant) * h)
 
 
-def couplings(loop: Loop, controller: StateSpace) -> list[Coupling]:
+def couplings(loop: CertifiedLoop, controller: StateSpace) -> list[Coupling]:
     """One to each ordered pair of references, if there are enough actuators to follow them all."""
     plant, count = loop.plants[0], len(loop.tracked)
     if not 1 < count <= plant.inputs:
         return []
     ranges = abs(loop.tracked) @ np.array(loop.proof.statement.setting.ranges)
     ranges[ranges == 0] = 1.0
-    system = balanced_states(from_references(plant, controller, loop.tracked))
+    system = balance_states(reference_loop(plant, controller, loop.tracked))
     peak, final = (x * ranges / ranges[:, None] for x in _step_sizes(system))
     pairs = ((i, j) for j in range(count) for i in range(count) if i != j)
     return [Coupling(j, i, float(peak[i, j]), float(final[i, j])) for i, j in pairs]
@@ -110,7 +110,7 @@ def _with_every_signal(plant: Plant, controller: StateSpace, references: int) ->
     return extended.close(controller)
 
 
-def _ringing(loop: Loop, system: StateSpace, poles: list[complex]) -> Iterator[Ringing]:
+def _ringing(loop: CertifiedLoop, system: StateSpace, poles: list[complex]) -> Iterator[Ringing]:
     """A pole p of G(z), with the residue R, adds R pᵏ/(p - 1) to the step response.
 
     R = ε G(p + ε) for a small ε, which needs no eigenvectors and so allows repeated poles.
@@ -131,7 +131,7 @@ def _ringing(loop: Loop, system: StateSpace, poles: list[complex]) -> Iterator[R
             yield Ringing(-s.real / abs(s), frequency, p, duration)
 
 
-def _largest_of_each_kind(loop: Loop, sizes: Matrix) -> Matrix:
+def _largest_of_each_kind(loop: CertifiedLoop, sizes: Matrix) -> Matrix:
     """For each input, the largest among y, among u and among z, whose weights are its scale."""
     setting = loop.proof.statement.setting
     ranges, limits = np.array([setting.ranges]).T, abs(np.array(setting.limits)).max(axis=1)
@@ -161,15 +161,15 @@ class Figures:
     """Of one controller, on the nominal plant but for `corners`."""
 
     margins: Sequence[Margins]  # by actuator
-    tracking: Sequence[Tracking | None]  # by reference
+    tracking: Sequence[StepFigures | None]  # by reference
     corners: Margins | None  # the worst at the corners of an uncertain plant's ranges
     joint_peaks: Sequence[float]  # of the sensitivity with all loops together, by plant
     couplings: Sequence[Coupling]
-    modes: Modes
+    modes: LoopModes
     references: Sequence[str]  # their names
 
     @staticmethod
-    def of(loop: Loop, controller: StateSpace) -> "Figures":
+    def of(loop: CertifiedLoop, controller: StateSpace) -> "Figures":
         """The controller takes the references, then the measurements."""
         feedback = controller.with_inputs(slice(len(loop.tracked), None))
         return Figures.given(Frequency.of(loop, feedback), controller)
@@ -181,11 +181,11 @@ class Figures:
         corners = [x for by_plant in frequency.margins for x in by_plant[1:]]
         return Figures(
             margins=[by_plant[0] for by_plant in frequency.margins],
-            tracking=tracking(loop.plants[0], controller, loop.tracked),
+            tracking=step_figures(loop.plants[0], controller, loop.tracked),
             corners=worst_margins(corners) if corners else None,
             joint_peaks=frequency.joint_peaks,
             couplings=couplings(loop, controller),
-            modes=Modes.of(loop, controller),
+            modes=LoopModes.of(loop, controller),
             references=[x.name for x in loop.ports("reference")],
         )
 
@@ -220,13 +220,13 @@ class Performance:
     nominal: Figures
 
     @staticmethod
-    def of(loop: Loop) -> "Performance":
+    def of(loop: CertifiedLoop) -> "Performance":
         frequency = Frequency.of(loop)
         controller = loop.rounded.with_inputs([not x for x in loop.has_role("feedforward")])
         return Performance(frequency, Figures.given(frequency, controller))
 
     @property
-    def loop(self) -> Loop:
+    def loop(self) -> CertifiedLoop:
         return self.frequency.loop
 
     def measured(self) -> dict[str, Any]:

@@ -12,9 +12,18 @@ import numpy as np
 from fixloop.lti import ComplexArray, Matrix
 from fixloop.lti.systems import z_to_s
 from fixloop.region import Region, Zone
-from fixloop.report.chart import ASPECT, Axis, Chart, Series, Style
-from fixloop.report.document import Block, Charts, Table, Text, amount, counted, left_out, percent
-from fixloop.report.loop import Coefficient, Loop
+from fixloop.report.chart import ASPECT, Axis, Chart, ChartSeries, Style
+from fixloop.report.document import (
+    Charts,
+    Element,
+    PageTable,
+    Paragraph,
+    amount,
+    counted,
+    left_out,
+    percent,
+)
+from fixloop.report.loop import CertifiedLoop, Coefficient
 
 _POINTS = 1200  # of the cloud
 _FEWEST_MEMBERS, _MOST_MEMBERS = 16, 100
@@ -30,11 +39,11 @@ class Poles:
     label: str
     values: ComplexArray
 
-    def series(self) -> Series:
-        return Series.of(self.style, self.label, self.values.real, self.values.imag)
+    def series(self) -> ChartSeries:
+        return ChartSeries.of(self.style, self.label, self.values.real, self.values.imag)
 
 
-def box_poles(loop: Loop) -> tuple[ComplexArray, int]:
+def box_poles(loop: CertifiedLoop) -> tuple[ComplexArray, int]:
     """In z, for seeded members of the box on each of the loop's plants, and how many members."""
     order = loop.plants[0].order + loop.rounded.order
     count = min(max(_POINTS // order, _FEWEST_MEMBERS, len(loop.plants)), _MOST_MEMBERS)
@@ -43,7 +52,7 @@ def box_poles(loop: Loop) -> tuple[ComplexArray, int]:
     return np.concatenate([x.poles() for x in loops]), count
 
 
-def pole_blocks(loop: Loop) -> Iterator[Block]:
+def pole_blocks(loop: CertifiedLoop) -> Iterator[Element]:
     statement, radius = loop.proof.statement, loop.proof.certificate.pole_radius
     region = statement.setting.region
     cloud, count = box_poles(loop)
@@ -61,7 +70,7 @@ def pole_blocks(loop: Loop) -> Iterator[Block]:
         if 0 < hidden < len(own)
         else ""
     )
-    yield Text(
+    yield Paragraph(
         f"The cloud samples {count} controllers in the box{plants}. The Region claim covers all of "
         f"them and every other.{fast}",
         "note",
@@ -85,10 +94,10 @@ def s_planes(region: Region, poles: Sequence[Poles], zones: Sequence[Zone] = ())
 
 
 def z_plane(poles: Sequence[Poles], radius: float | None = None) -> Chart:
-    shapes = [Series.of("guide", "unit circle", _CIRCLE.real, _CIRCLE.imag)]
+    shapes = [ChartSeries.of("guide", "unit circle", _CIRCLE.real, _CIRCLE.imag)]
     if radius:
         disc = radius * _CIRCLE
-        shapes.append(Series.of("area", f"|z| < {radius:g}", disc.real, disc.imag))
+        shapes.append(ChartSeries.of("area", f"|z| < {radius:g}", disc.real, disc.imag))
     x, y = Axis(-1.1 * ASPECT, 1.1 * ASPECT), Axis(-1.1, 1.1)
     return Chart("All poles in z: Im z", "Re z", [*shapes, *(p.series() for p in poles)], x, y)
 
@@ -98,37 +107,37 @@ def _offsets(count: int, size: int) -> Matrix:
     return np.clip(np.random.default_rng(0).uniform(-2, 2, (count, size)), -1, 1)
 
 
-def _slow(z: ComplexArray, loop: Loop) -> ComplexArray:
+def _slow(z: ComplexArray, loop: CertifiedLoop) -> ComplexArray:
     """In s, without the poles that the certificate excuses."""
     region, rate = loop.proof.statement.setting.region, loop.proof.certificate.fast_rate
     s = z_to_s(z[abs(z) > _NEAR_ORIGIN], loop.period)
     return s[(region.excess(s) <= 0) | (s.real >= -(region.fast_rate if rate is None else rate))]
 
 
-def _area(region: Region, view: Axis, height: float) -> Series:
+def _area(region: Region, view: Axis, height: float) -> ChartSeries:
     """The region is convex and symmetric, so bisection finds its edge above each real point."""
     along = np.linspace(1.05 * view.low, view.high, 4000)
     inside = along[region.excess(along.astype(np.complex128)) <= 0]
     if not len(inside):
-        return Series.of("area", "", [], [])
+        return ChartSeries.of("area", "", [], [])
     x = inside[0] + np.ptp(inside) * (1 - np.cos(np.linspace(0, np.pi, 90))) / 2
     y = np.zeros(len(x))
     for step in height / 2 ** np.arange(1, 13):
         y += step * (region.excess(x + 1j * (y + step)) <= 0)
-    return Series.of("area", "the region", [*x, *x[::-1]], [*y, *-y[::-1]])
+    return ChartSeries.of("area", "the region", [*x, *x[::-1]], [*y, *-y[::-1]])
 
 
-def _discs(zones: Sequence[Zone]) -> Iterator[Series]:
+def _discs(zones: Sequence[Zone]) -> Iterator[ChartSeries]:
     for zone in zones:
         for centre in dict.fromkeys((zone.centre, zone.centre.conjugate())):
             edge = centre + zone.radius * _CIRCLE
-            yield Series.of("zone", "a pole's own region", edge.real, edge.imag)
+            yield ChartSeries.of("zone", "a pole's own region", edge.real, edge.imag)
 
 
-def box_blocks(loop: Loop) -> Iterator[Block]:
+def box_blocks(loop: CertifiedLoop) -> Iterator[Element]:
     coefficients, delta = loop.coefficients, loop.proof.certificate.delta
     if not coefficients:
-        yield Text("Every coefficient is exact, so the box is a single controller.")
+        yield Paragraph("Every coefficient is exact, so the box is a single controller.")
         return
     draw = _plane if len(coefficients) == 2 else _strip
     yield Charts([draw(coefficients, 100 * delta)])
@@ -138,16 +147,18 @@ def box_blocks(loop: Loop) -> Iterator[Block]:
         (x.name, amount(x.ideal, digits=7), amount(x.rounded, digits=7), percent(x.change, 2))
         for x in coefficients[:_MOST_ROWS]
     ]
-    yield Table(("Coefficient", "Designed", "In the C", "Change"), rows)
+    yield PageTable(("Coefficient", "Designed", "In the C", "Change"), rows)
     yield from left_out(coefficients, _MOST_ROWS, "moved less, and are listed in result.json")
 
 
 def _plane(coefficients: Sequence[Coefficient], delta: float) -> Chart:
     first, second = coefficients
     series = [
-        Series.of("area", _label(delta), *(delta * np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]))),
-        Series.of("cross", "the design", 0, 0),
-        Series.of("dot", "the C", 100 * first.change, 100 * second.change),
+        ChartSeries.of(
+            "area", _label(delta), *(delta * np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]))
+        ),
+        ChartSeries.of("cross", "the design", 0, 0),
+        ChartSeries.of("dot", "the C", 100 * first.change, 100 * second.change),
     ]
     size = 1.25 * (delta or 1)
     x, y = Axis(-ASPECT * size, ASPECT * size), Axis(-size, size)
@@ -158,8 +169,10 @@ def _strip(coefficients: Sequence[Coefficient], delta: float) -> Chart:
     count, size = len(coefficients), 1.25 * (delta or 1)
     ends = [0.5, count + 0.5]
     series = [
-        Series.of("area", _label(delta), [*ends, *ends[::-1]], [-delta, -delta, delta, delta]),
-        Series.of("dot", "the C", np.arange(count) + 1, [100 * x.change for x in coefficients]),
+        ChartSeries.of("area", _label(delta), [*ends, *ends[::-1]], [-delta, -delta, delta, delta]),
+        ChartSeries.of(
+            "dot", "the C", np.arange(count) + 1, [100 * x.change for x in coefficients]
+        ),
     ]
     x = Axis(ends[0], ends[1], step=1 if count <= _MOST_ROWS else None)
     return Chart("Change by rounding (%)", "coefficient", series, x, Axis(-size, size))

@@ -15,9 +15,9 @@ from fixloop.ir.interpret import operations
 from fixloop.ir.structure import TYPE_RANGE
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.responses import SETTLING_BAND
-from fixloop.report.chart import Chart, Series
-from fixloop.report.document import Block, Charts, Text, amount, labelled, percent
-from fixloop.report.loop import Loop
+from fixloop.report.chart import Chart, ChartSeries
+from fixloop.report.document import Charts, Element, Paragraph, amount, labelled, percent
+from fixloop.report.loop import CertifiedLoop
 from fixloop.report.performance import Performance, step_words
 
 MOST_OF_A_KIND = 2  # references, and loads, that are stepped
@@ -28,7 +28,7 @@ _SHARE_OF_RANGE = 0.5
 _MOST_SIGNALS = 2  # of the measurements, and of the actuators, in each response
 
 
-class Machine(Protocol):
+class Stepper(Protocol):
     """Whatever runs the program: the interpreter, or its compiled C."""
 
     def reset(self) -> None: ...
@@ -37,7 +37,7 @@ class Machine(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class StepResponse:
     """Both responses hold the measured quantities, then the actuators, at each sample."""
 
     is_load: bool
@@ -48,13 +48,13 @@ class Step:
     is_cut_short: bool
 
 
-def spans(loop: Loop) -> Matrix:
+def spans(loop: CertifiedLoop) -> Matrix:
     """The lowest and highest value of each column of a response."""
     setting = loop.proof.statement.setting
     return np.array([*((-x, x) for x in setting.ranges), *setting.limits])
 
 
-def steps(loop: Loop, machine: Machine) -> Iterator[Step]:
+def steps(loop: CertifiedLoop, machine: Stepper) -> Iterator[StepResponse]:
     """Each is sized to take half of the tightest range or limit."""
     plant, references = loop.plants[0], loop.ports("reference")
     closed = plant.close(loop.feedback(loop.ideal))
@@ -76,10 +76,10 @@ def steps(loop: Loop, machine: Machine) -> Iterator[Step]:
                     math.copysign(min(max(round(abs(size) / lsb), 1), most.high // 2), size) * lsb
                 )
             actual = _simulate(loop, _in_counts(loop, machine), size * given, samples)
-            yield Step(is_load, channel, size, size * unit, actual, samples < wanted)
+            yield StepResponse(is_load, channel, size, size * unit, actual, samples < wanted)
 
 
-def _size(loop: Loop, unit: Matrix) -> float:
+def _size(loop: CertifiedLoop, unit: Matrix) -> float:
     """Of the sign that leaves more room, as when an actuator can only push."""
     low, high = spans(loop).T
     least = (high - low) / 100
@@ -91,7 +91,7 @@ def _size(loop: Loop, unit: Matrix) -> float:
 
 
 def _simulate(
-    loop: Loop, control: Callable[[Vector], Vector], given: Vector, samples: int
+    loop: CertifiedLoop, control: Callable[[Vector], Vector], given: Vector, samples: int
 ) -> Matrix:
     """`given` is the controller's inputs, then the loads. If it diverges, the rest is NaN."""
     plant, measured = loop.plants[0], np.flatnonzero(loop.has_role("measurement"))
@@ -108,7 +108,7 @@ def _simulate(
     return rows
 
 
-def _in_real_arithmetic(loop: Loop) -> Callable[[Vector], Vector]:
+def _in_real_arithmetic(loop: CertifiedLoop) -> Callable[[Vector], Vector]:
     law, state = loop.ideal, np.zeros(loop.ideal.order)
 
     def control(inputs: Vector) -> Vector:
@@ -119,7 +119,7 @@ def _in_real_arithmetic(loop: Loop) -> Callable[[Vector], Vector]:
     return control
 
 
-def _in_counts(loop: Loop, machine: Machine) -> Callable[[Vector], Vector]:
+def _in_counts(loop: CertifiedLoop, machine: Stepper) -> Callable[[Vector], Vector]:
     step = loop.proof.statement.program.step
     ports = [(float(x.lsb), *TYPE_RANGE[x.ctype]) for x in step.inputs]
     output_lsb = np.array([float(x.lsb) for x in step.outputs])
@@ -136,19 +136,19 @@ def _in_counts(loop: Loop, machine: Machine) -> Callable[[Vector], Vector]:
 
 @dataclass(frozen=True)
 class Runner:
-    machine: Machine
+    machine: Stepper
     label: str  # in a legend
     sentence: str  # what ran
 
 
-def response_blocks(performance: Performance, runner: Runner) -> Iterator[Block]:
+def response_blocks(performance: Performance, runner: Runner) -> Iterator[Element]:
     loop = performance.loop
     for step in steps(loop, runner.machine):
-        yield Text(_title(loop, step), "heading")
+        yield Paragraph(_title(loop, step), "heading")
         yield Charts([_chart(loop, step, k, runner.label) for k in _telling(loop, step)])
-        yield Text(" ".join(_findings(performance, step)), "note")
+        yield Paragraph(" ".join(_findings(performance, step)), "note")
     many = max(len(loop.tracked), loop.plants[0].Bw.shape[1]) > MOST_OF_A_KIND
-    yield Text(
+    yield Paragraph(
         f"{runner.sentence} The plant is the nominal linear model, and starts at rest. The ideal "
         "has the design's coefficients, real arithmetic, perfect sensors and no limits."
         + f" Only the first {MOST_OF_A_KIND} references and loads are stepped."
@@ -157,11 +157,11 @@ def response_blocks(performance: Performance, runner: Runner) -> Iterator[Block]
     )
 
 
-def _columns(loop: Loop) -> list[Port]:
+def _columns(loop: CertifiedLoop) -> list[Port]:
     return [*loop.ports("measurement"), *loop.proof.statement.program.step.outputs]
 
 
-def _title(loop: Loop, step: Step) -> str:
+def _title(loop: CertifiedLoop, step: StepResponse) -> str:
     plant = loop.proof.statement.setting.plant
     if not step.is_load:
         port = loop.ports("reference")[step.channel]
@@ -172,7 +172,7 @@ def _title(loop: Loop, step: Step) -> str:
     return f"The disturbance w{step.channel + 1} steps to {amount(step.size)}"
 
 
-def _telling(loop: Loop, step: Step) -> list[int]:
+def _telling(loop: CertifiedLoop, step: StepResponse) -> list[int]:
     """The columns that use most of their spans, but first the one that the reference is for."""
     usage, sensors = (
         abs(step.ideal).max(axis=0) / np.ptp(spans(loop), axis=1),
@@ -185,16 +185,16 @@ def _telling(loop: Loop, step: Step) -> list[int]:
     return [*order[order < sensors][:each].tolist(), *order[order >= sensors][:each].tolist()]
 
 
-def _chart(loop: Loop, step: Step, column: int, label: str) -> Chart:
+def _chart(loop: CertifiedLoop, step: StepResponse, column: int, label: str) -> Chart:
     port = _columns(loop)[column]
     series = [
-        Series.over_time("ideal", "ideal", step.ideal[:, column], loop.period),
-        Series.over_time("line", label, step.actual[:, column], loop.period),
+        ChartSeries.over_time("ideal", "ideal", step.ideal[:, column], loop.period),
+        ChartSeries.over_time("line", label, step.actual[:, column], loop.period),
     ]
     return Chart.fitted(labelled(port.name, port.unit), "time (s)", series)
 
 
-def _findings(performance: Performance, step: Step) -> Iterator[str]:
+def _findings(performance: Performance, step: StepResponse) -> Iterator[str]:
     loop = performance.loop
     linear = None if step.is_load else performance.nominal.tracking[step.channel]
     if linear:

@@ -35,7 +35,7 @@ Kind: TypeAlias = Literal[
 
 
 @dataclass(frozen=True)
-class Limits:
+class StepLimits:
     """What a spec asks of the response to a step."""
 
     region: RegionSection
@@ -44,7 +44,7 @@ class Limits:
     follows_model: bool = False  # the references are a moving model's states, and are never held
 
 
-def shortfalls(figures: Figures, limits: Limits, spare: float = 0.0) -> dict[Kind, str]:
+def shortfalls(figures: Figures, limits: StepLimits, spare: float = 0.0) -> dict[Kind, str]:
     """A sentence on each. A figure must beat its limit by the share `spare`."""
     factor = 1 + spare
     found = dict([*_of_margins(figures, factor), *_of_response(figures, limits, factor)])
@@ -90,7 +90,7 @@ def _strength(margins: Margins, joint_peak: float | None) -> float:
     )
 
 
-def _of_response(figures: Figures, limits: Limits, factor: float) -> Iterator[tuple[Kind, str]]:
+def _of_response(figures: Figures, limits: StepLimits, factor: float) -> Iterator[tuple[Kind, str]]:
     steps, region = [x for x in figures.tracking if x], limits.region
     overshoot = max((x.overshoot_percent for x in steps), default=0.0)
     most = region.overshoot_percent or max(limits.promised_overshoot or 0, MOST_OVERSHOOT_PERCENT)
@@ -153,7 +153,7 @@ def _of_coupling(figures: Figures, factor: float) -> Iterator[tuple[Kind, str]]:
 
 
 def _of_ringing(
-    figures: Figures, limits: Limits, factor: float, is_warned: bool
+    figures: Figures, limits: StepLimits, factor: float, is_warned: bool
 ) -> Iterator[tuple[Kind, str]]:
     """If the margins or the overshoot are warned of, only what a reference step does not show."""
     least = min(LIGHT_DAMPING, limits.region.damping or LIGHT_DAMPING)  # the spec may accept less

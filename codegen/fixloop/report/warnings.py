@@ -16,23 +16,23 @@ from typing import Any
 import numpy as np
 
 from fixloop import FixloopError
-from fixloop.checker.statement import Proof, Setting
+from fixloop.checker.statement import Assumptions, Proof
 from fixloop.lti.laws import Law, Pid, feedback
 from fixloop.lti.margins import worst_margins
-from fixloop.lti.responses import tracking
+from fixloop.lti.responses import step_figures
 from fixloop.realize.ports import Ports
 from fixloop.report.claims import empty_cause, has_envelope, input_bounds, rests_at_a_limit
 from fixloop.report.document import amount, duration, percent
 from fixloop.report.performance import (
     LIGHT_DAMPING,
     Figures,
-    Modes,
+    LoopModes,
     Performance,
     coupling_words,
     margin_words,
     step_words,
 )
-from fixloop.report.shortfalls import Kind, Limits, final_values, shortfalls
+from fixloop.report.shortfalls import Kind, StepLimits, final_values, shortfalls
 from fixloop.spec.controller import ControllerSection
 from fixloop.spec.problem import Problem
 
@@ -69,7 +69,7 @@ Designer = Callable[[Problem], Law]
 
 
 @dataclass(frozen=True)
-class Change:
+class SpecChange:
     """New values for keys of [region] and [controller]."""
 
     region: Mapping[str, float] = field(default_factory=dict)
@@ -90,21 +90,21 @@ class Change:
 
 
 @dataclass(frozen=True)
-class _Trial:
-    change: Change
+class _TriedChange:
+    change: SpecChange
     law: Law
     figures: Figures
     left: frozenset[Kind]  # the shortfalls that it has
 
 
 def remedies(
-    problem: Problem, law: Law, performance: Performance, limits: Limits, design: Designer
+    problem: Problem, law: Law, performance: Performance, limits: StepLimits, design: Designer
 ) -> dict[Kind, str]:
     """A sentence to each of the loop's shortfalls. One change that mends them all is preferred."""
     kinds = frozenset(shortfalls(performance.nominal, limits))
-    found: dict[Kind, _Trial] = {}
+    found: dict[Kind, _TriedChange] = {}
     if kinds:
-        for trial in _Search(problem, performance, limits, design, kinds).trials(law):
+        for trial in _RemedySearch(problem, performance, limits, design, kinds).trials(law):
             if not trial.left:
                 found = dict.fromkeys(kinds, trial)
                 break
@@ -115,17 +115,17 @@ def remedies(
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class _RemedySearch:
     problem: Problem
     performance: Performance
-    limits: Limits
+    limits: StepLimits
     design: Designer
     kinds: frozenset[Kind]  # the shortfalls to mend
 
-    def trials(self, law: Law) -> Iterator[_Trial]:
+    def trials(self, law: Law) -> Iterator[_TriedChange]:
         """The smallest change first."""
         if self.kinds & _OF_THE_REFERENCE:
-            yield from self._reweighted(Change(), law, self.performance.nominal)
+            yield from self._reweighted(SpecChange(), law, self.performance.nominal)
         for change in self._changes(law):
             if (designed := self._designed(change)) is None:
                 continue
@@ -134,14 +134,14 @@ class _Search:
             if trial.left <= _OF_THE_REFERENCE:
                 yield from self._reweighted(change, other, figures)
 
-    def _trial(self, change: Change, law: Law, figures: Figures) -> _Trial:
+    def _trial(self, change: SpecChange, law: Law, figures: Figures) -> _TriedChange:
         unmended = self.kinds.intersection(shortfalls(figures, self.limits, _SPARE))
         before = self.performance.nominal.modes.longest_ringing
         if figures.modes.longest_ringing > _SHORTER_RINGING * before:
             unmended |= self.kinds & {"ringing"}
-        return _Trial(change, law, figures, unmended.union(shortfalls(figures, self.limits)))
+        return _TriedChange(change, law, figures, unmended.union(shortfalls(figures, self.limits)))
 
-    def _reweighted(self, change: Change, law: Law, figures: Figures) -> list[_Trial]:
+    def _reweighted(self, change: SpecChange, law: Law, figures: Figures) -> list[_TriedChange]:
         """With other set-point weights, which leave the feedback as it is; the quickest first."""
         if not isinstance(law, Pid) or not law.ki or self.problem.options.adjustable:
             return []
@@ -149,14 +149,14 @@ class _Search:
         for weight in (x for x in _WEIGHTS if x != law.setpoint_weight):
             other = replace(law, setpoint_weight=weight)
             system = other.system(loop.period)
-            steps = tracking(loop.plants[0], system, loop.tracked)
+            steps = step_figures(loop.plants[0], system, loop.tracked)
             weighted = replace(change, controller={**change.controller, "setpoint_weight": weight})
-            modes = Modes.of(loop, system) if figures.modes.ringing else figures.modes
+            modes = LoopModes.of(loop, system) if figures.modes.ringing else figures.modes
             measured = replace(figures, tracking=steps, modes=modes)
             trials.append(self._trial(weighted, other, measured))
         return sorted(trials, key=lambda x: x.figures.worst()["settling_time"] or math.inf)
 
-    def _designed(self, change: Change) -> tuple[Law, Figures] | None:
+    def _designed(self, change: SpecChange) -> tuple[Law, Figures] | None:
         """None if the changed spec is refused, or its loop is unstable."""
         problem, loop = change.applied(self.problem), self.performance.loop
         slowest, fastest = problem.region.real_span
@@ -172,7 +172,7 @@ class _Search:
         tracked = Ports.of(problem.spec.signals, law, loop.period).tracked
         return law, Figures.of(replace(loop, tracked=tracked), law.system(loop.period))
 
-    def _changes(self, law: Law) -> Iterable[Change]:
+    def _changes(self, law: Law) -> Iterable[SpecChange]:
         """Those that are worth a design each."""
         options = self.problem.options
         if options.structure == "given":
@@ -181,14 +181,14 @@ class _Search:
         if is_timed or options.thorough or options.method or options.poles or options.zones:
             return ()
         if options.objective == "deadbeat" and options.structure in _GENTLER:
-            return [Change(controller={"objective": _GENTLER[options.structure]})]
+            return [SpecChange(controller={"objective": _GENTLER[options.structure]})]
         if isinstance(options.R, float):
-            return [Change(controller={"R": _short(x * options.R)}) for x in _DEARER]
+            return [SpecChange(controller={"R": _short(x * options.R)}) for x in _DEARER]
         is_small = law.measures_state and self.performance.loop.plants[0].order <= _MOST_STATES
         is_quick = isinstance(law, Pid) or (is_small and options.objective in _TUNED)
         return self._region_changes() if is_quick else ()
 
-    def _gain_changes(self, law: Pid) -> Iterator[Change]:
+    def _gain_changes(self, law: Pid) -> Iterator[SpecChange]:
         """kp and kd times 2ᵃ, and ki times 2ᵇ."""
         octaves = sorted(itertools.product(_OCTAVES, repeat=2), key=lambda x: math.hypot(*x))
         changes = []
@@ -199,7 +199,7 @@ class _Search:
                 changes.append(moved)
         plants = self.performance.loop.plants
         count = max(_EFFORT // (plants[0].order * len(plants)), _MOST_DESIGNS)
-        return (Change(controller=x) for x in changes[:count])
+        return (SpecChange(controller=x) for x in changes[:count])
 
     def _starting_gains(self, law: Pid) -> list[Pid]:
         """Without an integral, less gain is more steady error: so one is tried, of the right sign.
@@ -215,7 +215,7 @@ class _Search:
         integrating = replace(signed, ki=signed.kp * rate)
         return [integrating] if "steady error" in self.kinds else [law, integrating]
 
-    def _region_changes(self) -> Iterator[Change]:
+    def _region_changes(self) -> Iterator[SpecChange]:
         """Each keeps all that the spec asks, and asks for more."""
         region = self.problem.region
         changes: list[dict[str, float]] = []
@@ -228,7 +228,7 @@ class _Search:
         slower = [_short(x) for x in radii if x < (region.max_frequency or math.inf)]
         first = damped[0] if damped else {}
         changes += damped + [first | {"max_frequency": x} for x in slower]
-        narrower = (x for x in map(Change, changes) if x.applied(self.problem).region != region)
+        narrower = (x for x in map(SpecChange, changes) if x.applied(self.problem).region != region)
         count = _STATES_IN_DESIGNS // self.performance.loop.plants[0].order
         return itertools.islice(narrower, min(count, _MOST_DESIGNS))
 
@@ -238,7 +238,7 @@ def _short(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _tried(kind: Kind, trial: _Trial, name: str) -> str:
+def _tried(kind: Kind, trial: _TriedChange, name: str) -> str:
     """With all that the change leaves unmended, since that may have become worse."""
     words = f"With {trial.change}, the design has {_figure_words(kind, trial.figures)}."
     if left := dict.fromkeys(_figure_words(x, trial.figures) for x in sorted(trial.left)):
@@ -323,7 +323,7 @@ def loop_warnings(
 ) -> Iterator[str]:
     """Each has the figure, and a remedy. `design` is for trying remedies."""
     model = problem.options.follow
-    limits = Limits(
+    limits = StepLimits(
         problem.spec.region,
         promised_overshoot=problem.options.overshoot_percent,
         follows_model=model is not None and bool(np.any(model.F)),
@@ -357,7 +357,7 @@ def plain_sentences(warnings: Iterable[str]) -> list[str]:
     return [x.replace("\N{NO-BREAK SPACE}", " ") for x in warnings]
 
 
-def _aliasing_warnings(setting: Setting) -> Iterator[str]:
+def _aliasing_warnings(setting: Assumptions) -> Iterator[str]:
     """z = exp(s h) is the same for s and s + 2πj/h, so a claim on z says nothing of which it is."""
     if setting.plant.period:
         return

@@ -6,13 +6,13 @@ from typing import Any
 from fixloop import InputError
 from fixloop.checker.balls import require
 from fixloop.checker.codec import encode
-from fixloop.checker.statement import Proof, Setting
+from fixloop.checker.statement import Assumptions, Proof
 from fixloop.spec.problem import Problem
 
 _WORDS = {"family": "uncertainty", "ranges": "range of a sensor", "limits": "limit of an actuator"}
 
 
-def setting(problem: Problem) -> Setting:
+def assumptions_of(problem: Problem) -> Assumptions:
     """Raises InputError unless the spec has all that a build needs."""
     signals = problem.spec.signals
     if problem.sampling is None:
@@ -25,7 +25,7 @@ def setting(problem: Problem) -> Setting:
     if problem.options.delta_set == "common":
         cause = "rounding moves each gain by itself, so a build needs the independent box"
         raise InputError("controller.delta_set", cause, "Remove it, or use `fixloop design`")
-    return Setting(
+    return Assumptions(
         plant=problem.plant,
         family=problem.family,
         sampling=problem.sampling,
@@ -43,7 +43,7 @@ def choices(problem: Problem) -> dict[str, Any]:
 
 def check_answers(proof: Proof, recorded: Mapping[str, Any], problem: Problem) -> None:
     """The proof is about this spec's plant and hardware, and meets its region, δ and accuracies."""
-    proved, asked = encode(proof.statement.setting), encode(setting(problem))
+    proved, asked = encode(proof.statement.setting), encode(assumptions_of(problem))
     for key, value in asked.items():
         require(
             proved[key] == value, f"The build is for another {_WORDS.get(key, key)} than the spec."

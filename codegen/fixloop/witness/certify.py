@@ -23,11 +23,11 @@ from fixloop.optimize import Budget
 from fixloop.realize.candidates import implementations
 from fixloop.realize.implementation import Implementation
 from fixloop.region import Piece, Sector
-from fixloop.requirements import Promise
-from fixloop.spec.answers import setting
+from fixloop.requirements import Metric
+from fixloop.spec.answers import assumptions_of
 from fixloop.spec.problem import Problem
-from fixloop.witness.corners import Stray
-from fixloop.witness.prover import Inaccurate, NoEnvelope, Proved, Wishes, feedback_of, prove
+from fixloop.witness.corners import WorstPole
+from fixloop.witness.prover import ClaimTargets, Inaccurate, NoEnvelope, Proved, feedback_of, prove
 from fixloop.witness.region import OffCentre, RegionFault, TooWide
 from fixloop.witness.uncertain import OutOfSplits
 
@@ -96,8 +96,10 @@ def _reach(fault: TooWide) -> float:
 
 def _too_wide(problem: Problem, fault: TooWide) -> str:
     box = f"coefficients within ±{100 * fault.delta:.3g} %"
-    if fault.stray:
-        cause = f"Region fails{_which(fault)}: some {box} put {_stray(problem, fault.stray)}"
+    if fault.worst_pole:
+        cause = (
+            f"Region fails{_which(fault)}: some {box} put {_worst_pole(problem, fault.worst_pole)}"
+        )
     else:
         cause = (
             f"Region is not proved{_which(fault)}: with {box} a pole comes too near the region's "
@@ -124,7 +126,7 @@ def _off_centre(problem: Problem, law: Law, fault: OffCentre) -> str:
     sampling = problem.sampling
     assert sampling is not None
     loop = f"the loop sampled at {1 / sampling.period:g} Hz with delay = {sampling.delay}"
-    cause = f"even with exact coefficients, {loop} has {_stray(problem, fault.stray)}"
+    cause = f"even with exact coefficients, {loop} has {_worst_pole(problem, fault.worst_pole)}"
     return f"Region fails{_which(fault)}: {cause}. {_remedy(problem, law, fault)}."
 
 
@@ -139,10 +141,12 @@ def _remedy(problem: Problem, law: Law, fault: OffCentre) -> str:
     failed = family.at(fault.parameters) if family and fault.parameters else problem.plant
     prompt = replace(problem, sampling=replace(problem.sampling, delay=0))
     is_late = problem.sampling.delay > 0 and _holds(prompt, law, failed)
-    if fault.stray.pole.real < 0 and (resonance := _resonance(problem, law, failed, fault.stray)):
+    if fault.worst_pole.pole.real < 0 and (
+        resonance := _resonance(problem, law, failed, fault.worst_pole)
+    ):
         return resonance
     if family and _holds(problem, law, problem.plant):
-        is_gain_limit = is_late and fault.stray.pole.real > 0
+        is_gain_limit = is_late and fault.worst_pole.pole.real > 0
         change = "lower the gains" if is_gain_limit else "change the controller, widen the region"
         return f"The nominal loop holds: {change}, or {_NARROW}"
     if is_late:
@@ -157,7 +161,7 @@ def _holds(problem: Problem, law: Law, plant: Plant) -> bool:
     return is_inside and not problem.own_ringing(controller.s_poles(), poles).size
 
 
-def _resonance(problem: Problem, law: Law, plant: Plant, stray: Stray) -> str | None:
+def _resonance(problem: Problem, law: Law, plant: Plant, worst_pole: WorstPole) -> str | None:
     """Blames a ringing pole of the controller: if the stray is nearest to it in the open loop, or
     if the stray is fast enough to be excused were it the delay's.
     """
@@ -167,7 +171,7 @@ def _resonance(problem: Problem, law: Law, plant: Plant, stray: Stray) -> str | 
     if not ringing.size:
         return None
     open_loop = np.append(own, met.system().s_poles())
-    is_nearest = abs(ringing - stray.pole).min() <= abs(open_loop - stray.pole).min()
+    is_nearest = abs(ringing - worst_pole.pole).min() <= abs(open_loop - worst_pole.pole).min()
     is_fast = problem.region.holds(met.close(controller).s_poles(), problem.fast_poles())
     if not (is_nearest or is_fast):
         return None
@@ -177,13 +181,13 @@ def _resonance(problem: Problem, law: Law, plant: Plant, stray: Stray) -> str | 
     )
 
 
-def _stray(problem: Problem, stray: Stray) -> str:
-    s = stray.pole
+def _worst_pole(problem: Problem, worst_pole: WorstPole) -> str:
+    s = worst_pole.pole
     if s.real > 0:
         return f"an unstable pole at s = {_place(s)}"
     broken = [x for x in problem.region.pieces if x.excess(np.array([s]))[0] > 0]
     misses = " and ".join(_miss(piece, s) for piece in broken)
-    own_region = f"its own region by {stray.excess:.3g} rad/s"
+    own_region = f"its own region by {worst_pole.excess:.3g} rad/s"
     return f"a pole at s = {_place(s)}, which misses {misses or own_region}"
 
 
@@ -201,7 +205,7 @@ def _place(s: complex) -> str:
 class Certified:
     implementation: Implementation
     proved: Proved
-    promises: Sequence[Promise]  # the method's, measured on the rounded controller
+    promises: Sequence[Metric]  # the method's, measured on the rounded controller
     passed_over: int  # how many cheaper implementations failed
 
 
@@ -217,9 +221,9 @@ def certify(problem: Problem, controller: Controller) -> Certified:
             implementation = replace(
                 candidate, program=optimize(candidate.program, problem.spec.target.cpu)
             )
-            promises = _kept_promises(problem, controller, implementation)
+            promises = _measure_requirements(problem, controller, implementation)
             statement = _statement(problem, controller, implementation)
-            proved = _prove_of_the_c(statement, _wishes(problem, controller), problem.budget)
+            proved = _prove_of_the_c(statement, _targets(problem, controller), problem.budget)
             return Certified(implementation, proved, promises, len(failures))
         except Refusal as fault:
             failures.append(fault)
@@ -232,12 +236,12 @@ def certify(problem: Problem, controller: Controller) -> Certified:
     raise Refusal(explain(problem, controller.law, failures))
 
 
-def _prove_of_the_c(statement: Statement, wishes: Wishes, budget: Budget) -> Proved:
+def _prove_of_the_c(statement: Statement, targets: ClaimTargets, budget: Budget) -> Proved:
     """Proves the claims of what the C computes, as `verify` will. The proof keeps the program that
     the C was written from, which computes the same, and has the names and comments.
     """
     read = read_back(statement.program, render(statement.program, []))
-    proved = prove(replace(statement, program=read), wishes, budget)
+    proved = prove(replace(statement, program=read), targets, budget)
     return replace(proved, proof=replace(proved.proof, statement=statement))
 
 
@@ -252,7 +256,7 @@ def _statement(
 ) -> Statement:
     return Statement(
         description=problem.spec.description,
-        setting=setting(problem),
+        setting=assumptions_of(problem),
         measures_state=controller.law.measures_state,
         zones=controller.zones,
         ideal=implementation.ideal,
@@ -261,15 +265,15 @@ def _statement(
     )
 
 
-def _wishes(problem: Problem, controller: Controller) -> Wishes:
+def _targets(problem: Problem, controller: Controller) -> ClaimTargets:
     measurements = problem.spec.signals.measurements if problem.spec.signals else []
     accuracy = {x.name: x.accuracy for x in measurements if x.accuracy}
-    return Wishes(problem.options.delta, accuracy, controller.tighten)
+    return ClaimTargets(problem.options.delta, accuracy, controller.tighten)
 
 
-def _kept_promises(
+def _measure_requirements(
     problem: Problem, controller: Controller, implementation: Implementation
-) -> Sequence[Promise]:
+) -> Sequence[Metric]:
     if controller.promises is None:
         return ()
     whole = as_system(implementation.rounded, implementation.program.period)

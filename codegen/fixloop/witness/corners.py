@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fixloop.checker.balls import midpoints
-from fixloop.checker.loop import Loop
+from fixloop.checker.loop import BoxedLoop
 from fixloop.checker.region import PoleClaim
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.systems import z_to_s
@@ -30,7 +30,7 @@ def worst_gains(G: ComplexArray, radius: Matrix) -> Vector:
 
 
 @dataclass(frozen=True)
-class Stray:
+class WorstPole:
     """The pole that is furthest from where it may be, in s."""
 
     pole: complex
@@ -40,7 +40,7 @@ class Stray:
 class Corners:
     """The poles of the loop at members of its box, scaled by any factor."""
 
-    def __init__(self, loop: Loop, claim: PoleClaim) -> None:
+    def __init__(self, loop: BoxedLoop, claim: PoleClaim) -> None:
         part = loop.uncertain_part()
         self._A, self._B, self._C, self._D = map(midpoints, (part.A, part.B, part.C, part.D))
         self._radius, self._claim = midpoints(part.radius), claim
@@ -50,17 +50,17 @@ class Corners:
         A = self._A if delta is None else self._closed(delta)
         return z_to_s(np.linalg.eigvals(A).astype(np.complex128), self._claim.period)
 
-    def centre(self) -> Stray:
+    def centre(self) -> WorstPole:
         s, claim = self.poles(), self._claim
         ringing = claim.own.ringing(s, claim.region, claim.period)
         if not ringing.size:
-            return self._stray(s)
+            return self._worst_pole(s)
         least_damped = ringing[[np.argmax(ringing.real / abs(ringing))]]
-        return Stray(complex(least_damped[0]), float(claim.region.excess(least_damped)[0]))
+        return WorstPole(complex(least_damped[0]), float(claim.region.excess(least_damped)[0]))
 
-    def worst(self, scale: float = 1.0) -> Stray:
-        strays = [self._stray(poles) for poles in self.suspects(scale)]
-        return max([self.centre(), *strays], key=lambda stray: stray.excess)
+    def worst(self, scale: float = 1.0) -> WorstPole:
+        worst_poles = [self._worst_pole(poles) for poles in self.suspects(scale)]
+        return max([self.centre(), *worst_poles], key=lambda worst_pole: worst_pole.excess)
 
     def breaking_scale(self, most: float, least: float = 0.0) -> float | None:
         """About the least multiple of the box, between these, at which a corner breaks."""
@@ -83,7 +83,7 @@ class Corners:
         signs += [-sign for sign in signs]
         radius = scale * self._radius
         poles = [self.poles(radius * sign) for sign in signs]
-        worst = signs[np.argmax([self._stray(each).excess for each in poles])]
+        worst = signs[np.argmax([self._worst_pole(each).excess for each in poles])]
         further = self._outward(radius * worst, scale, 2)
         return poles + [self.poles(radius * sign) for sign in further]
 
@@ -107,16 +107,16 @@ class Corners:
         """How far each pole is from the region or, for the fastest few, from being fast."""
         excess = self._claim.region.excess(s)
         fast = self._claim.fast
-        spared = np.argsort(np.where(excess > 0, s.real, np.inf))[: fast.count]
-        excess[spared] = np.minimum(excess[spared], s.real[spared] + fast.rate_among(s))
+        excused = np.argsort(np.where(excess > 0, s.real, np.inf))[: fast.count]
+        excess[excused] = np.minimum(excess[excused], s.real[excused] + fast.rate_among(s))
         return excess
 
-    def _stray(self, s: ComplexArray) -> Stray:
+    def _worst_pole(self, s: ComplexArray) -> WorstPole:
         excess = self._excess(s)
-        strays = [Stray(complex(s[excess.argmax()]), float(excess.max()))]
+        worst_poles = [WorstPole(complex(s[excess.argmax()]), float(excess.max()))]
         for zone in self._claim.zones:
             outside = np.abs(s - zone.centre) - zone.radius
             order = np.argsort(outside)
-            strays += [Stray(complex(s[k]), outside[k]) for k in order[: zone.poles]]
-            strays += [Stray(complex(s[k]), -outside[k]) for k in order[zone.poles :]]
-        return max(strays, key=lambda stray: stray.excess)
+            worst_poles += [WorstPole(complex(s[k]), outside[k]) for k in order[: zone.poles]]
+            worst_poles += [WorstPole(complex(s[k]), -outside[k]) for k in order[zone.poles :]]
+        return max(worst_poles, key=lambda worst_pole: worst_pole.excess)

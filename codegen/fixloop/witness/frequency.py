@@ -18,8 +18,8 @@ from scipy import linalg
 
 from fixloop.checker.balls import Unproved, comparison_inverse, midpoints
 from fixloop.checker.curves import Curve, circle_in_z
-from fixloop.checker.loop import Loop
-from fixloop.checker.modal import TERMS, Approximate, Modal, power_sag
+from fixloop.checker.loop import BoxedLoop
+from fixloop.checker.modal import TERMS, FloatModal, Modal, power_sag
 from fixloop.checker.region import PoleClaim
 from fixloop.checker.statement import CostWitness, Cover, PoleWitness
 from fixloop.lti import ComplexArray, Matrix, Vector
@@ -163,7 +163,7 @@ class Cells:
         z = np.exp(self.middle)[:, None]
         return np.minimum(np.abs(z - poles), np.abs(z.conj() - poles))
 
-    def unbounded(self, loop: Approximate) -> NDArray[np.bool_]:
+    def unbounded(self, loop: FloatModal) -> NDArray[np.bool_]:
         """Where the modes are so coupled that not even the cell's middle has a bound."""
         inverse = comparison_inverse(self.distances(loop.poles), loop.coupling)
         return ~np.isfinite(inverse).all(axis=(1, 2)) & self.tests_middle()
@@ -171,7 +171,7 @@ class Cells:
     def tests_middle(self) -> NDArray[np.bool_]:
         return self.paths.idleness(self.curve, self.middle) <= 1e-12
 
-    def sag(self, loop: Approximate, by_series: bool) -> tuple[Matrix, Matrix]:
+    def sag(self, loop: FloatModal, by_series: bool) -> tuple[Matrix, Matrix]:
         """The checker's bound on how far the response strays from its chord; may be infinite.
 
         It is the sum of a part that shrinks with the cell, and of one from working in doubles.
@@ -193,7 +193,7 @@ class Cells:
             floor = 1e-14 * np.abs(loop.C) @ (squared + once)
         return _finite(sag), _finite(floor)
 
-    def _series(self, loop: Approximate, reach: Matrix, bend: Matrix) -> tuple[Matrix, Matrix]:
+    def _series(self, loop: FloatModal, reach: Matrix, bend: Matrix) -> tuple[Matrix, Matrix]:
         """What `series_sag` will find, in doubles."""
         powers = list(loop.powers(np.exp(self.middle), TERMS))
         sag = sum(np.abs(loop.C @ powers[k]) * power_sag(k, reach, bend) for k in range(1, TERMS))
@@ -204,7 +204,7 @@ def _finite(sizes: Matrix) -> Matrix:
     return np.asarray(np.nan_to_num(sizes, nan=1e50).clip(0, 1e50))
 
 
-class Stuck(Unproved):
+class SearchStuck(Unproved):
     """The search found no proof near σ = s h."""
 
     def __init__(self, sigma: complex) -> None:
@@ -226,9 +226,9 @@ def clear_cells(paths: Paths, poles: ComplexArray) -> tuple[Cells, Cells]:
 
 
 class CoverSearch:
-    """With a `tolerance`, gamma rises until the test passes; without, a failure raises `Stuck`."""
+    """With a `tolerance`, gamma rises until the test passes. Without, `SearchStuck` is raised."""
 
-    def __init__(self, loop: Approximate, gamma: float = 1.0, tolerance: float = 0.0) -> None:
+    def __init__(self, loop: FloatModal, gamma: float = 1.0, tolerance: float = 0.0) -> None:
         self._loop, self._tolerance = loop, tolerance
         self._test = Scalings(loop.radius, gamma)
         self._raises = 0
@@ -244,7 +244,7 @@ class CoverSearch:
             free = np.zeros((len(pending), 2 * np.count_nonzero(self._loop.radius)))
             return self._assemble(pending, free, idle)
         if (lost := pending.unbounded(self._loop)).any():
-            raise Stuck(complex(pending.middle[lost][0]))
+            raise SearchStuck(complex(pending.middle[lost][0]))
         free = self._test.start(self._loop.response(pending.ends()))
         done, done_free, by_series = pending[:0], free[:0], False
         while len(pending):
@@ -254,9 +254,9 @@ class CoverSearch:
             free, passed = self._try(pending, free, G, by_series)
             done, done_free = done + pending[passed], np.vstack([done_free, free[passed]])
             pending, free, G = pending[~passed], free[~passed], G[~passed]
-            doubtful = self._test.margin(free, G) < self._tolerance / 2
-            doubtful &= pending.tests_middle()
-            free[doubtful] = self._settle_middles(pending[doubtful], free[doubtful])
+            marginal = self._test.margin(free, G) < self._tolerance / 2
+            marginal &= pending.tests_middle()
+            free[marginal] = self._settle_middles(pending[marginal], free[marginal])
             pending, free = pending.halves(), np.vstack([free, free])
             skip = pending.idle()
             idle, pending, free = idle + pending[skip], pending[~skip], free[~skip]
@@ -271,7 +271,7 @@ class CoverSearch:
         passed = self._test.passes(free, G, sag + floor)
         hopeless = ~passed & (sag <= floor).all(axis=(1, 2))
         if hopeless.sum() >= _CROWD:
-            raise Stuck(complex(cells.middle[hopeless][0]))
+            raise SearchStuck(complex(cells.middle[hopeless][0]))
         return free, passed
 
     def _settle_middles(self, cells: Cells, free: Matrix) -> Matrix:
@@ -297,7 +297,7 @@ class CoverSearch:
     def _raise_gamma(self, margin: float, sigma: complex) -> None:
         self._raises += 1
         if not self._tolerance or self._raises > _MOST_RAISES:
-            raise Stuck(sigma)
+            raise SearchStuck(sigma)
         shortfall = min(max(-margin, 0.0) / 2, 1.0) * (1 + self._raises // 5)
         self._test = replace(self._test, gamma=self.gamma * (1 + shortfall + self._tolerance / 2))
 
@@ -317,17 +317,17 @@ class CoverSearch:
 def _require_progress(pending: Cells, room: int) -> None:
     lengths = pending.end - pending.start
     if len(pending) > room or lengths.min() < _SHORTEST:
-        raise Stuck(complex(pending.middle[lengths.argmin()]))
+        raise SearchStuck(complex(pending.middle[lengths.argmin()]))
 
 
 @dataclass(frozen=True)
-class Cost:
+class CostBound:
     witness: CostWitness
     worst_found: float  # the largest gain seen at a member of the box
 
 
 def find_pole_witness(
-    loop: Loop, claim: PoleClaim, delta: float, cut: float | None, most_cells: int = MOST_CELLS
+    loop: BoxedLoop, claim: PoleClaim, delta: float, cut: float | None, most_cells: int = MOST_CELLS
 ) -> PoleWitness:
     """`delta` is the one that the loop was boxed with."""
     claim, loop = claim.cut_at(cut), loop.uncertain_part().narrowest()
@@ -338,7 +338,7 @@ def find_pole_witness(
     return PoleWitness(delta, claim.fast_poles, cut, basis, covers)
 
 
-def find_cost(loop: Loop, at_least: float = 0.0) -> Cost:
+def find_cost(loop: BoxedLoop, at_least: float = 0.0) -> CostBound:
     """A gamma that can be proved, near the worst gain in the box or near `at_least`."""
     basis, approximate, cells, G = _on_unit_circle(loop)
     worst = float(worst_gains(G, approximate.radius).max())
@@ -346,27 +346,27 @@ def find_cost(loop: Loop, at_least: float = 0.0) -> Cost:
     tolerance = 0.002 if len(basis) <= 6 else 0.01 if len(basis) <= 16 else 0.03
     wanted = max(worst * (1 + tolerance), at_least, _TINY_GAMMA)
 
-    def cost_from(gamma: float) -> Cost:
+    def cost_from(gamma: float) -> CostBound:
         search = CoverSearch(approximate, gamma, tolerance)
         (cover,) = search.covers(cells, cells[:0])
-        return Cost(CostWitness(search.gamma, basis, cover), worst)
+        return CostBound(CostWitness(search.gamma, basis, cover), worst)
 
     # Where w hardly reaches z, doubles resolve no less than a share of the loop's other gains.
     # Those depend on the units of the box's channels, so this floor is only the second try.
     floor = _RESOLUTION * float(np.abs(G[:, approximate.radius.shape[1] :]).max())
     if floor > wanted:
-        with suppress(Stuck):
+        with suppress(SearchStuck):
             return cost_from(wanted)
     return cost_from(max(wanted, floor))
 
 
-def worst_gain(loop: Loop) -> float:
+def worst_gain(loop: BoxedLoop) -> float:
     """The largest gain from w to z that a search of the box finds."""
     _, approximate, _, G = _on_unit_circle(loop)
     return float(worst_gains(G, approximate.radius).max())
 
 
-def _on_unit_circle(loop: Loop) -> tuple[ComplexArray, Approximate, Cells, ComplexArray]:
+def _on_unit_circle(loop: BoxedLoop) -> tuple[ComplexArray, FloatModal, Cells, ComplexArray]:
     """A basis, the loop in it, cells that clear its poles, and its response along them."""
     loop = loop.narrowest()
     basis = modal_basis(midpoints(loop.A))

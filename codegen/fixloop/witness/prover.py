@@ -14,16 +14,16 @@ from flint import arb
 
 from fixloop import Refusal
 from fixloop.checker.balls import Unproved, ball, midpoints, precision
-from fixloop.checker.check import check, check_program, claim, region_claim, sampled
+from fixloop.checker.check import check, check_program, claim, region_claim, sample_plant
 from fixloop.checker.fast_poles import fast_poles
 from fixloop.checker.loop import BallPlant
 from fixloop.checker.membership import furthest
 from fixloop.checker.record import as_system
-from fixloop.checker.rounding import Bounds, RoundedLoop
+from fixloop.checker.rounding import RoundedLoop, RoundingBounds
 from fixloop.checker.statement import Certificate, Proof, Statement, Witness
 from fixloop.ir.affine import Guard
 from fixloop.lti import ComplexArray
-from fixloop.lti.numerics import above, below
+from fixloop.lti.numerics import round_down, round_up
 from fixloop.lti.systems import StateSpace
 from fixloop.optimize import Budget
 from fixloop.witness.frequency import find_cost, modal_basis, worst_gain
@@ -36,7 +36,7 @@ _LOOSE = 1.08
 _SATURATES = "rounding alone may take the loop to a limit"
 
 
-def find_bounds(rounded: RoundedLoop) -> tuple[ComplexArray, Bounds]:
+def find_bounds(rounded: RoundedLoop) -> tuple[ComplexArray, RoundingBounds]:
     """A basis, and the bounds that it gives.
 
     Modes that stay coupled lend their errors to signals that they never move, which can swamp a
@@ -53,11 +53,11 @@ def find_bounds(rounded: RoundedLoop) -> tuple[ComplexArray, Bounds]:
     return basis, bounds
 
 
-def _has_envelope(bounds: Bounds) -> bool:
+def _has_envelope(bounds: RoundingBounds) -> bool:
     return all(size > 0 for size in bounds.envelope.values())
 
 
-def saturates_by_rounding(plant: BallPlant, statement: Statement, bounds: Bounds) -> bool:
+def saturates_by_rounding(plant: BallPlant, statement: Statement, bounds: RoundingBounds) -> bool:
     """Whether the envelope is 0 for any other reason than that the loop rests at a limit."""
     if _has_envelope(bounds):
         return False
@@ -74,7 +74,7 @@ class _AtMidRange(RoundedLoop):
 
 
 @dataclass(frozen=True)
-class Wishes:
+class ClaimTargets:
     delta: float | None  # with none, what rounding needs
     accuracy: Mapping[str, float]  # the largest error bound allowed, by measurement
     tighten: bool = False  # also prove the smallest disc of poles
@@ -101,29 +101,29 @@ class NoEnvelope(Refusal):
 
 
 @dataclass(frozen=True, eq=False)
-class _Cell:
+class _CellProver:
     search: PoleSearch
     witness: Witness
-    bounds: Bounds
+    bounds: RoundingBounds
     pole_radius: float | None = None
 
 
-def prove(statement: Statement, wishes: Wishes, budget: Budget) -> Proved:
+def prove(statement: Statement, targets: ClaimTargets, budget: Budget) -> Proved:
     """Raises OffCentre, TooWide, Inaccurate, NoEnvelope, or a Refusal that names its claim."""
     with claim("Membership"):
         used = furthest(statement.ideal, statement.rounded)[0]
-    delta = above(used, 2) if wishes.delta is None else wishes.delta
-    delta_used = min(above(used, 3), delta)
+    delta = round_up(used, 2) if targets.delta is None else targets.delta
+    delta_used = min(round_up(used, 3), delta)
     check_program(statement, delta, delta_used)
     with precision():
         budget.report("Proving the region, the cost and the rounding bound")
-        prover = _Prover(statement, delta, wishes)
+        prover = _Prover(statement, delta, targets)
         trees, cells = prover.cells(budget)
         budget.report("Looking for the largest δ")
         widened = prover.widened(cells)
     budget.report("Checking the proof in ball arithmetic")
 
-    def checked(cells: Sequence[_Cell]) -> Proved:
+    def checked(cells: Sequence[_CellProver]) -> Proved:
         witnesses = tuple(x.witness for x in cells)
         proof = Proof(statement, _certificate(cells, delta, delta_used), trees, witnesses)
         check(proof, cells[0].bounds if statement.setting.family is None else None)
@@ -136,14 +136,14 @@ def prove(statement: Statement, wishes: Wishes, budget: Budget) -> Proved:
 
 
 class _Prover:
-    def __init__(self, statement: Statement, delta: float, wishes: Wishes) -> None:
-        self._statement, self._delta, self._wishes = statement, delta, wishes
+    def __init__(self, statement: Statement, delta: float, targets: ClaimTargets) -> None:
+        self._statement, self._delta, self._targets = statement, delta, targets
         setting, plants = statement.setting, statement.setting.plants()
         self._claim = region_claim(statement, fast_poles(setting.region, plants, setting.sampling))
-        self._known = [self._search(sampled(x, statement)) for x in plants]
+        self._known = [self._search(sample_plant(x, statement)) for x in plants]
         self.worst_gamma = 0.0
 
-    def cells(self, budget: Budget) -> tuple[Any, list[_Cell]]:
+    def cells(self, budget: Budget) -> tuple[Any, list[_CellProver]]:
         """How the plant is divided, and the proof for each part."""
         setting = self._statement.setting
         if setting.family is None:
@@ -165,43 +165,43 @@ class _Prover:
             looseness=self._looseness,
         )
 
-    def widened(self, cells: Sequence[_Cell]) -> list[_Cell]:
+    def widened(self, cells: Sequence[_CellProver]) -> list[_CellProver]:
         """With the witnesses for the largest δ and, if it is wished for, the smallest disc."""
         result, most = [], WIDEST
         for cell in cells:
             widest = cell.search.widest(self._delta, most) if most > self._delta else None
             most = widest.delta if widest else self._delta
-            disc = cell.search.tightest(self._delta) if self._wishes.tighten else None
+            disc = cell.search.tightest(self._delta) if self._targets.tighten else None
             radius, tightest = disc or (None, None)
             witness = replace(cell.witness, region=widest or cell.witness.region, tightest=tightest)
             result.append(replace(cell, witness=witness, pole_radius=radius))
         return result
 
-    def _looseness(self, cell: _Cell) -> float:
+    def _looseness(self, cell: _CellProver) -> float:
         """Above 1 if the cell is worth splitting. Where w never reaches z, none is."""
         return cell.witness.cost.gamma / (_LOOSE * self.worst_gamma) if self.worst_gamma else 0.0
 
     def _search(self, plant: BallPlant) -> PoleSearch:
         return PoleSearch(plant, self._statement.ideal, self._claim)
 
-    def _prove(self, search: PoleSearch) -> _Cell:
+    def _prove(self, search: PoleSearch) -> _CellProver:
         region = search.witness(self._delta)
         with claim("Rounding"):
             basis, bounds = find_bounds(RoundedLoop(search.plant, self._statement))
-        if self._wishes.accuracy:
+        if self._targets.accuracy:
             self._require_accuracy(search.plant, bounds)
         with claim("Cost"):
             cost = find_cost(search.loop(self._delta), at_least=self.worst_gamma)
         if _is_one_plant(search.plant):
             self.worst_gamma = max(self.worst_gamma, cost.worst_found)
-        return _Cell(search, Witness(region, cost.witness, basis), bounds)
+        return _CellProver(search, Witness(region, cost.witness, basis), bounds)
 
-    def _require_accuracy(self, plant: BallPlant, bounds: Bounds) -> None:
+    def _require_accuracy(self, plant: BallPlant, bounds: RoundingBounds) -> None:
         if saturates_by_rounding(plant, self._statement, bounds):
             # The bounds on a smaller cell are tighter, and may leave room.
             raise NoEnvelope(self._statement) if _is_one_plant(plant) else Unproved(_SATURATES)
-        for name, most in self._wishes.accuracy.items():
-            if (bound := above(float(bounds.error[name].upper()))) > most:
+        for name, most in self._targets.accuracy.items():
+            if (bound := round_up(float(bounds.error[name].upper()))) > most:
                 raise Inaccurate(name, bound, most)
 
 
@@ -215,21 +215,22 @@ def feedback_of(statement: Statement) -> StateSpace:
     return whole.with_inputs([x.role == "measurement" for x in statement.ideal.inputs])
 
 
-def _certificate(cells: Sequence[_Cell], delta: float, used: float) -> Certificate:
+def _certificate(cells: Sequence[_CellProver], delta: float, used: float) -> Certificate:
     witnesses, bounds = [x.witness for x in cells], [x.bounds for x in cells]
     radii = [x.pole_radius for x in cells if x.pole_radius]
     return Certificate(
         delta=delta,
-        gamma=above(max(x.cost.gamma for x in witnesses)),
+        gamma=round_up(max(x.cost.gamma for x in witnesses)),
         fast_poles=max(x.region.fast_poles for x in witnesses),
         delta_used=used,
         largest_delta=min(x.region.delta for x in witnesses),
         error_bound={
-            name: above(max(float(x.error[name].upper()) for x in bounds))
+            name: round_up(max(float(x.error[name].upper()) for x in bounds))
             for name in bounds[0].error
         },
         envelope={
-            name: below(min(float(x.envelope[name]) for x in bounds)) for name in bounds[0].envelope
+            name: round_down(min(float(x.envelope[name]) for x in bounds))
+            for name in bounds[0].envelope
         },
         pole_radius=max(radii) if len(radii) == len(cells) else None,
         fast_rate=cells[0].search.claim.fast_rate,

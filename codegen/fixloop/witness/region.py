@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from fixloop.checker.balls import Unproved
-from fixloop.checker.loop import BallPlant, Loop, boxed_loop
+from fixloop.checker.loop import BallPlant, BoxedLoop, boxed_loop
 from fixloop.checker.region import PoleClaim
 from fixloop.checker.statement import PoleWitness
 from fixloop.ir.realization import Realization
 from fixloop.lti import Vector
-from fixloop.lti.numerics import above, below
+from fixloop.lti.numerics import round_down, round_up
 from fixloop.region import Band
-from fixloop.witness.corners import Corners, Stray
-from fixloop.witness.frequency import MOST_CELLS, Stuck, find_pole_witness
+from fixloop.witness.corners import Corners, WorstPole
+from fixloop.witness.frequency import MOST_CELLS, SearchStuck, find_pole_witness
 
 WIDEST = 0.99
 _BACKING_OFF = (0.96, 0.8, 0.5, 0.2)  # shares of the box in which a corner breaks the claim
@@ -33,17 +33,17 @@ class RegionFault(Unproved):
 class OffCentre(RegionFault):
     """The controller misses the region even with exact gains."""
 
-    def __init__(self, stray: Stray) -> None:
-        super().__init__(f"a pole at {stray.pole:.4g} is outside the region")
-        self.stray = stray
+    def __init__(self, worst_pole: WorstPole) -> None:
+        super().__init__(f"a pole at {worst_pole.pole:.4g} is outside the region")
+        self.worst_pole = worst_pole
 
 
 class TooWide(RegionFault):
-    """The claim fails in this box. `stray` refutes it; with none, it is only unproved."""
+    """The claim fails in this box. `worst_pole` refutes it; with none, it is only unproved."""
 
-    def __init__(self, search: "PoleSearch", delta: float, stray: Stray | None) -> None:
+    def __init__(self, search: "PoleSearch", delta: float, worst_pole: WorstPole | None) -> None:
         super().__init__(f"the poles are not shown to keep to the region with δ = {delta:g}")
-        self.search, self.delta, self.stray = search, delta, stray
+        self.search, self.delta, self.worst_pole = search, delta, worst_pole
 
 
 class PoleSearch:
@@ -52,7 +52,7 @@ class PoleSearch:
     def __init__(self, plant: BallPlant, controller: Realization, claim: PoleClaim) -> None:
         self.plant, self._controller, self.claim = plant, controller, claim
 
-    def loop(self, delta: float) -> Loop:
+    def loop(self, delta: float) -> BoxedLoop:
         return boxed_loop(self.plant, self._controller, delta)
 
     @cached_property
@@ -63,10 +63,10 @@ class PoleSearch:
 
     def try_corners(self, delta: float) -> None:
         """Raises if some member of the box is seen to break the claim."""
-        if (stray := self.corners.centre()).excess > 0:
-            raise OffCentre(stray)
-        if (stray := self.corners.worst(delta)).excess > 0:
-            raise TooWide(self, delta, stray)
+        if (worst_pole := self.corners.centre()).excess > 0:
+            raise OffCentre(worst_pole)
+        if (worst_pole := self.corners.worst(delta)).excess > 0:
+            raise TooWide(self, delta, worst_pole)
 
     def witness(self, delta: float, most_cells: int = MOST_CELLS) -> PoleWitness:
         self.try_corners(delta)
@@ -76,7 +76,7 @@ class PoleSearch:
         for claim, cut in () if hopeless else self._attempts():
             try:
                 return find_pole_witness(loop, claim, delta, cut, most_cells)
-            except Stuck as stuck:
+            except SearchStuck as stuck:
                 if self._is_on_slow_edge(stuck.sigma / claim.period):
                     break
         raise TooWide(self, delta, None)
@@ -85,7 +85,7 @@ class PoleSearch:
         """A witness for nearly the largest δ up to `most`, if that is more than `known`."""
         breaking = self.corners.breaking_scale(most, known)
         tries = [most] if breaking is None else []
-        tries += [below((breaking or most) * share, 2) for share in _BACKING_OFF]
+        tries += [round_down((breaking or most) * share, 2) for share in _BACKING_OFF]
         most_cells = min(_SPARE_WORK // len(self.corners.poles()), MOST_CELLS)
         for delta in (x for x in tries if x > known):
             try:
@@ -99,7 +99,7 @@ class PoleSearch:
         h, poles = self.claim.period, [self.corners.poles(), *self.corners.suspects(delta)]
         seen = float(np.exp(np.real(poles).max() * h))
         for factor in (1.05, 1.2, 1.5, 2, 4, 10, 100):
-            radius = above(min(max(seen, 1e-6) * factor, 1 - (1 - seen) / factor), 3)
+            radius = round_up(min(max(seen, 1e-6) * factor, 1 - (1 - seen) / factor), 3)
             try:
                 claim = PoleClaim.disc(radius, h)
                 return radius, find_pole_witness(self.loop(delta), claim, delta, None)

@@ -26,7 +26,7 @@ _STEEPEST = 8.0  # of θ
 Objective: TypeAlias = Callable[[Indices, Matrix], tuple[Vector, Matrix, Matrix, NDArray[np.bool_]]]
 
 
-def descend(objective: Objective, start: Matrix, steps: int) -> Matrix:
+def batched_lbfgs(objective: Objective, start: Matrix, steps: int) -> Matrix:
     """Lowers each row's objective until it is done or stuck. One evaluation to a step."""
     points = start.copy()
     active = np.arange(len(points))
@@ -110,7 +110,7 @@ class Scalings:
                 done = _passes(form, G[cells], error[cells], values, vectors)
             return *self._slope(at, form, G[cells], values, vectors), done
 
-        return descend(objective, free, steps)
+        return batched_lbfgs(objective, free, steps)
 
     def margin(self, free: Matrix, G: ComplexArray) -> Vector:
         """The lowest eigenvalue of the form, at most about 1; positive where the test passes."""

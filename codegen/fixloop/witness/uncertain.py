@@ -51,7 +51,7 @@ def refine(
     """
     cells = roots(family, sampling, measures_state)
     splits = most_splits * min(len(cells), _MOST_SHARES)
-    search = _Search(sampling, feedback, prove_one, budget, splits)
+    search = _CoverRefinement(sampling, feedback, prove_one, budget, splits)
     nodes = [search.node(root, 0) for root in cells]
     search.tighten(nodes, looseness)
     return [x.tree() for x in nodes], [result for x in nodes for _, result in x.leaves()]
@@ -70,19 +70,19 @@ def parameters_of(plant: Plant, family: UncertainPlant) -> dict[str, float]:
 
 
 @dataclass(eq=False)
-class _Node(Generic[T]):
+class _CellNode(Generic[T]):
     """A cell, which is either proved whole or cut into `parts`."""
 
     cell: Cell
     depth: int
     keys: Tree = field(default_factory=dict)  # of its leaf, or of its cut
     result: T | None = None
-    parts: Sequence["_Node[T]"] = ()
+    parts: Sequence["_CellNode[T]"] = ()
 
     def tree(self) -> Tree:
         return {**self.keys, "parts": [x.tree() for x in self.parts]} if self.parts else self.keys
 
-    def leaves(self) -> Iterator[tuple["_Node[T]", T]]:
+    def leaves(self) -> Iterator[tuple["_CellNode[T]", T]]:
         if not self.parts:
             yield self, cast(T, self.result)
         for part in self.parts:
@@ -94,17 +94,17 @@ class _Node(Generic[T]):
 
 
 @dataclass
-class _Search(Generic[T]):
+class _CoverRefinement(Generic[T]):
     sampling: Sampling
     feedback: StateSpace
     prove_one: Callable[[BallPlant], T]
     budget: Budget
     splits_left: int
 
-    def node(self, cell: Cell, depth: int) -> _Node[T]:
+    def node(self, cell: Cell, depth: int) -> _CellNode[T]:
         """The cell, cut until every part is proved."""
         self.budget.report(f"Proving for {_place(cell)}")
-        node: _Node[T] = _Node(cell, depth)
+        node: _CellNode[T] = _CellNode(cell, depth)
         try:
             node.keys = _leaf(cell, self.feedback)
             node.result = self.prove_one(cell.enclose(node.keys))
@@ -116,7 +116,7 @@ class _Search(Generic[T]):
         self._split(node)
         return node
 
-    def tighten(self, nodes: Sequence[_Node[T]], looseness: Callable[[T], float]) -> None:
+    def tighten(self, nodes: Sequence[_CellNode[T]], looseness: Callable[[T], float]) -> None:
         """Splits the loosest cell in turn. If its parts cannot be proved, its own proof stays."""
         self.splits_left = _MOST_SPLITS_TO_TIGHTEN
         while True:
@@ -129,10 +129,10 @@ class _Search(Generic[T]):
             except Refusal:
                 return
 
-    def _can_split(self, node: _Node[T]) -> bool:
+    def _can_split(self, node: _CellNode[T]) -> bool:
         return node.depth < _HALVINGS * node.ranges and self.splits_left > 0
 
-    def _split(self, node: _Node[T]) -> None:
+    def _split(self, node: _CellNode[T]) -> None:
         """Leaves the node as it was, unless both halves are proved."""
         if node.depth % node.ranges == 0:
             self._try_middle(node.cell)

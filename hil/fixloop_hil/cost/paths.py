@@ -26,7 +26,7 @@ class Count(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Block:
+class _BasicBlock:
     """Instructions up to a jump, a call or a return."""
 
     own: Count
@@ -49,7 +49,7 @@ def longest_path(image: Image, function: str, cpu: Cpu) -> Count | None:
     No input need take that path. None if the code loops or jumps to a computed address.
     """
     entry = image.symbols[function].address
-    blocks: dict[int, _Block] = {}
+    blocks: dict[int, _BasicBlock] = {}
     to_return: dict[int, Count] = {}
     trail = [entry]
     while trail:
@@ -69,7 +69,7 @@ def longest_path(image: Image, function: str, cpu: Cpu) -> Count | None:
     return to_return[entry]
 
 
-def _longest_from(block: _Block, to_return: dict[int, Count], cpu: Cpu) -> Count:
+def _longest_from(block: _BasicBlock, to_return: dict[int, Count], cpu: Cpu) -> Count:
     jump = Count(0, refill(cpu))
     ways = [jump] if block.returns else []
     if block.jumps_to is not None:
@@ -80,7 +80,7 @@ def _longest_from(block: _Block, to_return: dict[int, Count], cpu: Cpu) -> Count
     return block.own.plus(Count(*map(max, zip(*ways, strict=True))))
 
 
-def _read_block(image: Image, start: int, cpu: Cpu) -> _Block:
+def _read_block(image: Image, start: int, cpu: Cpu) -> _BasicBlock:
     own, guarded = Count(0, 0), 0
     for instruction in _decode(image, start, _MOST_BYTES):
         own = own.plus(Count(1, cycles(instruction, cpu)))
@@ -92,14 +92,14 @@ def _read_block(image: Image, start: int, cpu: Cpu) -> _Block:
             len(instruction.mnemonic) - 1 if kind == arm_const.ARM_INS_IT else max(guarded - 1, 0)
         )
         if kind == arm_const.ARM_INS_B or is_test:
-            return _Block(own, falls_to, instruction.operands[-1].imm, None, returns=False)
+            return _BasicBlock(own, falls_to, instruction.operands[-1].imm, None, returns=False)
         if kind == arm_const.ARM_INS_BL:
             target = instruction.operands[0].imm
             if any(x.address == target and x.is_function for x in image.symbols.values()):
-                return _Block(own, after, None, target, returns=False)
-            return _Block(own, None, target, None, returns=False)  # the M0's only far jump
+                return _BasicBlock(own, after, None, target, returns=False)
+            return _BasicBlock(own, None, target, None, returns=False)  # the M0's only far jump
         if _returns(instruction):
-            return _Block(own, falls_to, None, None, returns=True)
+            return _BasicBlock(own, falls_to, None, None, returns=True)
     raise _Unbounded
 
 

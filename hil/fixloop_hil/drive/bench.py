@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from fixloop import InputError
-from fixloop.drives.loops import Loops
+from fixloop.drives.loops import DriveLoops
 from fixloop.lti import Vector
 from fixloop.lti.laws import Pid
 from fixloop_hil.bench import Columns, Dynamics, Ideal, Panel, Stimulus
@@ -35,7 +35,7 @@ _FINE_SENSORS = 0.7  # the wander, over that closeness, up to which it is asked 
 class DriveBench:
     """Loads add to the shaft's torque and to the bus, so a braking load is negative."""
 
-    loops: Loops
+    loops: DriveLoops
     current_law: Pid
     speed_law: Pid
 
@@ -62,12 +62,12 @@ class DriveBench:
             return {"speed": speed} if held and abs(speed) <= hardware.top_speed() else None
 
         time_constant = math.ceil(1 / (self.loops.speed_region.region().decay * period))
-        wander = max(SETTLED * machine.rated_speed, 2 * self.sensor_wander)
+        drift = max(SETTLED * machine.rated_speed, 2 * self.sensor_drift)
         lag = math.ceil(hardware.magnetizing_time / period)
-        return Dynamics(time_constant, lag, {"speed": wander}, equilibrium)
+        return Dynamics(time_constant, lag, {"speed": drift}, equilibrium)
 
     @property
-    def sensor_wander(self) -> float:
+    def sensor_drift(self) -> float:
         """About how far one count of the encoder and one of the ADC move the speed, in rad/s."""
         hardware, bandwidth = self.loops.hardware, self.loops.speed_bandwidth
         torque = hardware.machine.torque_constant * float(hardware.adc_current_lsb)
@@ -105,8 +105,8 @@ class DriveBench:
         """The two runs cross their sensors' edges at other times, which coarse sensors show."""
         twin = DoubleDrive(self.loops, self.current_law, self.speed_law)
         bound, basis = _CLOSENESS * self.loops.hardware.machine.rated_speed, "0.1 % of rated speed"
-        if self.sensor_wander > _FINE_SENSORS * bound:
-            bound, basis = bound + 2 * self.sensor_wander, f"{basis} plus two sensor counts"
+        if self.sensor_drift > _FINE_SENSORS * bound:
+            bound, basis = bound + 2 * self.sensor_drift, f"{basis} plus two sensor counts"
         columns = self.simulate(stimulus, twin.step)
         return Ideal(columns, {"speed": bound}, stimulus.samples, f"against doubles; {basis} is")
 

@@ -74,7 +74,7 @@ class _Plan:
         loop = _TIME_CONSTANTS / bench.loops.speed_region.region().decay
         self.settling = max(loop, min(2 * rotor, 4 * loop))  # a detuned flux swings for a while
         dip = self.load / (machine.torque_constant * abs(bench.speed_law.kp))
-        close = max(SETTLED * machine.rated_speed, 2 * bench.sensor_wander, dip / 100)
+        close = max(SETTLED * machine.rated_speed, 2 * bench.sensor_drift, dip / 100)
         self.close = float(f"{close:.3g}")
         # A step of load would throw a light shaft backward.
         stiffness = machine.torque_constant * bench.speed_law.ki

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import median
 
 from fixloop.drives.current_control import least_magnetizing
-from fixloop.drives.loops import Loops
+from fixloop.drives.loops import DriveLoops
 from fixloop.drives.sensing import Fault
 from fixloop.drives.speed_control import shortfall, tracking
 from fixloop.lti.laws import Pid
@@ -14,7 +14,7 @@ from fixloop_hil.motor.orientation import CurrentLaw, FieldOrientation
 
 
 class DoubleDrive:
-    def __init__(self, loops: Loops, current_law: Pid, speed_law: Pid) -> None:
+    def __init__(self, loops: DriveLoops, current_law: Pid, speed_law: Pid) -> None:
         hardware = self._hardware = loops.hardware
         least = float(least_magnetizing(hardware))
         gains = current_law.kp, current_law.ki
@@ -62,7 +62,7 @@ class DoubleDrive:
 
 
 class _SpeedLoop:
-    def __init__(self, loops: Loops, law: Pid) -> None:
+    def __init__(self, loops: DriveLoops, law: Pid) -> None:
         self.speed, self.output = 0.0, 0.0
         self._loops, self._limit = loops, loops.hardware.q_limit
         self._kp, self._half = law.kp, law.ki * loops.speed_period / 2

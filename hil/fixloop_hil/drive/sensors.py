@@ -2,13 +2,13 @@
 
 import math
 
-from fixloop.drives.loops import Loops
+from fixloop.drives.loops import DriveLoops
 
 
 class Sensors:
     """Turns physical values into the inputs of the drive's step."""
 
-    def __init__(self, loops: Loops) -> None:
+    def __init__(self, loops: DriveLoops) -> None:
         hardware, sensors = loops.hardware, loops.hardware.spec.sensors
         self._speed_lsb, self._encoder_lsb = float(loops.filter.lsb), hardware.encoder_lsb
         self._current_lsb = float(hardware.adc_current_lsb)

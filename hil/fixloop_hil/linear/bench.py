@@ -14,7 +14,7 @@ from fixloop.lti.plant import Plant, Sampling, system_matrix
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.uncertain import UncertainPlant
-from fixloop_hil.bench import Columns, Dynamics, Ideal, Panel, Parameter, Step, Stimulus
+from fixloop_hil.bench import Columns, Dynamics, Ideal, Panel, PlantParameter, Step, Stimulus
 from fixloop_hil.linear.compiled import run_compiled
 from fixloop_hil.linear.wiring import Wiring
 from fixloop_hil.targets.host import HostTarget
@@ -57,9 +57,9 @@ class LinearBench:
         loads = {f"w{k + 1}": "" for k in range(self.plant.Bw.shape[1])}
         if np.array_equal(self.plant.Bw, self.plant.B):
             loads = actuators
-        parameters = {"gain": Parameter(1.0, 1 - self.gain_spread, 1 + self.gain_spread)}
+        parameters = {"gain": PlantParameter(1.0, 1 - self.gain_spread, 1 + self.gain_spread)}
         for each in self.family.parameters if self.family else ():
-            parameters[each.name] = Parameter(each.nominal, each.low, each.high)
+            parameters[each.name] = PlantParameter(each.nominal, each.low, each.high)
         ranges = {name: wiring.spans[name][1] for name in sensors}
         limits = {name: wiring.spans[name] for name in actuators}
         signals = tracked | sensors | actuators

@@ -25,7 +25,7 @@ _ARRAYS = (
 )
 
 
-class _Loop(ctypes.Structure):
+class _CLoop(ctypes.Structure):
     """The struct of loop.c."""
 
     _fields_ = (
@@ -52,7 +52,7 @@ def run_compiled(
     loads = np.column_stack(list(stimulus.loads.values()))
     trace = np.full((stimulus.samples, sensors + plant.inputs), np.nan)
     sizes = plant.order, plant.inputs, loads.shape[1], sensors, given.shape[1], first, delay, 0
-    loop = _Loop(*sizes, *target.step_addresses(), *(arrays[x].ctypes.data for x in _ARRAYS))
+    loop = _CLoop(*sizes, *target.step_addresses(), *(arrays[x].ctypes.data for x in _ARRAYS))
     target.reset()
     row = 0
     while row < stimulus.samples:

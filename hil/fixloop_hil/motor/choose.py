@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from fixloop import InputError
 from fixloop.build import Build
-from fixloop.drives.loops import doubts
+from fixloop.drives.loops import data_warnings
 from fixloop.drives.machine import Machine
 from fixloop.lti.laws import feedback
 from fixloop.spec.drive import MotorSection
@@ -45,7 +45,7 @@ _INFERRED = (
 
 
 @dataclass(frozen=True)
-class _Loop:
+class _MotorLoop:
     """A loop from torque to speed. Inertia and friction are known if its plant is b/(s + a)."""
 
     sensor: Measurement
@@ -79,7 +79,7 @@ def speed_bench(build: Build) -> tuple[SpeedBench, list[ScenarioSection]] | None
         problem.plant.dead_time,
         words,
         Expected(loop.sensor.range, limits, loop.time_constant, loop.stiff, bound),
-        warnings=tuple(doubts(machine)) if section else (_INFERRED,),
+        warnings=tuple(data_warnings(machine)) if section else (_INFERRED,),
         assumed="" if section else "a motor that the spec did not name",
     )
     return bench, [_step_and_load(bench, loop, bound)]
@@ -103,7 +103,7 @@ def large_steps_on(bench: SpeedBench, spans: Sequence[StepSpan]) -> list[StepSeq
     return [sequence.model_copy(update={"plant": "motor"})]
 
 
-def _loop(build: Build) -> _Loop | None:
+def _loop(build: Build) -> _MotorLoop | None:
     problem, law = build.problem, build.controller.law
     signals = problem.spec.signals
     if signals is None:
@@ -116,7 +116,7 @@ def _loop(build: Build) -> _Loop | None:
     controller = feedback(law, problem.period)
     poles = problem.closed_loop(law).s_poles()
     stiff = bool((abs(controller.poles() - 1) < 1e-9).any())
-    return _Loop(sensor, actuator, *_shaft(build), -1 / float(poles.real.max()), stiff)
+    return _MotorLoop(sensor, actuator, *_shaft(build), -1 / float(poles.real.max()), stiff)
 
 
 def _shaft(build: Build) -> tuple[float | None, float | None]:
@@ -136,7 +136,7 @@ def _plain(unit: str) -> str:
     return re.sub(r"[\s.*·⋅-]", "", unit.lower())
 
 
-def _suits_standard(loop: _Loop, period: float) -> bool:
+def _suits_standard(loop: _MotorLoop, period: float) -> bool:
     """Whether the 2.2 kW machine could be this plant, and a few seconds show its response."""
     torques = (-loop.actuator.low, loop.actuator.high)
     return (
@@ -149,7 +149,7 @@ def _suits_standard(loop: _Loop, period: float) -> bool:
     )
 
 
-def _machine(data: MotorSection, loop: _Loop) -> Machine:
+def _machine(data: MotorSection, loop: _MotorLoop) -> Machine:
     inertia = data.inertia or loop.inertia
     if inertia is None:
         cause = "it cannot be read from the plant, which is no b/(s + a) with b > 0 and a ≥ 0"
@@ -162,10 +162,10 @@ def _description(machine: Machine, bus: float, inferred: bool) -> str:
     words = f"{machine}, {bus:.4g} V bus, current loops on the host"
     if inferred:
         return f"{words} (inferred from the plant and its units; add [motor] to give your own)"
-    return ". ".join([words, *doubts(machine)])
+    return ". ".join([words, *data_warnings(machine)])
 
 
-def _step_and_load(bench: SpeedBench, loop: _Loop, error_bound: float) -> ScenarioSection:
+def _step_and_load(bench: SpeedBench, loop: _MotorLoop, error_bound: float) -> ScenarioSection:
     """A step of speed, then a load. It is scaled to a small machine, and to a slow loop."""
     machine, name = bench.machine, loop.sensor.name
     load = min(machine.rated_torque, loop.actuator.high / 2)

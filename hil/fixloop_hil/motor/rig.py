@@ -9,7 +9,7 @@ import numpy as np
 from fixloop import InputError
 from fixloop.drives.machine import Circuit, Machine
 from fixloop.lti import Vector
-from fixloop_hil.bench import Columns, Parameter
+from fixloop_hil.bench import Columns, PlantParameter
 
 # The factors between which a campaign draws. Windings warm up, so resistances mostly rise.
 _SPREADS = {
@@ -26,11 +26,11 @@ _SPREADS = {
 _HELD_TUNED, _HELD_DETUNED = 0.95, 0.6
 
 
-def parameters(circuit: Circuit, bus_voltage: float) -> dict[str, Parameter]:
+def parameters(circuit: Circuit, bus_voltage: float) -> dict[str, PlantParameter]:
     """The numbers of the inverse-Γ circuit, the shaft and the bus."""
     nominal = vars(circuit) | {"bus_voltage": bus_voltage}
     return {
-        name: Parameter(nominal[name], low * nominal[name], high * nominal[name])
+        name: PlantParameter(nominal[name], low * nominal[name], high * nominal[name])
         for name, (low, high) in _SPREADS.items()
     }
 

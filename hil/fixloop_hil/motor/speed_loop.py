@@ -94,10 +94,8 @@ class SpeedBench:
             return {name: speed} if expected.stiff else {}
 
         lag = self.sampling.delay + math.ceil((self.dead_time + stimulus.dead_time) / period)
-        wander = max(2 * expected.error_bound, _LEAST_WANDER * expected.range)
-        return Dynamics(
-            math.ceil(expected.time_constant / period), lag, {name: wander}, equilibrium
-        )
+        drift = max(2 * expected.error_bound, _LEAST_WANDER * expected.range)
+        return Dynamics(math.ceil(expected.time_constant / period), lag, {name: drift}, equilibrium)
 
     def simulate(self, stimulus: Stimulus, step: Step) -> Columns:
         circuit, bus = varied(self.machine.circuit, stimulus.parameters)

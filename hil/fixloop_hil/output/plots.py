@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fixloop.report.chart import outline
-from fixloop_hil.scenarios.trace import Curve, Trace
+from fixloop_hil.scenarios.trace import Trace, TraceSignal
 
 _MOST_PANELS = 8
 _MOST_LABELS = 8
@@ -37,15 +37,15 @@ def trace_png(trace: Trace, title: str) -> bytes:
     return image.getvalue()
 
 
-def panels(trace: Trace) -> list[list[Curve]]:
+def panels(trace: Trace) -> list[list[TraceSignal]]:
     """One to each signal. If those are too many, signals of a kind share, as few as need to."""
     given = [x for x in (*trace.references, *trace.loads) if x.values.any()]
-    groups: dict[str, list[Curve]] = {}
+    groups: dict[str, list[TraceSignal]] = {}
     for curve in (*trace.signals, *given):
         groups.setdefault(curve.beside or curve.name, []).append(curve)
     if len(groups) <= _MOST_PANELS:
         return list(groups.values())
-    kinds: dict[tuple[str, bool], list[list[Curve]]] = {}
+    kinds: dict[tuple[str, bool], list[list[TraceSignal]]] = {}
     for name, curves in groups.items():
         kinds.setdefault((curves[0].unit, name in trace.sensed), []).append(curves)
     for size in range(2, len(groups) + 1):
@@ -56,7 +56,7 @@ def panels(trace: Trace) -> list[list[Curve]]:
     return [*shared[: _MOST_PANELS - 1], list(chain(*shared[_MOST_PANELS - 1 :]))]
 
 
-def _draw(axes: Axes, trace: Trace, curves: Sequence[Curve]) -> None:
+def _draw(axes: Axes, trace: Trace, curves: Sequence[TraceSignal]) -> None:
     for curve in curves:
         shown = outline(curve.values, _COLUMNS_OF_PIXELS)
         values = curve.drawable()[shown]

@@ -69,9 +69,9 @@ def overshoots(scenario: str, found: Settling, experiment: Experiment) -> Iterat
             values = found.trace.signal(curve.beside).values[hold.start - 1 : hold.end]
             final = levels.get(curve.beside, middle_of(values))
             # Where the signal hardly follows its reference, the share is of nothing but rounding.
-            if (way := abs(final - values[0])) > (wander := float(np.ptp(tail_of(values)))):
+            if (way := abs(final - values[0])) > (drift := float(np.ptp(tail_of(values)))):
                 rounding = experiment.dynamics.rounding.get(curve.beside, 0.0)
-                figures = overshoot_percent(values, final), 100 * max(rounding, wander) / way
+                figures = overshoot_percent(values, final), 100 * max(rounding, drift) / way
                 yield Overshoot(curve.beside, curve.unit, before, after, *figures, scenario)
 
 

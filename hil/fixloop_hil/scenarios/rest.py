@@ -51,8 +51,8 @@ def rest_after_steps(
     for span in short if nominal and all(x.passed for x in verdicts) else ():
         verdicts += _lost_as_stated(experiment, given, span)
     trace = found[-1].trace if found else None
-    wander = experiment.dynamics.rounding.items()
-    if trace and sequence.spans and all(abs(trace.signal(x).values).max() <= y for x, y in wander):
+    drift = experiment.dynamics.rounding.items()
+    if trace and sequence.spans and all(abs(trace.signal(x).values).max() <= y for x, y in drift):
         warnings.append(
             f"No measurement moves by more than its rounding in {sequence.name!r}, so that shows "
             "nothing. Check the signals' ranges and lsb, and any largest_step."

@@ -11,7 +11,7 @@ _LARGEST = 1e30
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class TraceSignal:
     name: str
     unit: str
     values: Vector
@@ -27,23 +27,23 @@ class Trace:
     """The true values at each sample, before sensor noise and rounding."""
 
     period: float  # s
-    signals: tuple[Curve, ...]
-    references: tuple[Curve, ...]
-    loads: tuple[Curve, ...]
+    signals: tuple[TraceSignal, ...]
+    references: tuple[TraceSignal, ...]
+    loads: tuple[TraceSignal, ...]
     sensed: tuple[str, ...] = ()  # the signals that the controller measures
     decimation: Decimation = field(default_factory=Decimation)  # never of a recorded trace
 
     @staticmethod
     def of(columns: Columns, stimulus: Stimulus, panel: Panel, period: float) -> "Trace":
-        def given(name: str, unit: str, values: Vector, ending: str) -> Curve:
+        def given(name: str, unit: str, values: Vector, ending: str) -> TraceSignal:
             if name in panel.signals:
-                return Curve(name + ending, unit, values, beside=name)
-            return Curve(name, unit, values)
+                return TraceSignal(name + ending, unit, values, beside=name)
+            return TraceSignal(name, unit, values)
 
         references, loads = panel.references.items(), panel.loads.items()
         return Trace(
             period,
-            tuple(Curve(x, unit, columns[x]) for x, unit in panel.signals.items()),
+            tuple(TraceSignal(x, unit, columns[x]) for x, unit in panel.signals.items()),
             tuple(given(x, unit, stimulus.references[x], "_ref") for x, unit in references),
             tuple(given(x, unit, stimulus.loads[x], "_load") for x, unit in loads),
             tuple(panel.sensors),
@@ -51,7 +51,7 @@ class Trace:
         )
 
     @property
-    def curves(self) -> tuple[Curve, ...]:
+    def curves(self) -> tuple[TraceSignal, ...]:
         return (*self.references, *self.signals, *self.loads)
 
     @property
@@ -61,7 +61,7 @@ class Trace:
     def seconds(self, sample: int) -> float:
         return self.decimation.periods(sample) * self.period
 
-    def signal(self, name: str) -> Curve:
+    def signal(self, name: str) -> TraceSignal:
         return next(curve for curve in self.signals if curve.name == name)
 
     def first_trip(self, panel: Panel) -> int | None:
@@ -69,5 +69,5 @@ class Trace:
         faults = np.flatnonzero(self.signal(panel.fault).values) if panel.fault else np.zeros(0)
         return int(faults[0]) if len(faults) else None
 
-    def reference_of(self, name: str) -> Curve | None:
+    def reference_of(self, name: str) -> TraceSignal | None:
         return next((curve for curve in self.references if curve.beside == name), None)

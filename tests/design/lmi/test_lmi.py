@@ -10,7 +10,7 @@ from fixloop.design.lmi.static_gain import Conditions
 from fixloop.lti.controllability import Scaling
 from fixloop.lti.plant import Plant
 from fixloop.optimize import lmi as solving
-from fixloop.region import Band, Disc, LeftOf, Region, RightOf, Sector, characteristics
+from fixloop.region import Band, Disc, LeftOf, Region, RightOf, Sector, lmi_pieces
 from support.tuned import (
     COUPLED,
     MOTOR,
@@ -130,7 +130,7 @@ def test_a_badly_scaled_plant_is_not_called_infeasible():
 def test_an_unstable_plant_gets_no_lyapunov_matrix(margin):
     """With no margin the solver calls P = 0 optimal."""
     A, P = np.array([[0, 1], [100, 0]]), cp.Variable((2, 2), symmetric=True)
-    assert not solving.solve(cp.trace(P), [-P, A.T @ P + P @ A], margins=[margin])
+    assert not solving.solve_lmis(cp.trace(P), [-P, A.T @ P + P @ A], margins=[margin])
 
 
 def test_a_wrong_answer_from_the_solver_is_caught(monkeypatch):
@@ -141,7 +141,7 @@ def test_a_wrong_answer_from_the_solver_is_caught(monkeypatch):
         return cp.OPTIMAL
 
     monkeypatch.setattr(solving, "_run", lie)
-    assert not solving.solve(cp.trace(P), [-P])
+    assert not solving.solve_lmis(cp.trace(P), [-P])
 
 
 @pytest.mark.parametrize("period", [None, 0.1])
@@ -150,7 +150,7 @@ def test_each_conditions_sides_give_its_change_with_the_gain(period):
     given = {"Bw": random(size=(3, 1)), "Cz": random(size=(2, 3)), "Dzu": random(size=(2, 2))}
     plant = Plant.from_matrices(random(size=(3, 3)), random(size=(3, 2)), period=period, **given)
     made, dZ = Conditions(plant, cp.Constant(np.eye(3))), random(size=(2, 3))
-    pieces = [made.piece(*pair) for pair in characteristics(Region.of(1, 5, 1), 1.0, period)]
+    pieces = [made.piece(*pair) for pair in lmi_pieces(Region.of(1, 5, 1), 1.0, period)]
     for each in [*pieces, made.hinf(1.0), *made.h2(1.0)[0]]:
         change = each.matrix(dZ) - each.matrix(0 * dZ)
         for variable in change.variables():
@@ -164,7 +164,7 @@ def test_the_sampled_lmi_region_lies_inside_the_true_one(piece):
     x, y = np.random.default_rng(0).uniform(-1, 1, (2, 3000))
     z, h = x + 1j * y, 0.1
     p, accepted = ((z - 1) / h)[:, None, None], abs(z) < 1
-    for L, M in characteristics(Region((piece,)), 1.0, h):
+    for L, M in lmi_pieces(Region((piece,)), 1.0, h):
         accepted &= np.linalg.eigvalsh(L + M * p + M.T * p.conj()).max(axis=1) < 0
     assert accepted.sum() > 20
     assert piece.excess(np.log(z[accepted]) / h).max() < 0

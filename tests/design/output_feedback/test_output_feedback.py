@@ -6,7 +6,7 @@ import pytest
 from fixloop import InputError, Refusal
 from fixloop.build import build_loop, design_loop
 from fixloop.design.output_feedback.model import ModalGains
-from fixloop.design.output_feedback.weighting import Shaping
+from fixloop.design.output_feedback.weighting import Weighting
 from fixloop.lti.laws import feedback
 from fixloop.optimize import silent
 from fixloop.spec.problem import Problem
@@ -145,7 +145,7 @@ def test_bad_keys_are_named(keys, message):
 
 
 def test_a_state_that_nothing_drives_is_left_out():
-    form = ModalGains(Shaping(np.eye(1), False, None, None, None, True), 3, 1, None)
+    form = ModalGains(Weighting(np.eye(1), False, None, None, None, True), 3, 1, None)
     K = -np.array([[1.0, 2, 3, 4], [5, -1, 0, 0], [0, 6, -2, 0], [0, 0, 0, -3]])
     model = form.law(K).model
     assert model.order == 2

@@ -17,7 +17,7 @@ from fixloop.lti.laws import feedback
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
-from fixloop.lti.transfer import Transfer, sampled
+from fixloop.lti.transfer import Transfer, sample_transfer
 from fixloop.spec.problem import Problem
 from support.polynomial import designed, problem, promised, random_plant, real_poles
 
@@ -44,19 +44,19 @@ def with_gain(controller, factor):
 def test_sampling_agrees_with_the_matrices(plant, dead_time):
     sampling, z = Sampling(0.1, delay=1), np.exp(1j * np.array([0.01, 0.5, 3.0]))
     matrices = sample(Plant.from_transfer_function(*plant, dead_time=dead_time), sampling)
-    found = sampled(Transfer.of(*plant), sampling, dead_time).state_space()
+    found = sample_transfer(Transfer.of(*plant), sampling, dead_time).state_space()
     assert found.at(z) == approx(matrices.system().at(z), rel=1e-8)
 
 
 def test_sampling_keeps_the_zeros_that_doubles_lose():
     """Those of a chain of integrators are the roots of an Eulerian polynomial, at any rate."""
-    num = sampled(Transfer.of([1], [1] + [0] * 8), Sampling(1e-4, 0)).coefficients()[0]
+    num = sample_transfer(Transfer.of([1], [1] + [0] * 8), Sampling(1e-4, 0)).coefficients()[0]
     assert np.divide(num, num[0]) == approx([1, 247, 4293, 15619, 15619, 4293, 247, 1])
 
 
 def test_a_mode_that_outruns_the_sampling_is_refused():
     with pytest.raises(Refusal, match="runs away within one sample"):
-        sampled(Transfer.of([1], [1, -1000]), Sampling(0.1))
+        sample_transfer(Transfer.of([1], [1, -1000]), Sampling(0.1))
 
 
 @pytest.mark.parametrize("delay", [0, 1, 3])

@@ -14,7 +14,7 @@ from fixloop.design.polynomial.placement import place
 from fixloop.design.polynomial.youla import Factorization
 from fixloop.design.registry import controllers
 from fixloop.lti.laws import feedback
-from fixloop.lti.polynomials import ONE, descending, from_roots, polynomial, solve
+from fixloop.lti.polynomials import ONE, descending, from_roots, polynomial, solve_diophantine
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.transfer import Transfer, step_range
 from support.polynomial import designed, problem, promised, real_poles
@@ -156,7 +156,9 @@ def test_3_11_fixed_order():
 )
 def test_exercises_1_to_3_all_stabilizing_controllers(plant, bezout, parameter, gain):
     plant = Transfer.of(*plant)
-    assert [descending(p) for p in solve(plant.den, plant.num, ONE)] == [[x] for x in bezout]
+    assert [descending(p) for p in solve_diophantine(plant.den, plant.num, ONE)] == [
+        [x] for x in bezout
+    ]
     controller = stabilizing(plant, Transfer.of(*parameter))
     assert_is(controller, [gain], [1])
     assert ClosedLoop.of(plant, controller).is_stable()

@@ -5,7 +5,7 @@ from scipy import linalg
 from fixloop import InputError, Refusal
 from fixloop.design.state_feedback.placement import place
 from fixloop.lti.poles import as_pairs, has_eigenvalues
-from fixloop.region import Region, moved_into
+from fixloop.region import Region, project_poles
 from support.state_space import (
     CART,
     COLUMN,
@@ -126,7 +126,7 @@ def test_the_check_of_a_placement_sees_a_wrong_gain():
 @pytest.mark.parametrize("poles", [[0, 0, 0], [5, 1 + 9j, 1 - 9j], [-90, -80, -3], [2j, -2j] * 2])
 def test_any_poles_are_moved_into_a_region_and_kept_apart(poles):
     region = Region.of(2.0, 10.0, 0.7)
-    moved = moved_into(region, np.array(poles, complex), 4.0)
+    moved = project_poles(region, np.array(poles, complex), 4.0)
     assert len(set(moved.round(2))) == len(poles) and set(moved) == set(moved.conj())
     assert region.excess(moved).max() < 1e-6
 

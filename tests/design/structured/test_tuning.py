@@ -12,12 +12,12 @@ from scipy import linalg, signal
 from fixloop import InputError, Refusal
 from fixloop.design.registry import controllers
 from fixloop.design.structured.advice import what_can_be_met
-from fixloop.design.structured.problem import pose
+from fixloop.design.structured.problem import tuning_problem
 from fixloop.design.structured.structures import structure_of
-from fixloop.design.structured.tuning import feasible
+from fixloop.design.structured.tuning import is_feasible
 from fixloop.lti.laws import feedback
 from fixloop.optimize import Budget
-from fixloop.optimize.gradients import hinf_rows
+from fixloop.optimize.gradients import hinf_gradients
 from fixloop.spec.problem import Problem
 from support.tuned import (
     COUPLED,
@@ -89,7 +89,7 @@ def test_an_uncertain_plant_is_covered_at_both_ends():
 def test_a_pid_places_what_a_pi_cannot():
     region = {"decay": 15.0, "max_frequency": 400.0, "damping": 0.7}
     table = spec(MOTOR, plant=SERVO, region=region, delta=0.02, setpoint_weight=0.5)
-    assert not feasible(Problem.from_table(table))  # a PI's three poles sum to -5
+    assert not is_feasible(Problem.from_table(table))  # a PI's three poles sum to -5
     law = best(spec(table, structure="pid", filter_time=0.003)).law
     assert (law.filter_time, law.setpoint_weight) == (0.003, 0.5)
     top = np.polyadd(np.polymul([law.kp, law.ki], [0.003, 1]), [law.kd, 0, 0])
@@ -108,7 +108,7 @@ def test_a_pid_places_what_a_pi_cannot():
 def test_the_loop_that_is_tuned_is_the_loop_of_the_law(table):
     problem = Problem.from_table(table)
     structure = structure_of(problem)
-    box = pose(problem, structure).box
+    box = tuning_problem(problem, structure).box
     K = np.random.default_rng(0).uniform(1, 2, box.used.shape) * box.used
     loop = problem.loop_plant(structure.measures_state).close(
         feedback(structure.law(K), problem.period)
@@ -120,14 +120,14 @@ def test_the_loop_that_is_tuned_is_the_loop_of_the_law(table):
 @pytest.mark.parametrize("rate", [None, 50.0])
 def test_slopes_agree_with_differences(rate):
     problem = Problem.from_table(spec(COUPLED, rate, max_h2=1.0, max_effort=5.0))
-    task = pose(problem, structure_of(problem))
+    task = tuning_problem(problem, structure_of(problem))
     K = np.array([[5.0, 2.0, 0.3, 0.1], [0.2, 0.1, 3.0, 1.0]])
     step = 1e-6 * np.random.default_rng(0).normal(size=K.shape)
     probes = [(norm.box, norm.probe) for norm in task.norms]
     for box, probe in [*probes, (task.box, lambda x: task.poles.probe(x, task.poles.allowed))]:
         here, there = (probe(box.close(gain, box.nominal)) for gain in (K, K + step))
         # A second singular value is not at a peak of its own, so it moves with the first one's.
-        kept = here.keys % 2 == 0 if probe is hinf_rows else slice(None)
+        kept = here.keys % 2 == 0 if probe is hinf_gradients else slice(None)
         change, foreseen = there.values - here.values, here.slopes @ step.ravel()
         np.testing.assert_allclose(change[kept], foreseen[kept], rtol=0.02, atol=2e-9)
 
@@ -228,7 +228,7 @@ def test_each_remedy_for_a_slow_rate_can_be_designed():
     assert worst_motor(best(spec(table, rate)).law, 0.1, rate) < 5
     assert worst_motor(best(spec(table, delta=delta)).law, delta, 200.0) < 5
     assert worst_motor(best(spec(table, region=region)).law, 0.1, 200.0, region=region) < 5
-    assert not feasible(Problem.from_table(spec(table, 0.9 * rate)))
+    assert not is_feasible(Problem.from_table(spec(table, 0.9 * rate)))
 
 
 def test_a_search_that_is_cut_short_gives_its_best_so_far(monkeypatch):

@@ -24,7 +24,7 @@ from fixloop.backends.c.text import (
     span,
 )
 from fixloop.ir.lower import Op, held_outputs
-from fixloop.ir.ranges import Value
+from fixloop.ir.ranges import BoundedValue
 from fixloop.ir.structure import TYPE_RANGE
 
 INFIX = ("*", ">>", "<<", "&")
@@ -224,7 +224,7 @@ class Body:
         self._scales = {f"out.{x.name}": (x.lsb, x.unit) for x in routine.outputs}
         self._scales |= {f"state.{x.name}": (x.lsb, x.unit) for x in shared.program.states}
 
-    def text(self, values: Sequence[Value], ops: Sequence[Op]) -> str:
+    def text(self, values: Sequence[BoundedValue], ops: Sequence[Op]) -> str:
         # The users' names are handed out before any accumulator's.
         names = {value.name: self._printer.name(value.name) for value in values}
         blocks = [self._statement(value, op) for value, op in zip(values, ops, strict=True)]
@@ -236,7 +236,7 @@ class Body:
             blocks.append("\n".join(f"{_MARGIN}(void){name};" for name in idle))
         return "\n\n".join(blocks)
 
-    def _statement(self, value: Value, op: Op) -> str:
+    def _statement(self, value: BoundedValue, op: Op) -> str:
         statement, target = value.statement, value.name
         lsb, unit = self._scales.get(target, (statement.lsb, statement.unit))
         notes = sentences(statement.comment)

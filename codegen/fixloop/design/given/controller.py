@@ -15,9 +15,15 @@ from fixloop import InputError
 from fixloop.design.controller import Controller
 from fixloop.design.given import FORMS, KEYS
 from fixloop.lti import Matrix, Vector, matrix
-from fixloop.lti.controllability import entry_polynomials, joined, minimal
+from fixloop.lti.controllability import entry_polynomials, join_entries, minimal_realization
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
-from fixloop.lti.sampling import companion, in_delta_operator, matched, tustin, zero_order_hold
+from fixloop.lti.sampling import (
+    companion,
+    in_delta_operator,
+    matched_pole_zero,
+    tustin,
+    zero_order_hold,
+)
 from fixloop.lti.systems import StateSpace
 from fixloop.spec.controller import ControllerSection
 from fixloop.spec.problem import Problem
@@ -36,8 +42,8 @@ def linear_model(problem: Problem) -> StateSpace:
         model = _from_matrices(options, shape)
     else:
         entries = _entries(options, shape)
-        model = joined([[_realized(*x, options.period) for x in row] for row in entries])
-    model = minimal(model)
+        model = join_entries([[_realized(*x, options.period) for x in row] for row in entries])
+    model = minimal_realization(model)
     if model.order > _MOST_STATES:
         raise _too_large(model.order)
     if options.period or problem.period is None or not model.order:
@@ -167,8 +173,8 @@ def _sampled(
     if rule == "zoh":
         return zero_order_hold(model, period)
     zero = StateSpace.static(0.0, period)
-    parts = [[matched(*x, period) if len(x[0]) else zero for x in row] for row in entries]
-    return minimal(joined(parts))
+    parts = [[matched_pole_zero(*x, period) if len(x[0]) else zero for x in row] for row in entries]
+    return minimal_realization(join_entries(parts))
 
 
 def design(problem: Problem) -> list[Controller]:

@@ -15,11 +15,11 @@ from scipy import linalg
 
 from fixloop.lti import Matrix
 from fixloop.lti.controllability import CompanionForm
-from fixloop.lti.placement import Assignment
+from fixloop.lti.placement import PoleAssignment
 from fixloop.lti.poles import has_eigenvalues
 from fixloop.optimize import Budget
-from fixloop.optimize.lmi import Affine, poles_within_piece, solve
-from fixloop.region import Region, characteristics, shrink_region
+from fixloop.optimize.lmi import Expression, region_lmi, solve_lmis
+from fixloop.region import Region, lmi_pieces, shrink_region
 
 _DEPTHS = (0.01, 0.04, 0.15, 0.6)  # how far inside the region a central polynomial's zeros are put
 _RECENTRINGS = 16
@@ -42,13 +42,15 @@ def gain_in_region(
     `thorough`, one central polynomial is all that is tried.
     """
     depths, recentrings = (_DEPTHS, _RECENTRINGS) if thorough else (_DEPTHS[2:3], 0)
-    tasks = [Assignment.into(A, B, period, shrink_region(region, d, rate), rate) for d in depths]
-    fraction = _Fraction.of(tasks[0])
+    tasks = [
+        PoleAssignment.into(A, B, period, shrink_region(region, d, rate), rate) for d in depths
+    ]
+    fraction = _MatrixFraction.of(tasks[0])
 
     def about(K: Matrix) -> Matrix | None:
         return None if budget.expired else fraction.in_region(K, region, period, budget)
 
-    found = [K for task in tasks if (K := about(task.gentle())) is not None]
+    found = [K for task in tasks if (K := about(task.small_gain())) is not None]
     best = min(found, key=fraction.norm, default=None)
     if best is None:
         return None
@@ -60,9 +62,9 @@ def gain_in_region(
     return tasks[0].unscaled(best)
 
 
-def gain_at_poles(task: Assignment, budget: Budget) -> Matrix | None:
+def gain_at_poles(task: PoleAssignment, budget: Budget) -> Matrix | None:
     """Problem 4.7, for several polynomial matrices that have these zeros."""
-    fraction = _Fraction.of(task)
+    fraction = _MatrixFraction.of(task)
     designed = (task.by_deflation(seed) for seed in range(_FIXED_CHOICES) if not budget.expired)
     found = [K for start in designed if (K := fraction.at_poles(start, budget)) is not None]
     right = [K for K in found if has_eigenvalues(task.A - task.B @ K, task.poles)]
@@ -70,24 +72,26 @@ def gain_at_poles(task: Assignment, budget: Budget) -> Matrix | None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Fraction:
+class _MatrixFraction:
     """(sI - A)⁻¹ B = T⁻¹ W(s) P(s)⁻¹, for the scaled pair of a task (Wolovich)."""
 
-    task: Assignment
+    task: PoleAssignment
     form: CompanionForm
     P: Matrix
     low: Matrix  # picks W(s), the monomials below each column's degree
     high: Matrix  # picks s W(s)
 
     @staticmethod
-    def of(task: Assignment) -> "_Fraction":
+    def of(task: PoleAssignment) -> "_MatrixFraction":
         form = CompanionForm.of(task.A, task.B)
         low = linalg.block_diag(*(np.eye(d, d + 1) for d in form.indices))
         high = linalg.block_diag(*(np.eye(d, d + 1, 1) for d in form.indices))
         ends = np.cumsum(form.indices) - 1
         drift = (form.T @ task.A @ np.linalg.inv(form.T))[ends]
         push = (form.T @ task.B)[np.ix_(ends, form.inputs)]
-        return _Fraction(task, form, np.linalg.solve(push, high[ends] - drift @ low), low, high)
+        return _MatrixFraction(
+            task, form, np.linalg.solve(push, high[ends] - drift @ low), low, high
+        )
 
     def norm(self, K: Matrix) -> float:
         return float(np.linalg.norm(self.task.unscaled(K)))
@@ -103,20 +107,20 @@ class _Fraction:
     ) -> Matrix | None:
         """Henrion's inner approximation, about the denominator of the gain `central`."""
         rate = self.task.scaling.rate / (period or 1.0)
-        pieces = characteristics(region, rate, period and period * rate)
-        for multiplier, states, basis in self._posings(central):
+        pieces = lmi_pieces(region, rate, period and period * rate)
+        for multiplier, states, basis in self._formulations(central):
             U, Y = self._unknowns()
             product = multiplier @ (self.P @ U + Y @ self.low) @ basis
             now, rates, negative = states @ self.low @ basis, states @ self.high @ basis, []
             for L, M in pieces:
                 T = cp.Variable((len(now),) * 2, symmetric=True)
-                piece = poles_within_piece(L, M, now.T @ T @ now, now.T @ T @ rates)
+                piece = region_lmi(L, M, now.T @ T @ now, now.T @ T @ rates)
                 negative += [-T, piece - cp.kron(np.eye(len(L)), product + product.T)]
             if (K := self._least(U, Y, negative, [], budget)) is not None:
                 return K
         return None
 
-    def _posings(self, central: Matrix) -> Iterator[tuple[Matrix, Matrix, Matrix]]:
+    def _formulations(self, central: Matrix) -> Iterator[tuple[Matrix, Matrix, Matrix]]:
         """The central polynomial, and bases for the states and the monomials.
 
         The monomials themselves come first. Where they are too ill conditioned, the central loop's
@@ -135,7 +139,7 @@ class _Fraction:
         same_zeros = self.P @ U + Y @ self.low == self.denominator(designed) @ V
         return self._least(U, Y, [], [same_zeros], budget)
 
-    def _unknowns(self) -> tuple[Affine, Affine]:
+    def _unknowns(self) -> tuple[Expression, Expression]:
         """U, as its action on the monomials, and Y. Entry (i, j) of U has degree d_j - d_i."""
         degrees = self.form.indices
         starts, shifts = np.cumsum([0, *(d + 1 for d in degrees)]), []
@@ -151,10 +155,10 @@ class _Fraction:
 
     def _least(
         self,
-        U: Affine,
-        Y: Affine,
-        negative: Sequence[Affine],
-        equal: Sequence[Affine],
+        U: Expression,
+        Y: Expression,
+        negative: Sequence[Expression],
+        equal: Sequence[Expression],
         budget: Budget,
     ) -> Matrix | None:
         """K = Y N⁻¹ T for the least bound on its norm. Only ratios matter, so β is fixed at 1."""
@@ -162,7 +166,7 @@ class _Fraction:
         states = self.form.T @ self.task.basis.T / self.task.scaling.states
         bound = states @ states.T / np.linalg.norm(states, 2) ** 2 - (N + N.T) / 2
         cost = cp.norm(np.diag(sizes / sizes.max()) @ Y, "fro")
-        if not solve(cost, [bound, *negative], equal, budget=budget):
+        if not solve_lmis(cost, [bound, *negative], equal, budget=budget):
             return None
         K = np.zeros(self.task.B.T.shape)
         K[list(self.form.inputs)] = Y.value @ np.linalg.solve(N.value, self.form.T)

@@ -18,18 +18,24 @@ import numpy as np
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.lmi import NO_SOLUTION, OUT_OF_TIME, WITHOUT_LMI
-from fixloop.design.output_feedback.model import Model
-from fixloop.design.output_feedback.tuning import Posed
+from fixloop.design.output_feedback.model import ScaledPlant
+from fixloop.design.output_feedback.tuning import OutputFeedbackProblem
 from fixloop.design.structured.search import AUDIT_DRAWS
 from fixloop.design.structured.structures import StaticGains
-from fixloop.design.structured.tuning import pole_miss
+from fixloop.design.structured.tuning import describe_pole_miss
 from fixloop.lti import Vector
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
 from fixloop.optimize import Budget
-from fixloop.optimize.descent import Point
-from fixloop.optimize.lmi import Affine, hinf_below, poles_within_piece, robustly_within, solve
-from fixloop.region import Region, characteristics, shrink_piece
+from fixloop.optimize.descent import Iterate
+from fixloop.optimize.lmi import (
+    Expression,
+    bounded_real_lmi,
+    region_lmi,
+    robust_region_lmi,
+    solve_lmis,
+)
+from fixloop.region import Region, lmi_pieces, shrink_piece
 
 _ROUNDS = 6
 _SETTLED = 0.02  # a round that changes the bound by less is the last
@@ -40,9 +46,9 @@ _SHRINKINGS = (0.003, 0.04, 0.12, 0.25, 0.4)
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class OutputFeedbackSolution:
     controller: StateSpace  # for the real loop, in delta form
-    model: Model  # in the coordinates where R = S is diagonal, and the bound is 1
+    model: ScaledPlant  # in the coordinates where R = S is diagonal, and the bound is 1
     sizes: Vector  # that diagonal
 
     @property
@@ -51,23 +57,23 @@ class Solution:
 
 
 def synthesize(
-    model: Model, region: Region, budget: Budget, near: Solution | None = None
-) -> Solution | None:
+    model: ScaledPlant, region: Region, budget: Budget, near: OutputFeedbackSolution | None = None
+) -> OutputFeedbackSolution | None:
     """The least bound on the norm, with the poles in the region for every Δ of norm up to 1.
 
     It begins from `near`, or else from a solution that leaves Δ out. None proves nothing.
     """
     if near is None:
-        nominal = _settled(model, np.ones(model.plant.order), region, budget, robust=False)
+        nominal = _iterate(model, np.ones(model.plant.order), region, budget, robust=False)
         if nominal is None or model.uncertain is None:
             return nominal
-        near = replace(nominal, model=_evened(nominal.model, nominal.sizes))
-    return _settled(near.model, near.sizes, region, budget, robust=True)
+        near = replace(nominal, model=_balance_uncertainty(nominal.model, nominal.sizes))
+    return _iterate(near.model, near.sizes, region, budget, robust=True)
 
 
-def _settled(
-    model: Model, sizes: Vector, region: Region, budget: Budget, robust: bool
-) -> Solution | None:
+def _iterate(
+    model: ScaledPlant, sizes: Vector, region: Region, budget: Budget, robust: bool
+) -> OutputFeedbackSolution | None:
     """Solves again and again, each time in the coordinates that the last solution gave."""
     best = None
     for _ in range(_ROUNDS):
@@ -82,43 +88,43 @@ def _settled(
 
 
 def _solve(
-    model: Model, sizes: Vector, region: Region, budget: Budget, robust: bool
-) -> Solution | None:
+    model: ScaledPlant, sizes: Vector, region: Region, budget: Budget, robust: bool
+) -> OutputFeedbackSolution | None:
     plant, uncertain = model.plant, model.uncertain if robust else None
     unknowns, gamma = _Unknowns(plant, sizes, model.is_strict), cp.Variable()
     X, AX = unknowns.lyapunov(1.0), unknowns.motion()
-    bounded = hinf_below(gamma, X, AX, *unknowns.channel(plant), plant.period)
+    bounded = bounded_real_lmi(gamma, X, AX, *unknowns.channel(plant), plant.period)
     negative = [-unknowns.lyapunov(_COUPLING), bounded]
-    pieces = characteristics(region, model.rate, plant.period)
+    pieces = lmi_pieces(region, model.rate, plant.period)
     if uncertain is None:
-        negative += [poles_within_piece(L, M, X, AX) for L, M in pieces]
+        negative += [region_lmi(L, M, X, AX) for L, M in pieces]
     else:
         # Δ is diagonal, so each entry may have levels 1 + tilt and 1 - tilt: their product is ≤ 1.
         tilt = cp.Variable(len(uncertain.Cz))
         channel, levels = unknowns.channel(uncertain), (cp.diag(1 + tilt), cp.diag(1 - tilt))
         for L, M in pieces:
             P = np.eye(np.linalg.matrix_rank(M))
-            negative.append(robustly_within(L, M, P, X, AX, channel, levels))
+            negative.append(robust_region_lmi(L, M, P, X, AX, channel, levels))
     price = _PRICE_OF_SIZE if sizes.max() > 1 else _PRICE_OF_SIZE / 10
-    if not solve(gamma + price * cp.trace(X), negative, budget=budget):
+    if not solve_lmis(gamma + price * cp.trace(X), negative, budget=budget):
         return None
     root = np.linalg.cholesky(unknowns.R.value)
     squares, turn = np.linalg.eigh(root.T @ unknowns.S.value @ root)
     moved = model.moved(root @ turn / squares**0.25, float(gamma.value))
     if uncertain is not None:
-        moved = _traded(moved, ((1 - tilt.value) / (1 + tilt.value)) ** 0.25)
-    return Solution(model.unscaled(unknowns.controller()), moved, np.sqrt(squares))
+        moved = _scale_uncertainty(moved, ((1 - tilt.value) / (1 + tilt.value)) ** 0.25)
+    return OutputFeedbackSolution(model.unscaled(unknowns.controller()), moved, np.sqrt(squares))
 
 
-def _evened(model: Model, sizes: Vector) -> Model:
+def _balance_uncertainty(model: ScaledPlant, sizes: Vector) -> ScaledPlant:
     """With each entry of Δ driving the loop about as much as it sees of it."""
     plant, root = model.uncertain or model.plant, np.sqrt(sizes)
     into = np.linalg.norm(np.hstack([plant.Bw.T * root, plant.Dyw.T]), axis=1)
     out = np.linalg.norm(np.hstack([plant.Cz * root, plant.Dzu]), axis=1)
-    return _traded(model, np.sqrt(np.where(into * out > 0, out / (into + 1e-300), 1.0)))
+    return _scale_uncertainty(model, np.sqrt(np.where(into * out > 0, out / (into + 1e-300), 1.0)))
 
 
-def _traded(model: Model, k: Vector) -> Model:
+def _scale_uncertainty(model: ScaledPlant, k: Vector) -> ScaledPlant:
     """The same uncertainty, with Δ's outputs k times as strong and its inputs k times as weak."""
     plant = model.uncertain or model.plant
     Cz, Dzu, Dzw = (part / k[:, None] for part in (plant.Cz, plant.Dzu, plant.Dzw * k))
@@ -142,18 +148,18 @@ class _Unknowns:
         self._b, self._c = root @ cp.Variable((n, p)), cp.Variable((m, n)) @ root
         self._d = cp.Constant(np.zeros((m, p))) if is_strict else cp.Variable((m, p))
 
-    def lyapunov(self, coupling: float) -> Affine:
+    def lyapunov(self, coupling: float) -> Expression:
         """[[R, I], [I, S]] for a coupling of 1: the loop's Lyapunov matrix, transformed."""
         corner = coupling * np.eye(self._plant.order)
         return self._shrunk([[self.R, corner], [corner, self.S]])
 
-    def motion(self) -> Affine:
+    def motion(self) -> Expression:
         """The loop's A times its Lyapunov matrix, transformed."""
         A, B, C = self._plant.A, self._plant.B, self._plant.C
         top = [A @ self.R + B @ self._c, A + B @ self._d @ C]
         return self._shrunk([top, [self._a, self.S @ A + self._b @ C]])
 
-    def channel(self, plant: Plant) -> tuple[Affine, Affine, Affine]:
+    def channel(self, plant: Plant) -> tuple[Expression, Expression, Expression]:
         """The loop's transformed B, C and D, for a plant that differs only in its w and z."""
         d = self._d
         B = cp.vstack([plant.Bw + plant.B @ d @ plant.Dyw, self.S @ plant.Bw + self._b @ plant.Dyw])
@@ -172,42 +178,42 @@ class _Unknowns:
         c, d = (np.linalg.solve(np.eye(len(d)) + d @ D, part) for part in (c, d))
         return StateSpace(a - b @ D @ c, b - b @ D @ d, c, d)
 
-    def _shrunk(self, blocks: list[list[Affine]]) -> Affine:
+    def _shrunk(self, blocks: list[list[Expression]]) -> Expression:
         return self._shrink @ cp.bmat(blocks) @ self._shrink
 
 
-def convex_designs(choices: Sequence[Posed]) -> Iterator[Controller]:
+def convex_designs(choices: Sequence[OutputFeedbackProblem]) -> Iterator[Controller]:
     """The LMIs' optimum, then those of smaller regions; for the whole model if that serves."""
     problem, least = choices[0].problem, choices[0].form.order
     if least > _MOST_STATES:
         cause = f"it takes up to {_MOST_STATES} states with those of the weights, not {least}"
         raise InputError("controller.method", cause, "Remove it, to use the default design")
-    tried: list[tuple[Posed, Point]] = []
-    for posed in (x for x in reversed(choices) if x.form.order <= _MOST_STATES):
-        for point, bound in _solutions(posed):
-            tried.append((posed, point))
+    tried: list[tuple[OutputFeedbackProblem, Iterate]] = []
+    for candidate in (x for x in reversed(choices) if x.form.order <= _MOST_STATES):
+        for point, bound in _solutions(candidate):
+            tried.append((candidate, point))
             if point.violation < 0:
-                yield posed.controller(point, bound)
+                yield candidate.controller(point, bound)
     if problem.budget.expired:
         raise Refusal(OUT_OF_TIME)
     if not tried:
         narrow = "narrow the uncertainty, or " if problem.family else ""
         raise Refusal(f"{NO_SOLUTION} Widen the region, or {narrow}{WITHOUT_LMI}.")
-    posed, point = min(tried, key=lambda pair: pair[1].violation)
+    candidate, point = min(tried, key=lambda pair: pair[1].violation)
     if point.violation >= 0:
-        miss, remedy = pole_miss(problem, StaticGains(problem), posed.task, point)
+        miss, remedy = describe_pole_miss(problem, StaticGains(problem), candidate.task, point)
         raise Refusal(f"The LMIs hold, but {miss}. {remedy}, or {WITHOUT_LMI}.")
 
 
-def _solutions(posed: Posed) -> Iterator[tuple[Point, float]]:
+def _solutions(candidate: OutputFeedbackProblem) -> Iterator[tuple[Iterate, float]]:
     """For each region in turn, how its controller does on the real loop, and the LMIs' bound."""
-    budget, solution = posed.problem.budget, None
+    budget, solution = candidate.problem.budget, None
     for share in _SHRINKINGS:
         budget.report("Solving the LMIs" + (" for a smaller region" if solution else ""))
-        region = Region(tuple(shrink_piece(piece, share) for piece in posed.goal.region.pieces))
-        solution = synthesize(posed.model, region, budget, solution)
+        region = Region(tuple(shrink_piece(piece, share) for piece in candidate.goal.region.pieces))
+        solution = synthesize(candidate.model, region, budget, solution)
         if solution is None:
             return
-        K = posed.form.gains(solution.controller)
+        K = candidate.form.gains(solution.controller)
         if K is not None:
-            yield posed.task.assess(K, draws=AUDIT_DRAWS), solution.gamma
+            yield candidate.task.assess(K, draws=AUDIT_DRAWS), solution.gamma

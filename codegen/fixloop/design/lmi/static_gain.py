@@ -21,18 +21,18 @@ from scipy import linalg
 
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.controllability import Scaling
-from fixloop.lti.numerics import corner_signs, or_one
+from fixloop.lti.numerics import corner_signs, nonzero_or_one
 from fixloop.lti.plant import Plant
 from fixloop.optimize import Budget
 from fixloop.optimize.lmi import (
-    Affine,
-    covariance_below,
-    hinf_below,
-    output_below,
-    poles_within_piece,
-    solve,
+    Expression,
+    bounded_real_lmi,
+    covariance_lmi,
+    output_covariance_lmi,
+    region_lmi,
+    solve_lmis,
 )
-from fixloop.region import Region, characteristics
+from fixloop.region import Region, lmi_pieces
 
 _ENUMERATED_GAINS = 4
 _SHARE = 0.1  # of a small change, moved to the other factor to keep the multipliers near 1
@@ -41,7 +41,7 @@ _BOX_ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates:
+class MeasuredCoordinates:
     """(y, hidden x) = basis x̃, with time, inputs and w scaled as well.
 
     y and the rest are mixed by `basis` only within the classes that `coupled` gives.
@@ -54,7 +54,7 @@ class Coordinates:
     disturbance: float
 
     @staticmethod
-    def of(plant: Plant, rate: float, covariance: Matrix | None = None) -> "Coordinates":
+    def of(plant: Plant, rate: float, covariance: Matrix | None = None) -> "MeasuredCoordinates":
         """The hidden states are uncorrelated with y under `covariance`, or orthogonal to it."""
         if covariance is None:
             covariance = np.diag(Scaling.of(plant, rate).states ** 2)
@@ -63,7 +63,7 @@ class Coordinates:
         hidden = linalg.null_space(seen / np.linalg.norm(seen, axis=1, keepdims=True)).T / sizes
         scaling = Scaling.of(_transformed(plant, np.vstack([plant.C, hidden])), rate)
         basis = np.diag(scaling.states)
-        return Coordinates(hidden, basis, rate, scaling.inputs, scaling.disturbance)
+        return MeasuredCoordinates(hidden, basis, rate, scaling.inputs, scaling.disturbance)
 
     def apply(self, plant: Plant, output: float = 1.0) -> Plant:
         """The plant in these coordinates, with z in units of `output`."""
@@ -75,12 +75,12 @@ class Coordinates:
         measured_first = np.vstack([plant.C, self.hidden])
         return np.asarray(np.linalg.solve(self.basis, measured_first), np.float64)
 
-    def fitted_to(self, X: Matrix, plant: Plant) -> "Coordinates":
+    def fitted_to(self, X: Matrix, plant: Plant) -> "MeasuredCoordinates":
         """Coordinates in which the Lyapunov matrix X, of these ones, is about the identity."""
         floor = 1e-9 * np.diag(abs(np.diag(X)) + np.trace(X))
         fitted = replace(self, basis=self.basis @ np.linalg.cholesky(X + floor))
         push = np.linalg.norm(fitted.apply(plant).B, axis=0)
-        return replace(fitted, inputs=self.inputs / or_one(push))
+        return replace(fitted, inputs=self.inputs / nonzero_or_one(push))
 
     def gain(self, scaled: Matrix) -> Matrix:
         """A gain on x̃, as a gain on y in the plant's own units."""
@@ -109,20 +109,20 @@ def _transformed(plant: Plant, forward: Matrix) -> Plant:
 class Condition:
     """matrix(Z) < 0, where Z = K X, and matrix(Z + dZ) - matrix(Z) = -He Σ left dZ right."""
 
-    matrix: Callable[[Affine], Affine]
+    matrix: Callable[[Expression], Expression]
     sides: tuple[tuple[Matrix, Matrix], ...]
 
-    def along(self, Z: Affine, delta: float) -> list[Affine]:
+    def along(self, Z: Expression, delta: float) -> list[Expression]:
         """For (1 ± delta) K, and by convexity for every multiple of K between them."""
         return [self.matrix(factor * Z) for factor in sorted({1 - delta, 1 + delta})]
 
-    def within(self, Z: Affine, CX: Affine, radii: Matrix) -> list[Affine]:
+    def within(self, Z: Expression, CX: Expression, radii: Matrix) -> list[Expression]:
         """For K + Δ C, with each entry of Δ anywhere within its radius."""
         if np.count_nonzero(radii) > _ENUMERATED_GAINS:
             return [self._bounded(Z, CX, radii)]
         return [self.matrix(Z + (radii * signs) @ CX) for signs in corner_signs(radii > 0)]
 
-    def _bounded(self, Z: Affine, CX: Affine, radii: Matrix) -> Affine:
+    def _bounded(self, Z: Expression, CX: Expression, radii: Matrix) -> Expression:
         """With no corners: each entry adds at most d a² + (radius y)²/d, for a free d > 0."""
         rows, columns = np.nonzero(radii)
         picked = radii[rows, columns, None] * np.eye(radii.shape[1])[columns]
@@ -137,7 +137,7 @@ class Conditions:
     """Those of one scaled plant, which is in delta form if it is discrete."""
 
     plant: Plant
-    X: Affine
+    X: Expression
 
     def piece(self, L: Matrix, M: Matrix) -> Condition:
         """The poles lie in the piece (L, M) of a region."""
@@ -147,40 +147,42 @@ class Conditions:
             for u, size, v in zip(U.T, sizes, Vh, strict=True)
             if size > 1e-14 * sizes[0]
         )
-        return Condition(lambda Z: poles_within_piece(L, M, self.X, self._AX(Z)), sides)
+        return Condition(lambda Z: region_lmi(L, M, self.X, self._AX(Z)), sides)
 
-    def hinf(self, square: Affine) -> Condition:
+    def hinf(self, square: Expression) -> Condition:
         """The H-infinity norm is below the root of `square`."""
         plant = self.plant
 
-        def matrix(Z: Affine) -> Affine:
+        def matrix(Z: Expression) -> Expression:
             AX, CX = self._AX(Z), self._CX(Z)
-            return hinf_below(
+            return bounded_real_lmi(
                 square, self.X, AX, plant.Bw, CX, plant.Dzw, plant.period, squared=True
             )
 
         left = np.vstack([plant.B, np.zeros((plant.Bw.shape[1], plant.inputs)), plant.Dzu])
         return Condition(matrix, self._on_state(left))
 
-    def h2(self, square: Affine) -> tuple[list[Condition], Affine]:
+    def h2(self, square: Expression) -> tuple[list[Condition], Expression]:
         """The H2 norm is below the root of `square`: conditions, and a 1 by 1 negative matrix."""
         plant, outputs = self.plant, len(self.plant.Cz)
         bound = cp.Variable((outputs, outputs), symmetric=True)
         left = np.vstack([plant.B, np.zeros((plant.Bw.shape[1], plant.inputs))])
         state = Condition(
-            lambda Z: covariance_below(self.X, self._AX(Z), plant.Bw, plant.period),
+            lambda Z: covariance_lmi(self.X, self._AX(Z), plant.Bw, plant.period),
             self._on_state(left),
         )
         left = np.vstack([-plant.Dzu, np.zeros(plant.B.shape)])
         right = np.eye(plant.order, len(left), outputs)
-        output = Condition(lambda Z: output_below(bound, self.X, self._CX(Z)), ((left, right),))
+        output = Condition(
+            lambda Z: output_covariance_lmi(bound, self.X, self._CX(Z)), ((left, right),)
+        )
         total = (plant.period or 1.0) * cp.trace(bound) + (plant.Dzw**2).sum()
         return [state, output], cp.reshape(total - square, (1, 1), order="C")
 
-    def _AX(self, Z: Affine) -> Affine:
+    def _AX(self, Z: Expression) -> Expression:
         return self.plant.A @ self.X - self.plant.B @ Z
 
-    def _CX(self, Z: Affine) -> Affine:
+    def _CX(self, Z: Expression) -> Expression:
         return self.plant.Cz @ self.X - self.plant.Dzu @ Z
 
     def _on_state(self, left: Matrix) -> tuple[tuple[Matrix, Matrix], ...]:
@@ -194,7 +196,7 @@ class Conditions:
 
 
 @dataclass(frozen=True, eq=False)
-class Channel:
+class NormChannel:
     """A norm from w to z of each plant. With no `limit` it is minimized."""
 
     plants: tuple[Plant, ...]
@@ -203,10 +205,10 @@ class Channel:
 
 
 @dataclass(frozen=True, eq=False)
-class Synthesis:
+class StaticGainProblem:
     """Seeks u = -K y for plants whose y is C x, with the rows of C independent."""
 
-    channels: tuple[Channel, ...]  # the one to minimize comes first
+    channels: tuple[NormChannel, ...]  # the one to minimize comes first
     region: Region
     rate: float  # rad/s, near the poles
     used: NDArray[np.bool_]  # the entries of K that may be other than zero
@@ -226,16 +228,18 @@ class Synthesis:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class StaticGainSolution:
     """`gamma` bounds the norm, by LMIs that were re-checked at X, which is in `coordinates`."""
 
     K: Matrix
     gamma: float
     X: Matrix
-    coordinates: Coordinates
+    coordinates: MeasuredCoordinates
 
 
-def synthesize(task: Synthesis, near: Solution | None = None) -> Solution | None:
+def synthesize(
+    task: StaticGainProblem, near: StaticGainSolution | None = None
+) -> StaticGainSolution | None:
     """The gain with the least bound; None, which proves nothing, if none was found.
 
     `near`, the solution of a like task, saves time with an independent box.
@@ -251,20 +255,20 @@ def synthesize(task: Synthesis, near: Solution | None = None) -> Solution | None
     return None
 
 
-def _coordinates(task: Synthesis) -> Iterator[Coordinates]:
+def _coordinates(task: StaticGainProblem) -> Iterator[MeasuredCoordinates]:
     """X must not couple y with the hidden states, so it matters which these are."""
     plant = task.plants[0]
     if len(plant.C) < plant.order and (covariance := _unstructured(task)) is not None:
-        yield Coordinates.of(plant, task.rate, covariance)
-    yield Coordinates.of(plant, task.rate)
+        yield MeasuredCoordinates.of(plant, task.rate, covariance)
+    yield MeasuredCoordinates.of(plant, task.rate)
 
 
-def _unstructured(task: Synthesis) -> Matrix | None:
+def _unstructured(task: StaticGainProblem) -> Matrix | None:
     """A full Lyapunov matrix in the plant's own states: the hint's, or a state feedback's."""
     plant, C = task.plants[0].measuring_state(), task.plants[0].C
-    channel, free = Channel((plant,), task.channels[0].is_h2), np.ones(plant.B.T.shape, bool)
+    channel, free = NormChannel((plant,), task.channels[0].is_h2), np.ones(plant.B.T.shape, bool)
     full = replace(task, channels=(channel,), used=free, delta=0.0)
-    coordinates = Coordinates.of(plant, task.rate)
+    coordinates = MeasuredCoordinates.of(plant, task.rate)
     if task.hint is None:
         found = _rescaled(full, coordinates)
     else:
@@ -275,9 +279,11 @@ def _unstructured(task: Synthesis) -> Matrix | None:
     return np.asarray(back @ found.X @ back.T, np.float64)
 
 
-def _rescaled(task: Synthesis, coordinates: Coordinates) -> Solution | None:
+def _rescaled(
+    task: StaticGainProblem, coordinates: MeasuredCoordinates
+) -> StaticGainSolution | None:
     """Solves, and again in the units of that answer while they are far from those it had."""
-    best: Solution | None = None
+    best: StaticGainSolution | None = None
     for tries in range(_RESCALINGS):
         size = best.gamma if best else _usual_size(task, coordinates)
         found = _solve(task, coordinates, size)
@@ -292,7 +298,7 @@ def _rescaled(task: Synthesis, coordinates: Coordinates) -> Solution | None:
     return best
 
 
-def _for_box(task: Synthesis, start: Solution) -> Solution | None:
+def _for_box(task: StaticGainProblem, start: StaticGainSolution) -> StaticGainSolution | None:
     """The box's radii, δ |K|, are not linear in X and Z, so each round takes them from the last.
 
     What counts is the second solve of a round, in which the gain is fixed and its box is exact.
@@ -314,18 +320,18 @@ def _for_box(task: Synthesis, start: Solution) -> Solution | None:
 
 
 def _solve(
-    task: Synthesis,
-    coordinates: Coordinates,
+    task: StaticGainProblem,
+    coordinates: MeasuredCoordinates,
     size: float,
     radii: Matrix | None = None,
     fixed: Matrix | None = None,
-) -> Solution | None:
+) -> StaticGainSolution | None:
     """One solve, with the norm in units of `size`: for a box of `radii`, or else the common δ."""
     X, Z = _variables(task)
     C, per_input = coordinates.apply(task.plants[0]).C, 1 / coordinates.inputs[:, None]
     Z = Z if fixed is None else (per_input * fixed) @ C @ X
 
-    def robust(condition: Condition) -> list[Affine]:
+    def robust(condition: Condition) -> list[Expression]:
         if radii is None:
             return condition.along(Z, task.delta)
         return condition.within(Z, C @ X, per_input * radii)
@@ -335,13 +341,15 @@ def _solve(
     for channel in task.channels:
         unit, level = (channel.limit, 1.0) if channel.limit else (size, square)
         negative += _norm(channel, coordinates, X, unit, level, robust)
-    if not solve(square, negative, budget=task.budget):
+    if not solve_lmis(square, negative, budget=task.budget):
         return None
     K = coordinates.gain(np.linalg.solve(X.value, Z.value.T).T) if fixed is None else fixed
-    return Solution(K * task.used + 0.0, size * math.sqrt(square.value), X.value, coordinates)
+    return StaticGainSolution(
+        K * task.used + 0.0, size * math.sqrt(square.value), X.value, coordinates
+    )
 
 
-def _variables(task: Synthesis) -> tuple[Affine, Affine]:
+def _variables(task: StaticGainProblem) -> tuple[Expression, Expression]:
     allowed = task.allowed
     X, Z = cp.Variable((allowed.shape[1],) * 2, symmetric=True), cp.Variable(allowed.shape)
     if allowed.all():
@@ -349,20 +357,22 @@ def _variables(task: Synthesis) -> tuple[Affine, Affine]:
     return cp.multiply(1.0 * coupled(allowed), X), cp.multiply(1.0 * allowed, Z)
 
 
-def _region(task: Synthesis, coordinates: Coordinates, X: Affine) -> list[Condition]:
+def _region(
+    task: StaticGainProblem, coordinates: MeasuredCoordinates, X: Expression
+) -> list[Condition]:
     plants = [coordinates.apply(plant) for plant in task.plants]
-    pieces = characteristics(task.region, task.rate, plants[0].period)
+    pieces = lmi_pieces(task.region, task.rate, plants[0].period)
     return [Conditions(plant, X).piece(L, M) for plant in plants for L, M in pieces]
 
 
 def _norm(
-    channel: Channel,
-    coordinates: Coordinates,
-    X: Affine,
+    channel: NormChannel,
+    coordinates: MeasuredCoordinates,
+    X: Expression,
     unit: float,
-    square: Affine,
-    robust: Callable[[Condition], list[Affine]],
-) -> Iterator[Affine]:
+    square: Expression,
+    robust: Callable[[Condition], list[Expression]],
+) -> Iterator[Expression]:
     """The norm is below `unit` times the root of `square`."""
     for plant in channel.plants:
         conditions = Conditions(coordinates.apply(plant, unit / _factor(channel, coordinates)), X)
@@ -373,25 +383,25 @@ def _norm(
             yield from robust(conditions.hinf(square))
 
 
-def _factor(channel: Channel, coordinates: Coordinates) -> float:
+def _factor(channel: NormChannel, coordinates: MeasuredCoordinates) -> float:
     """The norm over that of the scaled plant, with z in its own units."""
     in_time = channel.is_h2 and channel.plants[0].period is None
     return (math.sqrt(coordinates.rate) if in_time else 1.0) / coordinates.disturbance
 
 
-def _usual_size(task: Synthesis, coordinates: Coordinates) -> float:
+def _usual_size(task: StaticGainProblem, coordinates: MeasuredCoordinates) -> float:
     plant = coordinates.apply(task.plants[0])
     seen = float(np.linalg.norm(np.hstack([plant.Cz, plant.Dzu, plant.Dzw]))) or 1.0
     return seen * _factor(task.channels[0], coordinates)
 
 
-def _nearest_lyapunov(task: Synthesis, coordinates: Coordinates) -> Matrix | None:
+def _nearest_lyapunov(task: StaticGainProblem, coordinates: MeasuredCoordinates) -> Matrix | None:
     """The X that comes nearest to proving the region, to rescale by; None if it is far from it."""
     (X, Z), excess = _variables(task), cp.Variable()
     blocks = [m for each in _region(task, coordinates, X) for m in each.along(Z, task.delta)]
     relaxed = [block - excess * np.eye(block.shape[0]) for block in (-X, *blocks)]
     normal = [cp.trace(X) == X.shape[0]]
-    found = solve(excess, relaxed, normal, margins=(1e-6,), budget=task.budget)
+    found = solve_lmis(excess, relaxed, normal, margins=(1e-6,), budget=task.budget)
     if not found or excess.value > 1e-3:
         return None
     lift = max(-2 * np.linalg.eigvalsh(X.value)[0], 0.0)

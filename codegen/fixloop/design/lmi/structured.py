@@ -12,22 +12,27 @@ import numpy as np
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.lmi import NO_SOLUTION, OUT_OF_TIME, WITHOUT_LMI
-from fixloop.design.lmi.static_gain import Channel, Solution, Synthesis, synthesize
-from fixloop.design.structured.initial_guesses import guesses
-from fixloop.design.structured.problem import pose
-from fixloop.design.structured.search import AUDIT_DRAWS, Search
+from fixloop.design.lmi.static_gain import (
+    NormChannel,
+    StaticGainProblem,
+    StaticGainSolution,
+    synthesize,
+)
+from fixloop.design.structured.initial_guesses import initial_guesses
+from fixloop.design.structured.problem import tuning_problem
+from fixloop.design.structured.search import AUDIT_DRAWS, GainSearch
 from fixloop.design.structured.structures import Structure, structure_of
 from fixloop.design.structured.tuning import (
     controller_of,
-    entries,
-    pole_miss,
+    describe_pole_miss,
+    feasible_gains,
+    feasible_starts,
     require_movable_modes,
-    roomy_gains,
-    with_promises,
+    with_requirements,
 )
 from fixloop.lti import Json
 from fixloop.lti.controllability import typical_rate
-from fixloop.optimize.descent import Point, Task
+from fixloop.optimize.descent import Iterate, TuningProblem
 from fixloop.region import Disc, LeftOf, Piece, Region, RightOf, shrink_piece
 from fixloop.spec.problem import Problem
 
@@ -35,7 +40,9 @@ _MOST_STATES = 30  # a solve grows as the sixth power of the order
 _SHRINKINGS = 12
 
 
-def convex_designs(problem: Problem, structure: Structure, task: Task) -> Iterator[Controller]:
+def convex_designs(
+    problem: Problem, structure: Structure, task: TuningProblem
+) -> Iterator[Controller]:
     """The LMIs' optimum, then those of smaller regions."""
     synthesis = _synthesis(problem)
     require_movable_modes(problem, task)
@@ -44,30 +51,30 @@ def convex_designs(problem: Problem, structure: Structure, task: Task) -> Iterat
     if solution is None:
         raise _no_solution(synthesis)
     if problem.sampling is None:
-        yield with_promises(problem, task, structure.law(solution.K), solution.gamma, {})
+        yield with_requirements(problem, task, structure.law(solution.K), solution.gamma, {})
         return
     first, given = task.assess(solution.K, draws=AUDIT_DRAWS), False
     if first.violation >= 0:
         # If no gains at all suit the sampled loop, that is found sooner without a solver.
-        starts = [solution.K, *guesses(problem, structure, task)]
-        entries(problem, structure, Search(task, problem.budget), starts, enough=1)
+        starts = [solution.K, *initial_guesses(problem, structure, task)]
+        feasible_starts(problem, structure, GainSearch(task, problem.budget), starts, enough=1)
     for smaller, point in _shrinking(synthesis, solution, task):
         if point.violation < 0:
             given = True
             yield _sampled(problem, structure, task, smaller, point)
     if not given:
-        miss, remedy = pole_miss(problem, structure, task, first)
+        miss, remedy = describe_pole_miss(problem, structure, task, first)
         raise Refusal(
             f"The LMIs hold for the continuous loop, but no solution was found that holds on the "
             f"sampled one: {miss}. {remedy}, or {WITHOUT_LMI}."
         )
 
 
-def _synthesis(problem: Problem) -> Synthesis:
+def _synthesis(problem: Problem) -> StaticGainProblem:
     prompt = replace(problem, plant=replace(problem.plant, dead_time=0.0), sampling=None)
     if problem.family:
         prompt = replace(prompt, family=replace(problem.family, dead_time=0.0))
-    task = pose(prompt, structure_of(prompt))
+    task = tuning_problem(prompt, structure_of(prompt))
     plant = task.box.plants[0]
     sizes = np.linalg.norm(plant.C, axis=1, keepdims=True) + 1e-300
     for faulty, cause in (
@@ -77,20 +84,22 @@ def _synthesis(problem: Problem) -> Synthesis:
     ):
         if faulty:
             raise InputError("controller.method", cause, "Remove it, to use the default design")
-    channels = tuple(Channel(n.box.plants, n.name == "h2", n.limit) for n in task.norms)
+    channels = tuple(NormChannel(n.box.plants, n.name == "h2", n.limit) for n in task.norms)
     region, box = task.poles.region, task.box
     rate = typical_rate(problem.plant, problem.region)
-    hint = roomy_gains(prompt) if len(plant.C) < plant.order else None
-    return Synthesis(channels, region, rate, box.used, box.delta, box.common, problem.budget, hint)
+    hint = feasible_gains(prompt) if len(plant.C) < plant.order else None
+    return StaticGainProblem(
+        channels, region, rate, box.used, box.delta, box.common, problem.budget, hint
+    )
 
 
 def _shrinking(
-    synthesis: Synthesis, last: Solution, task: Task
-) -> Iterator[tuple[Solution, Point]]:
+    synthesis: StaticGainProblem, last: StaticGainSolution, task: TuningProblem
+) -> Iterator[tuple[StaticGainSolution, Iterate]]:
     """Each solution with how it does on the sampled loop, whose misses shrink the next region."""
     pieces, shares = synthesis.region.pieces, np.zeros(len(synthesis.region.pieces))
     solved, safety, failures = shares, 0.005, 0
-    solution: Solution | None = last
+    solution: StaticGainSolution | None = last
     for _ in range(_SHRINKINGS):
         if solution is None:
             shares, failures = (shares + solved) / 2, failures + 1
@@ -106,7 +115,9 @@ def _shrinking(
         solution = synthesize(replace(synthesis, region=smaller), last)
 
 
-def _misses(task: Task, point: Point, pieces: tuple[Piece, ...], safety: float) -> list[float]:
+def _misses(
+    task: TuningProblem, point: Iterate, pieces: tuple[Piece, ...], safety: float
+) -> list[float]:
     """How much to shrink each piece by."""
     if point.violation < 0:
         return [safety] * len(pieces)
@@ -119,7 +130,11 @@ def _misses(task: Task, point: Point, pieces: tuple[Piece, ...], safety: float) 
 
 
 def _sampled(
-    problem: Problem, structure: Structure, task: Task, solution: Solution, point: Point
+    problem: Problem,
+    structure: Structure,
+    task: TuningProblem,
+    solution: StaticGainSolution,
+    point: Iterate,
 ) -> Controller:
     """The LMIs' bound is not about the sampled loop, whose own norm may pass it."""
     found = controller_of(problem, structure, task, point)
@@ -127,7 +142,7 @@ def _sampled(
     return replace(found, gamma=max(solution.gamma, found.gamma or 0.0), facts=facts)
 
 
-def _no_solution(synthesis: Synthesis) -> Refusal:
+def _no_solution(synthesis: StaticGainProblem) -> Refusal:
     """Names the requirements without which the LMIs have a solution."""
     if synthesis.budget.expired:
         return Refusal(OUT_OF_TIME)
@@ -139,7 +154,7 @@ def _no_solution(synthesis: Synthesis) -> Refusal:
     )
 
 
-def _relaxations(full: Synthesis) -> Iterator[tuple[str, Synthesis]]:
+def _relaxations(full: StaticGainProblem) -> Iterator[tuple[str, StaticGainProblem]]:
     if full.delta:
         yield f"δ = {full.delta:g}", replace(full, delta=0.0)
     if len(full.channels) > 1:

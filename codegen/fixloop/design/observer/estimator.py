@@ -20,21 +20,26 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import misplaced, requested, ringing
+from fixloop.design.checks import describe_misplaced_poles, describe_ringing, requested_poles
 from fixloop.design.controller import Controller
-from fixloop.design.state_feedback.predictor import Stage
+from fixloop.design.state_feedback.predictor import ReducedPlant
 from fixloop.lti import Json, Matrix, matrix
-from fixloop.lti.controllability import checked_pair, scaled_pair, stuck_poles, typical_rate
+from fixloop.lti.controllability import (
+    as_pair,
+    scale_pair,
+    typical_rate,
+    uncontrollable_poles_outside,
+)
 from fixloop.lti.laws import Dynamic, StateFeedback, feedback
-from fixloop.lti.numerics import balanced
-from fixloop.lti.placement import Assignment, Uncontrollable
+from fixloop.lti.numerics import balance
+from fixloop.lti.placement import PoleAssignment, Uncontrollable
 from fixloop.lti.plant import Plant
-from fixloop.lti.poles import as_pairs, listed
-from fixloop.lti.riccati import try_lqr, weight, with_decay
+from fixloop.lti.poles import as_pairs, format_poles
+from fixloop.lti.riccati import shift_for_decay, try_lqr, weight_matrix
 from fixloop.lti.sampling import hold
-from fixloop.lti.systems import StateSpace, in_s, poles_of
-from fixloop.region import LeftOf, Region, shrink_region, useful_span
-from fixloop.requirements import Promise
+from fixloop.lti.systems import StateSpace, poles_of, to_s_plane
+from fixloop.region import LeftOf, Region, shrink_region, useful_decays
+from fixloop.requirements import Metric
 from fixloop.spec.controller import ObserverSection
 from fixloop.spec.problem import Problem
 
@@ -50,12 +55,13 @@ def observer_at(
     A: ArrayLike, C: ArrayLike, poles: ArrayLike, period: float | None = None
 ) -> Matrix:
     """L such that A - L C has these eigenvalues. The `period` only words a refusal in s."""
-    dual = checked_pair(matrix(A).T, matrix(C).T)
+    dual = as_pair(matrix(A).T, matrix(C).T)
     try:
-        return Assignment.of(*dual, poles).insensitive().T
+        return PoleAssignment.of(*dual, poles).insensitive().T
     except Uncontrollable as error:
         raise Refusal(
-            f"The plant is unobservable: no output shows its {listed(in_s(error.fixed, period))}. "
+            "The plant is unobservable: no output shows its "
+            f"{format_poles(to_s_plane(error.fixed, period))}. "
             "Keep what cannot be seen among the observer's poles, or add a sensor that sees it."
         ) from None
 
@@ -64,9 +70,9 @@ def kalman_gain(
     A: ArrayLike, C: ArrayLike, process: ArrayLike, sensors: ArrayLike, period: float | None = None
 ) -> Matrix:
     """The steady Kalman gain for noises of these covariances on the states and on the outputs."""
-    At, Ct = checked_pair(matrix(A).T, matrix(C).T)
-    W = weight(process, len(At), "process_noise")
-    V = weight(sensors, Ct.shape[1], "measurement_noise", definite=True)
+    At, Ct = as_pair(matrix(A).T, matrix(C).T)
+    W = weight_matrix(process, len(At), "process_noise")
+    V = weight_matrix(sensors, Ct.shape[1], "measurement_noise", definite=True)
     require_observable(At.T, Ct.T, period, Region())
     dual = try_lqr(At, Ct, W, V, period)
     if dual is None:
@@ -86,7 +92,7 @@ def observers_in(
     they leave the region, the plant's own poles are moved into it.
     """
     shift = np.eye(len(A)) * bool(period)
-    scaling = scaled_pair(A.T - shift, C.T, rate * (period or 1.0))[2]
+    scaling = scale_pair(A.T - shift, C.T, rate * (period or 1.0))[2]
     W, V = np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
     for depth in (0.2, 0.6):
         inner = shrink_region(region, depth, rate)
@@ -97,15 +103,16 @@ def observers_in(
             ):
                 yield L
                 break
-        task = Assignment.into(A.T, C.T, period, inner, rate)
+        task = PoleAssignment.into(A.T, C.T, period, inner, rate)
         with contextlib.suppress(Refusal):
             yield task.insensitive().T
 
 
 def require_observable(A: Matrix, C: Matrix, period: float | None, region: Region) -> None:
-    if len(hidden := stuck_poles(A.T, C.T, period, region)):
+    if len(hidden := uncontrollable_poles_outside(A.T, C.T, period, region)):
         raise Refusal(
-            f"The plant is unobservable: no output shows its {listed(hidden)}, outside the region "
+            f"The plant is unobservable: no output shows its {format_poles(hidden)}, outside the "
+            "region "
             f"({region}). Add a sensor that sees it, or widen the region."
         )
 
@@ -113,18 +120,18 @@ def require_observable(A: Matrix, C: Matrix, period: float | None, region: Regio
 def _shifted_kalman(
     A: Matrix, C: Matrix, period: float | None, W: Matrix, V: Matrix, decay: float
 ) -> Matrix | None:
-    dual = try_lqr(*with_decay(A.T, C.T, decay, period, most_a_sample=10.0), W, V, period)
+    dual = try_lqr(*shift_for_decay(A.T, C.T, decay, period, most_a_sample=10.0), W, V, period)
     return None if dual is None else dual.K.T
 
 
 @dataclass(frozen=True, eq=False)
-class Estimator:
-    stage: Stage
+class ObserverDesign:
+    reduced: ReducedPlant
     plant: Plant  # as the controller meets it: x and the pending outputs, seen through y
     section: ObserverSection
 
     @staticmethod
-    def of(problem: Problem) -> "Estimator":
+    def of(problem: Problem) -> "ObserverDesign":
         options, plant = problem.options, problem.plant
         if options.feedback_from == "outputs":
             raise InputError(_KEY, "it feeds gains on the states", "Remove it, or feedback_from")
@@ -137,22 +144,24 @@ class Estimator:
             raise InputError(_KEY, cause, 'Remove the bounds, or use "output-feedback"')
         given = options.observer
         section = given if isinstance(given, ObserverSection) else ObserverSection()
-        estimator = Estimator(Stage.of(problem), problem.loop_plant(measures_state=False), section)
+        estimator = ObserverDesign(
+            ReducedPlant.of(problem), problem.loop_plant(measures_state=False), section
+        )
         require_observable(*estimator.pair, problem.period, problem.region)
         return estimator
 
     @property
     def pair(self) -> tuple[Matrix, Matrix]:
-        n = self.stage.problem.plant.order
+        n = self.reduced.problem.plant.order
         return self.plant.A[:n, :n], self.plant.C[:, :n]
 
     def gains(self, whole: Matrix) -> Iterator[Matrix]:
-        problem, section, (A, C) = self.stage.problem, self.section, self.pair
+        problem, section, (A, C) = self.reduced.problem, self.section, self.pair
         if section.poles is not None:
             if len(section.poles) != len(A):
                 cause = f"there are {len(section.poles)} poles for {len(A)} states"
                 raise InputError(f"{_KEY}.poles", cause, "Give one to each state of the plant")
-            poles = requested(problem, section.poles, f"{_KEY}.poles")
+            poles = requested_poles(problem, section.poles, f"{_KEY}.poles")
             yield observer_at(A, C, poles, problem.period)
         elif section.kalman:
             yield kalman_gain(A, C, *self._noises(), problem.period)
@@ -163,10 +172,10 @@ class Estimator:
 
     def _regions(self, whole: Matrix) -> list[Region]:
         """The observer's own region, or else the fast part of the loop's and then all of it."""
-        problem, (A, C) = self.stage.problem, self.pair
+        problem, (A, C) = self.reduced.problem, self.pair
         if self.section.region is None:
-            slowest, fastest = useful_span(problem.region, problem.period)
-            wanted = -_FASTER * self.stage.poles(whole).real.max()
+            slowest, fastest = useful_decays(problem.region, problem.period)
+            wanted = -_FASTER * self.reduced.poles(whole).real.max()
             fast = Region((LeftOf(-min(wanted, (2 * slowest + fastest) / 3)),))
             return [problem.region & fast, problem.region]
         region = problem.region & self.section.region.region()
@@ -179,29 +188,29 @@ class Estimator:
 
     def _noises(self) -> tuple[Matrix, Matrix]:
         """Covariances on the states and on y. Sampling averages an intensity over a period."""
-        plant, given = self.stage.problem.plant, self.section.process_noise
+        plant, given = self.reduced.problem.plant, self.section.process_noise
         on_states = isinstance(given, list) and len(given) == plant.order != plant.Bw.shape[1]
         entry = np.eye(plant.order) if on_states else plant.Bw
-        W = weight(given, entry.shape[1], f"{_KEY}.process_noise")
-        V = weight(
+        W = weight_matrix(given, entry.shape[1], f"{_KEY}.process_noise")
+        V = weight_matrix(
             self.section.measurement_noise, len(plant.C), f"{_KEY}.measurement_noise", definite=True
         )
-        if self.stage.period and not plant.period:
-            entry = hold(plant.A, entry, self.stage.period)[1]
-            W, V = W / self.stage.period, V / self.stage.period
+        if self.reduced.period and not plant.period:
+            entry = hold(plant.A, entry, self.reduced.period)[1]
+            W, V = W / self.reduced.period, V / self.reduced.period
         return entry @ W @ entry.T, V
 
     def join(self, law: StateFeedback, whole: Matrix, L: Matrix) -> Dynamic:
         """Its states are x as foreseen a sample ago, the pending outputs, then the integrals."""
-        loop, plant, sums = self.stage.loop, self.plant, len(self.stage.tracked)
+        loop, plant, sums = self.reduced.loop, self.plant, len(self.reduced.tracked)
         n, outputs, references = len(L), len(plant.C), law.references
         # Each signal is a map from (the states, the references, y).
         states, r, y = np.vsplit(np.eye(loop.order + references + outputs), [loop.order, -outputs])
-        surprise = y - plant.C @ states[: plant.order]
-        u = -whole @ states - whole[:, :n] @ self._correction(L) @ surprise
+        innovation = y - plant.C @ states[: plant.order]
+        u = -whole @ states - whole[:, :n] @ self._correction(L) @ innovation
         u += 0 if law.Kr is None else law.Kr @ r
         ahead = plant.A @ states[: plant.order] + plant.B @ u
-        ahead[:n] += L @ (surprise - plant.D @ u)
+        ahead[:n] += L @ (innovation - plant.D @ u)
         step, keep = loop.period or 1.0, loop.period is not None
         integrals = [keep * states[plant.order :] + step * (y - r)] if sums else []
         top = np.vstack([ahead, *integrals])
@@ -219,22 +228,24 @@ class Estimator:
 
     def _correction(self, L: Matrix) -> Matrix:
         """How this sample's y improves the estimate that u uses. It does not move the poles."""
-        A = balanced(self.pair[0])[0]
-        if self.stage.period is None or self.plant.D.any() or np.linalg.cond(A) > 1e3:
+        A = balance(self.pair[0])[0]
+        if self.reduced.period is None or self.plant.D.any() or np.linalg.cond(A) > 1e3:
             return np.zeros(L.shape)
         return np.asarray(np.linalg.solve(self.pair[0], L))
 
     def fault(self, law: Dynamic) -> str | None:
-        problem = self.stage.problem
+        problem = self.reduced.problem
         poles = self.plant.close(feedback(law, problem.period)).s_poles()
-        miss = misplaced(poles, problem.region, problem.fast_poles()) or ringing(problem, law)
+        miss = describe_misplaced_poles(
+            poles, problem.region, problem.fast_poles()
+        ) or describe_ringing(problem, law)
         return miss and f"With the observer, the loop would have {miss}"
 
-    def dressed(self, inner: Controller, law: Dynamic, whole: Matrix, L: Matrix) -> Controller:
+    def with_facts(self, inner: Controller, law: Dynamic, whole: Matrix, L: Matrix) -> Controller:
         """With the observer's gain, and as much of the method's evidence as still holds."""
-        period, (A, C) = self.stage.period, self.pair
+        period, (A, C) = self.reduced.period, self.pair
         poles = np.sort(poles_of(A - L @ C, period))[::-1]
-        gains = {k: v for k, v in vars(self.stage.law(whole)).items() if k != "tracked"}
+        gains = {k: v for k, v in vars(self.reduced.law(whole)).items() if k != "tracked"}
         facts: dict[str, Json] = {k: v for k, v in inner.facts.items() if not k.startswith(_STALE)}
         facts |= {name: gain.tolist() for name, gain in gains.items() if gain is not None}
         facts |= {"L": L.tolist(), "observer_poles": as_pairs(poles)}
@@ -242,7 +253,7 @@ class Estimator:
         zones = tuple(
             replace(z, poles=int((abs(loop - z.centre) < z.radius).sum())) for z in inner.zones
         )
-        plain = not (self.stage.problem.plant.D.any() or self.plant.Dyw.any())
+        plain = not (self.reduced.problem.plant.D.any() or self.plant.Dyw.any())
         promises = inner.promises if plain else None
         return replace(
             inner,
@@ -255,8 +266,8 @@ class Estimator:
 
 
 def _through_outputs(
-    promises: Callable[[StateSpace], Sequence[Promise]], skip: int, C: Matrix, whole: StateSpace
-) -> Sequence[Promise]:
+    promises: Callable[[StateSpace], Sequence[Metric]], skip: int, C: Matrix, whole: StateSpace
+) -> Sequence[Metric]:
     """Measures a state feedback's promises on a controller that sees only y = C x."""
     sensing = linalg.block_diag(np.eye(skip), C)
     B, D = (M[:, : len(sensing)] @ sensing for M in (whole.B, whole.D))
@@ -266,10 +277,10 @@ def _through_outputs(
 Design: TypeAlias = Callable[[Problem], Iterable[Controller]]
 
 
-def observed(problem: Problem, design: Design) -> Iterator[Controller]:
+def design_with_observer(problem: Problem, design: Design) -> Iterator[Controller]:
     """The method's controllers, each behind observers that suit it."""
-    estimator = Estimator.of(problem)
-    stage, complaints = estimator.stage, ["No observer gain was found"]
+    estimator = ObserverDesign.of(problem)
+    reduced, complaints = estimator.reduced, ["No observer gain was found"]
 
     def behind(inner: Controller, law: StateFeedback, whole: Matrix) -> Iterator[Controller]:
         for L in estimator.gains(whole):
@@ -277,13 +288,13 @@ def observed(problem: Problem, design: Design) -> Iterator[Controller]:
             if miss := estimator.fault(joined):
                 complaints.append(miss)
             else:
-                yield estimator.dressed(inner, joined, whole, L)
+                yield estimator.with_facts(inner, joined, whole, L)
 
     last, offered = np.zeros(0), False
     waiting: Iterator[Controller] = iter(())
     for inner in _state_feedbacks(problem, design):
         assert isinstance(inner.law, StateFeedback)
-        whole = stage.with_delay_inside(stage.whole(inner.law))
+        whole = reduced.with_delay_inside(reduced.whole(inner.law))
         if not np.array_equal(inner.law.K, last):
             last, waiting = inner.law.K, behind(inner, inner.law, whole)
         for controller in islice(waiting, _AT_A_TIME):

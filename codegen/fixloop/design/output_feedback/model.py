@@ -16,12 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from fixloop.design.output_feedback.weighting import Shaping, with_channel
+from fixloop.design.output_feedback.weighting import Weighting, with_channel
 from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.controllability import Scaling
 from fixloop.lti.laws import Dynamic
-from fixloop.lti.lft import fractional_plant
-from fixloop.lti.numerics import balanced, or_one
+from fixloop.lti.lft import lft_plant
+from fixloop.lti.numerics import balance, nonzero_or_one
 from fixloop.lti.plant import Plant, Sampling, plant_of, system_matrix
 from fixloop.lti.riccati import lq_gain
 from fixloop.lti.sampling import sample
@@ -33,7 +33,7 @@ _PRICES = np.geomspace(1e-12, 1e2, 15)
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class ScaledPlant:
     """`plant` is scaled, and in delta form if it is discrete. `uncertain` has w = Δ z instead.
 
     One sample of delay is left out: a controller with no direct term for the rest can be run a
@@ -49,10 +49,12 @@ class Model:
     is_strict: bool  # whether the controller may have no direct term
 
     @staticmethod
-    def of(problem: Problem, shaping: Shaping, rate: float, robust: bool, slow: bool) -> "Model":
+    def of(
+        problem: Problem, weighting: Weighting, rate: float, robust: bool, slow: bool
+    ) -> "ScaledPlant":
         """With the uncertainty if `robust`; without the modes that may stay fast if `slow`."""
-        plant, channels = _stacked(problem, shaping, robust)
-        plant, is_strict = shaping.weighted(plant), False
+        plant, channels = _stacked(problem, weighting, robust)
+        plant, is_strict = weighting.weighted(plant), False
         if problem.period is not None:
             delay = problem.sampling.delay if problem.sampling else 0
             is_strict = Sampling(problem.period, delay).split(plant.dead_time)[0] > 0
@@ -60,20 +62,22 @@ class Model:
             if slow:
                 fast_rate = problem.fast_poles().rate or 1 / problem.period
                 plant = _slow_part(plant, math.exp(-min(fast_rate * problem.period, 5.0)))
-        plant, rest = shaping.sensed(plant), slice(channels, None)
+        plant, rest = weighting.sensed(plant), slice(channels, None)
         costed = with_channel(plant, rest, rest)
         scaling = Scaling.of(costed, rate)
         first, unit_gain = slice(channels), replace(scaling, disturbance=1.0, output=1.0)
         uncertain = unit_gain.apply(with_channel(plant, first, first)) if channels else None
         units = rate, scaling.inputs, np.ones(len(plant.C)), scaling.norm
-        return Model(scaling.apply(costed), uncertain, *units, is_strict).moved(np.eye(plant.order))
+        return ScaledPlant(scaling.apply(costed), uncertain, *units, is_strict).moved(
+            np.eye(plant.order)
+        )
 
-    def moved(self, basis: Matrix, gamma: float = 1.0) -> "Model":
+    def moved(self, basis: Matrix, gamma: float = 1.0) -> "ScaledPlant":
         """With x = basis x̃, a norm of `gamma` scaled to 1, and u and y sized to match."""
         plant, root = self.plant, math.sqrt(gamma)
         push = np.linalg.norm(np.linalg.solve(basis, plant.B), axis=0)
         seen = np.linalg.norm(plant.C @ basis, axis=1)
-        push, seen = or_one(push), or_one(seen)
+        push, seen = nonzero_or_one(push), nonzero_or_one(seen)
         return replace(
             self,
             plant=_in_units(plant, basis, push, seen, root),
@@ -94,13 +98,13 @@ class Model:
         return StateSpace(A, B, C, D)
 
 
-def _stacked(problem: Problem, shaping: Shaping, robust: bool) -> tuple[Plant, int]:
+def _stacked(problem: Problem, weighting: Weighting, robust: bool) -> tuple[Plant, int]:
     """The plant with the channels of any uncertainty before its own w and z, and their number."""
     family = problem.family
     if family is None or not robust:
-        return shaping.channel(problem.plant), 0
-    middle = shaping.channel(family.at({p.name: (p.low + p.high) / 2 for p in family.parameters}))
-    form, owners = fractional_plant(family, measures_state=False)
+        return weighting.channel(problem.plant), 0
+    middle = weighting.channel(family.at({p.name: (p.low + p.high) / 2 for p in family.parameters}))
+    form, owners = lft_plant(family, measures_state=False)
     return replace(
         middle,
         Bw=np.hstack([form.Bw, middle.Bw]),
@@ -113,7 +117,7 @@ def _stacked(problem: Problem, shaping: Shaping, robust: bool) -> tuple[Plant, i
 
 def _slow_part(plant: Plant, radius: float) -> Plant:
     """With each mode within `radius` of z = 0 replaced by its steady state."""
-    A, scale = balanced(plant.A)
+    A, scale = balance(plant.A)
     T, Z, kept = linalg.schur(A, sort=lambda re, im: math.hypot(re, im) > radius)
     if kept in (0, plant.order):
         return plant
@@ -137,7 +141,7 @@ def _in_units(plant: Plant, basis: Matrix, push: Vector, seen: Vector, root: flo
     return plant_of(np.linalg.solve(rows, S @ columns), *sizes, plant.period)
 
 
-def lqg_designs(model: Model, decay: float) -> Iterator[StateSpace]:
+def lqg_designs(model: ScaledPlant, decay: float) -> Iterator[StateSpace]:
     """For the model's own w and z, and for all its states alike."""
     plant = model.plant
     identity, none = np.eye(plant.order), np.zeros((plant.order, plant.inputs + len(plant.C)))
@@ -175,14 +179,14 @@ class ModalGains:
     the coefficients that the C multiplies by, up to the period.
     """
 
-    shaping: Shaping
+    weighting: Weighting
     order: int
     inputs: int
     period: float | None
 
     def augment(self, plant: Plant) -> Plant:
         """A plant in the loop's time base, as the gains meet it."""
-        plant, n = self.shaping.sensed(plant), self.order
+        plant, n = self.weighting.sensed(plant), self.order
         identity, rows, columns = np.eye(n), ((0, n), (0, 0)), ((0, 0), (0, n))
         return replace(
             plant,
@@ -197,7 +201,7 @@ class ModalGains:
         )
 
     def used(self) -> NDArray[np.bool_]:
-        sums, errors = self.shaping.integrated.shape
+        sums, errors = self.weighting.integrated.shape
         block = np.arange(self.order) // 2
         rates = np.ones((self.order, errors)), np.zeros((self.order, sums)), block == block[:, None]
         return np.vstack([np.ones((self.inputs, errors + sums + self.order)), np.hstack(rates)]) > 0
@@ -208,10 +212,10 @@ class ModalGains:
         A mode beyond `fastest`, in rad/s, is slowed down to it and keeps its steady-state gain.
         """
         A, B, C, D = (x.copy() for x in (controller.A, controller.B, controller.C, controller.D))
-        errors = self.shaping.integrated.shape[1]
+        errors = self.weighting.integrated.shape[1]
         try:
             settled, basis = np.linalg.solve(A, B[:, errors:]), _real_modes(A)
-            B[:, :errors] += settled @ self.shaping.integrated
+            B[:, :errors] += settled @ self.weighting.integrated
             D[:, errors:] -= C @ settled
             inverse = matrix(np.linalg.inv(basis))
             A, B, C = inverse @ A @ basis, inverse @ B, C @ basis
@@ -223,7 +227,7 @@ class ModalGains:
         return np.where(self.used(), -np.vstack([np.hstack([D, C]), rates]), 0.0)
 
     def law(self, K: Matrix) -> Dynamic:
-        tracked, integrated, m = self.shaping.tracked, self.shaping.integrated, self.inputs
+        tracked, integrated, m = self.weighting.tracked, self.weighting.integrated, self.inputs
         sums, errors = integrated.shape
         step = self.period or 1.0
         A = step * linalg.block_diag(np.zeros((sums, sums)), -K[m:, errors + sums :])

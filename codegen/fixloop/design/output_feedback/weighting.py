@@ -9,14 +9,14 @@ from fixloop import InputError
 from fixloop.design.structured.structures import with_integrals
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.plant import Plant
-from fixloop.lti.systems import StateSpace, from_s, in_s
+from fixloop.lti.systems import StateSpace, from_s_plane, to_s_plane
 from fixloop.region import Region
 from fixloop.spec.controller import WeightSection
 from fixloop.spec.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Weight:
+class WeightFilter:
     """num/den, in the plant's time base."""
 
     num: Vector
@@ -29,9 +29,9 @@ class Weight:
 
     def corners(self) -> ComplexArray:
         """Its poles and zeros, in s."""
-        return in_s(np.append(np.roots(self.den), np.roots(self.num)), self.period)
+        return to_s_plane(np.append(np.roots(self.den), np.roots(self.num)), self.period)
 
-    def within(self, region: Region) -> "Weight":
+    def within(self, region: Region) -> "WeightFilter":
         """With each pole that is outside the region moved in, along the real axis.
 
         No controller moves a weight's pole, yet the LMIs ask every pole to lie in the region.
@@ -50,12 +50,12 @@ class Weight:
         )
         # The gain is kept at high frequency if a pole got faster, and at low if it got slower.
         gain = np.prod(np.minimum(abs(moved / poles), 1.0))
-        den = np.poly(from_s(moved, self.period)).real
+        den = np.poly(from_s_plane(moved, self.period)).real
         return replace(self, num=self.num * gain / self.den[0], den=den.astype(np.float64))
 
 
 @dataclass(frozen=True, eq=False)
-class Shaping:
+class Weighting:
     """The controller sees the errors e = r - y, then the integrals of those that are integrated.
 
     r is 0 for a measurement that is not `tracked`.
@@ -63,13 +63,13 @@ class Shaping:
 
     tracked: Matrix  # rows of the identity
     integral: bool
-    error: Weight | None
-    control: Weight | None
+    error: WeightFilter | None
+    control: WeightFilter | None
     integral_weight: float | None
     keeps_channel: bool  # whether the plant's own w and z count in the norm
 
     @staticmethod
-    def of(problem: Problem) -> "Shaping":
+    def of(problem: Problem) -> "Weighting":
         options, plant = problem.options, problem.plant
         outputs = len(plant.C)
         chosen = [True] * outputs if options.tracked is None else options.tracked
@@ -89,17 +89,17 @@ class Shaping:
         control = _weight("control_weight", options.control_weight, plant.period)
         stated = not (np.array_equal(plant.Bw, plant.B) and np.array_equal(plant.Cz, plant.C))
         weights = error, control, options.integral_weight
-        return Shaping(np.eye(outputs)[chosen], options.integral, *weights, stated or not error)
+        return Weighting(np.eye(outputs)[chosen], options.integral, *weights, stated or not error)
 
     @property
     def integrated(self) -> Matrix:
         return self.tracked if self.integral else self.tracked[:0]
 
     @property
-    def weights(self) -> list[Weight]:
+    def weights(self) -> list[WeightFilter]:
         return [weight for weight in (self.error, self.control) if weight]
 
-    def within(self, region: Region) -> "Shaping":
+    def within(self, region: Region) -> "Weighting":
         error, control = (x.within(region) if x else None for x in (self.error, self.control))
         return replace(self, error=error, control=control)
 
@@ -167,7 +167,9 @@ def _with_filtered(plant: Plant, f: StateSpace, by_x: Matrix, by_u: Matrix, by_w
     )
 
 
-def _weight(key: str, given: float | WeightSection | None, period: float | None) -> Weight | None:
+def _weight(
+    key: str, given: float | WeightSection | None, period: float | None
+) -> WeightFilter | None:
     if given is None:
         return None
     parts = (given.num, given.den) if isinstance(given, WeightSection) else ([given], [1.0])
@@ -178,7 +180,7 @@ def _weight(key: str, given: float | WeightSection | None, period: float | None)
     size = float(abs(num).max()) / float(abs(den).max())
     if not 1e-15 < size < 1e15 or abs(den[0]) < 1e-60 * abs(den).max():
         raise InputError(f"controller.{key}", "its size is out of scale", "Check its units")
-    weight = Weight(num, den, period)
+    weight = WeightFilter(num, den, period)
     if not weight.system.is_stable():
         remedy = "Move its poles inside the stable region; integral = true gives an integrator"
         raise InputError(f"controller.{key}", "the filter is not stable", remedy)

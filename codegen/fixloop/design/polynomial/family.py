@@ -18,12 +18,12 @@ from fixloop.lti.polynomials import (
     Poly,
     X,
     combination,
-    exact,
+    exact_decimal,
     from_roots,
     polynomial,
     reverse,
     roots,
-    solve,
+    solve_diophantine,
 )
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.transfer import Transfer
@@ -42,7 +42,7 @@ def stabilizing(plant: Transfer, parameter: Transfer) -> Transfer:
     """
     plant = plant.reduced()
     (b, a), (w, d) = in_design_variable(plant), in_design_variable(parameter)
-    x, y = solve(a, b, ONE)
+    x, y = solve_diophantine(a, b, ONE)
     if not parameter.is_stable():
         raise Refusal(f"The parameter has poles at {plant.named(parameter.poles)}. Make it stable.")
     if not x * d + b * w:
@@ -88,7 +88,7 @@ class Family:
     @staticmethod
     def exactly(plant: Transfer, poles: Poly, model: Poly = ONE) -> "Family":
         """With these poles and no others. Too few make the controllers improper."""
-        return Family(plant, model, *solve(plant.den * model, plant.num, poles))
+        return Family(plant, model, *solve_diophantine(plant.den * model, plant.num, poles))
 
     @staticmethod
     def placing(plant: Transfer, poles: Poly, model: Poly = ONE) -> "Family":
@@ -202,7 +202,7 @@ class ClosedLoop:
 def internal_model(period: float | None, integrators: int = 0, hertz: Sequence[float] = ()) -> Poly:
     """One integrator for steps, two for ramps, and a resonator for each sinusoid; in s or in z."""
     if period is None:
-        resonators = (X**2 + exact(math.tau * f) ** 2 for f in hertz)
+        resonators = (X**2 + exact_decimal(math.tau * f) ** 2 for f in hertz)
         return math.prod(resonators, start=X**integrators)
     return (X - 1) ** integrators * from_roots(np.exp(1j * math.tau * period * np.array(hertz)))
 

@@ -22,9 +22,18 @@ import numpy as np
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.polynomial.family import Channel, from_design_variable, roll_off
-from fixloop.design.polynomial.problem import Measure, Task, usable
+from fixloop.design.polynomial.problem import Measure, SisoProblem, unrefused
 from fixloop.lti import Json
-from fixloop.lti.polynomials import ONE, Poly, X, exact, from_roots, reverse, roots, solve
+from fixloop.lti.polynomials import (
+    ONE,
+    Poly,
+    X,
+    exact_decimal,
+    from_roots,
+    reverse,
+    roots,
+    solve_diophantine,
+)
 from fixloop.lti.transfer import Transfer, unity
 from fixloop.spec.problem import Problem
 
@@ -73,7 +82,7 @@ class Matching:
 
     def numerator(self, D: Poly) -> Poly:
         """The N of least degree that goes with D."""
-        return solve(self.o, self.g * self.v, self.f * D)[1]
+        return solve_diophantine(self.o, self.g * self.v, self.f * D)[1]
 
     def controller(self, N: Poly, D: Poly) -> Transfer:
         M = (self.f * D - self.g * self.v * N) // self.o
@@ -132,8 +141,8 @@ class _Splitter:
 def _shift(period: float | None, rate: float, undo: bool = False) -> Poly:
     """The design variable in terms of the shifted one."""
     if period is None:
-        return X + exact(rate if undo else -rate)
-    return X * exact(math.exp(-rate * period)) ** (1 if undo else -1)
+        return X + exact_decimal(rate if undo else -rate)
+    return X * exact_decimal(math.exp(-rate * period)) ** (1 if undo else -1)
 
 
 def _mirror(p: Poly, period: float | None, degree: int) -> Poly:
@@ -147,19 +156,19 @@ class Optimum:
     facts: Mapping[str, Json] = field(default_factory=dict)
 
 
-def offers(
-    task: Task, optimum_at: Callable[[float], Optimum], measure: Measure
+def optimal_controllers(
+    siso: SisoProblem, optimum_at: Callable[[float], Optimum], measure: Measure
 ) -> Iterator[Controller]:
     """The optimum itself, then those of the norm along lines to the left of the region's edge."""
 
     def attempt(rate: float) -> Controller:
         optimum = optimum_at(rate)
         facts = {"norm": optimum.norm, **optimum.facts} | ({"norm_line": -rate} if rate else {})
-        return replace(task.offer(optimum.controller, measure, facts), gamma=optimum.norm)
+        return replace(siso.to_controller(optimum.controller, measure, facts), gamma=optimum.norm)
 
-    rates = [task.problem.region.decay * factor for factor in _BEYOND_DECAY]
-    rates = [r for r in rates if 0 < r * (task.plant.period or 1e-300) < _MOST_DECAY_A_SAMPLE]
-    return usable(partial(attempt, rate) for rate in (0.0, *rates))
+    rates = [siso.problem.region.decay * factor for factor in _BEYOND_DECAY]
+    rates = [r for r in rates if 0 < r * (siso.plant.period or 1e-300) < _MOST_DECAY_A_SAMPLE]
+    return unrefused(partial(attempt, rate) for rate in (0.0, *rates))
 
 
 def weight_asked(problem: Problem) -> Transfer:
@@ -181,7 +190,7 @@ def in_time_base(weight: Transfer, period: float | None) -> Transfer:
         return weight
 
     def mapped(p: Poly) -> Poly:
-        n, slope = p.degree(), (X - 1) * exact(2 / period)
+        n, slope = p.degree(), (X - 1) * exact_decimal(2 / period)
         return sum((p[k] * slope**k * (X + 1) ** (n - k) for k in range(n + 1)), Poly([]))
 
     extra = weight.relative_degree

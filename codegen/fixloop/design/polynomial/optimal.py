@@ -24,27 +24,27 @@ from fixloop.design.polynomial.matching import (
     Matching,
     Optimum,
     in_time_base,
-    offers,
+    optimal_controllers,
     weight_asked,
     weighted,
 )
-from fixloop.design.polynomial.problem import Task, require_sampled, settled
+from fixloop.design.polynomial.problem import SisoProblem, require_sampled, round_controller
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.plant import Sampling
-from fixloop.lti.polynomials import ONE, Poly, X, exact, reverse, roots
-from fixloop.lti.responses import orbit
+from fixloop.lti.polynomials import ONE, Poly, X, exact_decimal, reverse, roots
+from fixloop.lti.responses import krylov_rows
 from fixloop.lti.transfer import (
     Transfer,
-    duration,
+    decay_samples,
     h2_norm,
     hinf_norm,
     impulse_response,
     l1_norm,
-    of_plant,
-    sampled,
+    plant_transfer,
+    sample_transfer,
 )
-from fixloop.optimize.linear_program import least_sum
-from fixloop.requirements import Promise
+from fixloop.optimize.linear_program import minimize_l1
+from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
 _SPARE_SAMPLES = 16  # beyond the shortest possible response, unless an order is given
@@ -76,17 +76,17 @@ def h2_optimal(
             "than poles, so no proper one is optimal. Add [sampling]"
             f"{', or a weight that rises with frequency' if channel == 'complementary' else ''}."
         )
-    controller = settled(plant, controller)
+    controller = round_controller(plant, controller)
     return Optimum(controller, _h2_of(ClosedLoop.as_stored(plant, controller), channel, weight))
 
 
 def design_h2(problem: Problem) -> Iterator[Controller]:
-    task, weight = Task.of(problem), weight_asked(problem)
+    siso, weight = SisoProblem.of(problem), weight_asked(problem)
     channel = problem.options.channel or "complementary"
-    return offers(
-        task,
-        lambda rate: h2_optimal(task.plant, channel, weight, task.model, rate),
-        lambda loop: [Promise(f"H2 norm, {channel}", _h2_of(loop, channel, weight))],
+    return optimal_controllers(
+        siso,
+        lambda rate: h2_optimal(siso.plant, channel, weight, siso.model, rate),
+        lambda loop: [Metric(f"H2 norm, {channel}", _h2_of(loop, channel, weight))],
     )
 
 
@@ -125,19 +125,19 @@ def l1_optimal(
         samples = _shortest_best(rows[: _longest(matching, order)], values, bound)
         response = _exactly(matching, samples)
         optimal = bool(abs(samples).sum() <= bound * (1 + 10 * _SAME_NORM))
-    controller = settled(plant, matching.controller(response // matching.v, ONE))
+    controller = round_controller(plant, matching.controller(response // matching.v, ONE))
     norm = _l1_of(ClosedLoop.as_stored(plant, controller), channel, weight)
     return Optimum(controller, norm, {} if rate else {"lower_bound": bound, "optimal": optimal})
 
 
 def design_l1(problem: Problem) -> Iterator[Controller]:
     require_sampled(problem, "ℓ₁ control")
-    task, weight = Task.of(problem), weight_asked(problem)
+    siso, weight = SisoProblem.of(problem), weight_asked(problem)
     channel, order = problem.options.channel or "sensitivity", problem.options.order
-    return offers(
-        task,
-        lambda rate: l1_optimal(task.plant, channel, weight, task.model, rate, order),
-        lambda loop: [Promise(f"l1 norm, {channel}", _l1_of(loop, channel, weight))],
+    return optimal_controllers(
+        siso,
+        lambda rate: l1_optimal(siso.plant, channel, weight, siso.model, rate, order),
+        lambda loop: [Metric(f"l1 norm, {channel}", _l1_of(loop, channel, weight))],
     )
 
 
@@ -165,7 +165,7 @@ def _conditions(matching: Matching) -> tuple[Matrix, Vector]:
     points = matching.v * matching.o
     D = matching.mirror(points)
     known = from_design_variable(matching.v * matching.numerator(D), D, matching.plant.period)
-    length = duration(Transfer(ONE, points, matching.plant.period)) + _SEARCHED_SAMPLES // 10
+    length = decay_samples(Transfer(ONE, points, matching.plant.period)) + _SEARCHED_SAMPLES // 10
     if length > _LONGEST:
         raise Refusal(
             "The plant has an unstable pole or zero so near the unit circle that the optimal "
@@ -187,20 +187,20 @@ def _orthonormal_responses(poles: ComplexArray, length: int) -> ComplexArray:
         start[k] = gaps[k] * through[-1]
         through *= -pole.conjugate()
         through[k] = gaps[k]
-    return orbit(A, start, length)
+    return krylov_rows(A, start, length)
 
 
 def _lower_bound(rows: Matrix, values: Vector) -> float:
     """Any y gives values·y ≤ ‖h‖₁ max|rows y|. The best one binds at a few samples only."""
     spread = np.geomspace(1, len(rows), _SEARCHED_SAMPLES).astype(int) - 1
-    solution = least_sum(rows[np.unique(spread)], values)
+    solution = minimize_l1(rows[np.unique(spread)], values)
     return 0.0 if solution is None else float(values @ solution[1] / abs(rows @ solution[1]).max())
 
 
 def _shortest_best(rows: Matrix, values: Vector, bound: float) -> Vector:
     best = np.ones(len(values)) * np.inf  # the shortest response needs no program: it is unique
     for length in range(len(values), len(rows) + 1):
-        solution = least_sum(rows[:length], values)
+        solution = minimize_l1(rows[:length], values)
         if solution and abs(solution[0]).sum() < abs(best).sum() * (1 - _SAME_NORM):
             best = solution[0]
         if abs(best).sum() <= bound * (1 + _SAME_NORM):
@@ -243,17 +243,17 @@ def most_robust(plant: Transfer, weight: Transfer, model: Poly = ONE, rate: floa
         if level <= least * _NEAR_OPTIMAL and (level < 1 or least >= 1):
             break
     matching, D = found or (matching, D)
-    controller = settled(plant, matching.controller(matching.numerator(D), D))
+    controller = round_controller(plant, matching.controller(matching.numerator(D), D))
     norm = _hinf_of(ClosedLoop.as_stored(plant, controller), weight)
     return Optimum(controller, norm, {} if rate else {"lower_bound": least})
 
 
 def design_robust(problem: Problem) -> Iterator[Controller]:
     weight = _weight(problem)
-    task = Task.of(problem)
+    siso = SisoProblem.of(problem)
 
     def optimum_at(rate: float) -> Optimum:
-        optimum = most_robust(task.plant, weight, task.model, rate)
+        optimum = most_robust(siso.plant, weight, siso.model, rate)
         if optimum.norm >= 1:
             raise Refusal(
                 f"No controller {'with that decay ' if rate else ''}is found to stabilize every "
@@ -262,11 +262,11 @@ def design_robust(problem: Problem) -> Iterator[Controller]:
             )
         return optimum
 
-    def measure(loop: ClosedLoop) -> list[Promise]:
-        norm = Promise("weighted H-infinity norm, complementary", _hinf_of(loop, weight), 1.0)
+    def measure(loop: ClosedLoop) -> list[Metric]:
+        norm = Metric("weighted H-infinity norm, complementary", _hinf_of(loop, weight), 1.0)
         return [norm, *_over_delays(problem, loop)]
 
-    return offers(task, optimum_at, measure)
+    return optimal_controllers(siso, optimum_at, measure)
 
 
 def _hinf_of(loop: ClosedLoop, weight: Transfer) -> float:
@@ -298,19 +298,19 @@ def _weight(problem: Problem) -> Transfer:
     return in_time_base(delay_weight(max(nominal - span[0], span[1] - nominal)), problem.period)
 
 
-def _over_delays(problem: Problem, loop: ClosedLoop) -> Iterator[Promise]:
+def _over_delays(problem: Problem, loop: ClosedLoop) -> Iterator[Metric]:
     """A delay of part of a sample is not quite a multiplicative error, so it is tried as well."""
     span, period = _delay_range(problem), problem.period
     if span is None or period is None:
         return
-    own = of_plant(problem.plant.system()).coprime()[0]
+    own = plant_transfer(problem.plant.system()).coprime()[0]
     delays = np.linspace(span[0], span[1], _DELAYS_TRIED)
     if own.period:
         delays = np.unique(np.round(delays / period)) * period
     sampling = problem.sampling or Sampling(period, delay=0)
-    loops = (ClosedLoop(sampled(own, sampling, t), loop.p, loop.q, loop.t) for t in delays)
+    loops = (ClosedLoop(sample_transfer(own, sampling, t), loop.p, loop.q, loop.t) for t in delays)
     radius = max(float(abs(late.poles).max(initial=0.0)) for late in loops)
-    yield Promise(f"largest pole radius over {len(delays)} delays in the range", radius, 1.0)
+    yield Metric(f"largest pole radius over {len(delays)} delays in the range", radius, 1.0)
 
 
 def _weights(matching: Matching, weight: Transfer, D: Poly) -> Iterator[Transfer]:
@@ -325,12 +325,12 @@ def _weights(matching: Matching, weight: Transfer, D: Poly) -> Iterator[Transfer
         # T(∞) is ±γ/F(∞). Where that is 1, or nearly, the gain is infinite.
         top = matching.g * matching.v * matching.numerator(D)
         whole = matching.f * D
-        if abs(top[whole.degree()] / whole.leading_coefficient() - 1) > exact(1e-6):
+        if abs(top[whole.degree()] / whole.leading_coefficient() - 1) > exact_decimal(1e-6):
             return
     points = np.concatenate([plant.poles, plant.zeros])
     speed = max(abs(points[points.real >= -matching.rate]).max(initial=0.0), matching.rate)
     for corner in speed * _ROLL_OFFS:
-        yield weight * Transfer((X / exact(corner) + 1) ** max(rise, 1), ONE)
+        yield weight * Transfer((X / exact_decimal(corner) + 1) ** max(rise, 1), ONE)
 
 
 def _all_pass(matching: Matching) -> tuple[float, Poly]:

@@ -21,14 +21,20 @@ from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.polynomial import youla
 from fixloop.design.polynomial.family import ClosedLoop, Family, least_poles, roll_off
-from fixloop.design.polynomial.pole_sets import Patterns, Room, rough_poles
-from fixloop.design.polynomial.problem import Task, is_scalar, require_sampled, settled, usable
+from fixloop.design.polynomial.pole_sets import PoleSets, SearchRegion, float_poles
+from fixloop.design.polynomial.problem import (
+    SisoProblem,
+    is_scalar,
+    require_sampled,
+    round_controller,
+    unrefused,
+)
 from fixloop.lti import ComplexArray
 from fixloop.lti.poles import require_conjugates
-from fixloop.lti.polynomials import ONE, Poly, X, from_roots, polynomial, roots, rough_roots
-from fixloop.lti.transfer import Transfer, duration, impulse_response, ratio
-from fixloop.optimize.linear_program import least_maximum
-from fixloop.requirements import Promise
+from fixloop.lti.polynomials import ONE, Poly, X, float_roots, from_roots, polynomial, roots
+from fixloop.lti.transfer import Transfer, decay_samples, evaluate_roots, impulse_response
+from fixloop.optimize.linear_program import minimize_maximum
+from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
 _PLACED = 1e-4
@@ -61,7 +67,7 @@ def place(plant: Transfer, poles: ArrayLike, model: Poly = ONE) -> Transfer:
             f"With {len(poles)} poles the controller is improper: its numerator has degree "
             f"{controller.num.degree()} and its denominator {controller.order}. {remedy}."
         )
-    controller = settled(plant, controller)
+    controller = round_controller(plant, controller)
     _require_placed(ClosedLoop.as_stored(plant, controller), poles)
     return controller
 
@@ -69,27 +75,27 @@ def place(plant: Transfer, poles: ArrayLike, model: Poly = ONE) -> Transfer:
 def design_placement(problem: Problem) -> Iterator[Controller]:
     if not is_scalar(problem):
         return youla.design(problem)
-    task = Task.of(problem)
-    if task.poles_asked is None:
-        task = task.tracking_steps()
-        controllers = _chosen(Patterns.of(task))
+    siso = SisoProblem.of(problem)
+    if siso.poles_asked is None:
+        siso = siso.tracking_steps()
+        controllers = _chosen(PoleSets.of(siso))
     else:
-        controllers = _given(Patterns.of(task), task.poles_asked)
-    return usable(partial(task.offer, each, decay) for each in controllers[:_CANDIDATES])
+        controllers = _given(PoleSets.of(siso), siso.poles_asked)
+    return unrefused(partial(siso.to_controller, each, decay) for each in controllers[:_CANDIDATES])
 
 
-def decay(loop: ClosedLoop) -> list[Promise]:
+def decay(loop: ClosedLoop) -> list[Metric]:
     if not loop.poles.size:
         return []
     rate = -loop.plant.in_s(loop.poles).real.max()
-    return [Promise("decay of the slowest pole", float(rate), unit="rad/s")]
+    return [Metric("decay of the slowest pole", float(rate), unit="rad/s")]
 
 
 def _require_placed(loop: ClosedLoop, poles: ComplexArray) -> None:
     """By the polynomials' ratio on the stability boundary: multiple roots split, but it stays 1."""
     plant = loop.plant
     frequencies = abs(plant.in_s(poles)).clip(max=math.pi / (plant.period or 1e-300))
-    off = abs(abs(ratio(plant.from_s(1j * frequencies), loop.poles, poles)) - 1)
+    off = abs(abs(evaluate_roots(plant.from_s(1j * frequencies), loop.poles, poles)) - 1)
     # A controller whose own pole and zero cancel leaves that pole out of the loop.
     if len(loop.poles) == len(poles) and off.max(initial=0.0) > _PLACED:
         raise Refusal(
@@ -98,21 +104,21 @@ def _require_placed(loop: ClosedLoop, poles: ComplexArray) -> None:
         )
 
 
-def _given(patterns: Patterns, poles: ComplexArray) -> list[Transfer]:
+def _given(pole_sets: PoleSets, poles: ComplexArray) -> list[Transfer]:
     """A sampled loop's further poles, such as those of its delay, are made faster than these."""
-    task, missing = patterns.task, patterns.least - len(poles)
-    if missing <= 0 or task.plant.period is None:
-        return [place(task.plant, poles, task.model)]
-    rate = -task.plant.in_s(poles).real.min()
-    complete = patterns.padded(poles, missing)
+    siso, missing = pole_sets.siso, pole_sets.least - len(poles)
+    if missing <= 0 or siso.plant.period is None:
+        return [place(siso.plant, poles, siso.model)]
+    rate = -siso.plant.in_s(poles).real.min()
+    complete = pole_sets.padded(poles, missing)
     sets = [poles, complete] + [
-        np.append(poles, patterns.ladder(count, factor * rate, 0.25))
+        np.append(poles, pole_sets.ladder(count, factor * rate, 0.25))
         for count in sorted({1, min(2, missing), missing})
         for factor in (1.5, 3.0, 6.0)
     ]
-    families = filter(None, map(patterns.placing, sets))
+    families = filter(None, map(pole_sets.placing, sets))
     controllers = [family.controller() for family in families if _dominant(family, poles)]
-    return patterns.ranked(controllers) or [place(task.plant, complete, task.model)]
+    return pole_sets.ranked(controllers) or [place(siso.plant, complete, siso.model)]
 
 
 def _dominant(family: Family, poles: ComplexArray) -> bool:
@@ -122,46 +128,47 @@ def _dominant(family: Family, poles: ComplexArray) -> bool:
     return bool((in_s(others).real <= in_s(poles).real.min()).all())
 
 
-def _chosen(patterns: Patterns) -> list[Transfer]:
+def _chosen(pole_sets: PoleSets) -> list[Transfer]:
     """The best few of a grid of pole sets, each improved by moving one pole at a time."""
-    problem = patterns.task.problem
+    problem = pole_sets.siso.problem
     starts = []
-    for count in patterns.counts():
-        if not (problem.budget.expired and count < patterns.least):
+    for count in pole_sets.counts():
+        if not (problem.budget.expired and count < pole_sets.least):
             problem.budget.report(f"placing {count} poles")
-            starts.append(min(patterns.sets(count), key=partial(_cost, patterns)))
-    starts.sort(key=partial(_cost, patterns))
-    sets = [_polished(patterns, poles) for poles in starts[:_POLISHED]] + starts[_POLISHED:]
-    found = patterns.ranked(f.controller() for f in map(patterns.placing, sets) if f)
+            starts.append(min(pole_sets.sets(count), key=partial(_cost, pole_sets)))
+    starts.sort(key=partial(_cost, pole_sets))
+    sets = [_polished(pole_sets, poles) for poles in starts[:_POLISHED]] + starts[_POLISHED:]
+    found = pole_sets.ranked(f.controller() for f in map(pole_sets.placing, sets) if f)
     if not found:
         raise Refusal(
-            f"No controller was found that keeps the poles in the region {patterns.room.region}. "
+            "No controller was found that keeps the poles in the region "
+            f"{pole_sets.search_region.region}. "
             "Widen the region, or list the poles."
         )
     return found
 
 
-def _cost(patterns: Patterns, poles: ComplexArray) -> float:
-    family = patterns.placing(poles)
-    return patterns.cost(family.controller()) if family and family.p else math.inf
+def _cost(pole_sets: PoleSets, poles: ComplexArray) -> float:
+    family = pole_sets.placing(poles)
+    return pole_sets.cost(family.controller()) if family and family.p else math.inf
 
 
-def _polished(patterns: Patterns, poles: ComplexArray) -> ComplexArray:
-    best, trials = _cost(patterns, poles), _MOST_TRIALS // len(poles)
+def _polished(pole_sets: PoleSets, poles: ComplexArray) -> ComplexArray:
+    best, trials = _cost(pole_sets, poles), _MOST_TRIALS // len(poles)
     if not best < math.inf:
         return poles
-    first = min(1.5, (patterns.room.fastest / patterns.room.slowest) ** 0.2)
+    first = min(1.5, (pole_sets.search_region.fastest / pole_sets.search_region.slowest) ** 0.2)
     moves = [
         (first**power, k)
         for power in _POLISH_STEPS
         for k in np.flatnonzero(poles.imag >= 0).tolist()
     ]
     for step, k in moves:
-        for moved in _neighbours(patterns.task.plant, poles, k, step):
+        for moved in _neighbours(pole_sets.siso.plant, poles, k, step):
             trials -= 1
-            if trials < 0 or patterns.task.problem.budget.expired:
+            if trials < 0 or pole_sets.siso.problem.budget.expired:
                 return poles
-            if (cost := _cost(patterns, moved)) < best:
+            if (cost := _cost(pole_sets, moved)) < best:
                 best, poles = cost, moved
                 break
     return poles
@@ -187,22 +194,24 @@ def deadbeat(plant: Transfer, model: Poly = ONE) -> Transfer:
     if plant.period is None:
         raise InputError("plant", "deadbeat control needs a discrete plant", "Sample it first")
     poles = X ** max(least_poles(plant, model), 0)
-    return settled(plant, Family.exactly(plant, poles, model).controller())
+    return round_controller(plant, Family.exactly(plant, poles, model).controller())
 
 
 def design_deadbeat(problem: Problem) -> Iterator[Controller]:
     require_sampled(problem, "deadbeat control")
-    task = Task.of(problem)
-    controller = deadbeat(task.plant, task.model)
-    samples = _settling(task.plant, controller)
+    siso = SisoProblem.of(problem)
+    controller = deadbeat(siso.plant, siso.model)
+    samples = _settling(siso.plant, controller)
 
-    def remainder(loop: ClosedLoop) -> list[Promise]:
+    def remainder(loop: ClosedLoop) -> list[Metric]:
         sensitivity = loop.channel("sensitivity")
-        error = abs(impulse_response(sensitivity, duration(sensitivity) + samples))
+        error = abs(impulse_response(sensitivity, decay_samples(sensitivity) + samples))
         share = 100 * float(error[samples + 1 :].sum() / error.sum())
-        return [Promise(f"share of the impulse response after sample {samples}", share, unit="%")]
+        return [Metric(f"share of the impulse response after sample {samples}", share, unit="%")]
 
-    yield replace(task.offer(controller, remainder, {"settling_samples": samples}), tighten=True)
+    yield replace(
+        siso.to_controller(controller, remainder, {"settling_samples": samples}), tighten=True
+    )
 
 
 def _settling(plant: Transfer, controller: Transfer) -> int:
@@ -210,19 +219,19 @@ def _settling(plant: Transfer, controller: Transfer) -> int:
     return sum(int((function.poles != 0).sum()) for function in (plant, controller))
 
 
-def around(
+def fixed_order_controller(
     plant: Transfer, central: ComplexArray, order: int, edge: ComplexArray, model: Poly = ONE
 ) -> Transfer | None:
     """The controller of this order with d/c nearest 1 along `edge`; c has the `central` roots."""
     free, rest = order - model.degree(), plant.at_rest
     powers = (edge[:, None] - rest) ** np.arange(order + 1)
-    of_p = ratio(edge, np.append(plant.poles, roots(model)), central)[:, None] * powers
-    of_q = float(plant.gain) * ratio(edge, plant.zeros, central)[:, None] * powers
+    of_p = evaluate_roots(edge, np.append(plant.poles, roots(model)), central)[:, None] * powers
+    of_q = float(plant.gain) * evaluate_roots(edge, plant.zeros, central)[:, None] * powers
     error = np.column_stack(
         [of_p[:, free] - 1, of_p[:, :free], of_q[:, : order + 1 - roll_off(plant)]]
     )
     rows = np.vstack([-error.real * _LOOSENESS, error.real, error.imag, -error.imag]) / _LOOSENESS
-    solution = least_maximum(rows) if np.isfinite(rows).all() else None
+    solution = minimize_maximum(rows) if np.isfinite(rows).all() else None
     if solution is None:
         return None
     p, q = polynomial([1.0, *solution[0][:free][::-1]]), polynomial(solution[0][free:][::-1])
@@ -230,64 +239,73 @@ def around(
 
 
 def design_fixed_order(problem: Problem) -> Iterator[Controller]:
-    task, order = Task.of(problem), problem.options.order
+    siso, order = SisoProblem.of(problem), problem.options.order
     if order is None:
         raise InputError("controller.order", '"fixed-order" needs it', "Give it, such as order = 1")
-    if order < (least := task.model.degree() + roll_off(task.plant) * (task.model == ONE)):
+    if order < (least := siso.model.degree() + roll_off(siso.plant) * (siso.model == ONE)):
         cause = f"the internal model and the loop's causality alone need order {least}"
         raise InputError("controller.order", cause, "Raise it")
-    asked, count = task.poles_asked, task.plant.order + order
+    asked, count = siso.poles_asked, siso.plant.order + order
     if asked is not None and (len(asked) > count or (len(asked) < count and not problem.period)):
         cause = f"they are the central polynomial's roots, of which this loop has {count}"
         raise InputError("controller.poles", cause, f"List {count}, or none")
-    for patterns in _paces(task):
-        if found := patterns.ranked(_found(patterns, order)):
-            return usable(
-                partial(task.offer, each, decay) for each in found[:_FIXED_ORDER_CANDIDATES]
+    for pole_sets in _paces(siso):
+        if found := pole_sets.ranked(_found(pole_sets, order)):
+            return unrefused(
+                partial(siso.to_controller, each, decay) for each in found[:_FIXED_ORDER_CANDIDATES]
             )
     raise Refusal(
         f"No controller of order {order} was found with the poles in {problem.region}. The "
         "condition is only sufficient, so one may exist: give poles near those you expect, or "
-        f"raise order. Order {task.plant.order - 1 + task.model.degree()} can place them anywhere."
+        f"raise order. Order {siso.plant.order - 1 + siso.model.degree()} can place them anywhere."
     )
 
 
-def _paces(task: Task) -> Iterator[Patterns]:
-    first = Patterns.of(task)
+def _paces(siso: SisoProblem) -> Iterator[PoleSets]:
+    first = PoleSets.of(siso)
     yield first
-    if first.room.region != task.problem.region:
+    if first.search_region.region != siso.problem.region:
         for share in _SLOWER:
-            pace = share * first.room.slowest
-            yield Patterns(task, Room.of(task.problem, task.plant.poles, task.plant.zeros, pace))
+            pace = share * first.search_region.slowest
+            yield PoleSets(
+                siso, SearchRegion.of(siso.problem, siso.plant.poles, siso.plant.zeros, pace)
+            )
 
 
-def _found(patterns: Patterns, order: int) -> Iterator[Transfer]:
+def _found(pole_sets: PoleSets, order: int) -> Iterator[Transfer]:
     """From each central polynomial; a miss is pulled into the region and becomes the next."""
-    task, room = patterns.task, patterns.room
-    for central in _centrals(patterns, order):
+    siso, search_region = pole_sets.siso, pole_sets.search_region
+    for central in _centrals(pole_sets, order):
         nearest = math.inf
         for _ in range(_RECENTRINGS):
-            controller = around(task.plant, central, order, room.fence, task.model)
-            if controller is None or task.problem.budget.expired:
+            controller = fixed_order_controller(
+                siso.plant, central, order, search_region.boundary, siso.model
+            )
+            if controller is None or siso.problem.budget.expired:
                 break
-            poles = rough_poles(task.plant, controller)
-            miss = room.miss(poles)
+            poles = float_poles(siso.plant, controller)
+            miss = search_region.miss(poles)
             if not miss:
                 yield controller
             if not 0 < miss < _PROGRESS * nearest or len(poles) < len(central):
                 break
-            central, nearest = room.drawn_in(poles, _DEPTH, room.fast.count), miss
+            central, nearest = (
+                search_region.pull_inside(poles, _DEPTH, search_region.fast.count),
+                miss,
+            )
 
 
-def _centrals(patterns: Patterns, order: int) -> Iterator[ComplexArray]:
+def _centrals(pole_sets: PoleSets, order: int) -> Iterator[ComplexArray]:
     """The spec's; or patterns, and the loops in which as many poles are placed as can be."""
-    task, count = patterns.task, patterns.task.plant.order + order
-    if task.poles_asked is not None:
-        yield patterns.padded(task.poles_asked, count - len(task.poles_asked))
+    siso, count = pole_sets.siso, pole_sets.siso.plant.order + order
+    if siso.poles_asked is not None:
+        yield pole_sets.padded(siso.poles_asked, count - len(siso.poles_asked))
         return
-    yield from list(patterns.sets(count))[::3]
-    placed = 2 * order - task.model.degree() + 1 - roll_off(task.plant)
-    for family in map(patterns.placing, patterns.sets(placed) if 0 < placed < count else ()):
+    yield from list(pole_sets.sets(count))[::3]
+    placed = 2 * order - siso.model.degree() + 1 - roll_off(siso.plant)
+    for family in map(pole_sets.placing, pole_sets.sets(placed) if 0 < placed < count else ()):
         if family and family.poles.degree() == count:
-            poles = rough_roots(family.poles, task.plant.at_rest)
-            yield patterns.room.drawn_in(poles, _DEPTH, patterns.room.fast.count)
+            poles = float_roots(family.poles, siso.plant.at_rest)
+            yield pole_sets.search_region.pull_inside(
+                poles, _DEPTH, pole_sets.search_region.fast.count
+            )

@@ -10,18 +10,18 @@ from functools import cached_property
 import numpy as np
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import requested
+from fixloop.design.checks import requested_poles
 from fixloop.design.controller import Controller
 from fixloop.design.polynomial.family import ClosedLoop, hertz_asked, model_asked, step_tracking
 from fixloop.lti import ComplexArray, Json
 from fixloop.lti.laws import Dynamic
 from fixloop.lti.plant import Sampling
 from fixloop.lti.poles import as_pairs
-from fixloop.lti.polynomials import Poly, X, listed
+from fixloop.lti.polynomials import Poly, X, format_roots
 from fixloop.lti.systems import StateSpace
-from fixloop.lti.transfer import Transfer, gains, of_plant, sampled
+from fixloop.lti.transfer import Transfer, magnitudes, plant_transfer, sample_transfer
 from fixloop.region import FastPoles
-from fixloop.requirements import Promise
+from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
 _HIGHEST_ORDER = 40  # of the plant with its delay
@@ -56,7 +56,7 @@ def require_suitable(problem: Problem) -> None:
 
 
 def own_plant(problem: Problem) -> Transfer:
-    plant = of_plant(problem.plant.system())
+    plant = plant_transfer(problem.plant.system())
     if not plant.num:
         raise InputError("plant", "its input has no effect on its output", "Check num, or B and C")
     return plant
@@ -80,21 +80,21 @@ def checked_poles(problem: Problem, pairs: Sequence[Sequence[float]]) -> Complex
     if not 0 < len(pairs) <= 2 * _HIGHEST_ORDER:
         cause = f"it lists {len(pairs)} poles"
         raise InputError("controller.poles", cause, f"List from 1 to {2 * _HIGHEST_ORDER}")
-    return requested(problem, pairs, "controller.poles")
+    return requested_poles(problem, pairs, "controller.poles")
 
 
-Measure = Callable[[ClosedLoop], Sequence[Promise]]
+Measure = Callable[[ClosedLoop], Sequence[Metric]]
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class SisoProblem:
     problem: Problem
     plant: Transfer  # as the controller meets it, in lowest terms
     hidden: ComplexArray  # the common factor's roots: poles of every loop
     model: Poly
 
     @staticmethod
-    def of(problem: Problem) -> "Task":
+    def of(problem: Problem) -> "SisoProblem":
         require_suitable(problem)
         plant, hidden = own_plant(problem).coprime()
         require_harmless(problem, plant, hidden)
@@ -102,12 +102,12 @@ class Task:
             if plant.period is None:
                 hidden = np.exp(hidden * problem.period)
             sampling = problem.sampling or Sampling(problem.period, delay=0)
-            plant, aliased = sampled(plant, sampling, problem.plant.dead_time).coprime()
+            plant, aliased = sample_transfer(plant, sampling, problem.plant.dead_time).coprime()
             require_harmless(problem, plant, aliased)
             hidden = np.append(hidden, aliased)
-        return Task(problem, plant, hidden, model_asked(problem.options, plant))
+        return SisoProblem(problem, plant, hidden, model_asked(problem.options, plant))
 
-    def tracking_steps(self) -> "Task":
+    def tracking_steps(self) -> "SisoProblem":
         """With no lasting error after a step, unless the spec says what to track."""
         if self.problem.options.track or not self.model(self.plant.at_rest):
             return self
@@ -140,18 +140,18 @@ class Task:
             return s[:0]
         return self.problem.own_ringing(self.plant.in_s(controller.poles), s)
 
-    def offer(
+    def to_controller(
         self,
         controller: Transfer,
         measure: Measure | None = None,
         facts: Mapping[str, Json] | None = None,
     ) -> Controller:
         """The controller as the next stage takes it, once its loop is found as asked."""
-        controller = settled(self.plant, controller)
+        controller = round_controller(self.plant, controller)
         loop = ClosedLoop.of(self.plant, controller)
         self._require_usable(controller, loop)
 
-        def promises(law: StateSpace) -> list[Promise]:
+        def promises(law: StateSpace) -> list[Metric]:
             rounded = ClosedLoop.of_system(self.plant, law)
             return [*(measure(rounded) if measure else ()), *self._leaks(rounded)]
 
@@ -177,7 +177,8 @@ class Task:
             s = self.plant.in_s(loop.poles)
             outside = s[self.problem.region.excess(s) > 0]
             raise Refusal(
-                f"The loop has poles at s = {listed(outside[np.argsort(-outside.real)][:6])}, "
+                "The loop has poles at s = "
+                f"{format_roots(outside[np.argsort(-outside.real)][:6])}, "
                 f"outside the region {self.problem.region}. Widen the region, or give "
                 'objective = "place" with no poles, which keeps to it.'
             )
@@ -192,16 +193,16 @@ class Task:
         }
         return facts | ({"common_factor": as_pairs(self.hidden)} if len(self.hidden) else {})
 
-    def _leaks(self, loop: ClosedLoop) -> Iterator[Promise]:
+    def _leaks(self, loop: ClosedLoop) -> Iterator[Metric]:
         """What is left of each signal that the internal model is to cancel."""
         error = loop.over_poles(loop.characteristic - self.plant.num * loop.t)
         if not self.model % (X - self.plant.at_rest):
-            yield Promise("lasting error after a step", 100 * _gain(error, 0.0), unit="%")
+            yield Metric("lasting error after a step", 100 * _gain(error, 0.0), unit="%")
         for hertz in hertz_asked(self.problem.options, self.plant.period):
-            yield Promise(f"sensitivity at {hertz:g} Hz", _gain(loop.channel("sensitivity"), hertz))
+            yield Metric(f"sensitivity at {hertz:g} Hz", _gain(loop.channel("sensitivity"), hertz))
 
 
-def settled(plant: Transfer, controller: Transfer) -> Transfer:
+def round_controller(plant: Transfer, controller: Transfer) -> Transfer:
     """The controller with its roots rounded to doubles, if it is proper and then stabilizes."""
     if controller.num and controller.relative_degree < 0:
         raise Refusal(
@@ -223,7 +224,7 @@ def settled(plant: Transfer, controller: Transfer) -> Transfer:
     return rounded
 
 
-def usable(attempts: Iterable[Callable[[], Controller]]) -> Iterator[Controller]:
+def unrefused(attempts: Iterable[Callable[[], Controller]]) -> Iterator[Controller]:
     """The attempts that are not refused; if all of them are, the last refusal."""
     refusals, found = [], False
     for attempt in attempts:
@@ -238,15 +239,15 @@ def usable(attempts: Iterable[Callable[[], Controller]]) -> Iterator[Controller]
         raise refusals[-1]
 
 
-def _kept(promises: Sequence[Promise]) -> dict[str, float]:
-    for promise in promises:
-        if promise.limit is not None and promise.value > promise.limit:
+def _kept(promises: Sequence[Metric]) -> dict[str, float]:
+    for metric in promises:
+        if metric.limit is not None and metric.value > metric.limit:
             raise Refusal(
-                f"The best controller found misses its bound: {promise.name} is {promise.value:.4g}"
-                f"{promise.unit}, for {promise.limit:g}{promise.unit}. Loosen the requirement."
+                f"The best controller found misses its bound: {metric.name} is {metric.value:.4g}"
+                f"{metric.unit}, for {metric.limit:g}{metric.unit}. Loosen the requirement."
             )
-    return {promise.name: promise.value for promise in promises}
+    return {metric.name: metric.value for metric in promises}
 
 
 def _gain(function: Transfer, hertz: float) -> float:
-    return float(gains(function, np.array([2 * np.pi * hertz]))[0])
+    return float(magnitudes(function, np.array([2 * np.pi * hertz]))[0])

@@ -29,14 +29,20 @@ import numpy as np
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.polynomial.family import ClosedLoop, Family
-from fixloop.design.polynomial.pole_sets import Patterns
-from fixloop.design.polynomial.problem import Task, require_sampled, usable
+from fixloop.design.polynomial.pole_sets import PoleSets
+from fixloop.design.polynomial.problem import SisoProblem, require_sampled, unrefused
 from fixloop.lti import ComplexArray, Matrix, Vector, matrix
 from fixloop.lti.polynomials import Poly, X, from_roots
 from fixloop.lti.systems import StateSpace
-from fixloop.lti.transfer import Transfer, duration, impulse_response, step_range, step_response
-from fixloop.optimize.linear_program import is_bounded, least_maximum
-from fixloop.requirements import Promise
+from fixloop.lti.transfer import (
+    Transfer,
+    decay_samples,
+    impulse_response,
+    step_range,
+    step_response,
+)
+from fixloop.optimize.linear_program import is_bounded, minimize_maximum
+from fixloop.requirements import Metric
 from fixloop.spec.controller import InitialStatesSection
 from fixloop.spec.problem import Problem
 
@@ -56,30 +62,30 @@ _OFFERS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class BoundedDesign:
     controller: Transfer
     usage: float  # the largest share of a bound that a signal takes up
 
 
-Fitter = Callable[[Family], Fit | None]
+Fitter = Callable[[Family], BoundedDesign | None]
 
 
-class Search:
+class BoundedSearch:
     """Gives the controllers that keep within the bounds, and remembers the nearest miss."""
 
-    def __init__(self, patterns: Patterns, fit: Fitter) -> None:
-        self.patterns, self._fit = patterns, fit
-        self.nearest: Fit | None = None
+    def __init__(self, pole_sets: PoleSets, fit: Fitter) -> None:
+        self.pole_sets, self._fit = pole_sets, fit
+        self.nearest: BoundedDesign | None = None
 
     def among(self, sets: Iterable[ComplexArray], margin: float = 1.0) -> Iterator[Transfer]:
-        problem = self.patterns.task.problem
+        problem = self.pole_sets.siso.problem
         highest = math.inf if problem.options.order is None else problem.options.order
-        for family in map(self.patterns.placing, sets):
+        for family in map(self.pole_sets.placing, sets):
             if problem.budget.expired and self.nearest:
                 return
             if not family or not family.is_proper() or family.order > highest:
                 continue
-            fit = self._fit(family) if self.patterns.task.in_region(family.roots) else None
+            fit = self._fit(family) if self.pole_sets.siso.in_region(family.roots) else None
             if fit is None:
                 continue
             if self.nearest is None or fit.usage < self.nearest.usage:
@@ -89,22 +95,22 @@ class Search:
 
     def anywhere(self) -> Iterator[Transfer]:
         """With poles of its own choice: the best up to one pole more than the fewest that serve."""
-        patterns, served = self.patterns, 0
+        pole_sets, served = self.pole_sets, 0
         found: list[Transfer] = []
-        extra = range(patterns.least + 1, patterns.least + _MOST_EXTRA_POLES + 1)
-        for count in [*patterns.counts(), *extra]:
-            patterns.task.problem.budget.report(f"trying {count} poles")
+        extra = range(pole_sets.least + 1, pole_sets.least + _MOST_EXTRA_POLES + 1)
+        for count in [*pole_sets.counts(), *extra]:
+            pole_sets.siso.problem.budget.report(f"trying {count} poles")
             before = self._least_usage()
-            fresh = patterns.ranked(self.among(patterns.sets(count), _ROOM_FOR_ROUNDING))[:_FEW]
+            fresh = pole_sets.ranked(self.among(pole_sets.sets(count), _ROOM_FOR_ROUNDING))[:_FEW]
             found, served = found + fresh, served + bool(fresh)
             if served == 2:
-                yield from patterns.ranked(found)[: 2 * _FEW]
+                yield from pole_sets.ranked(found)[: 2 * _FEW]
                 found, served = [], 0
             # Two more poles at this rate of progress would still miss.
             is_hopeless = before > 1 and self._least_usage() ** 3 > before**2
-            if count > patterns.least + 1 and is_hopeless:
+            if count > pole_sets.least + 1 and is_hopeless:
                 break
-        yield from patterns.ranked(found)
+        yield from pole_sets.ranked(found)
         if self.nearest and self.nearest.usage <= 1:
             yield self.nearest.controller
 
@@ -112,16 +118,16 @@ class Search:
         return min(self.nearest.usage, 1e30) if self.nearest else 1e30
 
 
-def with_delay(patterns: Patterns, poles: ComplexArray) -> ComplexArray:
+def with_delay(pole_sets: PoleSets, poles: ComplexArray) -> ComplexArray:
     """The spec's poles and two for each sample of delay, which leaves w its degree."""
-    problem = patterns.task.problem
+    problem = pole_sets.siso.problem
     if problem.period is None:
-        if len(poles) < patterns.least:
+        if len(poles) < pole_sets.least:
             cause = f"with {len(poles)} poles the controller is improper"
-            raise InputError("controller.poles", cause, f"List {patterns.least} or more")
+            raise InputError("controller.poles", cause, f"List {pole_sets.least} or more")
         return poles
     delay = problem.loop_plant(measures_state=False).order - problem.plant.order
-    return patterns.padded(poles, max(2 * delay, patterns.least - len(poles)))
+    return pole_sets.padded(poles, max(2 * delay, pole_sets.least - len(poles)))
 
 
 def control_limits(problem: Problem) -> tuple[float, float]:
@@ -149,17 +155,17 @@ class Bounds:
     control: tuple[float, float] | None = None  # (low, high), on either side of 0
     step: float = 1.0
 
-    def measured(self, loop: ClosedLoop) -> list[Promise]:
+    def measured(self, loop: ClosedLoop) -> list[Metric]:
         if loop.is_stable():
             (lowest, highest), (least, most) = step_range(loop.output), step_range(loop.control)
         else:
             lowest, highest = least, most = -math.inf, math.inf
         low, high = self.control or (None, None)
         return [
-            Promise("overshoot", 100 * max(highest - 1, 0.0), self.overshoot, "%"),
-            Promise("undershoot", 100 * max(-lowest, 0.0), self.undershoot, "%"),
-            Promise("largest control above 0", self.step * max(most, 0.0), high),
-            Promise("largest control below 0", self.step * max(-least, 0.0), low and -low),
+            Metric("overshoot", 100 * max(highest - 1, 0.0), self.overshoot, "%"),
+            Metric("undershoot", 100 * max(-lowest, 0.0), self.undershoot, "%"),
+            Metric("largest control above 0", self.step * max(most, 0.0), high),
+            Metric("largest control below 0", self.step * max(-least, 0.0), low and -low),
         ]
 
     def rows(self, output: Matrix, control: Matrix) -> Matrix:
@@ -172,7 +178,7 @@ class Bounds:
         return np.vstack(rows + [control * self.step / limit for limit in self.control or ()])
 
 
-def shaped(family: Family, bounds: Bounds) -> Fit | None:
+def shape_step_response(family: Family, bounds: Bounds) -> BoundedDesign | None:
     """The member of least peak control among those well within the bounds, or the nearest to them.
 
     The loop must follow steps: the plant or the family's internal model has an integrator.
@@ -181,30 +187,30 @@ def shaped(family: Family, bounds: Bounds) -> Fit | None:
         _responses(family, factor) for factor in (family.plant.num, family.plant.den)
     )
     rows = bounds.rows(output, control)
-    nearest = least_maximum(rows)
+    nearest = minimize_maximum(rows)
     if nearest is None:
         return None
     w, usage = nearest
     if family.freedom and usage < 1:
         effort = np.vstack([control, -control]) / abs(control @ np.append(1.0, w)).max()
-        gentlest = least_maximum(effort, rows / max(_AIM, (1 + usage) / 2))
-        w = gentlest[0] if gentlest else w
-    return Fit(family.controller(w), float((rows @ np.append(1.0, w)).max()))
+        least_effort = minimize_maximum(effort, rows / max(_AIM, (1 + usage) / 2))
+        w = least_effort[0] if least_effort else w
+    return BoundedDesign(family.controller(w), float((rows @ np.append(1.0, w)).max()))
 
 
 def design_shape(problem: Problem) -> Iterator[Controller]:
-    task, bounds = Task.of(problem).tracking_steps(), _bounds(problem)
-    if (task.plant.den * task.model)(task.plant.at_rest):
+    siso, bounds = SisoProblem.of(problem).tracking_steps(), _bounds(problem)
+    if (siso.plant.den * siso.model)(siso.plant.at_rest):
         cause = 'the loop cannot follow a step: track is "none", or the plant blocks constants'
         raise InputError("controller.objective", cause, "Remove track, or choose another objective")
-    search = Search(Patterns.of(task), lambda family: shaped(family, bounds))
-    if task.poles_asked is None:
+    search = BoundedSearch(PoleSets.of(siso), lambda family: shape_step_response(family, bounds))
+    if siso.poles_asked is None:
         controllers = search.anywhere()
     else:
-        controllers = search.among([with_delay(search.patterns, task.poles_asked)])
-    yield from usable(partial(task.offer, each, bounds.measured) for each in controllers)
+        controllers = search.among([with_delay(search.pole_sets, siso.poles_asked)])
+    yield from unrefused(partial(siso.to_controller, each, bounds.measured) for each in controllers)
     if search.nearest is None or search.nearest.usage > 1:
-        raise Refusal(_miss(task, bounds, search.nearest))
+        raise Refusal(_miss(siso, bounds, search.nearest))
 
 
 def _responses(family: Family, factor: Poly) -> Matrix:
@@ -224,19 +230,19 @@ def _bounds(problem: Problem) -> Bounds:
     return Bounds(over, under, control_limits(problem) if limited else None, options.step or 1.0)
 
 
-def _miss(task: Task, bounds: Bounds, nearest: Fit | None) -> str:
+def _miss(siso: SisoProblem, bounds: Bounds, nearest: BoundedDesign | None) -> str:
     if nearest is None:
         return (
-            f"No proper controller of the allowed order has its poles in {task.problem.region}. "
+            f"No proper controller of the allowed order has its poles in {siso.problem.region}. "
             "Raise order, widen the region, or change poles."
         )
-    promises = bounds.measured(ClosedLoop.of(task.plant, nearest.controller))
+    promises = bounds.measured(ClosedLoop.of(siso.plant, nearest.controller))
     missed = "; ".join(
         f"{p.name} {p.value:.4g}{p.unit} for {p.limit:g}{p.unit}"
         for p in promises
         if p.limit is not None and p.value > p.limit
     )
-    if task.poles_asked is None:
+    if siso.poles_asked is None:
         return f"No controller was found within the bounds. The nearest has {missed}. Loosen them."
     return (
         f"No controller with these poles keeps within the bounds. The nearest has {missed}. "
@@ -296,22 +302,22 @@ class Limits:
         outputs = (Transfer.of_system(replace(plant, B=x, D=0 * plant.D)) for x in starts)
         return Limits(low, high, corners, [X * output.num for output in outputs], hidden)
 
-    def measured(self, loop: ClosedLoop) -> list[Promise]:
+    def measured(self, loop: ClosedLoop) -> list[Metric]:
         least, most = -math.inf, math.inf
         if loop.is_stable():
             den = loop.characteristic * self.hidden
             functions = [Transfer(-loop.q * c, den, loop.plant.period) for c in self.free]
-            samples = duration(functions[0])
+            samples = decay_samples(functions[0])
             u = np.column_stack([impulse_response(function, samples) for function in functions])
             peaks = np.array([(float((u @ x).min()), float((u @ x).max())) for x in self.corners])
             least, most = peaks.min(), peaks.max()
         return [
-            Promise("largest control above 0", max(float(most), 0.0), self.high),
-            Promise("largest control below 0", max(-float(least), 0.0), -self.low),
+            Metric("largest control above 0", max(float(most), 0.0), self.high),
+            Metric("largest control below 0", max(-float(least), 0.0), -self.low),
         ]
 
 
-def within_limits(family: Family, limits: Limits) -> Fit | None:
+def within_limits(family: Family, limits: Limits) -> BoundedDesign | None:
     """The member that serves the largest multiple of the polyhedron, which is 1/usage."""
     # Samples × states × (1, w). The step response of (1 - 1/z) G is the impulse response of G.
     den = Transfer(X - 1, X * limits.hidden, family.plant.period)
@@ -330,19 +336,19 @@ def within_limits(family: Family, limits: Limits) -> Fit | None:
         if usage <= bound * (1 + 1e-6):
             break
         rows = np.vstack([rows, worst])
-        if (solution := least_maximum(rows)) is None:
+        if (solution := minimize_maximum(rows)) is None:
             return None
         w, bound = solution
     usage = float((_worst_corners(control, limits, w) @ np.append(1.0, w)).max())
-    return Fit(family.controller(w), usage)
+    return BoundedDesign(family.controller(w), usage)
 
 
 def design_input_limits(problem: Problem) -> Iterator[Controller]:
     require_sampled(problem, "a design within input limits")
-    task = Task.of(problem)
-    limits = _limits(task)
-    search = Search(Patterns.of(task), lambda family: within_limits(family, limits))
-    yield from usable(partial(_offer, task, limits, each) for each in _found(search))
+    siso = SisoProblem.of(problem)
+    limits = _limits(siso)
+    search = BoundedSearch(PoleSets.of(siso), lambda family: within_limits(family, limits))
+    yield from unrefused(partial(_to_controller, siso, limits, each) for each in _found(search))
     if search.nearest is None or search.nearest.usage > 1:
         nearest = search.nearest
         reach = f" The best serves {100 / nearest.usage:.4g} % of it." if nearest else ""
@@ -354,22 +360,24 @@ def design_input_limits(problem: Problem) -> Iterator[Controller]:
         )
 
 
-def _found(search: Search) -> Iterator[Transfer]:
+def _found(search: BoundedSearch) -> Iterator[Transfer]:
     """Lowest order first. For a discrete plant w is a polynomial in 1/z, as its authors have it."""
-    patterns, task = search.patterns, search.patterns.task
-    asked = task.poles_asked
-    if asked is not None or (task.problem.plant.period and patterns.room.has(0)):
-        base = np.zeros(patterns.least, complex) if asked is None else with_delay(patterns, asked)
-        taps = range(1 + max(_MOST_TAPS, task.problem.options.order or 0))
-        yield from islice(search.among(patterns.padded(base, k) for k in taps), _OFFERS)
+    pole_sets, siso = search.pole_sets, search.pole_sets.siso
+    asked = siso.poles_asked
+    if asked is not None or (siso.problem.plant.period and pole_sets.search_region.has(0)):
+        base = np.zeros(pole_sets.least, complex) if asked is None else with_delay(pole_sets, asked)
+        taps = range(1 + max(_MOST_TAPS, siso.problem.options.order or 0))
+        yield from islice(search.among(pole_sets.padded(base, k) for k in taps), _OFFERS)
     if asked is None:
         yield from search.anywhere()
 
 
-def _offer(task: Task, limits: Limits, controller: Transfer) -> Controller:
-    promises = limits.measured(ClosedLoop.of(task.plant, controller))
-    usage = max(promise.value / (promise.limit or 1.0) for promise in promises)
-    return task.offer(controller, limits.measured, {"set_scale": 1 / usage if usage else None})
+def _to_controller(siso: SisoProblem, limits: Limits, controller: Transfer) -> Controller:
+    promises = limits.measured(ClosedLoop.of(siso.plant, controller))
+    usage = max(metric.value / (metric.limit or 1.0) for metric in promises)
+    return siso.to_controller(
+        controller, limits.measured, {"set_scale": 1 / usage if usage else None}
+    )
 
 
 def _worst_corners(control: Matrix, limits: Limits, w: Vector) -> Matrix:
@@ -379,11 +387,11 @@ def _worst_corners(control: Matrix, limits: Limits, w: Vector) -> Matrix:
     return np.vstack([np.einsum("ks,ksw->kw", limits.corners[at], control) / x for at, x in ends])
 
 
-def _limits(task: Task) -> Limits:
-    problem, states = task.problem, task.problem.options.initial_states
+def _limits(siso: SisoProblem) -> Limits:
+    problem, states = siso.problem, siso.problem.options.initial_states
     if states is None:
         remedy = "Give it, such as initial_states = { within = [0.1, 1.0] }"
         raise InputError("controller.initial_states", '"input-limits" needs it', remedy)
     corners = corners_asked(states, problem.plant.order)
     plant = problem.loop_plant(measures_state=False).system()
-    return Limits.of(plant, corners, *control_limits(problem), from_roots(task.hidden))
+    return Limits.of(plant, corners, *control_limits(problem), from_roots(siso.hidden))

@@ -23,19 +23,19 @@ from scipy import linalg
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.polynomial.family import hertz_asked, integrators_asked, internal_model
-from fixloop.design.polynomial.pole_sets import Room
-from fixloop.design.polynomial.problem import checked_poles, require_rational, usable
+from fixloop.design.polynomial.pole_sets import SearchRegion
+from fixloop.design.polynomial.problem import checked_poles, require_rational, unrefused
 from fixloop.design.state_feedback.placement import place
 from fixloop.lti import ComplexArray, Json, Matrix, Vector, matrix
 from fixloop.lti.laws import Dynamic
 from fixloop.lti.norms import hinf_norm
 from fixloop.lti.plant import Plant
 from fixloop.lti.poles import require_conjugates
-from fixloop.lti.polynomials import from_roots, listed, roots
+from fixloop.lti.polynomials import format_roots, from_roots, roots
 from fixloop.lti.riccati import lq_gain
-from fixloop.lti.systems import StateSpace, from_s, in_s, in_series
+from fixloop.lti.systems import StateSpace, from_s_plane, series, to_s_plane
 from fixloop.lti.transfer import Transfer
-from fixloop.requirements import Promise
+from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
 _WIDEST = 30.0  # a disc in s, relative to the fastest of the plant's poles
@@ -79,11 +79,11 @@ class Factorization:
         if linalg.svdvals(loop).min() < 1e-12:
             raise Refusal("This parameter makes the controller improper: I + Q(∞) D is singular.")
         # Each signal is a map from (x̂, the parameter's state, r - y).
-        surprise = np.hstack([-C, np.zeros((len(C), Q.order)), -np.eye(len(C))])
-        u = np.linalg.solve(loop, np.hstack([-self.K, Q.C, 0 * Q.D]) + Q.D @ surprise)
+        innovation = np.hstack([-C, np.zeros((len(C), Q.order)), -np.eye(len(C))])
+        u = np.linalg.solve(loop, np.hstack([-self.K, Q.C, 0 * Q.D]) + Q.D @ innovation)
         n = len(A) + Q.order
         state = np.hstack([linalg.block_diag(A, Q.A), np.zeros((n, len(C)))])
-        state += np.vstack([self.L, Q.B]) @ (surprise - D @ u)
+        state += np.vstack([self.L, Q.B]) @ (innovation - D @ u)
         state[: len(A)] += B @ u
         return StateSpace(state[:, :n], state[:, n:], u[:, :n], u[:, n:], self.plant.period)
 
@@ -92,36 +92,46 @@ def _triangle(D: Matrix) -> Matrix:
     return np.block([[np.eye(D.shape[1]), np.zeros(D.T.shape)], [D, np.eye(len(D))]])
 
 
-def gains_within(room: Room, A: Matrix, B: Matrix, spared: int = 0) -> Iterator[Matrix]:
-    """Some K for u = -K x. At most `spared` fast eigenvalues of A - B K are outside the region.
+def gains_within(
+    search_region: SearchRegion, A: Matrix, B: Matrix, excused: int = 0
+) -> Iterator[Matrix]:
+    """Some K for u = -K x. At most `excused` fast eigenvalues of A - B K are outside the region.
 
     Riccati's equation fills a disc and keeps the gain low. Placement serves where no disc does.
     """
     if not len(A):
         yield B.T
         return
-    found = [_into_disc(A, B, *disc, urge) for disc in _discs(room) for urge in _URGES]
-    found += [_gain_by_placement(A, B, room, depth, spared) for depth in _DEPTHS]
+    found = [_into_disc(A, B, *disc, urge) for disc in _discs(search_region) for urge in _URGES]
+    found += [_gain_by_placement(A, B, search_region, depth, excused) for depth in _DEPTHS]
     for K in found:
-        if K is not None and np.isfinite(K).all() and room.holds(np.linalg.eigvals(A - B @ K) + 0j):
+        if (
+            K is not None
+            and np.isfinite(K).all()
+            and search_region.holds(np.linalg.eigvals(A - B @ K) + 0j)
+        ):
             yield K
 
 
 def _gain_by_placement(
-    A: Matrix, B: Matrix, room: Room, depth: float, spared: int
+    A: Matrix, B: Matrix, search_region: SearchRegion, depth: float, excused: int
 ) -> Matrix | None:
     try:
-        return place(A, B, room.drawn_in(np.linalg.eigvals(A) + 0j, depth, spared))
+        return place(A, B, search_region.pull_inside(np.linalg.eigvals(A) + 0j, depth, excused))
     except Refusal:
         return None
 
 
-def _discs(room: Room) -> Iterator[tuple[float, float]]:
+def _discs(search_region: SearchRegion) -> Iterator[tuple[float, float]]:
     """Centres and radii: for each of some decay rates, a large disc that reaches it."""
-    for rate in room.rates()[:6]:
-        right = float(from_s(np.array(-rate + 0j), room.period).real)
-        behind = room.edge[room.edge.real < right] - right
-        widest = right if room.period else _WIDEST * max(abs(room.landmarks).max(initial=0), rate)
+    for rate in search_region.rates()[:6]:
+        right = float(from_s_plane(np.array(-rate + 0j), search_region.period).real)
+        behind = search_region.edge[search_region.edge.real < right] - right
+        widest = (
+            right
+            if search_region.period
+            else _WIDEST * max(abs(search_region.plant_roots).max(initial=0), rate)
+        )
         radius = min(0.85 * (abs(behind) ** 2 / (-2 * behind.real)).min(initial=np.inf), widest)
         yield right - radius, radius
 
@@ -149,15 +159,15 @@ def _reach(A: Matrix, B: Matrix) -> Vector:
 
 
 @dataclass(frozen=True, eq=False)
-class _Setting:
+class _AugmentedPlant:
     problem: Problem
-    room: Room
+    search_region: SearchRegion
     plant: Plant  # sampled and delayed
     model: StateSpace  # the internal model, on each error
 
     @property
     def augmented(self) -> StateSpace:
-        return in_series(self.plant.system(), self.model)
+        return series(self.plant.system(), self.model)
 
     @property
     def observed(self) -> list[int]:
@@ -181,29 +191,31 @@ def design(problem: Problem) -> Iterator[Controller]:
     poles = None if pairs is None else checked_poles(problem, pairs)
     setting = _setting(problem, poles)
     found = _chosen(setting) if poles is None else [_placed(setting, poles)]
-    return usable(partial(_offer, setting, each, parameter) for each in found[:_OFFERS])
+    return unrefused(partial(_to_controller, setting, each, parameter) for each in found[:_OFFERS])
 
 
-def _setting(problem: Problem, poles: ComplexArray | None) -> _Setting:
+def _setting(problem: Problem, poles: ComplexArray | None) -> _AugmentedPlant:
     plant = problem.loop_plant(measures_state=False)
     period, options = problem.period, problem.options
-    decay = 0.0 if poles is None else -in_s(poles, period).real.max() / 2
-    room = Room.of(problem, plant.system().poles(), np.zeros(0, complex), decay)
+    decay = 0.0 if poles is None else -to_s_plane(poles, period).real.max() / 2
+    search_region = SearchRegion.of(problem, plant.system().poles(), np.zeros(0, complex), decay)
     den = internal_model(period, integrators_asked(options), hertz_asked(options, period))
     if den.degree() and plant.inputs < len(plant.C):
         cause = f"{len(plant.C)} outputs need as many actuators, and the plant has {plant.inputs}"
         raise InputError("controller", cause, "Remove integral, track, reject and reject_hz")
     # Any stable zeros would do: these make the filter 1 but for the frequencies that it is for.
-    zeros = from_s(1j * in_s(roots(den), period).imag - room.rates()[2], period)
+    zeros = from_s_plane(
+        1j * to_s_plane(roots(den), period).imag - search_region.rates()[2], period
+    )
     one = Transfer(from_roots(zeros), den, period).state_space()
     A, B, C, D = (
         linalg.block_diag(*[part] * len(plant.C)) for part in (one.A, one.B, one.C, one.D)
     )
-    return _Setting(problem, room, plant, StateSpace(A, B, C, D, period))
+    return _AugmentedPlant(problem, search_region, plant, StateSpace(A, B, C, D, period))
 
 
-def _placed(setting: _Setting, poles: ComplexArray) -> Factorization:
-    system, room, count = setting.augmented, setting.room, len(setting.observed)
+def _placed(setting: _AugmentedPlant, poles: ComplexArray) -> Factorization:
+    system, search_region, count = setting.augmented, setting.search_region, len(setting.observed)
     if len(poles) != 2 * count:
         cause = (
             f"{len(poles)} are listed, and the loop has {count} of feedback and {count} of observer"
@@ -213,18 +225,22 @@ def _placed(setting: _Setting, poles: ComplexArray) -> Factorization:
     require_conjugates(feedback, "controller.poles")
     waiting = system.order - count
     delays = np.zeros(waiting, dtype=np.complex128)
-    if waiting and not room.has(0):
-        delays = from_s(delays - room.fastest * np.linspace(0.6, 0.85, waiting), room.period)
+    if waiting and not search_region.has(0):
+        delays = from_s_plane(
+            delays - search_region.fastest * np.linspace(0.6, 0.85, waiting), search_region.period
+        )
     K = place(system.A, system.B, np.append(feedback, delays))
     return Factorization(system, K, setting.injection(place(*setting.dual(), observer)))
 
 
-def _chosen(setting: _Setting) -> list[Factorization]:
+def _chosen(setting: _AugmentedPlant) -> list[Factorization]:
     """Pairs of gains, those first whose loop is least sensitive along the region's edge."""
-    system, room = setting.augmented, setting.room
-    spared = room.fast.count - (system.order - len(setting.observed))
-    feedbacks = list(gains_within(room, system.A, system.B))
-    injections = list(map(setting.injection, gains_within(room, *setting.dual(), max(spared, 0))))
+    system, search_region = setting.augmented, setting.search_region
+    excused = search_region.fast.count - (system.order - len(setting.observed))
+    feedbacks = list(gains_within(search_region, system.A, system.B))
+    injections = list(
+        map(setting.injection, gains_within(search_region, *setting.dual(), max(excused, 0)))
+    )
     found: dict[float, Factorization] = {}
     if feedbacks and injections:
         best = Factorization(system, feedbacks[len(feedbacks) // 2], injections[0])
@@ -236,7 +252,8 @@ def _chosen(setting: _Setting) -> list[Factorization]:
             best = found[min(found)]
     if not found:
         raise Refusal(
-            f"No gains were found that put the poles in {setting.room.region}. A mode outside it "
+            f"No gains were found that put the poles in {setting.search_region.region}. A mode "
+            "outside it "
             "may be out of the actuators' reach or the sensors' sight, or a zero of the plant may "
             "block the internal model. Widen the region, or check B and C."
         )
@@ -250,27 +267,28 @@ def _sensitivity(plant: Plant, controller: StateSpace) -> StateSpace:
     return seen.close(replace(controller, B=-controller.B, D=-controller.D))
 
 
-def _peak(setting: _Setting, factors: Factorization) -> float:
-    law, at = in_series(setting.model, factors.controller()), setting.room.fence[::2]
+def _peak(setting: _AugmentedPlant, factors: Factorization) -> float:
+    law, at = series(setting.model, factors.controller()), setting.search_region.boundary[::2]
     sensitivity = _sensitivity(setting.plant, law).at(at)
     return float(np.linalg.norm(sensitivity, axis=(1, 2)).max())
 
 
-def _offer(setting: _Setting, factors: Factorization, parameter: StateSpace | None) -> Controller:
+def _to_controller(
+    setting: _AugmentedPlant, factors: Factorization, parameter: StateSpace | None
+) -> Controller:
     problem, outputs = setting.problem, len(setting.plant.C)
-    law = in_series(setting.model, factors.controller(parameter))
+    law = series(setting.model, factors.controller(parameter))
     s = _sensitivity(setting.plant, law).s_poles()
     if not (s.real < 0).all() or not problem.region.holds(s, problem.fast_poles()):
         raise Refusal(
-            f"The loop has poles at s = {listed(s[problem.region.excess(s) >= 0][:6])}, outside "
+            f"The loop has poles at s = {format_roots(s[problem.region.excess(s) >= 0][:6])}, "
+            "outside "
             f"the region {problem.region}. Change poles or the parameter, or widen the region."
         )
 
-    def promises(rounded: StateSpace) -> list[Promise]:
+    def promises(rounded: StateSpace) -> list[Metric]:
         of_error = replace(rounded, B=-rounded.B[:, outputs:], D=-rounded.D[:, outputs:])
-        return [
-            Promise("peak of the sensitivity", hinf_norm(_sensitivity(setting.plant, of_error)))
-        ]
+        return [Metric("peak of the sensitivity", hinf_norm(_sensitivity(setting.plant, of_error)))]
 
     facts: dict[str, Json] = {"feedback_gain": factors.K.tolist(), "injection": factors.L.tolist()}
     if law.D.shape == (1, 1):

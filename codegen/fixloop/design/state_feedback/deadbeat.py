@@ -11,18 +11,22 @@ from numpy.typing import ArrayLike
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
-from fixloop.design.state_feedback.predictor import Offer, Stage, controllers
+from fixloop.design.state_feedback.predictor import (
+    CandidateGain,
+    ReducedPlant,
+    controllers_from_gains,
+)
 from fixloop.lti import Json, Matrix
 from fixloop.lti.controllability import (
     CompanionForm,
     Scaling,
-    checked_pair,
-    fixed_poles,
-    scaled_pair,
+    as_pair,
+    scale_pair,
     split_range,
+    uncontrollable_poles,
 )
 from fixloop.lti.numerics import spectral_radius
-from fixloop.lti.poles import listed
+from fixloop.lti.poles import format_poles
 from fixloop.lti.riccati import Regulator
 from fixloop.spec.problem import Problem
 
@@ -45,7 +49,7 @@ def deadbeat(A: ArrayLike, B: ArrayLike) -> Deadbeat:
 
     It grows, one step at a time, the subspace of states that can be brought to zero.
     """
-    A, B = checked_pair(A, B)
+    A, B = as_pair(A, B)
     a, b, scaling = _scaled(A, B)
     K, rest, steps = np.zeros(b.T.shape), np.eye(len(a)), 0
     while rest.size:
@@ -54,7 +58,7 @@ def deadbeat(A: ArrayLike, B: ArrayLike) -> Deadbeat:
         pushed, beyond = split_range(push)
         later, now = split_range(drift.T @ beyond, float(np.linalg.norm(a, 2)))
         if not now.size:
-            raise _stuck(A, B)
+            raise _immovable_pole(A, B)
         K += np.linalg.pinv(pushed.T @ push) @ pushed.T @ drift @ now @ (rest @ now).T
         rest, steps = rest @ later, steps + 1
     _require_nilpotent(a - b @ K)
@@ -63,10 +67,10 @@ def deadbeat(A: ArrayLike, B: ArrayLike) -> Deadbeat:
 
 def deadbeat_lq(A: ArrayLike, B: ArrayLike) -> Regulator:
     """The deadbeat gain that minimizes Σ |T x|², where T x is the state of the companion form."""
-    A, B = checked_pair(A, B)
+    A, B = as_pair(A, B)
     a, b, scaling = _scaled(A, B)
-    if len(fixed_poles(A, B, 1.0)):
-        raise _stuck(A, B)
+    if len(uncontrollable_poles(A, B, 1.0)):
+        raise _immovable_pole(A, B)
     form = CompanionForm.of(a, b)
     if len(form.inputs) < b.shape[1]:
         raise Refusal('The inputs are not independent, so no LQ gain is unique. Use "deadbeat".')
@@ -81,24 +85,26 @@ def deadbeat_lq(A: ArrayLike, B: ArrayLike) -> Regulator:
 
 
 def design(problem: Problem) -> Iterator[Controller]:
-    stage = Stage.of(_with_predictor(problem))
-    stage.require_controllable()
+    reduced = ReducedPlant.of(_with_predictor(problem))
+    reduced.require_controllable()
     try:
-        direct = deadbeat(stage.A, stage.B)
+        direct = deadbeat(reduced.A, reduced.B)
         optimal = problem.options.objective == "lq-deadbeat"
-        regulator = deadbeat_lq(stage.A, stage.B) if optimal else None
-    except _Stuck:
-        raise _stuck(stage.A, stage.B, stage.period) from None
-    facts: dict[str, Json] = {"steps": direct.steps + stage.delay}
+        regulator = deadbeat_lq(reduced.A, reduced.B) if optimal else None
+    except _ImmovablePole:
+        raise _immovable_pole(reduced.A, reduced.B, reduced.period) from None
+    facts: dict[str, Json] = {"steps": direct.steps + reduced.delay}
     facts |= regulator.facts() if regulator else {}
-    offer = Offer((regulator or direct).K, facts, optimal=True)
+    candidate = CandidateGain((regulator or direct).K, facts, optimal=True)
     remedy = "Deadbeat gains are large and sensitive: lower controller.delta or sampling.rate"
-    return (replace(each, tighten=True) for each in controllers(stage, [offer], remedy))
+    return (
+        replace(each, tighten=True) for each in controllers_from_gains(reduced, [candidate], remedy)
+    )
 
 
 def _scaled(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix, Scaling]:
     """The pair with its states sized by how far the inputs move them in a sample."""
-    change, b, scaling = scaled_pair(A - np.eye(len(A)), B, 1.0)
+    change, b, scaling = scale_pair(A - np.eye(len(A)), B, 1.0)
     return change + np.eye(len(A)), b, scaling
 
 
@@ -107,25 +113,25 @@ def _with_predictor(problem: Problem) -> Problem:
     if problem.period is None:
         cause = "only a sampled loop comes to rest in a finite time"
         raise InputError("sampling", cause, "Add [sampling], or give a discrete plant")
-    stage = Stage.of(problem)
-    if not stage.holds_origin:
+    reduced = ReducedPlant.of(problem)
+    if not reduced.holds_origin:
         cause = "deadbeat poles are at z = 0, and rounding scatters them all around it"
         raise InputError("region", cause, "Keep only region.decay")
-    if stage.delay and problem.options.predictor is False:
+    if reduced.delay and problem.options.predictor is False:
         raise InputError("controller.predictor", "deadbeat with a delay needs one", "Remove it")
     return problem.with_options(predictor=True)
 
 
-class _Stuck(Refusal):
+class _ImmovablePole(Refusal):
     """A pole cannot be moved to z = 0."""
 
 
-def _stuck(A: Matrix, B: Matrix, period: float | None = None) -> _Stuck:
-    fixed = fixed_poles(A, B, period or 1.0)
+def _immovable_pole(A: Matrix, B: Matrix, period: float | None = None) -> _ImmovablePole:
+    fixed = uncontrollable_poles(A, B, period or 1.0)
     if not len(fixed):
-        return _Stuck(_TOO_SENSITIVE)
-    named = f"{listed(fixed)} (in s)" if period else listed(np.exp(fixed))
-    return _Stuck(
+        return _ImmovablePole(_TOO_SENSITIVE)
+    named = f"{format_poles(fixed)} (in s)" if period else format_poles(np.exp(fixed))
+    return _ImmovablePole(
         f"The plant is uncontrollable: no input moves its {named}, so no gain brings it to rest. "
         "Add an actuator, or leave that mode out of the model."
     )

@@ -23,17 +23,17 @@ from fixloop import InputError, Refusal
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.controllability import (
     Scaling,
-    checked_pair,
+    as_pair,
     require_controllable,
-    scaled_pair,
+    scale_pair,
     typical_rate,
 )
 from fixloop.lti.plant import Plant
-from fixloop.lti.poles import listed, spelled
-from fixloop.lti.riccati import Regulator, optimal_gain, solve_riccati, weight
-from fixloop.lti.systems import in_s
+from fixloop.lti.poles import format_pole, format_poles
+from fixloop.lti.riccati import Regulator, optimal_gain, solve_riccati, weight_matrix
+from fixloop.lti.systems import to_s_plane
 from fixloop.optimize import Budget
-from fixloop.region import MARGINS, Region, Zone, outward, shrink_region
+from fixloop.region import BACKOFF_SHARES, Region, Zone, outward_normal, shrink_region
 from fixloop.spec.controller import ZoneSection
 
 _FLOOR = 1e-7  # keeps Q definite, in units where a Q near 1 moves the poles by `rate`
@@ -74,10 +74,10 @@ class PoleZones:
             raise InputError(key, cause, "Give each disc off the real axis once, or remove a zone")
         for centre, radius in zip(self.centres, self.radii, strict=True):
             if not radius > max(centre.real, 0.0):
-                cause = f"the disc about {spelled(centre)} holds no stable pole"
+                cause = f"the disc about {format_pole(centre)} holds no stable pole"
                 raise InputError(key, cause, "Move it to the left")
             if self.period and abs(centre.imag) + radius >= math.pi / self.period:
-                cause = f"the disc about {spelled(centre)} reaches half the sampling rate"
+                cause = f"the disc about {format_pole(centre)} reaches half the sampling rate"
                 raise InputError(key, cause, "Make it smaller, or sample faster")
 
     def excess(self, s: ComplexArray, margin: float) -> tuple[Vector, ComplexArray]:
@@ -132,7 +132,7 @@ class PoleZones:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class LqIterate:
     """The optimal loop for one point, in scaled units."""
 
     point: Vector
@@ -145,7 +145,7 @@ class Trial:
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class WeightFamily:
     """Q = floor + t² guide + F Fᵀ on a scaled pair. A point is t, then the entries of F.
 
     F needs only as many columns as there are inputs to reach every optimal gain. The guide is a
@@ -170,24 +170,24 @@ class Weights:
         least: Matrix | None,
         speeds: Vector,
         region: Region,
-    ) -> "Weights":
+    ) -> "WeightFamily":
         """`speeds` are the sizes of poles that are asked for."""
         rate = typical_rate(Plant.from_matrices(A, B, period=period), region)
         rate = float(np.exp(np.log(speeds).mean())) if len(speeds) else rate
         identity = np.eye(len(A))
-        scaling = scaled_pair(A - identity * bool(period), B, rate * (period or 1.0))[2]
+        scaling = scale_pair(A - identity * bool(period), B, rate * (period or 1.0))[2]
         x, u = scaling.states, scaling.inputs
         a, b, r = A * x / x[:, None], B * u / x[:, None], R * np.outer(u, u)
         unit = float(min((entry for entry in np.diag(r) if entry > 0), default=1.0))
         floor = _FLOOR * identity + (0 if least is None else least * np.outer(x, x) / unit)
         guide = _guide(a, b, r / unit, period, 1.1 * region.decay)
-        return Weights(a, b, r / unit, period, floor, guide, scaling, unit)
+        return WeightFamily(a, b, r / unit, period, floor, guide, scaling, unit)
 
     @property
     def rate(self) -> float:
         return self.scaling.rate / (self.period or 1.0)
 
-    def starts(self) -> Iterator[Trial]:
+    def starts(self) -> Iterator[LqIterate]:
         random, (n, m) = np.random.default_rng(0), self.B.shape
         for share in (0.0, 1.0):
             for size in np.geomspace(0.01, 30, 16 if n <= 12 else 6):
@@ -195,27 +195,29 @@ class Weights:
                 if trial := self.trial(np.append(share + 0.01 * size, factor)):
                     yield trial
 
-    def trial(self, point: Vector) -> Trial | None:
+    def trial(self, point: Vector) -> LqIterate | None:
         P = solve_riccati(self.A, self.B, self._weight(point), self.R, self.period)
         if P is None:
             return None
         K = optimal_gain(self.A, self.B, P, self.R, self.period)
         values, vectors = (x.astype(np.complex128) for x in np.linalg.eig(self.A - self.B @ K))
-        order = np.argsort(in_s(values, self.period))
+        order = np.argsort(to_s_plane(values, self.period))
         values, cost = values[order], float((self.scaling.gain(K) ** 2).sum()) + 1e-300
-        return Trial(point, P, K, values, vectors[:, order], in_s(values, self.period), cost)
+        return LqIterate(
+            point, P, K, values, vectors[:, order], to_s_plane(values, self.period), cost
+        )
 
-    def regulator(self, trial: Trial) -> Regulator:
+    def regulator(self, trial: LqIterate) -> Regulator:
         """In the plant's own units."""
         x, u = (np.outer(sizes, sizes) for sizes in (self.scaling.states, self.scaling.inputs))
         P, Q = (self.unit * M / x for M in (trial.P, self._weight(trial.point)))
         return Regulator(self.scaling.gain(trial.K), P, Q, self.unit * self.R / u)
 
-    def cost_slope(self, trial: Trial) -> Vector:
+    def cost_slope(self, trial: LqIterate) -> Vector:
         by_gain = 2 * self.scaling.gain(self.scaling.gain(trial.K))
         return np.asarray(self._by_point(trial, by_gain[None])[0])
 
-    def pole_slopes(self, trial: Trial, by_pole: ComplexArray) -> Matrix:
+    def pole_slopes(self, trial: LqIterate, by_pole: ComplexArray) -> Matrix:
         """The slopes of figures that change by Re(by_pole @ ds)."""
         if self.period:
             by_pole = by_pole / (self.period * trial.values + 1e-100)
@@ -226,7 +228,7 @@ class Weights:
         factor = point[1:].reshape(len(self.A), -1)
         return np.asarray(self.floor + point[0] ** 2 * self.guide + factor @ factor.T)
 
-    def _by_point(self, trial: Trial, by_gain: Matrix) -> Matrix:
+    def _by_point(self, trial: LqIterate, by_gain: Matrix) -> Matrix:
         """From a stack of slopes in K to slopes in the point: a Lyapunov equation to each."""
         values, right = trial.values, trial.vectors
         if self.period:
@@ -267,11 +269,11 @@ def lqr_in_regions(
     Each disc (centre, radius), and its mirror image, gets one pole. Each entry of `left_of` gets a
     real pole to its left. All the poles lie in `region`. These are in s, also with a `period`.
     """
-    A, B = checked_pair(A, B)
+    A, B = as_pair(A, B)
     zones, region = PoleZones.of(discs, left_of, period), region or Region()
     zones.require_room(len(A), "discs")
     require_controllable(A, B, period, region)
-    R = weight(R, B.shape[1], "R", definite=True)
+    R = weight_matrix(R, B.shape[1], "R", definite=True)
     return next(regulators_in(A, B, R, period, region, zones, None, Budget()))
 
 
@@ -288,17 +290,17 @@ def regulators_in(
     """The best regulator found with Q ≥ `least`, then ones with their poles further inside."""
     budget.report("Searching for the weight Q")
     speeds = np.concatenate([abs(zones.centres), abs(zones.edges), [1.5 * region.decay]])
-    weights = Weights.of(A, B, R, period, least, speeds[speeds > 0], region)
-    goal = _Goal(region, zones, weights.rate, MARGINS[0])
+    weights = WeightFamily.of(A, B, R, period, least, speeds[speeds > 0], region)
+    goal = _PoleConstraints(region, zones, weights.rate, BACKOFF_SHARES[0])
     starts = sorted(weights.starts(), key=goal.rank)
     if not starts:
         raise Refusal("No Riccati equation could be solved: the plant is nearly uncontrollable.")
     best = _best(weights, goal, starts, budget)
     if not goal.met(best):
         raise _refusal(goal, best)
-    for margin in MARGINS:
-        goal = _Goal(region, zones, weights.rate, margin)
-        if margin > MARGINS[0]:
+    for margin in BACKOFF_SHARES:
+        goal = _PoleConstraints(region, zones, weights.rate, margin)
+        if margin > BACKOFF_SHARES[0]:
             best = _descend(weights, goal, best, _STEPS // 2, budget)
         if not goal.met(best):
             best = _descend(weights, goal, min(starts, key=goal.rank), _STEPS, budget)
@@ -308,7 +310,7 @@ def regulators_in(
 
 
 @dataclass(frozen=True, eq=False)
-class _Goal:
+class _PoleConstraints:
     region: Region
     zones: PoleZones
     rate: float
@@ -322,25 +324,27 @@ class _Goal:
             excess = piece.excess(s) / sizes
             by_size = np.where(abs(s) < sizes, 0, excess * s.conj() / sizes**2)
             figures = np.append(figures, excess)
-            slopes = np.vstack([slopes, np.diag(outward(piece, s).conj() / sizes - by_size)])
+            slopes = np.vstack([slopes, np.diag(outward_normal(piece, s).conj() / sizes - by_size)])
         return figures, slopes
 
-    def rank(self, trial: Trial) -> tuple[float, float]:
+    def rank(self, trial: LqIterate) -> tuple[float, float]:
         return _rank(trial, self.excess(trial.poles)[0])
 
-    def met(self, trial: Trial) -> bool:
+    def met(self, trial: LqIterate) -> bool:
         return not self.rank(trial)[0]
 
 
-def _rank(trial: Trial, figures: Vector) -> tuple[float, float]:
+def _rank(trial: LqIterate, figures: Vector) -> tuple[float, float]:
     """Those that meet the goal come first, by their cost."""
     return (0.0 if figures.max() < _TOLERANCE else float(figures.max())), trial.cost
 
 
-def _best(weights: Weights, goal: _Goal, starts: Sequence[Trial], budget: Budget) -> Trial:
+def _best(
+    weights: WeightFamily, goal: _PoleConstraints, starts: Sequence[LqIterate], budget: Budget
+) -> LqIterate:
     """Gives the first starts a short run, and the most promising of them a full one."""
     count = 4 if len(weights.A) <= 12 else 1
-    found: list[Trial] = []
+    found: list[LqIterate] = []
     for first in range(0, min(3 * count, len(starts)), count):
         runs = [_descend(weights, goal, x, _STEPS // 4, budget) for x in starts[first:][:count]]
         found.append(_descend(weights, goal, min(runs, key=goal.rank), _STEPS, budget))
@@ -349,10 +353,12 @@ def _best(weights: Weights, goal: _Goal, starts: Sequence[Trial], budget: Budget
     return min(found, key=goal.rank)
 
 
-def _descend(weights: Weights, goal: _Goal, start: Trial, steps: int, budget: Budget) -> Trial:
+def _descend(
+    weights: WeightFamily, goal: _PoleConstraints, start: LqIterate, steps: int, budget: Budget
+) -> LqIterate:
     """The best trial that is met on the way down from `start`."""
     descent = _Descent(weights, goal, start, budget)
-    with contextlib.suppress(_Lost):
+    with contextlib.suppress(_SearchEnded):
         optimize.minimize(
             descent.cost,
             start.point / descent.size,
@@ -367,7 +373,9 @@ def _descend(weights: Weights, goal: _Goal, start: Trial, steps: int, budget: Bu
 class _Descent:
     """The functions that SLSQP asks for, of points in units of `size`. They share each trial."""
 
-    def __init__(self, weights: Weights, goal: _Goal, start: Trial, budget: Budget) -> None:
+    def __init__(
+        self, weights: WeightFamily, goal: _PoleConstraints, start: LqIterate, budget: Budget
+    ) -> None:
         self._weights, self._goal, self._budget = weights, goal, budget
         self.size = float(np.linalg.norm(start.point))
         self.best = self._last = start
@@ -389,13 +397,13 @@ class _Descent:
         trial = self._visit(point)
         return -self.size * self._weights.pole_slopes(trial, self._by_pole)
 
-    def _visit(self, point: Vector) -> Trial:
+    def _visit(self, point: Vector) -> LqIterate:
         if np.array_equal(point * self.size, self._last.point):
             return self._last
         gives_up = self._budget.expired or self._idle > _PATIENCE
         trial = None if gives_up else self._weights.trial(point * self.size)
         if trial is None:
-            raise _Lost
+            raise _SearchEnded
         self._last = trial
         self._figures, self._by_pole = self._goal.excess(trial.poles)
         rank, (least_miss, least_cost) = _rank(trial, self._figures), self._best_rank
@@ -405,17 +413,18 @@ class _Descent:
         return trial
 
 
-class _Lost(Exception):
+class _SearchEnded(Exception):
     """The search has left the weights that can be solved for, has stalled, or is out of time."""
 
 
-def _refusal(goal: _Goal, nearest: Trial) -> Refusal:
+def _refusal(goal: _PoleConstraints, nearest: LqIterate) -> Refusal:
     figures, slopes = goal.excess(nearest.poles)
     astray = nearest.poles[(slopes[figures > _TOLERANCE] != 0).any(axis=0)]
     return Refusal(
         "No LQ-optimal gain was found with its poles where asked, which does not prove that there "
-        f"is none. The nearest has the {listed(nearest.poles)}, and misses with the "
-        f"{listed(astray)}. An optimal loop is never slower on the whole than its plant, and rings "
+        f"is none. The nearest has the {format_poles(nearest.poles)}, and misses with the "
+        f"{format_poles(astray)}. An optimal loop is never slower on the whole than its plant, "
+        "and rings "
         'little faster: widen the zones or the region, or use objective "min-gain" or "place". '
         "Those also suit a barely controllable plant, whose Q would not fit double precision."
     )

@@ -24,12 +24,16 @@ from scipy import linalg
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
-from fixloop.design.state_feedback.predictor import Offer, Stage, controllers
+from fixloop.design.state_feedback.predictor import (
+    CandidateGain,
+    ReducedPlant,
+    controllers_from_gains,
+)
 from fixloop.lti import ComplexArray, Matrix, Vector, matrix
-from fixloop.lti.controllability import checked_pair, scaled_pair
-from fixloop.lti.poles import has_eigenvalues, listed, require_stable, spelled
-from fixloop.lti.riccati import Regulator, lqr, optimal_gain, solve_riccati, weight
-from fixloop.lti.systems import from_s, in_s
+from fixloop.lti.controllability import as_pair, scale_pair
+from fixloop.lti.poles import format_pole, format_poles, has_eigenvalues, require_stable
+from fixloop.lti.riccati import Regulator, lqr, optimal_gain, solve_riccati, weight_matrix
+from fixloop.lti.systems import from_s_plane, to_s_plane
 from fixloop.spec.problem import Problem
 
 _SLACK = 1e-9
@@ -115,7 +119,7 @@ def _rank_two(H1: Matrix, H0: Matrix, coupling: float, t1: float, t0: float) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Move:
+class PoleShift:
     """A pole, or a pair, and its target, in s."""
 
     mode: Mode
@@ -131,16 +135,15 @@ class Move:
         return np.asarray(widths + 1j * heights[:, None], np.complex128)
 
 
-def refusal(move: Move) -> str:
+def refusal(move: PoleShift) -> str:
     """Why the target is refused, the nearest one that is not, and a map."""
     fine = move.grid(60, 60 if move.pole.imag else 2000)
     allowed = fine[move.mode.admits(fine)]
     advice = 'Use objective "place"'
     if len(allowed):
         nearest = allowed[abs(allowed - _upper(move.target)).argmin()]
-        advice = (
-            f'The nearest admissible target is about {spelled(nearest)}; or use objective "place"'
-        )
+        place = format_pole(nearest)
+        advice = f'The nearest admissible target is about {place}; or use objective "place"'
     grid = move.grid(11, 44)
     marks = np.where(move.mode.admits(grid), "#", ".")
     for mark, point in (("o", -abs(move.pole.real) + 1j * move.pole.imag), ("x", move.target)):
@@ -149,8 +152,8 @@ def refusal(move: Move) -> str:
     mirrored = "'s mirror image" if move.pole.real > 0 else ""
     return "\n".join(
         [
-            f"The target {spelled(move.target)} is not admissible: no LQ weight moves the pole "
-            f"{spelled(move.pole)} there. {advice}.",
+            f"The target {format_pole(move.target)} is not admissible: no LQ weight moves the pole "
+            f"{format_pole(move.pole)} there. {advice}.",
             *lines,
             f"{'':10} {grid[0, 0].real:<43.3g}0",
             f"{'':10} # admissible, o the pole{mirrored}, x the target",
@@ -158,7 +161,7 @@ def refusal(move: Move) -> str:
     )
 
 
-def svg(move: Move) -> str:
+def svg(move: PoleShift) -> str:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
@@ -174,7 +177,7 @@ def svg(move: Move) -> str:
     for point, style, label in ((move.pole, "ko", "pole"), (move.target, "rx", "target")):
         axes.plot([point.real] * 2, [point.imag, -point.imag], style, label=label)
     axes.axvline(0, color="grey", linewidth=0.8)
-    axes.set_title(f"Admissible targets for {spelled(move.pole)}")
+    axes.set_title(f"Admissible targets for {format_pole(move.pole)}")
     axes.legend(loc="lower right")
     text = io.StringIO()
     with rc_context(_SAME_BYTES_EACH_TIME):
@@ -189,7 +192,7 @@ def _upper(point: complex) -> complex:
 @dataclass(frozen=True, eq=False)
 class Shifted:
     regulator: Regulator
-    moves: tuple[Move, ...]
+    moves: tuple[PoleShift, ...]
 
     def drawings(self) -> dict[str, str]:
         """The admissible region of each move, as SVG text by file name."""
@@ -209,20 +212,20 @@ def shift_poles(
 
     It starts from the plant's poles, or from those of the regulator for `Q`.
     """
-    A, B = checked_pair(A, B)
-    R, zero = weight(R, B.shape[1], "R", definite=True), np.zeros(A.shape)
+    A, B = as_pair(A, B)
+    R, zero = weight_matrix(R, B.shape[1], "R", definite=True), np.zeros(A.shape)
     now = Regulator(np.zeros(B.T.shape), zero, zero, R) if Q is None else lqr(A, B, Q, R, period)
-    loop = _Loop(A, B, period, now, _poles(A - B @ now.K, period))
+    loop = _ShiftedLoop(A, B, period, now, _poles(A - B @ now.K, period))
     moves = []
     for pole, target in shifts:
         require_stable(np.array([complex(target)]), period, _KEY)
         loop, move = loop.moved(complex(pole), complex(target))
         moves.append(move)
     if len(left := loop.poles[loop.poles.real >= 0]):
-        raise Refusal(f"The shifts leave the unstable {listed(left)}. Add a shift for each.")
+        raise Refusal(f"The shifts leave the unstable {format_poles(left)}. Add a shift for each.")
     shift = float(period is not None)
     closed = A - B @ loop.regulator.K - shift * np.eye(len(A))
-    if not has_eigenvalues(closed, from_s(loop.poles, period) - shift):
+    if not has_eigenvalues(closed, from_s_plane(loop.poles, period) - shift):
         raise Refusal(
             "These poles are too sensitive to shift: even rounding the gain to double precision "
             "moves them. Ask for smaller moves."
@@ -231,22 +234,25 @@ def shift_poles(
 
 
 def design(problem: Problem) -> Iterator[Controller]:
-    stage, options = Stage.of(problem), problem.options
+    reduced, options = ReducedPlant.of(problem), problem.options
     if options.shifts is None:
         remedy = "Give the moves, such as shifts = [{ pole = [-1, 0], to = [-3, 0] }]"
         raise InputError(_KEY, "it is missing", remedy)
-    Q = None if options.Q is None else weight(options.Q, len(stage.A), "controller.Q")
-    R = weight(options.R, problem.plant.inputs, "controller.R", definite=True)
-    stage.require_controllable()
+    Q = None if options.Q is None else weight_matrix(options.Q, len(reduced.A), "controller.Q")
+    R = weight_matrix(options.R, problem.plant.inputs, "controller.R", definite=True)
+    reduced.require_controllable()
     moves = [(complex(*shift.pole), complex(*shift.to)) for shift in options.shifts]
-    shifted = shift_poles(stage.A, stage.B, moves, Q=Q, R=R, period=stage.period)
-    offer = Offer(shifted.regulator.K, shifted.regulator.facts(), optimal=True)
+    shifted = shift_poles(reduced.A, reduced.B, moves, Q=Q, R=R, period=reduced.period)
+    candidate = CandidateGain(shifted.regulator.K, shifted.regulator.facts(), optimal=True)
     remedy = "Add or change a shift, widen the region, or lower controller.delta"
-    return (replace(x, drawings=shifted.drawings) for x in controllers(stage, [offer], remedy))
+    return (
+        replace(x, drawings=shifted.drawings)
+        for x in controllers_from_gains(reduced, [candidate], remedy)
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class _Loop:
+class _ShiftedLoop:
     """The optimal loop after some moves. Its poles, in s, are kept exact as they are moved."""
 
     A: Matrix
@@ -255,24 +261,26 @@ class _Loop:
     regulator: Regulator
     poles: ComplexArray
 
-    def moved(self, near: complex, target: complex) -> tuple["_Loop", Move]:
+    def moved(self, near: complex, target: complex) -> tuple["_ShiftedLoop", PoleShift]:
         A, B, h, now = self.A, self.B, self.period, self.regulator
         index = self._find(near)
         pole, closed = complex(self.poles[index[0]]), A - B @ now.K
         if target.imag and not pole.imag:
-            cause = f"the real pole {spelled(pole)} cannot become complex by itself"
+            cause = f"the real pole {format_pole(pole)} cannot become complex by itself"
             raise InputError(_KEY, cause, "Give it a real target")
         left = self._left_subspace(closed, pole)
         a, b = left @ closed @ np.linalg.pinv(left), left @ B
         R = now.R + B.T @ now.P @ B if h else now.R
         G = b @ np.linalg.solve(R, b.T)
         mode = Mode((a - np.eye(len(a))) / h, G / h**2, h) if h else Mode(a, G, None)
-        move, q = Move(mode, pole, target), mode.weight(target)
+        move, q = PoleShift(mode, pole, target), mode.weight(target)
         if q is None:
             raise Refusal(refusal(move))
         p = solve_riccati(a, b, q, R, h)
         if p is None:
-            raise Refusal(f"The {listed(self.poles[index])} is too nearly uncontrollable to shift.")
+            raise Refusal(
+                f"The {format_poles(self.poles[index])} is too nearly uncontrollable to shift."
+            )
         P, poles = now.P + left.T @ p @ left, self.poles.copy()
         poles[index] = [target, target.conjugate()][: len(index)]
         regulator = Regulator(optimal_gain(A, B, P, now.R, h), P, now.Q + left.T @ q @ left, now.R)
@@ -283,27 +291,28 @@ class _Loop:
         gaps = abs(self.poles - near)
         k = int(gaps.argmin())
         if gaps[k] > 0.05 * abs(near) + 1e-6 * abs(self.poles).max():
-            cause = f"no pole is near {spelled(near)} when its turn comes"
-            raise InputError(_KEY, cause, f"Choose among the {listed(self.poles)}")
+            cause = f"no pole is near {format_pole(near)} when its turn comes"
+            raise InputError(_KEY, cause, f"Choose among the {format_poles(self.poles)}")
         if not self.poles[k].imag:
             return [k]
         if self.poles[k].conjugate() not in self.poles:
             raise Refusal(
-                f"The pole {spelled(near)} rings at half the sampling rate: it has no pair."
+                f"The pole {format_pole(near)} rings at half the sampling rate: it has no pair."
             )
         return [k, int(abs(self.poles - self.poles[k].conjugate()).argmin())]
 
     def _left_subspace(self, closed: Matrix, pole: complex) -> Matrix:
         """Rows that span a left eigenvector: of several, the one that the inputs drive most."""
         shift = float(self.period is not None)
-        a, b, scaling = scaled_pair(closed - shift * np.eye(len(closed)), self.B)
-        value = (from_s(np.array([pole]), self.period)[0] - shift) / scaling.rate
+        a, b, scaling = scale_pair(closed - shift * np.eye(len(closed)), self.B)
+        value = (from_s_plane(np.array([pole]), self.period)[0] - shift) / scaling.rate
         vectors, sizes, _ = np.linalg.svd(a - (value if pole.imag else value.real) * np.eye(len(a)))
         null = vectors[:, sizes <= max(sizes[-1], 1e-11 * sizes[0])].conj().T
         mixes, drives, _ = np.linalg.svd(null @ b)
         if drives[0] < 1e-10:
             raise Refusal(
-                f"The pole {spelled(pole)} is uncontrollable: no input moves it. Remove its shift."
+                f"The pole {format_pole(pole)} is uncontrollable: no input moves it. Remove its "
+                "shift."
             )
         row = mixes[:, 0].conj() @ null
         rows = np.array([row.real, row.imag] if pole.imag else [row.real])
@@ -319,4 +328,4 @@ def _poles(A: Matrix, period: float | None) -> ComplexArray:
     means = close @ values / close.sum(axis=1)
     means.imag[abs(means.imag) <= 1e-9 * size] = 0
     means.real[abs(means.real) <= 1e-12 * size] = 0
-    return in_s(means + shift, period)
+    return to_s_plane(means + shift, period)

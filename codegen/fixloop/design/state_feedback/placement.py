@@ -11,23 +11,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import requested
+from fixloop.design.checks import requested_poles
 from fixloop.design.controller import Controller
-from fixloop.design.state_feedback.predictor import Offer, Stage, controllers, fault
-from fixloop.design.structured.initial_guesses import guesses
-from fixloop.design.structured.problem import pose
-from fixloop.design.structured.search import Room, Search
+from fixloop.design.state_feedback.predictor import (
+    CandidateGain,
+    ReducedPlant,
+    controllers_from_gains,
+    describe_region_miss,
+)
+from fixloop.design.structured.initial_guesses import initial_guesses
+from fixloop.design.structured.problem import tuning_problem
+from fixloop.design.structured.search import Backoff, GainSearch
 from fixloop.design.structured.structures import StaticGains, Structure
 from fixloop.design.structured.tuning import tune
 from fixloop.lti import Matrix
-from fixloop.lti.controllability import checked_pair, require_controllable, typical_rate
+from fixloop.lti.controllability import as_pair, require_controllable, typical_rate
 from fixloop.lti.laws import StateFeedback
-from fixloop.lti.placement import Assignment, Uncontrollable
+from fixloop.lti.placement import PoleAssignment, Uncontrollable
 from fixloop.lti.plant import Plant
-from fixloop.lti.systems import in_s
-from fixloop.optimize.descent import Norm, Point, Task
-from fixloop.optimize.worst_case import Loops, Rows
-from fixloop.region import MARGINS, Region, shrink_region
+from fixloop.lti.systems import to_s_plane
+from fixloop.optimize.descent import Iterate, NormRequirement, TuningProblem
+from fixloop.optimize.worst_case import ClosedLoops, Linearization
+from fixloop.region import BACKOFF_SHARES, Region, shrink_region
 from fixloop.spec.problem import Problem
 
 REMEDY = "Choose other poles, widen the region, or lower controller.delta"
@@ -44,68 +49,70 @@ def place(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
 
     With several inputs, the freedom that is left goes to making the poles insensitive.
     """
-    return Assignment.of(*checked_pair(A, B), poles).insensitive()
+    return PoleAssignment.of(*as_pair(A, B), poles).insensitive()
 
 
 def design_placement(problem: Problem) -> Iterator[Controller]:
-    stage = Stage.of(problem)
-    return controllers(stage, [Offer(assignment_of(stage).insensitive())], REMEDY)
+    reduced = ReducedPlant.of(problem)
+    return controllers_from_gains(
+        reduced, [CandidateGain(assignment_of(reduced).insensitive())], REMEDY
+    )
 
 
-def assignment_of(stage: Stage) -> Assignment:
+def assignment_of(reduced: ReducedPlant) -> PoleAssignment:
     """The task of giving the stage the spec's poles."""
-    pairs, count, sums = stage.problem.options.poles or [], len(stage.A), len(stage.tracked)
+    pairs, count, sums = reduced.problem.options.poles or [], len(reduced.A), len(reduced.tracked)
     if len(pairs) != count:
         states = f"{count - sums} states" + (f" and {sums} integrals" if sums else "")
         cause = f"it lists {len(pairs)}, and the loop has {states}"
         remedy = f"Give {count} [re, im] pairs, conjugates included; the delay needs none"
         raise InputError("controller.poles", cause, remedy)
-    poles = requested(stage.problem, pairs, "controller.poles")
-    stage.require_controllable()
+    poles = requested_poles(reduced.problem, pairs, "controller.poles")
+    reduced.require_controllable()
     try:
-        return Assignment.of(stage.A, stage.B, poles)
+        return PoleAssignment.of(reduced.A, reduced.B, poles)
     except Uncontrollable as error:
-        raise Uncontrollable(in_s(error.fixed, stage.period)) from None
+        raise Uncontrollable(to_s_plane(error.fixed, reduced.period)) from None
 
 
-_LAST_ROOMS = (Room(1e-4, 1e-3), Room(1e-5, 5e-4))
+_LAST_ROOMS = (Backoff(1e-4, 1e-3), Backoff(1e-5, 5e-4))
 
 
 def least_gain(A: ArrayLike, B: ArrayLike, region: Region, period: float | None = None) -> Matrix:
     """The smallest K found, for u = -K x, that puts every pole in the region, which is in s."""
-    A, B = checked_pair(A, B)
+    A, B = as_pair(A, B)
     require_controllable(A, B, period, region)
     plant = {"A": A.tolist(), "B": B.tolist(), "period": period}
     table = {"plant": plant, "controller": {"structure": "state-feedback", "objective": "min-gain"}}
-    return next(_refined(Stage.of(replace(Problem.from_table(table), region=region))))
+    return next(_refined(ReducedPlant.of(replace(Problem.from_table(table), region=region))))
 
 
 def least_gain_at(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
     """The smallest K found, for u = -K x, such that A - B K has these eigenvalues."""
-    return Assignment.of(*checked_pair(A, B), poles).smallest()
+    return PoleAssignment.of(*as_pair(A, B), poles).smallest()
 
 
 def design_least_gain(problem: Problem) -> Iterator[Controller]:
-    stage, options = Stage.of(problem), problem.options
+    reduced, options = ReducedPlant.of(problem), problem.options
     if options.poles is not None:
-        found = controllers(stage, map(Offer, _at_poles(stage)), REMEDY)
+        found = controllers_from_gains(reduced, map(CandidateGain, _at_poles(reduced)), REMEDY)
     else:
-        stage.require_controllable()
-        found = _in_region(stage)
+        reduced.require_controllable()
+        found = _in_region(reduced)
     for controller in found:
         law = controller.law
         assert isinstance(law, StateFeedback)
-        norm = float(np.linalg.norm(stage.whole(law)))
+        norm = float(np.linalg.norm(reduced.whole(law)))
         yield replace(controller, facts={**controller.facts, "gain_norm": norm})
 
 
-def _at_poles(stage: Stage) -> Iterator[Matrix]:
+def _at_poles(reduced: ReducedPlant) -> Iterator[Matrix]:
     """The least gain, then the one with the least sensitive poles."""
-    task = assignment_of(stage)
-    if stage.problem.options.method == "lmi":
+    task = assignment_of(reduced)
+    if reduced.problem.options.method == "lmi":
         from fixloop.design.lmi.matrix_fraction import gain_at_poles
 
-        if (K := gain_at_poles(task, stage.problem.budget)) is None:
+        if (K := gain_at_poles(task, reduced.problem.budget)) is None:
             raise Refusal(_NO_ANSWER)
         yield K
     else:
@@ -113,34 +120,36 @@ def _at_poles(stage: Stage) -> Iterator[Matrix]:
         yield task.insensitive()
 
 
-def _in_region(stage: Stage) -> Iterator[Controller]:
-    options = stage.problem.options
+def _in_region(reduced: ReducedPlant) -> Iterator[Controller]:
+    options = reduced.problem.options
     if options.method == "lmi":
-        yield from controllers(stage, map(Offer, _convex(stage)), _REMEDY)
+        yield from controllers_from_gains(reduced, map(CandidateGain, _convex(reduced)), _REMEDY)
         return
-    if not (stage.delay and options.predictor):
+    if not (reduced.delay and options.predictor):
         try:
-            yield from (Controller(stage.law(whole)) for whole in _refined(stage))
+            yield from (Controller(reduced.law(whole)) for whole in _refined(reduced))
             return
         except Refusal:
-            if not stage.delay or options.predictor is False:
+            if not reduced.delay or options.predictor is False:
                 raise
-    yield from controllers(stage, map(Offer, _refined(_undelayed(stage))), _REMEDY)
+    yield from controllers_from_gains(
+        reduced, map(CandidateGain, _refined(_undelayed(reduced))), _REMEDY
+    )
 
 
-def _convex(stage: Stage) -> Iterator[Matrix]:
+def _convex(reduced: ReducedPlant) -> Iterator[Matrix]:
     """Problem 4.6 for the region, then for smaller ones, which leave room for δ."""
     from fixloop.design.lmi.matrix_fraction import gain_in_region
 
-    problem = stage.problem
-    if not fault(stage, np.zeros(stage.loop.B.T.shape)):
-        yield np.zeros(stage.B.T.shape)
+    problem = reduced.problem
+    if not describe_region_miss(reduced, np.zeros(reduced.loop.B.T.shape)):
+        yield np.zeros(reduced.B.T.shape)
         return
     problem.budget.report("Solving the matrix-fraction LMIs")
     rate = typical_rate(problem.plant, problem.region)
-    for margin in (0.0, *MARGINS[1::2]):
+    for margin in (0.0, *BACKOFF_SHARES[1::2]):
         region = shrink_region(problem.region, margin, rate)
-        K = gain_in_region(stage.A, stage.B, stage.period, region, rate, problem.budget)
+        K = gain_in_region(reduced.A, reduced.B, reduced.period, region, rate, problem.budget)
         if K is None and not margin:
             raise Refusal(_NO_ANSWER)
         if K is None:
@@ -148,65 +157,67 @@ def _convex(stage: Stage) -> Iterator[Matrix]:
         yield K
 
 
-def _refined(stage: Stage) -> Iterator[Matrix]:
+def _refined(reduced: ReducedPlant) -> Iterator[Matrix]:
     """Descends on the true norm, and keeps the real loop's poles in the region over the box."""
-    problem, zero = stage.problem, np.zeros(stage.loop.B.T.shape)
-    if not fault(stage, zero):
+    problem, zero = reduced.problem, np.zeros(reduced.loop.B.T.shape)
+    if not describe_region_miss(reduced, zero):
         yield zero
         return
     structure = StaticGains(problem)
     task = least_norm_task(problem, structure)
-    static = (stage.static(K) for K in _starts(stage))
-    starts = [whole[:, ~stage.pending] for whole in static if whole is not None]
-    points = tune(problem, structure, task, starts + guesses(problem, structure, task))
+    static = (reduced.static(K) for K in _starts(reduced))
+    starts = [whole[:, ~reduced.pending] for whole in static if whole is not None]
+    points = tune(problem, structure, task, starts + initial_guesses(problem, structure, task))
     if problem.sampling is None and not problem.options.delta:
         points = (_tightened(problem, task, point) for point in points)
     for point in points:
         whole = zero.copy()
-        whole[:, ~stage.pending] = point.K
+        whole[:, ~reduced.pending] = point.K
         yield whole
 
 
-def least_norm_task(problem: Problem, structure: Structure) -> Task:
-    task = pose(problem, structure)
-    norm = Norm("gain", replace(task.box, plants=task.box.plants[:1], delta=0.0), _norm_rows)
+def least_norm_task(problem: Problem, structure: Structure) -> TuningProblem:
+    task = tuning_problem(problem, structure)
+    norm = NormRequirement(
+        "gain", replace(task.box, plants=task.box.plants[:1], delta=0.0), _norm_rows
+    )
     return replace(task, norms=(norm,))
 
 
-def _tightened(problem: Problem, task: Task, point: Point) -> Point:
+def _tightened(problem: Problem, task: TuningProblem, point: Iterate) -> Iterate:
     """Gives up the room that the search leaves for rounding, where nothing will be rounded."""
-    search = Search(task, problem.budget)
-    for room in _LAST_ROOMS:
-        attempt = search.improve(search.enter(point.K, room, point), search.steps // 2)
+    search = GainSearch(task, problem.budget)
+    for backoff in _LAST_ROOMS:
+        attempt = search.improve(search.enter(point.K, backoff, point), search.steps // 2)
         if attempt.met and attempt.point.cost < point.cost:
             point = attempt.point
     return point
 
 
-def _norm_rows(loops: Loops) -> Rows:
+def _norm_rows(loops: ClosedLoops) -> Linearization:
     gains = loops.K.reshape(len(loops.K), -1)
     squares, members = (gains**2).sum(axis=1) + 1e-300, np.arange(len(gains))
-    return Rows(np.log(squares) / 2, gains / squares[:, None], members, 0 * members)
+    return Linearization(np.log(squares) / 2, gains / squares[:, None], members, 0 * members)
 
 
-def _starts(stage: Stage) -> Iterator[Matrix]:
+def _starts(reduced: ReducedPlant) -> Iterator[Matrix]:
     """Gains that move only the poles that must move, and the LMIs' answer."""
-    region, pair = stage.problem.region, (stage.A, stage.B, stage.period)
-    rate = typical_rate(stage.problem.plant, region)
+    region, pair = reduced.problem.region, (reduced.A, reduced.B, reduced.period)
+    rate = typical_rate(reduced.problem.plant, region)
     for depth in (0.1, 0.5):
-        task = Assignment.into(*pair, shrink_region(region, depth, rate), rate)
-        yield task.unscaled(task.gentle())
-    if len(stage.A) <= _LARGEST_LMI:
+        task = PoleAssignment.into(*pair, shrink_region(region, depth, rate), rate)
+        yield task.unscaled(task.small_gain())
+    if len(reduced.A) <= _LARGEST_LMI:
         from fixloop.design.lmi.matrix_fraction import gain_in_region
 
         with contextlib.suppress(Refusal):  # it may have no companion form
-            K = gain_in_region(*pair, region, rate, stage.problem.budget, thorough=False)
+            K = gain_in_region(*pair, region, rate, reduced.problem.budget, thorough=False)
             if K is not None:
                 yield K
 
 
-def _undelayed(stage: Stage) -> Stage:
+def _undelayed(reduced: ReducedPlant) -> ReducedPlant:
     """The stage's own pair as a plant, for a predictor to make true."""
-    problem = stage.problem.with_options(integral=False).without_signals()
-    plant = Plant.from_matrices(stage.A, stage.B, period=stage.period)
-    return Stage.of(replace(problem, plant=plant, sampling=None, family=None))
+    problem = reduced.problem.with_options(integral=False).without_signals()
+    plant = Plant.from_matrices(reduced.A, reduced.B, period=reduced.period)
+    return ReducedPlant.of(replace(problem, plant=plant, sampling=None, family=None))

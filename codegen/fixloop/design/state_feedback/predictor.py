@@ -17,17 +17,17 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop import Refusal
-from fixloop.design.checks import misplaced
+from fixloop.design.checks import describe_misplaced_poles
 from fixloop.design.controller import Controller
 from fixloop.design.structured.structures import StaticGains, structure_of
 from fixloop.lti import ComplexArray, Json, Matrix
 from fixloop.lti.controllability import require_controllable
 from fixloop.lti.laws import StateFeedback, feedback
-from fixloop.lti.numerics import balanced, corner_signs
+from fixloop.lti.numerics import balance, corner_signs
 from fixloop.lti.placement import place_movable
 from fixloop.lti.plant import Plant
-from fixloop.lti.systems import from_s, poles_of
-from fixloop.region import Zone, useful_span
+from fixloop.lti.systems import from_s_plane, poles_of
+from fixloop.region import Zone, useful_decays
 from fixloop.spec.problem import Problem
 
 _WELL_APART = 4.0  # times the fastest decay that was designed
@@ -36,7 +36,7 @@ _MOST_LOOPS = 512
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class ReducedPlant:
     """A `whole` gain acts on the states of `loop`: x, the pending outputs, then the integrals."""
 
     problem: Problem
@@ -45,13 +45,13 @@ class Stage:
     pending: NDArray[np.bool_]  # which of the loop's states are outputs on their way
 
     @staticmethod
-    def of(problem: Problem) -> "Stage":
+    def of(problem: Problem) -> "ReducedPlant":
         structure_of(problem)  # for its checks
         gains, delayed = StaticGains(problem), problem.loop_plant(measures_state=True)
         loop = gains.augment(delayed)
         index = np.arange(loop.order)
         pending = (problem.plant.order <= index) & (index < delayed.order)
-        return Stage(problem, loop, gains.tracked, pending)
+        return ReducedPlant(problem, loop, gains.tracked, pending)
 
     @property
     def period(self) -> float | None:
@@ -96,7 +96,7 @@ class Stage:
         On the predictor's slow motions, each pending output is a fixed function of the state.
         """
         whole = K @ self.prediction
-        closed, scale = balanced(self.loop.A - self.loop.B @ whole)
+        closed, scale = balance(self.loop.A - self.loop.B @ whole)
         motions = np.linalg.svd(np.linalg.matrix_power(closed, self.delay))[0][:, : len(self.A)]
         if np.linalg.cond(motions[~self.pending]) > 1e10:
             return None
@@ -117,14 +117,14 @@ class Stage:
         spare = replace(fast, count=fast.count - count)
         if poles[0].real * period > -3 and self.problem.region.holds(poles, spare):
             return whole
-        closed, scale = balanced(self.loop.A - self.loop.B @ whole)
+        closed, scale = balance(self.loop.A - self.loop.B @ whole)
         edge = np.sort(abs(np.linalg.eigvals(closed)))[count - 1] * (1 + 1e-6) + 1e-6
         form, basis, count = linalg.schur(closed.T, sort=lambda re, im: np.hypot(re, im) <= edge)
         left = basis[:, :count].T / scale
-        slowest, fastest = useful_span(self.problem.region, period)
+        slowest, fastest = useful_decays(self.problem.region, period)
         shares = np.linspace(0.7, 0.4, -(-count // self.loop.inputs)).repeat(self.loop.inputs)
         decays = slowest + shares[:count] * (fastest - slowest)
-        wanted = from_s(-decays.astype(np.complex128), period)
+        wanted = from_s_plane(-decays.astype(np.complex128), period)
         change = place_movable(form[:count, :count].T, left @ self.loop.B, wanted)
         return np.asarray(whole + change @ left)
 
@@ -149,7 +149,7 @@ class Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class Following:
+class ModelFollowing:
     """The term K₂ z for a model z' = F z whose state is about `tracked` x."""
 
     K2: Matrix
@@ -158,98 +158,106 @@ class Following:
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
-    """A gain for `Stage.A` and `Stage.B`."""
+class CandidateGain:
+    """A gain for `ReducedPlant.A` and `ReducedPlant.B`."""
 
     K: Matrix
     facts: Mapping[str, Json] = field(default_factory=dict)
     optimal: bool = False  # for a cost, which only the predictor keeps
     zones: Callable[[ComplexArray], tuple[Zone, ...]] = lambda _: ()  # from the loop's poles
-    follows: Following | None = None
+    follows: ModelFollowing | None = None
 
 
-def controllers(stage: Stage, offers: Iterable[Offer], remedy: str) -> Iterator[Controller]:
+def controllers_from_gains(
+    reduced: ReducedPlant, candidates: Iterable[CandidateGain], remedy: str
+) -> Iterator[Controller]:
     """Each offer in each of its forms that keeps to the region at some corners of the box."""
     complaint, offered = None, False
-    for offer in offers:
-        for whole in _forms(stage, offer):
-            zones = offer.zones(stage.poles(whole))
-            if miss := fault(stage, whole, zones):
-                complaint = f"{miss}. {remedy}{_predictor_hint(stage)}."
+    for candidate in candidates:
+        for whole in _forms(reduced, candidate):
+            zones = candidate.zones(reduced.poles(whole))
+            if miss := describe_region_miss(reduced, whole, zones):
+                complaint = f"{miss}. {remedy}{_predictor_hint(reduced)}."
                 continue
-            yield replace(_controller(stage, offer, whole), zones=zones)
+            yield replace(_controller(reduced, candidate, whole), zones=zones)
             offered = True
     if not offered:
         raise Refusal(complaint or "No static gain has these poles. Remove controller.predictor.")
 
 
-def _predictor_hint(stage: Stage) -> str:
-    forced = stage.delay and stage.problem.options.predictor is False
+def _predictor_hint(reduced: ReducedPlant) -> str:
+    forced = reduced.delay and reduced.problem.options.predictor is False
     return "; or remove controller.predictor" if forced else ""
 
 
-def _forms(stage: Stage, offer: Offer) -> Iterator[Matrix]:
-    if not stage.delay:
-        yield offer.K
+def _forms(reduced: ReducedPlant, candidate: CandidateGain) -> Iterator[Matrix]:
+    if not reduced.delay:
+        yield candidate.K
         return
-    asked = stage.problem.options.predictor
-    static = None if asked else stage.static(offer.K)
-    exact = offer.optimal and stage.holds_origin
-    first = static is not None and not exact and _suffices(stage, static)
+    asked = reduced.problem.options.predictor
+    static = None if asked else reduced.static(candidate.K)
+    exact = candidate.optimal and reduced.holds_origin
+    first = static is not None and not exact and _suffices(reduced, static)
     if static is not None and first:
         yield static
     if asked is not False:
-        yield stage.predictor(offer.K)
+        yield reduced.predictor(candidate.K)
     if static is not None and not first:
         yield static
 
 
-def _suffices(stage: Stage, static: Matrix) -> bool:
+def _suffices(reduced: ReducedPlant, static: Matrix) -> bool:
     """Whether the delay's poles are too fast to matter, or a predictor would slow them."""
-    decays, count = -stage.poles(static).real, stage.pending.sum()
-    return not stage.holds_origin or bool(decays[count - 1] > _WELL_APART * decays[count] > 0)
+    decays, count = -reduced.poles(static).real, reduced.pending.sum()
+    return not reduced.holds_origin or bool(decays[count - 1] > _WELL_APART * decays[count] > 0)
 
 
-def _controller(stage: Stage, offer: Offer, whole: Matrix) -> Controller:
-    law = stage.law(whole)
-    if offer.follows:
-        Kr = _reference_gain(stage, offer.K, offer.follows, whole)
-        law = replace(law, tracked=offer.follows.tracked, Kr=Kr)
-    facts = dict(offer.facts)
-    if stage.delay:
-        facts |= {"predictor": law.Kd is not None, "K_undelayed": offer.K.tolist()}
+def _controller(reduced: ReducedPlant, candidate: CandidateGain, whole: Matrix) -> Controller:
+    law = reduced.law(whole)
+    if candidate.follows:
+        Kr = _reference_gain(reduced, candidate.K, candidate.follows, whole)
+        law = replace(law, tracked=candidate.follows.tracked, Kr=Kr)
+    facts = dict(candidate.facts)
+    if reduced.delay:
+        facts |= {"predictor": law.Kd is not None, "K_undelayed": candidate.K.tolist()}
     return Controller(law, facts=facts)
 
 
-def _reference_gain(stage: Stage, K: Matrix, model: Following, whole: Matrix) -> Matrix:
+def _reference_gain(
+    reduced: ReducedPlant, K: Matrix, model: ModelFollowing, whole: Matrix
+) -> Matrix:
     """Kr for which this form of the gain settles on the same motion as the predictor."""
-    ahead = model.K2 @ np.linalg.matrix_power(model.F, stage.delay)
-    change = whole - K @ stage.prediction
+    ahead = model.K2 @ np.linalg.matrix_power(model.F, reduced.delay)
+    change = whole - K @ reduced.prediction
     if not change.any():
         return np.asarray(ahead)
-    closed = stage.loop.A - stage.loop.B @ K @ stage.prediction
-    motion = linalg.solve_sylvester(closed, -model.F, -stage.loop.B @ ahead)
+    closed = reduced.loop.A - reduced.loop.B @ K @ reduced.prediction
+    motion = linalg.solve_sylvester(closed, -model.F, -reduced.loop.B @ ahead)
     return np.asarray(ahead + change @ motion)
 
 
-def fault(stage: Stage, whole: Matrix, zones: Sequence[Zone] = ()) -> str | None:
+def describe_region_miss(
+    reduced: ReducedPlant, whole: Matrix, zones: Sequence[Zone] = ()
+) -> str | None:
     """What is wrong with the poles under this whole gain, if anything is seen to be."""
-    problem = stage.problem
+    problem = reduced.problem
     plants, allowed = problem.loop_plants(measures_state=True), problem.fast_poles()
-    gains = itertools.islice(_corners(stage, whole), max(_MOST_LOOPS // len(plants), 1))
+    gains = itertools.islice(_corners(reduced, whole), max(_MOST_LOOPS // len(plants), 1))
     for corner, gain in enumerate(gains):
-        law = feedback(stage.law(gain), stage.period)
+        law = feedback(reduced.law(gain), reduced.period)
         for vertex, plant in enumerate(plants):
-            if miss := misplaced(plant.close(law).s_poles(), problem.region, allowed, zones):
+            if miss := describe_misplaced_poles(
+                plant.close(law).s_poles(), problem.region, allowed, zones
+            ):
                 causes = ["with gains off by δ"] if corner else []
                 causes += ["at an extreme of the uncertain plant"] if vertex else []
                 return " ".join(["The loop would have", miss, *causes])
     return None
 
 
-def _corners(stage: Stage, whole: Matrix) -> Iterator[Matrix]:
+def _corners(reduced: ReducedPlant, whole: Matrix) -> Iterator[Matrix]:
     """The gain itself, then corners of its box."""
-    options, count = stage.problem.options, np.count_nonzero(whole)
+    options, count = reduced.problem.options, np.count_nonzero(whole)
     yield whole
     if not options.delta:
         return

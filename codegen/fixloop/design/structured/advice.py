@@ -9,7 +9,7 @@ import numpy as np
 
 from fixloop import InputError
 from fixloop.design.structured import STRUCTURED
-from fixloop.design.structured.tuning import roomy_gains
+from fixloop.design.structured.tuning import feasible_gains
 from fixloop.lti import Matrix
 from fixloop.region import Disc, LeftOf, Piece, Region, Sector
 from fixloop.spec.problem import Problem
@@ -19,7 +19,7 @@ _LONGEST_DEAD_TIME = 30  # samples, beyond which a higher rate mostly adds state
 
 
 @dataclass(frozen=True)
-class _Knob:
+class _Relaxation:
     """One requirement, which gets easier from the spec's value to `easiest`."""
 
     phrase: str
@@ -40,24 +40,28 @@ def what_can_be_met(problem: Problem) -> list[str]:
     problem.budget.report("Looking for what can be met")
     if options.method and _gains(problem, None) is not None:
         return ['without method = "lmi"']
-    knobs = list(_knobs(problem))
-    limits = [(knob, _limit(knob, _SECONDS / len(knobs))) for knob in knobs]
-    changes = [knob.phrase.format(limit) for knob, limit in limits if limit is not None]
+    relaxations = list(_relaxations(problem))
+    limits = [
+        (relaxation, _limit(relaxation, _SECONDS / len(relaxations))) for relaxation in relaxations
+    ]
+    changes = [relaxation.phrase.format(limit) for relaxation, limit in limits if limit is not None]
     if changes and options.method:
         changes[-1] += ', in each case without method = "lmi"'
     return changes
 
 
-def _limit(knob: _Knob, seconds: float) -> float | None:
+def _limit(relaxation: _Relaxation, seconds: float) -> float | None:
     """The figure of two digits, nearest to the spec's, at which gains were found: by bisection."""
-    steps = np.geomspace(knob.asked, knob.easiest, 2000)
+    steps = np.geomspace(relaxation.asked, relaxation.easiest, 2000)
     rounded = dict.fromkeys(float(f"{step:.2g}") for step in steps)
-    figures = [x for x in rounded if (x - knob.asked) * (knob.easiest - knob.asked) > 0]
-    budget = knob.turn(knob.asked).budget.within(seconds)
+    figures = [
+        x for x in rounded if (x - relaxation.asked) * (relaxation.easiest - relaxation.asked) > 0
+    ]
+    budget = relaxation.turn(relaxation.asked).budget.within(seconds)
     failed, met, gains = -1, len(figures), None
     while met - failed > 1 and not budget.expired:
         middle = met - 1 if gains is None else (met + failed) // 2
-        found = _gains(replace(knob.turn(figures[middle]), budget=budget), gains)
+        found = _gains(replace(relaxation.turn(figures[middle]), budget=budget), gains)
         if found is None:
             failed = middle
         else:
@@ -67,11 +71,11 @@ def _limit(knob: _Knob, seconds: float) -> float | None:
 
 def _gains(problem: Problem, hint: Matrix | None) -> Matrix | None:
     with suppress(InputError):
-        return roomy_gains(problem, hint)
+        return feasible_gains(problem, hint)
     return None
 
 
-def _knobs(problem: Problem) -> Iterator[_Knob]:
+def _relaxations(problem: Problem) -> Iterator[_Relaxation]:
     delta, region, sampling = problem.options.delta, problem.region, problem.sampling
     if sampling and not problem.plant.period:
         rate, lag = 1 / sampling.period, problem.plant.dead_time
@@ -81,25 +85,33 @@ def _knobs(problem: Problem) -> Iterator[_Knob]:
             return replace(problem, sampling=replace(sampling, period=1 / hertz))
 
         if most > rate:
-            yield _Knob("from {:g} Hz", rate, most, at_rate)
+            yield _Relaxation("from {:g} Hz", rate, most, at_rate)
     if delta:
-        yield _Knob("with δ ≤ {:g}", delta, delta / 100, lambda x: problem.with_options(delta=x))
+        yield _Relaxation(
+            "with δ ≤ {:g}", delta, delta / 100, lambda x: problem.with_options(delta=x)
+        )
     for piece in region.pieces:
-        yield from _region_knob(problem, piece)
+        yield from _region_relaxation(problem, piece)
 
 
-def _region_knob(problem: Problem, piece: Piece) -> Iterator[_Knob]:
-    def knob(key: str, asked: float, factor: float, eased: Callable[[float], Piece]) -> _Knob:
+def _region_relaxation(problem: Problem, piece: Piece) -> Iterator[_Relaxation]:
+    def relaxation(
+        key: str, asked: float, factor: float, eased: Callable[[float], Piece]
+    ) -> _Relaxation:
         def turn(value: float) -> Problem:
             pieces = (eased(value) if x is piece else x for x in problem.region.pieces)
             return replace(problem, region=Region(tuple(pieces)))
 
-        return _Knob(f"with {key} {'≥' if factor > 1 else '≤'} {{:g}}", asked, factor * asked, turn)
+        return _Relaxation(
+            f"with {key} {'≥' if factor > 1 else '≤'} {{:g}}", asked, factor * asked, turn
+        )
 
     match piece:
         case LeftOf(edge) if edge:
-            yield knob("decay", -edge, 0.01, lambda decay: LeftOf(-decay))
+            yield relaxation("decay", -edge, 0.01, lambda decay: LeftOf(-decay))
         case Disc(radius, 0.0):
-            yield knob("max_frequency", radius, 10.0, Disc)
+            yield relaxation("max_frequency", radius, 10.0, Disc)
         case Sector(angle):
-            yield knob("damping", math.cos(angle), 0.05, lambda damping: Sector(math.acos(damping)))
+            yield relaxation(
+                "damping", math.cos(angle), 0.05, lambda damping: Sector(math.acos(damping))
+            )

@@ -16,35 +16,35 @@ from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.controllability import Scaling, typical_rate
 from fixloop.lti.numerics import solve_lyapunov
 from fixloop.lti.plant import Plant, Sampling
-from fixloop.lti.riccati import doubled_lq_gain, lq_gain, with_decay
-from fixloop.optimize.descent import Task
+from fixloop.lti.riccati import lq_gain, lq_gain_by_doubling, shift_for_decay
+from fixloop.optimize.descent import TuningProblem
 from fixloop.spec.problem import Problem
 
 
-def guesses(problem: Problem, structure: Structure, task: Task) -> list[Matrix]:
+def initial_guesses(problem: Problem, structure: Structure, task: TuningProblem) -> list[Matrix]:
     if isinstance(structure, PidGains):
-        found = list(_shaped(problem, task))
+        found = list(_loop_shaping_guesses(problem, task))
     else:
-        plant = prompt_plant(problem, structure)
+        plant = undelayed_plant(problem, structure)
         found = [np.zeros(task.low.shape), *_regulators(problem, task, plant)]
     return [np.clip(K, task.low, task.high) for K in found if np.isfinite(K).all()]
 
 
-def prompt_plant(problem: Problem, structure: Structure) -> Plant:
+def undelayed_plant(problem: Problem, structure: Structure) -> Plant:
     """The nominal plant as the gains meet it, but for the delay."""
     sampling = Sampling(problem.period, delay=0) if problem.period else None
     prompt = replace(problem, plant=replace(problem.plant, dead_time=0.0), sampling=sampling)
     return structure.augment(prompt.loop_plant(structure.measures_state))
 
 
-def _crossovers(problem: Problem, task: Task, count: int) -> Vector:
+def _crossovers(problem: Problem, task: TuningProblem, count: int) -> Vector:
     region = task.poles.region
     fastest = region.max_frequency or math.inf
     fastest = min(fastest, 1 / problem.period if problem.period else 1e3 * region.decay)
     return np.geomspace(region.decay, max(fastest, 2 * region.decay), count)
 
 
-def _shaped(problem: Problem, task: Task) -> Iterator[Matrix]:
+def _loop_shaping_guesses(problem: Problem, task: TuningProblem) -> Iterator[Matrix]:
     """The loop's gain is 1 at some frequency, with the zeros placed about it."""
     frequencies = _crossovers(problem, task, 12) * 0.999
     response = problem.loop_plant(measures_state=False).system().frequency_response(frequencies)
@@ -61,7 +61,7 @@ def _shaped(problem: Problem, task: Task) -> Iterator[Matrix]:
             yield matrix([kp, kp * lag * w])
 
 
-def _regulators(problem: Problem, task: Task, plant: Plant) -> Iterator[Matrix]:
+def _regulators(problem: Problem, task: TuningProblem, plant: Plant) -> Iterator[Matrix]:
     """LQ gains for several weights, strengths and least decays, fitted to the allowed entries."""
     region = task.poles.region
     scaling = Scaling.of(plant, typical_rate(problem.plant, region))
@@ -76,24 +76,24 @@ def _regulators(problem: Problem, task: Task, plant: Plant) -> Iterator[Matrix]:
     for (Q, R), w in itertools.product(weights, _crossovers(problem, task, 7)):
         point = w * (0.5 + 1j) if plant.period is None else np.exp(w * (0.5 + 1j) * plant.period)
         reach = np.linalg.solve(point * np.eye(plant.order) - A, B / np.sqrt(np.diag(R)))
-        strength = abs(np.trace(reach.conj().T @ Q @ reach)) or 1.0
+        loop_gain = abs(np.trace(reach.conj().T @ Q @ reach)) or 1.0
         for shift in (0.0, 0.7, 1.2):
             with contextlib.suppress(ValueError, np.linalg.LinAlgError), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # a poor guess is only ranked last
-                K = _regulator(A, B, Q / strength, R, shift * region.decay, plant.period)
-                yield fitted(plant, scaling.gain(K), task.box.used)
+                K = _regulator(A, B, Q / loop_gain, R, shift * region.decay, plant.period)
+                yield fit_output_gain(plant, scaling.gain(K), task.box.used)
 
 
 def _regulator(
     A: Matrix, B: Matrix, Q: Matrix, R: Matrix, decay: float, period: float | None
 ) -> Matrix:
-    A, B = with_decay(A, B, decay, period, most_a_sample=5.0)
+    A, B = shift_for_decay(A, B, decay, period, most_a_sample=5.0)
     if period and len(A) > LARGE_ORDER:
-        return doubled_lq_gain(A, B, Q / R.max(), R / R.max(), period)
+        return lq_gain_by_doubling(A, B, Q / R.max(), R / R.max(), period)
     return lq_gain(A, B, Q / R.max(), R / R.max(), period)
 
 
-def fitted(plant: Plant, full: Matrix, used: NDArray[np.bool_]) -> Matrix:
+def fit_output_gain(plant: Plant, full: Matrix, used: NDArray[np.bool_]) -> Matrix:
     """The allowed gains on y that act most like `full` on the states, as noise drives its loop."""
     if used.all() and np.array_equal(plant.C, np.eye(plant.order)):
         return full

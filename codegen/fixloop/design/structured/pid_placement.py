@@ -7,16 +7,16 @@ import numpy as np
 from scipy import linalg
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import requested, require_region
+from fixloop.design.checks import requested_poles, require_region
 from fixloop.design.controller import Controller
 from fixloop.design.state_feedback.placement import least_norm_task
-from fixloop.design.structured.initial_guesses import guesses
+from fixloop.design.structured.initial_guesses import initial_guesses
 from fixloop.design.structured.structures import PidGains, structure_of
 from fixloop.design.structured.tuning import tune
 from fixloop.lti import ComplexArray, Matrix, Vector, matrix
 from fixloop.lti.plant import Plant
-from fixloop.lti.poles import listed
-from fixloop.lti.systems import in_s
+from fixloop.lti.poles import format_poles
+from fixloop.lti.systems import to_s_plane
 from fixloop.spec.problem import Problem
 
 _FILTER_SPEED = 10.0  # of the derivative's filter by default, in times the fastest pole
@@ -28,7 +28,7 @@ def design(problem: Problem) -> Iterator[Controller]:
     assert isinstance(structure, PidGains)
     if problem.options.objective == "min-gain" and problem.options.poles is None:
         task = least_norm_task(problem, structure)
-        for point in tune(problem, structure, task, guesses(problem, structure, task)):
+        for point in tune(problem, structure, task, initial_guesses(problem, structure, task)):
             norm = float(np.linalg.norm(point.K))
             yield Controller(structure.law(point.K), facts={"gain_norm": norm})
         return
@@ -43,12 +43,12 @@ def _placing(problem: Problem, structure: PidGains) -> Matrix:
     if len(pairs) != count:
         cause = f"it lists {len(pairs)}, and the {count} gains place {count} poles"
         raise InputError("controller.poles", cause, "Give [re, im] pairs, conjugates included")
-    poles, period = requested(problem, pairs, "controller.poles"), problem.period
+    poles, period = requested_poles(problem, pairs, "controller.poles"), problem.period
     plant = structure.augment(problem.loop_plant(measures_state=False))
     K = np.zeros(plant.D.T.shape)
     if structure.derivative:
         low, high = (bound[1, 2] for bound in structure.bounds())
-        K[1, 2] = np.clip(_FILTER_SPEED * abs(in_s(poles, period)).max(), low, high)
+        K[1, 2] = np.clip(_FILTER_SPEED * abs(to_s_plane(poles, period)).max(), low, high)
     for _ in range(_ROUNDS):  # the later rounds take differences of the gains' own size
         steps, miss = np.where(K[0] == 0, math.e, K[0]), _remainder(plant, K, poles)
         moved = (K + np.outer(np.eye(len(K))[0], step) for step in np.diag(steps))
@@ -56,7 +56,8 @@ def _placing(problem: Problem, structure: PidGains) -> Matrix:
         sizes = np.linalg.norm(slopes, axis=0) + 1e-300
         if np.linalg.cond(slopes / sizes) > 1e12:
             raise Refusal(
-                f"No gains give the {listed(in_s(poles, period))}: the plant has a zero there or "
+                f"No gains give the {format_poles(to_s_plane(poles, period))}: the plant has a "
+                "zero there or "
                 "at s = 0, or too few poles. Choose other poles, or another structure."
             )
         K[0] -= steps * np.linalg.solve(slopes, miss)

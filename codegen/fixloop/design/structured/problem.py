@@ -10,39 +10,47 @@ from fixloop.design.structured.structures import Structure
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.controllability import typical_rate
 from fixloop.lti.plant import Plant
-from fixloop.optimize.descent import Norm, Task
-from fixloop.optimize.gradients import h2_rows, hinf_rows
-from fixloop.optimize.worst_case import Box
+from fixloop.optimize.descent import NormRequirement, TuningProblem
+from fixloop.optimize.gradients import h2_gradients, hinf_gradients
+from fixloop.optimize.worst_case import GainBox
 from fixloop.region import Disc, Region
-from fixloop.requirements import PoleGoal
+from fixloop.requirements import PoleRequirement
 from fixloop.spec.problem import Problem
 
 COUNTS_TO_SATURATE = 64  # no sensible gain takes fewer
 
 
-def pose(problem: Problem, structure: Structure) -> Task:
+def tuning_problem(problem: Problem, structure: Structure) -> TuningProblem:
     """The task for the spec's own δ, with no room to spare."""
     options = problem.options
     low, high = structure.bounds()
     plants = tuple(map(structure.augment, problem.loop_plants(structure.measures_state)))
-    box = Box(plants, high != 0, options.delta or 0.0, options.delta_set == "common")
-    sensible = _sensible(problem, structure, low.shape)
-    return Task(box, pole_goal(problem), 0.0, norms_of(problem, box), low, high, sensible)
+    box = GainBox(plants, high != 0, options.delta or 0.0, options.delta_set == "common")
+    gain_scale = _gain_scales(problem, structure, low.shape)
+    return TuningProblem(
+        box, pole_requirement(problem), 0.0, norms_of(problem, box), low, high, gain_scale
+    )
 
 
-def norms_of(problem: Problem, box: Box) -> tuple[Norm, ...]:
+def norms_of(problem: Problem, box: GainBox) -> tuple[NormRequirement, ...]:
     """The norm to minimize, then those that are bounded."""
     options, actuators = problem.options, problem.plant.inputs
     h2 = options.objective == "h2"
     norms = []
     if not h2 or options.max_hinf:
-        norms.append(Norm("hinf", box, hinf_rows, options.max_hinf))
+        norms.append(NormRequirement("hinf", box, hinf_gradients, options.max_hinf))
     if h2 or options.max_h2:
         plants = tuple(h2_plant(problem, plant) for plant in box.plants)
-        norms.append(Norm("h2", replace(box, plants=plants), h2_rows, options.max_h2))
+        norms.append(
+            NormRequirement("h2", replace(box, plants=plants), h2_gradients, options.max_h2)
+        )
     if options.max_effort:
         plants = tuple(effort_plant(plant, actuators) for plant in box.plants)
-        norms.append(Norm("effort", replace(box, plants=plants), hinf_rows, options.max_effort))
+        norms.append(
+            NormRequirement(
+                "effort", replace(box, plants=plants), hinf_gradients, options.max_effort
+            )
+        )
     return tuple(sorted(norms, key=lambda norm: norm.limit is not None))
 
 
@@ -61,15 +69,15 @@ def effort_plant(plant: Plant, actuators: int) -> Plant:
     return replace(plant, Cz=Cz, Dzu=np.eye(actuators, plant.inputs), Dzw=Dzw)
 
 
-def pole_goal(problem: Problem) -> PoleGoal:
+def pole_requirement(problem: Problem) -> PoleRequirement:
     fast, period = problem.fast_poles(), problem.period
     if period and not fast.rate:
         # Any stable pole would pass for a fast one, and escape the decay that the search adds.
         poles = problem.loop_plant(measures_state=False).system().s_poles()
-        return PoleGoal(
+        return PoleRequirement(
             bounded_region(problem), int((poles.real < -1 / period).sum()), 0.3 / period
         )
-    return PoleGoal(bounded_region(problem), fast.count, fast.rate)
+    return PoleRequirement(bounded_region(problem), fast.count, fast.rate)
 
 
 def bounded_region(problem: Problem) -> Region:
@@ -85,7 +93,7 @@ def bounded_region(problem: Problem) -> Region:
     return region
 
 
-def counts_and_swings(problem: Problem, measures_state: bool) -> tuple[Vector, Vector] | None:
+def signal_scales(problem: Problem, measures_state: bool) -> tuple[Vector, Vector] | None:
     """A count of each sensor, and half of each actuator's span, if the spec has the right ones."""
     signals = problem.spec.signals
     measured = problem.plant.order if measures_state else len(problem.plant.C)
@@ -96,11 +104,11 @@ def counts_and_swings(problem: Problem, measures_state: bool) -> tuple[Vector, V
     return counts, np.array([(x.high - x.low) / 2 for x in signals.actuators])
 
 
-def _sensible(problem: Problem, structure: Structure, shape: tuple[int, ...]) -> Matrix:
-    sensible = np.full(shape, math.inf)
-    if (sizes := counts_and_swings(problem, structure.measures_state)) is None:
-        return sensible
+def _gain_scales(problem: Problem, structure: Structure, shape: tuple[int, ...]) -> Matrix:
+    gain_scale = np.full(shape, math.inf)
+    if (sizes := signal_scales(problem, structure.measures_state)) is None:
+        return gain_scale
     counts, swings = sizes
     with np.errstate(divide="ignore"):
-        sensible[: len(swings)] = swings[:, None] / (COUNTS_TO_SATURATE * structure.jumps(counts))
-    return sensible
+        gain_scale[: len(swings)] = swings[:, None] / (COUNTS_TO_SATURATE * structure.jumps(counts))
+    return gain_scale

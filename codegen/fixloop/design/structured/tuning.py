@@ -15,18 +15,18 @@ import numpy as np
 
 from fixloop import Refusal
 from fixloop.design.controller import Controller
-from fixloop.design.structured.initial_guesses import guesses
-from fixloop.design.structured.problem import effort_plant, h2_plant, pose
-from fixloop.design.structured.search import Attempt, Room, Search
+from fixloop.design.structured.initial_guesses import initial_guesses
+from fixloop.design.structured.problem import effort_plant, h2_plant, tuning_problem
+from fixloop.design.structured.search import Backoff, GainSearch, SearchResult
 from fixloop.design.structured.structures import PidGains, Structure, structure_of
 from fixloop.lti import Json, Matrix
 from fixloop.lti.controllability import Scaling, typical_rate
 from fixloop.lti.laws import Law
 from fixloop.lti.norms import h2_norm, hinf_norm
-from fixloop.lti.poles import spelled
+from fixloop.lti.poles import format_pole
 from fixloop.lti.systems import StateSpace, z_to_s
-from fixloop.optimize.descent import Norm, Point, Task
-from fixloop.requirements import Promise
+from fixloop.optimize.descent import Iterate, NormRequirement, TuningProblem
+from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
 _ROUNDING = 1e-9  # of a pole's size: a smaller imaginary part is not shown
@@ -38,16 +38,20 @@ _UNCERTAIN_MARGIN = 0.015  # with less, the proof must split the plant's ranges 
 _STARTS = 6
 
 
-def controller_of(problem: Problem, structure: Structure, task: Task, found: Point) -> Controller:
+def controller_of(
+    problem: Problem, structure: Structure, task: TuningProblem, found: Iterate
+) -> Controller:
     """The law, with the worst norms that were found in the spec's own box."""
     point = task.assess(found.K, found)
     worst = {norm.name: norm.worst_at(point) for norm in task.norms}
     facts: dict[str, Json] = {f"worst_{name}": value for name, value in worst.items()}
-    return with_promises(problem, task, structure.law(point.K), worst[task.norms[0].name], facts)
+    return with_requirements(
+        problem, task, structure.law(point.K), worst[task.norms[0].name], facts
+    )
 
 
-def with_promises(
-    problem: Problem, task: Task, law: Law, gamma: float, facts: dict[str, Json]
+def with_requirements(
+    problem: Problem, task: TuningProblem, law: Law, gamma: float, facts: dict[str, Json]
 ) -> Controller:
     """The controller, whose further norms are measured again once it has been rounded."""
     further = [norm for norm in task.norms if norm.name != "hinf" or norm.limit]
@@ -55,7 +59,9 @@ def with_promises(
     return Controller(law, gamma, facts, promises=promises)
 
 
-def _measure(problem: Problem, law: Law, norms: Sequence[Norm], whole: StateSpace) -> list[Promise]:
+def _measure(
+    problem: Problem, law: Law, norms: Sequence[NormRequirement], whole: StateSpace
+) -> list[Metric]:
     plant = problem.loop_plant(law.measures_state)
     feedback = whole.with_inputs(slice(law.references, law.references + len(plant.C)))
     measures = {
@@ -63,10 +69,10 @@ def _measure(problem: Problem, law: Law, norms: Sequence[Norm], whole: StateSpac
         "h2": lambda: h2_norm(h2_plant(problem, plant).close(feedback)),
         "effort": lambda: hinf_norm(effort_plant(plant, plant.inputs).close(feedback)),
     }
-    return [Promise(_NAMES[norm.name], measures[norm.name](), norm.limit) for norm in norms]
+    return [Metric(_NAMES[norm.name], measures[norm.name](), norm.limit) for norm in norms]
 
 
-def require_movable_modes(problem: Problem, task: Task) -> None:
+def require_movable_modes(problem: Problem, task: TuningProblem) -> None:
     """Refuses at once if a mode outside the region is beyond the reach of any gain."""
     plant, region = task.box.plants[0], problem.region
     scaled = Scaling.of(plant, typical_rate(problem.plant, region)).apply(plant)
@@ -85,7 +91,7 @@ def require_movable_modes(problem: Problem, task: Task) -> None:
             if sizes[-1] < 1e-13 * sizes[0]:
                 change = "Widen the region" if s.real < 0 else "Check the model"
                 raise Refusal(
-                    f"The mode at s = {spelled(s, _ROUNDING)} is {fault}, and lies outside the "
+                    f"The mode at s = {format_pole(s, _ROUNDING)} is {fault}, and lies outside the "
                     f"region ({region}), so no gain can move it there. "
                     f"{_integrator_hint(problem, s)}{change}, or add {remedy}."
                 )
@@ -103,7 +109,9 @@ def _integrator_hint(problem: Problem, s: complex) -> str:
     return "A plant's zero at s = 0 does this to an integrator. " if integrates and not s else ""
 
 
-def refusal(problem: Problem, structure: Structure, attempts: Sequence[Attempt]) -> Refusal:
+def infeasibility(
+    problem: Problem, structure: Structure, attempts: Sequence[SearchResult]
+) -> Refusal:
     """Says which requirement the nearest gains miss, and what to change."""
     nearest = min(attempts, key=lambda a: (not a.point.norms, a.point.violation))
     task, point = nearest.task, nearest.point
@@ -113,7 +121,7 @@ def refusal(problem: Problem, structure: Structure, attempts: Sequence[Attempt])
         miss = f"the least {_NAMES[name]} found in the region is {point.norms[name]:.4g}"
         miss, remedy = f"{miss}, against a bound of {limit:g}", f"Raise controller.max_{name}"
     else:
-        miss, remedy = pole_miss(problem, structure, task, point)
+        miss, remedy = describe_pole_miss(problem, structure, task, point)
     cut_short = " within the time limit" if problem.budget.expired else ""
     return Refusal(
         f"No gains were found{cut_short} that meet the requirements, which does not prove that "
@@ -121,7 +129,9 @@ def refusal(problem: Problem, structure: Structure, attempts: Sequence[Attempt])
     )
 
 
-def pole_miss(problem: Problem, structure: Structure, task: Task, point: Point) -> tuple[str, str]:
+def describe_pole_miss(
+    problem: Problem, structure: Structure, task: TuningProblem, point: Iterate
+) -> tuple[str, str]:
     """Where the worst pole lies, and what to change."""
     slow = task.poles.slow(task.box.close(point.K, point.corners["poles"][:1]))
     excess = [(task.poles.excess(p, slow, None), p) for p in task.poles.region.pieces]
@@ -132,7 +142,7 @@ def pole_miss(problem: Problem, structure: Structure, task: Task, point: Point) 
     demand = "the region asks for" if asked else "where the region is open, the search asks for"
     miss = (
         f"with the nearest gains{f', each off by up to {delta:.3g}' if delta else ''}, a pole lies "
-        f"at s = {spelled(pole, _ROUNDING)}, and {demand} {piece}"
+        f"at s = {format_pole(pole, _ROUNDING)}, and {demand} {piece}"
     )
     changes = ["Widen the region" if asked else "Set that edge in [region]"]
     if problem.sampling and not problem.plant.period:
@@ -151,32 +161,36 @@ def pole_miss(problem: Problem, structure: Structure, task: Task, point: Point) 
     return miss, ", or ".join(changes)
 
 
-def feasible(problem: Problem) -> bool:
+def is_feasible(problem: Problem) -> bool:
     """Whether gains are found that meet the requirements. It is quick, and False is no proof."""
     structure = structure_of(problem)
-    search = Search(pose(problem, structure), problem.budget)
+    search = GainSearch(tuning_problem(problem, structure), problem.budget)
     try:
         require_movable_modes(problem, search.task)
-        entries(problem, structure, search, guesses(problem, structure, search.task), enough=1)
+        feasible_starts(
+            problem, structure, search, initial_guesses(problem, structure, search.task), enough=1
+        )
     except Refusal:
         return False
     return True
 
 
-def roomy_gains(problem: Problem, hint: Matrix | None = None) -> Matrix | None:
+def feasible_gains(problem: Problem, hint: Matrix | None = None) -> Matrix | None:
     """Gains that meet the requirements with room for the proof, from a hint or a few guesses."""
     structure = structure_of(problem)
-    search = Search(pose(problem, structure), problem.budget)
-    room = rooms(problem, search.task)[1 if problem.plant.inputs > 1 else 0]
-    starts = search.starts(guesses(problem, structure, search.task), 3 if hint is None else 1)
+    search = GainSearch(tuning_problem(problem, structure), problem.budget)
+    backoff = backoffs(problem, search.task)[1 if problem.plant.inputs > 1 else 0]
+    starts = search.starts(
+        initial_guesses(problem, structure, search.task), 3 if hint is None else 1
+    )
     for K in starts if hint is None else [hint, *starts]:
-        attempt = search.enter(K, room)
-        if attempt.met and attempt.task.margin == room.margin:
+        attempt = search.enter(K, backoff)
+        if attempt.met and attempt.task.margin == backoff.margin:
             return attempt.point.K
     return None
 
 
-def rooms(problem: Problem, task: Task) -> list[Room]:
+def backoffs(problem: Problem, task: TuningProblem) -> list[Backoff]:
     """What to leave for the proof: first little, then more and more."""
     delta, few = task.box.delta, task.free.sum() <= 4
     # Rounding needs a small box even where none is asked for. It also keeps poles from coinciding.
@@ -184,60 +198,60 @@ def rooms(problem: Problem, task: Task) -> list[Room]:
     ladder = _ONE_INPUT if problem.plant.inputs == 1 else _SEVERAL
     extra = _UNCERTAIN_MARGIN if problem.family else 0.0
     return [
-        Room(max(min(factor * delta, (1 + delta) / 2), least * 4**rung), margin + extra)
+        Backoff(max(min(factor * delta, (1 + delta) / 2), least * 4**rung), margin + extra)
         for rung, (factor, margin) in enumerate(ladder)
     ]
 
 
-def entries(
-    problem: Problem, structure: Structure, search: Search, gains: Sequence[Matrix], enough: int
-) -> list[Attempt]:
+def feasible_starts(
+    problem: Problem, structure: Structure, search: GainSearch, gains: Sequence[Matrix], enough: int
+) -> list[SearchResult]:
     """The starts that could be brought to meet the requirements; a `Refusal` if none could.
 
     At least `enough` are tried. If all fail, the sturdiest guess is, and then the nearest
     attempt again with less room.
     """
-    room = rooms(problem, search.task)[0]
-    attempts: list[Attempt] = []
+    backoff = backoffs(problem, search.task)[0]
+    attempts: list[SearchResult] = []
     for K in search.starts(gains, _STARTS * (3 if search.thorough else 1)):
-        attempts.append(search.enter(K, room))
+        attempts.append(search.enter(K, backoff))
         met = any(attempt.met for attempt in attempts)
         if (met and len(attempts) >= enough) or problem.budget.expired:
             break
     if not any(attempt.met for attempt in attempts):
-        attempts += [search.enter(K, room) for K in search.sturdiest(gains, room)]
+        attempts += [search.enter(K, backoff) for K in search.most_robust_guess(gains, backoff)]
     asked = search.task.box.delta
-    for delta in (math.sqrt(asked * room.delta), asked):
+    for delta in (math.sqrt(asked * backoff.delta), asked):
         if not any(attempt.met for attempt in attempts):
             nearest = min(attempts, key=lambda attempt: attempt.point.violation).point
-            attempts.append(search.enter(nearest.K, replace(room, delta=delta), nearest))
+            attempts.append(search.enter(nearest.K, replace(backoff, delta=delta), nearest))
     if not any(attempt.met for attempt in attempts):
-        raise refusal(problem, structure, attempts)
+        raise infeasibility(problem, structure, attempts)
     return [attempt for attempt in attempts if attempt.met]
 
 
 def design(problem: Problem) -> Iterator[Controller]:
     """The best controller found, then safer ones."""
     structure = structure_of(problem)
-    task = pose(problem, structure)
+    task = tuning_problem(problem, structure)
     if problem.options.method == "lmi":
         from fixloop.design.lmi.structured import convex_designs
 
         yield from convex_designs(problem, structure, task)
         return
-    for point in tune(problem, structure, task, guesses(problem, structure, task)):
+    for point in tune(problem, structure, task, initial_guesses(problem, structure, task)):
         yield controller_of(problem, structure, task, point)
 
 
 def tune(
-    problem: Problem, structure: Structure, task: Task, guesses: Sequence[Matrix]
-) -> Iterator[Point]:
+    problem: Problem, structure: Structure, task: TuningProblem, guesses: Sequence[Matrix]
+) -> Iterator[Iterate]:
     """The best gains found for `task` from these guesses, then gains with more room to spare."""
     require_movable_modes(problem, task)
-    search = Search(task, problem.budget, problem.options.thorough)
-    best = search.best(entries(problem, structure, search, guesses, search.descents))
+    search = GainSearch(task, problem.budget, problem.options.thorough)
+    best = search.best(feasible_starts(problem, structure, search, guesses, search.descents))
     is_pid = isinstance(structure, PidGains)
-    for attempt in chain([best], search.safer(best, rooms(problem, task)[1:])):
+    for attempt in chain([best], search.safer(best, backoffs(problem, task)[1:])):
         if (is_pid or problem.options.integral) and not problem.region.decay:
-            attempt = search.quickened(attempt)
-        yield (attempt if is_pid else search.pruned(attempt)).point
+            attempt = search.speed_up(attempt)
+        yield (attempt if is_pid else search.prune(attempt)).point
