@@ -22,7 +22,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fixloop.build import build_loop
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from plants import Run, fixloop, run_python
 
 _EXAMPLE = Path(__file__).parents[1] / "examples" / "speed-pi.toml"
@@ -73,7 +73,7 @@ def random_spec(order: int) -> str:
     """
 
 
-def plain_lmis(problem: Problem) -> float:
+def plain_lmis(problem: Job) -> float:
     """The solver's γ, or NaN if it gives none."""
     p, region = problem.plant, problem.region
     W, Z = cp.Variable((p.order, p.order), symmetric=True), cp.Variable(p.B.T.shape)
@@ -88,23 +88,23 @@ def plain_lmis(problem: Problem) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         try:
-            cp.Problem(cp.Minimize(square), constraints).solve(solver=cp.CLARABEL, max_threads=1)
+            cp.Job(cp.Minimize(square), constraints).solve(solver=cp.CLARABEL, max_threads=1)
         except cp.SolverError:
             return math.nan
     return math.nan if square.value is None else math.sqrt(abs(square.value))
 
 
-def timed(design: Callable[[Problem], float], problem: Problem) -> tuple[float, float]:
+def timed(design: Callable[[Job], float], problem: Job) -> tuple[float, float]:
     start = time.process_time()
     return design(problem), time.process_time() - start
 
 
-def certified(problem: Problem) -> float:
+def certified(problem: Job) -> float:
     return build_loop(problem).certificate.gamma
 
 
 def compare(spec: Path) -> str:
-    problem = Problem.from_file(spec)
+    problem = Job.from_file(spec)
     if problem.plant.period:
         raise SystemExit(f"{spec}: the plain LMIs need a continuous plant")
     gamma, seconds = timed(plain_lmis, problem)

@@ -10,7 +10,7 @@ from hatchling.builders.wheel import WheelBuilder
 
 ROOT = Path(__file__).parents[1]
 SCRIPT = """
-from fixloop.resources import data_folder
+from fixloop.files.text import data_folder
 from fixloop_cli.main import main
 assert "site" in data_folder("templates").parts
 main()

@@ -12,13 +12,13 @@ from fixloop.build import build_controller
 from fixloop.design.controller import Controller
 from fixloop.drives.build import build_drive
 from fixloop.drives.step import current_kernel
-from fixloop.files.templates import data_folder
+from fixloop.files.text import data_folder
 from fixloop.ir import Program
 from fixloop.ir.passes import optimize
 from fixloop.lti.laws import Law, Pid
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop.spec.read import read_table
 from step_cost_suite import laws, peers
 from step_cost_suite.loops import CurrentLoop, Exact, LinearLoop, Loop
@@ -62,7 +62,7 @@ def whole_drive() -> Case:
     return Case("Whole drive", build_drive(table).program, usual=standstill)
 
 
-def _linear(title: str, stated: tuple[Problem, Law], goals: tuple[float, float]) -> Case:
+def _linear(title: str, stated: tuple[Job, Law], goals: tuple[float, float]) -> Case:
     problem, law = stated
     build = build_controller(problem, Controller(law))
     program = build.implementation.program
@@ -79,7 +79,7 @@ def _linear(title: str, stated: tuple[Problem, Law], goals: tuple[float, float])
     return Case(title, program, tuple(others), loop, goals, bound)
 
 
-def _linear_loop(problem: Problem, law: Law, program: Program) -> LinearLoop:
+def _linear_loop(problem: Job, law: Law, program: Program) -> LinearLoop:
     ports = program.step.inputs, program.step.outputs
     ins, outs = (np.array([float(port.lsb) for port in side]) for side in ports)
     model, plant = peers.modal(law.system(program.period)), problem.loop_plant(law.measures_state)
@@ -88,7 +88,7 @@ def _linear_loop(problem: Problem, law: Law, program: Program) -> LinearLoop:
     )
     measured = plant.C / ins[law.references :, None]
     plant = Plant.from_matrices(plant.A, plant.B * outs, measured, Bw=plant.Bw * outs)
-    signals = problem.spec.signals
+    signals = problem.signals
     assert signals
     ranges = np.array([x.range for x in signals.measurements]) / ins[law.references :]
     limits = np.array([x.high for x in signals.actuators]) / outs

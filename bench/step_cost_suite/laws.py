@@ -8,10 +8,10 @@ from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
 from fixloop.lti.plant import Plant
 from fixloop.lti.riccati import lq_gain
 from fixloop.lti.systems import StateSpace
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 
 
-def speed_pi(bits: int) -> tuple[Problem, Law]:
+def speed_pi(bits: int) -> tuple[Job, Law]:
     """The speed loop of an induction motor."""
     plant = {"num": [100.0], "den": [1.0, 0.1]}
     signals = {
@@ -21,7 +21,7 @@ def speed_pi(bits: int) -> tuple[Problem, Law]:
     return _problem("speed", plant, "pi", 2000.0, signals), Pid(kp=1.86, ki=72.5)
 
 
-def column_gain() -> tuple[Problem, Law]:
+def column_gain() -> tuple[Job, Law]:
     """LQ state feedback for the distillation column of Kautsky, Nichols and Van Dooren."""
     A = [
         [-0.1094, 0.0628, 0, 0, 0],
@@ -42,7 +42,7 @@ def column_gain() -> tuple[Problem, Law]:
     )
 
 
-def shaft_lqg() -> tuple[Problem, Law]:
+def shaft_lqg() -> tuple[Job, Law]:
     """An LQG regulator for three inertias on two springs, with a lag in the motor's torque."""
     springs = 8000 * np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])  # 1/s²
     A = np.zeros((7, 7))
@@ -67,9 +67,9 @@ def _lqg(plant: Plant, period: float | None) -> StateSpace:
     return StateSpace(advance @ correct, advance @ L, -K @ correct, -K @ L, period)
 
 
-def _problem(name: str, plant: Any, structure: str, rate: float, signals: Any) -> Problem:
+def _problem(name: str, plant: Any, structure: str, rate: float, signals: Any) -> Job:
     is_pi = structure == "pi"
     controller = {"structure": structure, "delta": 0.1} if is_pi else {"structure": structure}
     sampling = {"rate": rate, "delay": int(is_pi)}
     parts = {"plant": plant, "controller": controller, "sampling": sampling, "signals": signals}
-    return Problem.from_table({"name": name, **parts})
+    return Job.from_table({"name": name, **parts})

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu
 from step_cost_suite.cases import OURS, Case
 from step_cost_suite.measure import Accuracy, Row
 from step_cost_suite.toolchain import Setting

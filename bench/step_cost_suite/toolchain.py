@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from fixloop import ToolError
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu
 from fixloop_hil.image import Image
 
 PEERS = Path(__file__).parent / "c"

@@ -15,7 +15,7 @@ from fixloop.files.output import check_folder, write_folder, writing
 from fixloop.files.transaction import written_files
 from fixloop.report import result
 from fixloop_cli.drive_summary import drive_blocks
-from fixloop_cli.jobs import Job
+from fixloop_cli.jobs import SpecFile
 from fixloop_cli.summary import loop_blocks
 from fixloop_hil import firmware
 
@@ -28,7 +28,7 @@ def building(
     spec: Path, out: Path | None, time_limit: float | None = None
 ) -> Iterator[tuple[Build | DriveBuild, Path]]:
     """The build, and the folder for it, locked. A refusal leaves any earlier build as it is."""
-    job = Job.of(spec)
+    job = SpecFile.of(spec)
     folder = out or Path("build") / job.name
     check_folder(folder)
     with writing(folder):

@@ -35,7 +35,7 @@ def guarded(file: Path | None = None) -> Iterator[None]:
 @contextmanager
 def _folder_notes_shown() -> Iterator[None]:
     """Such as where an edited file was kept, whatever else has been made of logging."""
-    logger, handler = logging.getLogger("fixloop.files.output"), _StandardError()
+    logger, handler = logging.getLogger("fixloop.files"), _StandardError()
     logger.addHandler(handler)
     try:
         yield

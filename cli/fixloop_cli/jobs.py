@@ -10,7 +10,7 @@ from fixloop.build import Build, build_loop, design_loop
 from fixloop.files.text import blamed_on
 from fixloop.optimize import Budget
 from fixloop.spec.drive import is_drive
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop.spec.read import read_table
 from fixloop_cli.console import progress
 
@@ -21,23 +21,25 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Job:
+class SpecFile:
     spec: Path
     name: str
     design: Callable[[Budget], Mapping[str, Any]]
     build: Callable[[Budget], "Build | DriveBuild"]
 
     @staticmethod
-    def of(spec: Path) -> "Job":
+    def of(spec: Path) -> "SpecFile":
         with blamed_on(spec):
             table = read_table(spec)
             if is_drive(table):
                 from fixloop.drives.build import build_drive, design_drive
 
                 name = str(table.get("name", "drive"))
-                return Job(spec, name, partial(design_drive, table), partial(build_drive, table))
-            problem = Problem.from_table(table, spec.parent)
-        return Job(
+                return SpecFile(
+                    spec, name, partial(design_drive, table), partial(build_drive, table)
+                )
+            problem = Job.from_table(table, spec.parent)
+        return SpecFile(
             spec,
             problem.spec.name,
             lambda budget: design_loop(replace(problem, budget=budget), advise=True).result,

@@ -23,12 +23,12 @@ Scenarios: TypeAlias = Annotated[
 def refuse_long_runs(spec: Path, names: Sequence[str]) -> None:
     """Before a loop's design, which may take a while. A drive's is always quick."""
     from fixloop.spec.drive import is_drive
-    from fixloop.spec.problem import Problem
+    from fixloop.spec.job import Job
     from fixloop.spec.read import read_table
     from fixloop_hil.scenarios.stimulus import require_short
 
     if not is_drive(table := read_table(spec)):
-        problem = Problem.from_table(table, spec.parent)
+        problem = Job.from_table(table, spec.parent)
         chosen = [x for x in problem.spec.scenario if x.name in names or not names]
         if problem.period:
             require_short(chosen, problem.period)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from fixloop.build import Build, Design
     from fixloop.checker.statement import Certificate
     from fixloop.drives.build import DriveBuild
-    from fixloop.spec.problem import Problem
+    from fixloop.spec.job import Job
     from fixloop_hil.result import RunResult
 
 __all__ = [
@@ -62,7 +62,7 @@ _RELEASED = {
         "build": "build:build_loop",
         "design": "build:design_loop",
     },
-    "problem": {"Problem": "spec.problem:Problem"},
+    "problem": {"Problem": "spec.job:Job"},
     "sampling": {"Sampling": "lti.plant:Sampling"},
     "sweep": {"Setting": "analysis.sweep:Setting", "sweep": "analysis.sweep:sweep"},
     "systems": {"StateSpace": "lti.systems:StateSpace"},
@@ -204,11 +204,11 @@ def _table(spec: SpecLike, sections: Mapping[str, Any]) -> dict[str, Any]:
     return {key: _plain(value) for key, value in merged.items() if value is not None}
 
 
-def _problem(spec: SpecLike, sections: Mapping[str, Any]) -> "Problem":
-    from fixloop.spec.problem import Problem
+def _problem(spec: SpecLike, sections: Mapping[str, Any]) -> "Job":
+    from fixloop.spec.job import Job
 
     file = _file(spec)
-    return Problem.from_table(_table(spec, sections), file.parent if file else Path())
+    return Job.from_table(_table(spec, sections), file.parent if file else Path())
 
 
 def _plain(value: Any) -> Any:

@@ -14,8 +14,7 @@ from fixloop.backends.c.render import render
 from fixloop.checker import folder
 from fixloop.checker.codec import encode
 from fixloop.checker.statement import Certificate, Proof
-from fixloop.design.controller import Controller
-from fixloop.design.registry import controllers, resolve_method
+from fixloop.design.controller import Controller, controllers
 from fixloop.files import output
 from fixloop.ir import Program
 from fixloop.lti.laws import Law
@@ -29,8 +28,8 @@ from fixloop.report.pages import design_page
 from fixloop.report.performance import Performance
 from fixloop.report.responses import Runner
 from fixloop.report.warnings import loop_warnings
-from fixloop.spec.answers import assumptions_of
-from fixloop.spec.problem import Problem, Spec
+from fixloop.spec.job import Job, Spec
+from fixloop.spec.problem import assumptions_of
 from fixloop.witness.certify import certify
 
 
@@ -38,7 +37,7 @@ from fixloop.witness.certify import certify
 class Design:
     """A controller before rounding. Nothing about it is certified yet."""
 
-    problem: Problem
+    problem: Job
     controller: Controller
     result: Mapping[str, Any]  # what `fixloop design --json` prints
 
@@ -53,7 +52,7 @@ class Design:
 class Build:
     """A certified controller, with its C."""
 
-    problem: Problem
+    problem: Job
     controller: Controller
     implementation: Implementation
     proof: Proof
@@ -110,7 +109,7 @@ class Build:
         return pages.summary(self.page())
 
 
-def design_loop(problem: Problem, advise: bool = False) -> Design:
+def design_loop(problem: Job, advise: bool = False) -> Design:
     """With `advise`, a refusal also says what could be met, which takes some seconds to find."""
     with _one_thread():
         controller = next(_controllers(problem, advise))
@@ -121,7 +120,7 @@ def design_loop(problem: Problem, advise: bool = False) -> Design:
         return Design(problem, controller, result.designed(problem, controller))
 
 
-def build_loop(problem: Problem, advise: bool = False) -> Build:
+def build_loop(problem: Job, advise: bool = False) -> Build:
     """The method's best controller that certifies. If none does, the Refusal is the best one's."""
     assumptions_of(problem)  # bad input is named before the design takes any time
     refusals = []
@@ -134,35 +133,34 @@ def build_loop(problem: Problem, advise: bool = False) -> Build:
     raise refusals[0]
 
 
-def build_controller(problem: Problem, controller: Controller) -> Build:
-    certified = certify(problem, controller)
+def build_controller(problem: Job, controller: Controller) -> Build:
+    certified = certify(problem, controller, problem.code)
     proof, outcome = certified.proved.proof, result.certified(problem, controller, certified)
     performance = _performance(problem, controller, proof)
     warnings = loop_warnings(problem, controller.law, performance, _designed_law)
     outcome = result.assessed(outcome, performance, [*warnings, *certified.implementation.warnings])
-    drawings = controller.drawings() if controller.drawings else {}
     sources = render(proof.statement.program, list(loop_banner(proof)))
     files = folder.files({"proof": encode(proof)}, outcome, sources)
-    files |= {f"figures/{name}": x for name, x in drawings.items()}
+    files |= {f"figures/{name}": x.svg() for name, x in controller.drawings.items()}
     return Build(problem, controller, certified.implementation, proof, outcome, files, performance)
 
 
-def _performance(problem: Problem, controller: Controller, proof: Proof) -> Performance:
-    ports = Ports.of(problem.spec.signals, controller.law, proof.statement.program.period)
+def _performance(problem: Job, controller: Controller, proof: Proof) -> Performance:
+    ports = Ports.of(problem.signals, controller.law, proof.statement.program.period)
     return Performance.of(CertifiedLoop.of(proof, ports.tracked))
 
 
-def _designed_law(problem: Problem) -> Law:
+def _designed_law(problem: Job) -> Law:
     return design_loop(problem).controller.law
 
 
-def _controllers(problem: Problem, advise: bool) -> Iterator[Controller]:
+def _controllers(problem: Job, advise: bool) -> Iterator[Controller]:
     """At least one, or a Refusal."""
     if problem.options.time_limit:
         problem = replace(problem, budget=problem.budget.within(problem.options.time_limit))
     problem.budget.report("Designing")
     try:
-        found = controllers(problem)
+        found = controllers(problem, problem.options)
         best = next(found, None)
         if best is None:
             raise Refusal("The method found no controller. Widen the region, or lower δ.")
@@ -173,10 +171,10 @@ def _controllers(problem: Problem, advise: bool) -> Iterator[Controller]:
         yield from found
 
 
-def _with_advice(problem: Problem, refusal: Refusal) -> Refusal:
+def _with_advice(problem: Job, refusal: Refusal) -> Refusal:
     from fixloop.design.structured.advice import what_can_be_met
 
-    changes = ", or ".join(what_can_be_met(resolve_method(problem)))
+    changes = ", or ".join(what_can_be_met(problem, problem.options))
     return Refusal(f"{refusal}\nIt is feasible {changes}.") if changes else refusal
 
 

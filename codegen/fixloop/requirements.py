@@ -1,9 +1,12 @@
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti.systems import StateSpace
 from fixloop.optimize.gradients import pole_gradients
 from fixloop.optimize.worst_case import ClosedLoops, Indices, Linearization
 from fixloop.region import Band, Disc, LeftOf, Piece, Region, RightOf, Sector
@@ -19,6 +22,13 @@ class Metric:
     value: float
     limit: float | None = None  # a build whose value is above it is refused
     unit: str = ""
+
+
+class Requirement(Protocol):
+    """One demand on a loop."""
+
+    def measure(self, controller: StateSpace) -> Sequence[Metric]:
+        """Its figures under this controller, from the references and measurements to u."""
 
 
 @dataclass(frozen=True)

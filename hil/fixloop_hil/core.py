@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from unicorn import UC_ARCH_ARM, UC_MODE_THUMB, Uc, UcError, arm_const
 
 from fixloop import Refusal
-from fixloop.files.templates import data_folder
-from fixloop.ir.passes import Cpu
+from fixloop.files.text import data_folder
+from fixloop.ir import Cpu
 from fixloop_hil.image import Image
 from fixloop_hil.toolchain import cross_compile
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fixloop import Refusal, ToolError
-from fixloop.files.templates import data_folder, template
-from fixloop.ir import Program
-from fixloop.ir.passes import Cpu
+from fixloop.files.templates import template
+from fixloop.files.text import data_folder
+from fixloop.ir import Cpu, Program
 from fixloop_hil.binding import with_binding
 from fixloop_hil.image import to_binary
 from fixloop_hil.toolchain import cross_compile

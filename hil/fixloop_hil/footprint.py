@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from fixloop.ir import Program
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu, Program
 from fixloop_hil import firmware
 from fixloop_hil.image import Image
 from fixloop_hil.stack import worst_stack

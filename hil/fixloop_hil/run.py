@@ -9,8 +9,8 @@ from fixloop import ToolError
 from fixloop.build import Build
 from fixloop.drives.build import DriveBuild
 from fixloop.files import output
+from fixloop.ir import Cpu
 from fixloop.ir.interpret import operations
-from fixloop.ir.passes import Cpu
 from fixloop.optimize import silent
 from fixloop_hil import firmware
 from fixloop_hil.agreement import Comparison, Effort

@@ -40,7 +40,7 @@ def subject_of(build: Build | DriveBuild) -> Subject:
             scenarios += large_steps_on(on_motor, spans)
         scenarios += motor_scenarios
     built = build.program, build.sources, spec.target
-    asked = spec.region.overshoot_percent, build.problem.options.overshoot_percent
+    asked = spec.region.overshoot_percent, build.problem.options.stated().get("overshoot_percent")
     overshoot = min((x for x in asked if x is not None), default=None)
     warnings = build.result["warnings"]
     return Subject(*built, benches, scenarios, spec.campaign, spans, warnings, overshoot)
@@ -54,7 +54,7 @@ def linear_bench(build: Build) -> LinearBench:
         setting.family,
         law.measures_state,
         setting.sampling,
-        Wiring.of(program, problem.spec.signals, law),
+        Wiring.of(program, problem.signals, law),
         as_system(build.proof.statement.rounded, program.period),
         build.certificate.error_bound,
         gain_spread=0.0 if setting.family else build.certificate.delta,

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fixloop import ToolError
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu
 
 _OR_ZIG = "or let pip bring one: pip install ziglang"
 _PATIENCE = 600  # s; on its first use zig compiles its own run-time library

@@ -12,7 +12,7 @@ from fixloop.lti.laws import Dynamic, Pid
 from fixloop.lti.lft import Lft, lft_plant
 from fixloop.lti.systems import StateSpace
 from fixloop.region import LeftOf
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from support import specs
 from support.commands import fixloop
 from support.specs import EXAMPLES, problem_from
@@ -42,7 +42,7 @@ def test_the_missile_bears_the_papers_squares(roll):
 
 
 def test_no_plant_in_the_missiles_square_loses_its_damping(roll):
-    problem = Problem.from_file(ROLL)
+    problem = Job.from_file(ROLL)
     K = np.array(specs.table(ROLL)["controller"]["D"])
 
     def least_damping(size):
@@ -99,7 +99,7 @@ def test_a_solver_that_lies_is_not_believed(test, monkeypatch):
 
     one = np.ones((1, 1))
     unstable_at_one_end = Lft(-one, 2 * one, one, 0 * one, np.zeros(1, int))
-    monkeypatch.setattr("cvxpy.Problem.solve", lie)
+    monkeypatch.setattr("cvxpy.Job.solve", lie)
     assert not test(*LeftOf(0.0).lmi(), unstable_at_one_end)
 
 

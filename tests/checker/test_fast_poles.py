@@ -11,7 +11,7 @@ from fixloop.checker.check import check
 from fixloop.checker.fast_poles import OwnModes, fast_poles, own_modes
 from fixloop.lti.plant import Sampling
 from fixloop.region import FastPoles, Region
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from support.specs import signals, speed_pi
 
 RINGING = {"num": [6400.0], "den": [1.0, 16.0, 6400.0]}  # at -8 ± 79.6j
@@ -84,7 +84,7 @@ SLOW = [-0.02, -0.04, -0.06, -0.07]  # well damped, and so never blamed
 
 def lags(*rates):
     plant = {"num": [1.0], "den": np.poly(-np.array(rates)).tolist()}
-    return Problem.from_table({"plant": plant, "controller": {"structure": "pi"}}).plant
+    return Job.from_table({"plant": plant, "controller": {"structure": "pi"}}).plant
 
 
 def blamed(controller, loop, region=DAMPED):

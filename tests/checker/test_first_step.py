@@ -15,7 +15,7 @@ from fixloop.ir import Add, Assign, Const, Mul, Ref, Select, Shift, State, Sub
 from fixloop.ir.affine import linearize
 from fixloop.lti.plant import system_matrix
 from fixloop.lti.uncertain import Parameter, UncertainPlant
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from support.programs import formula, limit
 from support.specs import winding
 
@@ -90,7 +90,7 @@ def test_no_input_is_taken_to_rest_unless_it_is_named():
 @cache
 def proof():
     gains = {"kp": 20.0, "ki": 5000.0, "kd": 0.002, "filter_time": 3e-4, "setpoint_weight": 0.5}
-    return build_loop(Problem.from_table(winding(**gains))).proof
+    return build_loop(Job.from_table(winding(**gains))).proof
 
 
 def with_step(change):

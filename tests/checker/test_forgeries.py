@@ -15,7 +15,7 @@ from fixloop.ir.realization import Input, Realization, Row, Term
 from fixloop.lti.plant import Sampling
 from fixloop.optimize import Budget
 from fixloop.region import Region, Zone
-from fixloop.spec.answers import check_answers
+from fixloop.spec.job import check_answers
 from fixloop.witness.prover import ClaimTargets, prove
 from fixloop_cli.summary import proved_block
 from support.folders import files_of

@@ -7,7 +7,7 @@ import pytest
 from fixloop import InputError
 from fixloop.checker.balls import Unproved
 from fixloop.checker.check import check
-from fixloop.spec.answers import assumptions_of, check_answers, choices
+from fixloop.spec.problem import assumptions_of, check_answers, choices
 from support.specs import problem_from, speed_pi, table
 
 

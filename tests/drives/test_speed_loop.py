@@ -8,7 +8,7 @@ import pytest
 
 from fixloop import InputError
 from fixloop.build import build_loop
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop.spec.scenarios import Move, ScenarioSection
 from fixloop_hil.motor.choose import speed_bench
 from fixloop_hil.scenarios.stimulus import stimulus
@@ -19,12 +19,12 @@ from support.tools import needs
 
 @cache
 def build():
-    return build_loop(Problem.from_table(table("speed-pi")))
+    return build_loop(Job.from_table(table("speed-pi")))
 
 
 def respecified(without=("motor",), **changes):
     """The same controller, as if it had come from another spec."""
-    return replace(build(), problem=Problem.from_table(table("speed-pi", without, **changes)))
+    return replace(build(), problem=Job.from_table(table("speed-pi", without, **changes)))
 
 
 def simulate(plant, **keys):

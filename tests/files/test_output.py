@@ -119,7 +119,7 @@ def test_a_file_in_place_of_the_folder_is_bad_input(tmp_path):
 # A process that sends itself a signal just before its nth change to the file system.
 DYING = """
 import itertools, json, os, pathlib, sys
-from fixloop import output
+from fixloop.files import output
 folder, files, events, nth, number = json.loads(sys.argv[1])
 calls = itertools.count()
 def hook(event, _):
@@ -259,7 +259,7 @@ def test_what_the_first_release_left_in_a_hidden_folder_is_rescued(tmp_path, ren
 # Holds the lock, and leaves behind a forked child and a spawned one that wait for its input to end.
 HOLDING = """
 import os, pathlib, subprocess, sys
-from fixloop import output
+from fixloop.files import output
 with output.writing(pathlib.Path(sys.argv[1])):
     subprocess.Popen(["cat"], close_fds=False)
     if not os.fork():

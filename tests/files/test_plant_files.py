@@ -8,7 +8,7 @@ import pytest
 from scipy import io, sparse
 
 from fixloop import InputError
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 
 A, B, C = np.array([[0, 1], [-2, -0.1]]), np.array([[0], [200]], np.uint8), np.array([[1.0, 0]])
 PLAIN = {"A": A, "B": B, "C": C, "D": 0}
@@ -16,7 +16,7 @@ PLAIN = {"A": A, "B": B, "C": C, "D": 0}
 
 def load(folder, name="plant.mat", **keys):
     table = {"plant": {"file": name, **keys}, "controller": {"structure": "pi"}}
-    return Problem.from_table(table, folder).plant
+    return Job.from_table(table, folder).plant
 
 
 def saved(folder, variables, **keys):

@@ -9,7 +9,7 @@ import pytest
 from scipy import io
 
 from fixloop import InputError
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 
 LAG = {"a": 0.9, "b": 0.25, "c": 2.0, "d": 0.0}
 PAIR = {"A": -np.eye(2), "B": np.eye(2), "C": np.eye(2)}
@@ -17,7 +17,7 @@ PAIR = {"A": -np.eye(2), "B": np.eye(2), "C": np.eye(2)}
 
 def load(folder, **keys):
     table = {"plant": {"file": "plant.mat", **keys}, "controller": {"structure": "pi"}}
-    return Problem.from_table(table, folder).plant
+    return Job.from_table(table, folder).plant
 
 
 def saved(folder, variables, **keys):

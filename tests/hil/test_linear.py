@@ -8,7 +8,7 @@ import pytest
 
 from fixloop import InputError
 from fixloop.build import build_loop
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop_hil.scenarios.rounding import ROUNDING, samples_unclamped
 from fixloop_hil.scenarios.stimulus import at_rest, stimulus
 from support.loops import subject_with, trials, winding, winding_table
@@ -118,7 +118,7 @@ def test_feed_forward_and_uncertain_parameters_reach_the_plant():
     table["plant"]["den"] = [0.021, "resistance"]
     table["uncertainty"] = {"resistance": [5.0, 6.0]}
     table["signals"]["actuators"][0]["feedforward"] = True
-    build = build_loop(Problem.from_table(table))
+    build = build_loop(Job.from_table(table))
     given = {"current": [{"to": 1.0}], "voltage_ff": [{"at": 0.05, "to": 3.0}]}
     scenario = {"duration": 0.06, "reference": given, "parameters": {"resistance": 8.0}}
     voltage = trials(subject_with(scenario, build=build))[0].trace.signal("voltage").values
@@ -136,7 +136,7 @@ def test_state_feedback_tracks_a_combination_of_its_measurements():
     table["controller"] = {"structure": "state-feedback", "integral": True, "delta": 0.01}
     table["region"] = {"decay": 200.0, "max_frequency": 2000.0}
     table["signals"]["measurements"] = [{"name": x, "range": 10.0} for x in ("first", "second")]
-    step, load, _ = trials(subject_with(build=build_loop(Problem.from_table(table))))
+    step, load, _ = trials(subject_with(build=build_loop(Job.from_table(table))))
     end = {curve.name: curve.values[-1] for curve in step.trace.curves}
     assert end["output1"] == pytest.approx(end["first"] + 0.5 * end["second"])
     assert end["output1"] == pytest.approx(end["output1_ref"], rel=0.01)

@@ -13,7 +13,7 @@ from fixloop import ToolError
 from fixloop.build import build_loop
 from fixloop.optimize import silent
 from fixloop.report.chart import outline
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop_hil import firmware, run, toolchain
 from fixloop_hil.output.files import run_files
 from fixloop_hil.output.summary import summary
@@ -172,7 +172,7 @@ def test_a_motor_that_the_spec_did_not_name_is_in_the_verdict(monkeypatch):
     lacking(monkeypatch, "arm_compiler")
     spec = table("speed-pi", without=["motor"], plant={"num": [70.0]})
     on_motor = {"duration": 0.6, "plant": "motor", "reference": {"speed": [{"at": 0.4, "to": 9}]}}
-    subject = subject_with(on_motor, build=build_loop(Problem.from_table(spec)))
+    subject = subject_with(on_motor, build=build_loop(Job.from_table(spec)))
     result = run_subject(subject, RunOptions(), silent)
     assert result.passed and "Add [motor]" in result.warnings[-1]
     assert "a motor that the spec did not name" in summary(result).splitlines()[-1]

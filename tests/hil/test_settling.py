@@ -10,8 +10,7 @@ import pytest
 from fixloop import InputError
 from fixloop.build import build_loop
 from fixloop.optimize import silent
-from fixloop.spec.answers import check_answers
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job, check_answers
 from fixloop.spec.scenarios import ScenarioSection
 from fixloop_hil.bench import Decimation
 from fixloop_hil.campaign import Campaign
@@ -45,7 +44,7 @@ def given(**gains):
 
 
 def build(table):
-    return build_loop(Problem.from_table(table))
+    return build_loop(Job.from_table(table))
 
 
 def deadbeat(**sensor):
@@ -169,7 +168,7 @@ def test_a_step_or_load_that_cannot_be_held_is_refused(sensor, actuator, words):
     table = deadbeat(**sensor)
     table["signals"]["actuators"][0] |= actuator
     with pytest.raises(InputError, match=words):
-        Problem.from_table(table)
+        Job.from_table(table)
 
 
 def oven(limit, **sensor):

@@ -11,7 +11,8 @@ NOTCHED = {"num": [1.0, 20.0, 90_000.0], "den": [0.002, 1.6, 480.0, 90_000.0]}
 
 
 def model(**keys):
-    return design(problem(LAG, *UNIT_COUNTS, **keys))[0].law.model
+    job = problem(LAG, *UNIT_COUNTS, **keys)
+    return design(job, job.options)[0].law.model
 
 
 def response(**keys):

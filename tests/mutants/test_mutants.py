@@ -150,7 +150,7 @@ def test_the_listed_weakenings_match_the_checker(module):
 
 
 def test_every_module_that_requires_something_is_mutated_unless_it_only_searches():
-    package = trusted_modules()["verify"].parent
+    package = trusted_modules()["checker.verify"].parents[1]
     requiring = {x for x in package.rglob("*.py") if b" require(" in x.read_bytes()}
     left_out = requiring - set(trusted_modules().values())
-    assert left_out <= set((package / "certify").rglob("*.py"))
+    assert left_out <= {*(package / "witness").rglob("*.py")}

@@ -15,10 +15,10 @@ from fixloop.lti.laws import Dynamic, StateFeedback
 from fixloop.lti.responses import peak_gains
 from fixloop.lti.sampling import companion, tustin
 from fixloop.lti.systems import StateSpace
-from fixloop.realize import scales as peaks
 from fixloop.realize.candidates import implementations
 from fixloop.realize.forms import TITLES
 from fixloop.realize.implementation import shortest_word
+from fixloop.spec.problem import CodeOptions
 from support.realizing import LAG, UNIT_COUNTS, first, problem, running, simulate
 
 CART = {"A": [[0.0, 1.0], [0.0, -1.0]], "B": [[0.0], [1.0]], "C": [[1.0, 0.0]]}
@@ -91,7 +91,7 @@ def test_a_realization_that_cannot_keep_the_integrator_is_named():
 
 def test_a_double_integrator_stays_exact():
     law = continuous([2.0, 30.0, 100.0], [0.01, 1.0, 0.0, 0.0])
-    for built in implementations(problem(LAG, SENSOR, ACTUATOR), law):
+    for built in implementations(problem(LAG, SENSOR, ACTUATOR), law, CodeOptions()):
         assert np.sort(abs(as_system(built.rounded, 1e-3).poles() - 1))[1] < 1e-12
 
 
@@ -160,7 +160,7 @@ def test_accuracy_drives_the_word_length():
 def test_states_are_scaled_by_the_loop_where_their_full_reach_is_too_coarse():
     plant, law = {"num": [1e-5], "den": [0.1, 1.0]}, continuous([2e5, 3e6], [0.002, 1.0, 20.0])
     task = problem(plant, {"range": 2.0, "bits": 32, "accuracy": 1e-12}, {"limit": 4.0, "bits": 32})
-    summaries = [x.summary for x in implementations(task, law)]
+    summaries = [x.summary for x in implementations(task, law, task.code)]
     assert "scaled by closed-loop peak gains" in summaries[0]
 
 
@@ -181,6 +181,6 @@ def test_a_response_that_runs_away_in_doubles_is_an_error_and_not_a_nan():
 
 @pytest.mark.parametrize("law", [StateFeedback(np.array([[1.0]])), continuous([1.0], [1.0, 2.0])])
 def test_a_controller_whose_response_cannot_be_followed_is_refused(law, monkeypatch):
-    monkeypatch.setattr(peaks, "_RUNAWAY", 0.0)
+    monkeypatch.setattr("fixloop.lti.responses._RUNAWAY", 0.0)
     with pytest.raises(Refusal, match="too ill-conditioned"):
         first(problem(LAG, [SENSOR], ACTUATOR), law)

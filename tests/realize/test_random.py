@@ -9,6 +9,7 @@ from fixloop.ir.ranges import prove_ranges
 from fixloop.realize.candidates import implementations
 from fixloop.realize.implementation import rounding_used
 from fixloop.realize.ports import Ports
+from fixloop.spec.problem import CodeOptions
 from support.realizing import random_case, running
 from support.sanitized import run_sanitized
 from support.tools import needs
@@ -18,7 +19,7 @@ from support.tools import needs
 def test_every_candidate_computes_the_law_and_cannot_overflow(seed):
     task, law = random_case(seed)
     points = np.exp(1j * task.period * np.array([0.3, 3.0, 10.0]))
-    wanted, found = law.system(task.period).at(points), list(implementations(task, law))
+    wanted, found = law.system(task.period).at(points), list(implementations(task, law, task.code))
     for built in (found[0], found[-1]):
         prove_ranges(built.program)
         check_computes(built.program, built.rounded)
@@ -30,7 +31,10 @@ def test_every_candidate_computes_the_law_and_cannot_overflow(seed):
 @pytest.mark.parametrize("seed", range(100, 124))
 def test_the_integers_follow_the_law_in_the_loop(seed):
     task, law = random_case(seed)
-    built, ports = next(implementations(task, law)), Ports.of(task.spec.signals, law, task.period)
+    built, ports = (
+        next(implementations(task, law, task.code)),
+        Ports.of(task.spec.signals, law, task.period),
+    )
     plant, system = task.loop_plant(law.measures_state), law.system(task.period)
     step, count = built.program.step, law.references
     into, out = (np.array([float(x.lsb) for x in side]) for side in (step.inputs, step.outputs))
@@ -69,7 +73,10 @@ def test_the_integers_follow_the_law_in_the_loop(seed):
 @needs("gcc")
 @pytest.mark.parametrize("seed", range(200, 209))
 def test_the_c_is_clean_and_agrees_on_extreme_inputs(seed, tmp_path):
-    built, rng = next(implementations(*random_case(seed))), np.random.default_rng(seed)
+    built, rng = (
+        next(implementations(*random_case(seed), CodeOptions())),
+        np.random.default_rng(seed),
+    )
     controller = running(built)
     types = [np.iinfo(x.ctype[:-2]) for x in built.program.step.inputs]
     corners = np.array([rng.choice([x.min, x.max, 0, 1, -77], 40) for x in types]).T

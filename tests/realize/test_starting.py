@@ -12,7 +12,7 @@ from fixloop.lti.laws import Dynamic, Pid, StateFeedback
 from fixloop.lti.systems import StateSpace
 from fixloop.realize.candidates import implementations
 from fixloop.realize.ports import Ports
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from support.realizing import LAG, UNIT_COUNTS, first, problem, running, table
 from support.sanitized import run_sanitized
 from support.specs import EXAMPLES
@@ -49,7 +49,9 @@ def at_rest(built, references, measurements, samples=30):
 )
 def test_a_pid_at_rest_gives_no_output_wherever_it_stands(law, bits):
     task = problem(STAGE, SENSOR | {"bits": bits[0]}, ACTUATOR | {"bits": bits[1]})
-    for built, place in itertools.product(implementations(task, law), (-3.0, -0.4, 1.1, 3.0)):
+    for built, place in itertools.product(
+        implementations(task, law, task.code), (-3.0, -0.4, 1.1, 3.0)
+    ):
         # A 32-bit output may round each of its terms down.
         assert at_rest(built, [place], [place]) <= (bits[1] == 32)
 
@@ -108,7 +110,7 @@ def test_an_observer_starts_from_the_first_measurement(keys):
 @needs("gcc")
 def test_the_c_of_a_weighted_pid_verifies_and_does_not_kick(tmp_path):
     spec = table(STAGE, SENSOR, ACTUATOR, setpoint_weight=0.6, **GAINS)
-    built = build_loop(Problem.from_table(spec))
+    built = build_loop(Job.from_table(spec))
     built.write(tmp_path / "build")
     assert api.verify(tmp_path / "build")
     assert not np.any(run_sanitized(built.implementation.program, [[-20_000] * 2] * 9, tmp_path))
@@ -117,7 +119,7 @@ def test_the_c_of_a_weighted_pid_verifies_and_does_not_kick(tmp_path):
 def test_an_uncertain_plant_keeps_the_guard():
     spec = table({"num": ["k"], "den": ["J", 8.0, 0.0]}, SENSOR, ACTUATOR, **GAINS)
     spec["uncertainty"] = {"k": [38.0, 42.0], "J": [0.95, 1.05]}
-    assert at_rest(build_loop(Problem.from_table(spec)).implementation, [2.0], [2.0]) == 0
+    assert at_rest(build_loop(Job.from_table(spec)).implementation, [2.0], [2.0]) == 0
 
 
 def test_a_disturbance_in_the_measurement_leaves_the_guard_out_and_says_so():
@@ -156,7 +158,7 @@ LOOPS = [x.stem for x in EXAMPLES.glob("*.toml") if not x.stem.startswith(("anal
 
 @pytest.mark.parametrize("name", sorted(set(LOOPS) - NO_AUTHORITY))
 def test_start_continues_from_any_output_in_the_examples(name):
-    task = Problem.from_table(example(EXAMPLES / f"{name}.toml"), EXAMPLES)
+    task = Job.from_table(example(EXAMPLES / f"{name}.toml"), EXAMPLES)
     law = design_loop(task).controller.law
     assert max(worst_bump(task, law, with_error) for with_error in (False, True)) < 2e-4
 

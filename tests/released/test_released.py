@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from fixloop import api
-from fixloop.files.templates import data_folder
+from fixloop.files.text import data_folder
 from support.folders import RELEASED, released, written
 
 BUILDS = ["given-compensator", "induction-drive", "speed-pi-uncertain"]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from fixloop import FixloopError, InputError
 from fixloop.files.matlab import parse_matrix
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop.spec.read import read_table
 from support.specs import SPEED_PI, table
 
@@ -19,7 +19,7 @@ TEXT = 'description = "Moteur à induction, 20 °C"\n' + SPEED_PI.read_text(enco
 
 def read(folder, data):
     (folder / "spec.toml").write_bytes(data if isinstance(data, bytes) else data.encode())
-    return Problem.from_file(folder / "spec.toml")
+    return Job.from_file(folder / "spec.toml")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
@@ -85,7 +85,7 @@ def test_a_slip_is_named(tmp_path, old, new, message):
 )
 def test_a_misshapen_plant_is_named(plant, message):
     with pytest.raises(InputError, match=message):
-        Problem.from_table(table() | {"plant": plant})
+        Job.from_table(table() | {"plant": plant})
 
 
 @pytest.mark.parametrize(
@@ -105,7 +105,7 @@ def test_matlab_text_is_read_as_matlab_reads_it(text, rows):
 
 def test_matlab_text_may_hold_uncertain_parameters():
     plant = {"A": "[0 1; -k/2 -1]", "B": "[0; 1]", "C": "[1 0]"}
-    family = Problem.from_table(table() | {"plant": plant, "uncertainty": {"k": [2.0, 4.0]}}).family
+    family = Job.from_table(table() | {"plant": plant, "uncertainty": {"k": [2.0, 4.0]}}).family
     assert sorted(x.A[1, 0] for x in family.vertices()) == [-2, -1]
 
 
@@ -155,6 +155,6 @@ def test_any_value_anywhere_gives_a_problem_or_a_message(path, value):
         place = place[key]
     place[path[-1]] = value
     try:
-        assert np.isfinite(Problem.from_table(spec, Path()).loop_plant(False).A).all()
+        assert np.isfinite(Job.from_table(spec, Path()).loop_plant(False).A).all()
     except FixloopError as error:
         assert str(error).endswith(".")

@@ -13,7 +13,7 @@ from fixloop.lti.laws import Pid
 from fixloop.lti.plant import Plant, system_matrix
 from fixloop.lti.uncertain import UncertainPlant
 from fixloop.optimize import silent
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop_hil.scenarios.trial import run_trial
 from fixloop_hil.subjects import subject_of
 from fixloop_hil.targets.host import HostTarget, compile_library
@@ -29,12 +29,12 @@ SIGNALS = {
 
 def problem_of(plant, uncertainty, **more):
     table = {"plant": plant, "uncertainty": uncertainty, "controller": {"structure": "pi"}}
-    return Problem.from_table(table | more)
+    return Job.from_table(table | more)
 
 
 @pytest.fixture(scope="module")
 def speed():
-    return build_loop(Problem.from_file(SPEED))
+    return build_loop(Job.from_file(SPEED))
 
 
 def sampled_motor(inertia, h=0.0005):

@@ -5,7 +5,7 @@ from functools import cache
 
 from fixloop.build import build_loop
 from fixloop.optimize import silent
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
 from fixloop_hil.scenarios.trial import chosen_scenarios, run_trial
 from fixloop_hil.subjects import subject_of
@@ -25,7 +25,7 @@ def winding_table():
 
 @cache
 def winding():
-    return build_loop(Problem.from_table(winding_table()))
+    return build_loop(Job.from_table(winding_table()))
 
 
 def subject_with(*scenarios, build=None, **campaign):

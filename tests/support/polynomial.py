@@ -6,10 +6,9 @@ from fractions import Fraction
 import numpy as np
 from flint import acb, acb_poly, ctx, fmpq, fmpq_mat, fmpq_poly
 
-from fixloop.design.registry import controllers
 from fixloop.lti.polynomials import exact_decimal, from_roots
 from fixloop.lti.transfer import Transfer
-from support.specs import problem_from
+from support.specs import designs, problem_from
 
 
 def problem(plant, *, region=None, sampling=None, **controller):
@@ -21,7 +20,7 @@ def problem(plant, *, region=None, sampling=None, **controller):
 
 
 def designed(plant, **keys):
-    return next(controllers(problem(plant, **keys)))
+    return next(designs(problem(plant, **keys)))
 
 
 def real_poles(*rates):

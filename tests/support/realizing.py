@@ -8,7 +8,7 @@ from fixloop.ir.passes import optimize
 from fixloop.lti.laws import Dynamic, Pid, StateFeedback
 from fixloop.lti.systems import StateSpace
 from fixloop.realize.candidates import implementations
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 
 LAG = {"num": [1.0], "den": [0.1, 1.0]}
 UNIT_COUNTS = {"range": 32767.0, "lsb": 1.0}, {"limit": [-32768.0, 32767.0], "lsb": 1.0}
@@ -31,11 +31,11 @@ def table(plant, sensors, actuators, rate=1000.0, cpu="cortex-m4", delay=1, **co
 
 
 def problem(*parts, **keys):
-    return Problem.from_table(table(*parts, **keys))
+    return Job.from_table(table(*parts, **keys))
 
 
 def first(task, law):
-    return next(implementations(task, law))
+    return next(implementations(task, law, task.code))
 
 
 def running(implementation):

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import linalg
 
 from fixloop import api
-from fixloop.files.templates import data_folder
+from fixloop.design.controller import controllers
+from fixloop.files.text import data_folder
 from fixloop.ir.interpret import Interpreter
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 
 EXAMPLES = data_folder("examples")
 SPEED_PI = EXAMPLES / "speed-pi.toml"
@@ -21,7 +22,7 @@ def table(path=SPEED_PI):
 
 def problem_from(**sections):
     """A section that is None or empty is left out."""
-    return Problem.from_table({key: section for key, section in sections.items() if section})
+    return Job.from_table({key: section for key, section in sections.items() if section})
 
 
 @cache
@@ -94,3 +95,8 @@ class Rig:
             return u
 
         return step
+
+
+def designs(job):
+    """The controllers of the job's own method."""
+    return controllers(job, job.options)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from fixloop.build import design_loop
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 
 # Datta and Chakraborty, examples 1 and 2.
 COLUMN = {
@@ -31,7 +31,7 @@ def pair(plant):
 
 def problem(plant, sections=None, **controller):
     table = {"plant": plant, "controller": {"structure": "state-feedback", **controller}}
-    return Problem.from_table(table | (sections or {}))
+    return Job.from_table(table | (sections or {}))
 
 
 def designed(plant, sections=None, **controller):

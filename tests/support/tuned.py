@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from scipy import signal
 
-from fixloop.design.registry import controllers
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
+from support.specs import designs
 
 # The speed loop of the paper on non-fragile H-infinity control with pole location.
 MOTOR = {
@@ -34,7 +34,7 @@ def spec(base, rate=None, plant=None, region=None, **controller):
 
 
 def best(table):
-    return next(controllers(Problem.from_table(table)))
+    return next(designs(Job.from_table(table)))
 
 
 def corners(K, delta, most=64):

@@ -16,7 +16,7 @@ from fixloop.lti.laws import Pid, StateFeedback, feedback
 from fixloop.lti.plant import system_matrix
 from fixloop.lti.uncertain import UncertainPlant
 from fixloop.optimize import Budget
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop.witness import certify as driver
 from fixloop.witness import uncertain
 from fixloop.witness.prover import prove
@@ -48,7 +48,7 @@ FAMILIES = {
 
 
 def problem_of(plant, uncertainty, delay=1):
-    return Problem.from_table(
+    return Job.from_table(
         {
             "plant": plant,
             "uncertainty": uncertainty,

@@ -27,9 +27,9 @@ def analyze(
 ) -> None:
     """Find how much uncertainty the loop bears with its poles in the region."""
     with guarded(spec):
-        from fixloop.spec.problem import Problem
+        from fixloop.spec.job import Job
 
-        problem = Problem.from_file(spec)
+        problem = Job.from_file(spec)
         from fixloop.analysis.robustness import analyze
 
         with progress() as budget:

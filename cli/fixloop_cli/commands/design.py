@@ -15,10 +15,10 @@ def design(
     """Design the controller only: no rounding, no certificate, no files."""
     with guarded(spec):
         from fixloop.report import result
-        from fixloop_cli.jobs import Job
+        from fixloop_cli.jobs import SpecFile
         from fixloop_cli.summary import block, design_lines
 
-        job = Job.of(spec)
+        job = SpecFile.of(spec)
         try:
             outcome = job.run(job.design, time_limit)
         except Refusal as refusal:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from fixloop import InputError
-from fixloop.files.templates import data_folder
+from fixloop.files.text import data_folder
 from fixloop_cli.console import guarded
 
 

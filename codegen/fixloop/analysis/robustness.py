@@ -13,7 +13,7 @@ import numpy as np
 
 from fixloop import InputError, Refusal
 from fixloop.analysis.robust_lmis import holds_affine, holds_fractional, holds_unstructured
-from fixloop.design.registry import controllers
+from fixloop.design.controller import controllers
 from fixloop.lti import Json, Matrix
 from fixloop.lti.laws import Dynamic, Law, StateFeedback, feedback
 from fixloop.lti.lft import Lft, lft_plant
@@ -23,7 +23,7 @@ from fixloop.lti.systems import StateSpace, to_s_plane
 from fixloop.lti.uncertain import Parameter, UncertainPlant
 from fixloop.optimize import Budget
 from fixloop.region import Piece, Region, lmi_pieces
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 
 WIDEST = 10.0  # the search stops at this many times the stated ranges
 _PRECISION = 0.004
@@ -145,7 +145,7 @@ class Analysis:
         }
 
 
-def analyze(problem: Problem, law: Law | None = None) -> Analysis:
+def analyze(problem: Job, law: Law | None = None) -> Analysis:
     """The margins of `law`, by default the spec's controller, in the plant's own time base."""
     family = problem.family
     delay_varies = family is not None and isinstance(family.dead_time, str)
@@ -153,7 +153,7 @@ def analyze(problem: Problem, law: Law | None = None) -> Analysis:
         cause = "the analysis needs a state matrix of one size, and a dead time has none"
         remedy = "Put a Padé approximation in the plant, or let `fixloop build` prove the loop"
         raise InputError("plant.dead_time", cause, remedy)
-    law = law or next(controllers(problem)).law
+    law = law or next(controllers(problem, problem.options)).law
     if problem.plant.period is None:
         problem = replace(problem, sampling=None)
         law = _continuous(problem, law)
@@ -168,7 +168,7 @@ def analyze(problem: Problem, law: Law | None = None) -> Analysis:
     return Analysis(tuple(margins), family.parameters if family else (), problem.period)
 
 
-def _continuous(problem: Problem, law: Law) -> Law:
+def _continuous(problem: Job, law: Law) -> Law:
     """The same gains; or, for a law that exists only sampled, the spec's continuous design."""
 
     def is_sampled(law: Law) -> bool:
@@ -176,21 +176,21 @@ def _continuous(problem: Problem, law: Law) -> Law:
             return law.model.period is not None
         return isinstance(law, StateFeedback) and law.Kd is not None
 
-    law = next(controllers(problem)).law if is_sampled(law) else law
+    law = next(controllers(problem, problem.options)).law if is_sampled(law) else law
     if is_sampled(law):
         cause = "the controller is discrete and the plant is continuous"
         raise InputError("controller", cause, "Give both in one time base")
     return law
 
 
-def _uncertain_loop(problem: Problem, family: UncertainPlant, law: Law) -> Lft:
+def _uncertain_loop(problem: Job, family: UncertainPlant, law: Law) -> Lft:
     """The closed loop's state matrix, as a function of the parameters."""
     plant, owners = lft_plant(family, law.measures_state)
     loop = problem.loop_plant(False, plant).close(feedback(law, problem.period))
     return Lft(loop.A, loop.B, loop.C, loop.D, owners)
 
 
-def _unstructured(problem: Problem, piece: Piece, loop: StateSpace) -> float | None:
+def _unstructured(problem: Job, piece: Piece, loop: StateSpace) -> float | None:
     """A norm up to which no complex gain w = Δ z moves a pole out of `piece`, or to instability."""
     norm = hinf_norm(loop)
     if not norm:
@@ -199,7 +199,7 @@ def _unstructured(problem: Problem, piece: Piece, loop: StateSpace) -> float | N
     return largest_size(holds_unstructured, piece, block, loop.period, 1 / norm, problem.budget)
 
 
-def _with_parameters(problem: Problem, margin: PieceMargin, loop: Lft) -> PieceMargin:
+def _with_parameters(problem: Job, margin: PieceMargin, loop: Lft) -> PieceMargin:
     if not len(loop.owners):  # they reach only w and z
         return replace(margin, fractional=WIDEST, affine=WIDEST, varying=WIDEST)
     piece, period = margin.piece, problem.period

@@ -32,9 +32,8 @@ from fixloop.analysis.workers import parallel_map
 from fixloop.build import build_loop, design_loop
 from fixloop.lti import Vector
 from fixloop.optimize import Budget
-from fixloop.spec.controller import ControllerSection
+from fixloop.spec.job import Job, every_key
 from fixloop.spec.loop import RegionSection, SamplingSection, TargetSection
-from fixloop.spec.problem import Problem
 from fixloop.spec.section import Section
 
 Value: TypeAlias = bool | int | float | str | None  # None takes the key out of the spec
@@ -58,7 +57,7 @@ _COLUMNS_ON_SCREEN = 5
 _WIDE = 30  # figures that span this ratio get a logarithmic scale
 _MOST_TICKS = 9
 _SECTIONS: dict[str, type[Section]] = {
-    "controller": ControllerSection,
+    "controller": every_key(),
     "region": RegionSection,
     "sampling": SamplingSection,
     "target": TargetSection,
@@ -252,7 +251,7 @@ def _first_valid(
     axes: Sequence[Setting],
     grid: Sequence[Sequence[Value]],
     folder: Path,
-) -> Problem:
+) -> Job:
     """Names a misspelt key before any process starts."""
     errors = []
     for values in grid:
@@ -265,10 +264,10 @@ def _first_valid(
 
 def _problem(
     table: Mapping[str, Any], axes: Sequence[Setting], values: Sequence[Value], folder: Path
-) -> Problem:
+) -> Job:
     for axis, value in zip(axes, values, strict=True):
         table = axis.applied(table, value)
-    return Problem.from_table(table, folder)
+    return Job.from_table(table, folder)
 
 
 def _run(

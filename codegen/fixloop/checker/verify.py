@@ -52,13 +52,10 @@ def verify(folder: Path | str, spec: Path | None = None) -> tuple[Proof, ...]:
         return _verify_drive(files, spec)
     proof = verify_files(files)
     if spec is not None:
-        from fixloop.spec.answers import check_answers
-        from fixloop.spec.problem import Problem
+        from fixloop.spec.job import Job, check_answers
 
         recorded = result.get("spec")
-        check_answers(
-            proof, recorded if isinstance(recorded, dict) else {}, Problem.from_file(spec)
-        )
+        check_answers(proof, recorded if isinstance(recorded, dict) else {}, Job.from_file(spec))
     return (proof,)
 
 

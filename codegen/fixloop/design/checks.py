@@ -17,12 +17,14 @@ from fixloop.region import FastPoles, Region, Zone
 from fixloop.spec.problem import Problem
 
 
-def requested_poles(problem: Problem, pairs: Sequence[Sequence[float]], key: str) -> ComplexArray:
+def requested_poles(
+    problem: Problem, pairs: Sequence[Sequence[float]], plane: str | None, key: str
+) -> ComplexArray:
     """A spec's poles as eigenvalues of the loop: in z if it is sampled."""
     poles = np.array([complex(*pair) for pair in pairs], dtype=np.complex128)
     require_conjugates(poles, key)
     period = problem.period
-    if not _in_z(problem, poles):
+    if not _in_z(problem, poles, plane):
         require_stable(poles, period, key)
         return from_s_plane(poles, period)
     if period is None:
@@ -33,9 +35,9 @@ def requested_poles(problem: Problem, pairs: Sequence[Sequence[float]], key: str
     return poles
 
 
-def _in_z(problem: Problem, poles: ComplexArray) -> bool:
-    if problem.options.poles_in is not None:
-        return problem.options.poles_in == "z"
+def _in_z(problem: Problem, poles: ComplexArray, plane: str | None) -> bool:
+    if plane is not None:
+        return plane == "z"
     stable_only_in_z = (abs(poles) < 1).all() and (poles.real >= 0).any()
     return problem.plant.period is not None and bool(stable_only_in_z)
 

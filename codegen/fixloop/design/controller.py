@@ -1,15 +1,26 @@
-"""How a design method makes itself known."""
+"""What every design method returns, and the one place from which a method is called."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pkgutil import resolve_name
+from typing import Any, Protocol, TypeAlias
 
+from fixloop.design.observer import ObserverOptions
+from fixloop.design.registry import method_for
 from fixloop.lti import Json
 from fixloop.lti.laws import Law
 from fixloop.lti.systems import StateSpace
 from fixloop.region import Zone
-from fixloop.requirements import Metric
+from fixloop.requirements import Metric, Requirement
+from fixloop.spec.controller import Options
 from fixloop.spec.problem import Problem
+
+
+class Drawing(Protocol):
+    """A picture that explains a design. It is drawn only when a build is written."""
+
+    def svg(self) -> str:
+        """The picture, as the text of an SVG file."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,23 +34,21 @@ class Controller:
     tighten: bool = False  # also prove the smallest disc about z = 0 that holds the poles
     # Measures the method's promises on the rounded controller, from (r, y) to u.
     promises: Callable[[StateSpace], Sequence[Metric]] | None = None
-    drawings: Callable[[], Mapping[str, str]] | None = None  # SVG text, by file name
+    requirements: tuple[Requirement, ...] = ()  # measured again on the rounded controller
+    drawings: Mapping[str, Drawing] = field(default_factory=dict)  # by file name
 
 
-@dataclass(frozen=True)
-class Method:
-    """A row of a family's `METHODS`. With no objective, the first that reads every key is used.
+Design: TypeAlias = Callable[[Problem, Any], Iterable[Controller]]  # with its own class of options
 
-    `module` has `design(problem) -> Iterable[Controller]`. It gives its best controller first, and
-    may lazily give safer ones, which are asked for only if the earlier ones do not certify. With
-    none to give it raises `Refusal`. The module is named, not imported: solvers load slowly.
-    """
 
-    structure: str
-    objective: str | None
-    module: str
-    keys: frozenset[str] = frozenset()  # the [controller] keys it reads, beyond the common ones
+def controllers(problem: Problem, options: Options) -> Iterator[Controller]:
+    """The controllers of the method that `options` ask for, the best first."""
+    method = method_for(options.stated())
+    design: Design = resolve_name(f"fixloop.design.{method.function}")
+    if isinstance(options, ObserverOptions) and (
+        options.observer or options.structure != method.structure
+    ):
+        from fixloop.design.observer.estimator import design_with_observer
 
-    def load(self) -> Callable[[Problem], Iterable[Controller]]:
-        design: Callable[[Problem], Iterable[Controller]] = resolve_name(self.module)
-        return design
+        return design_with_observer(problem, options, design)
+    return iter(design(problem, options))

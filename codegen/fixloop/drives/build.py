@@ -60,7 +60,7 @@ from fixloop.report.performance import Performance
 from fixloop.report.responses import Runner
 from fixloop.report.warnings import cost_warnings, plain_sentences
 from fixloop.spec.drive import DriveSpec
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop.spec.read import validate
 
 _SETTINGS = {
@@ -330,15 +330,13 @@ def _loops(table: Mapping[str, Any]) -> DriveLoops:
 
 
 def _solved(
-    loops: DriveLoops, inner: Pid | None, solve: Callable[[Problem], _Done], budget: Budget | None
+    loops: DriveLoops, inner: Pid | None, solve: Callable[[Job], _Done], budget: Budget | None
 ) -> tuple[DriveLoops, _Done]:
     """The current loop, or the speed loop around `inner`, with the first choices that work."""
     name, refusals = "speed" if inner else "current", []
     for choice in loops.eased(name):
         try:
-            problem = Problem.from_table(
-                choice.speed_spec(inner) if inner else choice.current_spec()
-            )
+            problem = Job.from_table(choice.speed_spec(inner) if inner else choice.current_spec())
             return choice, solve(replace(problem, budget=budget or Budget()))
         except Refusal as refusal:
             refusals.append(refusal)

@@ -4,16 +4,10 @@ The one Jinja environment. An undefined name is an error, and HTML is escaped.
 """
 
 from functools import cache
-from pathlib import Path
-from typing import Literal
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template, select_autoescape
 
-
-def data_folder(name: Literal["templates", "firmware", "examples"]) -> Path:
-    package = Path(__file__).resolve().parents[1]
-    in_checkout = package.parent.name == "codegen"
-    return package.parents[1] / name if in_checkout else package / "data" / name
+from fixloop.files.text import data_folder
 
 
 @cache

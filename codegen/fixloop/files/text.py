@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from fixloop import InputError
 
@@ -81,3 +82,9 @@ def blamed_on(file: Path | None) -> Iterator[None]:
         yield
     except InputError as error:
         raise (error.in_file(file) if file else error) from None
+
+
+def data_folder(name: Literal["templates", "firmware", "examples"]) -> Path:
+    package = Path(__file__).resolve().parents[1]
+    in_checkout = package.parent.name == "codegen"
+    return package.parents[1] / name if in_checkout else package / "data" / name

@@ -17,14 +17,15 @@ from matplotlib.figure import Figure
 
 from fixloop import Refusal
 from fixloop.build import build_loop
+from fixloop.design.structured import TuningOptions
 from fixloop.design.structured.tuning import is_feasible
 from fixloop.files.templates import template
 from fixloop.identify.fit import SIGMAS, Fit
 from fixloop.identify.log import Log, LoggedStep
+from fixloop.ir.structure import check_name
 from fixloop.lti.numerics import round_down, round_up
 from fixloop.optimize import Budget
-from fixloop.spec.problem import Problem
-from fixloop.spec.section import check_name
+from fixloop.spec.job import Job
 
 _UNITS = r"rpm|rps|hz|deg|rad|mm|cm|m|ma|a|mv|v|c|k|pa|kpa|bar|nm|w|counts?|percent|pct"
 _DECAYS = (0.4, 0.2, 0.1, 0.04, 0.01)  # in units of the response's whole lag
@@ -67,8 +68,9 @@ def draft(log: Log, fit: Fit, notes: list[str], budget: Budget) -> str:
     for text in _ladder(log, fit, notes):
         budget.report("Looking for requirements that certify")
         try:
-            problem = Problem.from_table(tomllib.loads(text))
-            if is_feasible(problem):
+            problem = Job.from_table(tomllib.loads(text))
+            assert isinstance(problem.options, TuningOptions)
+            if is_feasible(problem, problem.options):
                 build_loop(problem)
                 return text
         except Refusal:

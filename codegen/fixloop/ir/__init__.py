@@ -27,6 +27,9 @@ TESTS: Mapping[str, Callable[[int, int], bool]] = {
     ">": operator.gt,
 }
 OPPOSITE: Mapping[str, str] = {"<": ">=", "<=": ">", "==": "!=", "!=": "==", ">=": "<", ">": "<="}
+Cpu: TypeAlias = Literal[
+    "cortex-m0", "cortex-m0plus", "cortex-m3", "cortex-m4", "cortex-m7", "cortex-m33"
+]
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,14 @@ Nothing here is trusted: the proofs run on the result.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 from fixloop import ir
-from fixloop.ir import Program
+from fixloop.ir import Cpu, Program
 from fixloop.ir.lower import Lowering, Op, lower_routine, state_type
 from fixloop.ir.ranges import Node, Scope, prove_ranges
 from fixloop.ir.structure import Interval, storage_type, walk, word
 
-Cpu: TypeAlias = Literal[
-    "cortex-m0", "cortex-m0plus", "cortex-m3", "cortex-m4", "cortex-m7", "cortex-m33"
-]
 # Instructions that gcc -O2 spends on an operation, with its constants and moves between registers:
 # with no long multiply (M0, M0+), with one (M3), and with the DSP instructions as well.
 _INSTRUCTIONS = {

@@ -12,6 +12,18 @@ from fixloop import ir
 from fixloop.ir import CType
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,99}")
+_KEYWORDS = """
+    alignas alignof and and_eq asm auto bitand bitor bool break case catch char class co_await
+    co_return co_yield compl concept const const_cast consteval constexpr constinit continue
+    decltype default delete do double dynamic_cast else enum explicit export extern false float for
+    friend goto if inline int long mutable namespace new noexcept not not_eq nullptr operator or
+    or_eq private protected public register reinterpret_cast requires restrict return short signed
+    sizeof static static_assert static_cast struct switch template this thread_local throw true try
+    typedef typeid typename typeof typeof_unqual union unsigned using virtual void volatile while
+    xor xor_eq
+"""
+# Object-like macros of the C library and of common compilers.
+_MACROS = "complex errno imaginary linux noreturn stderr stdin stdout unix i386"
 
 
 class Interval(NamedTuple):
@@ -147,3 +159,23 @@ def _check_scale(name: str, lsb: Fraction) -> None:
 def _require(holds: bool, fault: str) -> None:
     if not holds:
         raise ValueError(fault)
+
+
+_TAKEN = frozenset((_KEYWORDS + _MACROS).split())
+
+
+def check_name(name: str) -> str:
+    """The name itself, or a ValueError that says why C cannot use it."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name) or len(name) > 40:
+        raise ValueError(
+            f"{name[:50]!r} cannot be a C name. Use up to 40 ASCII letters, digits and single "
+            "underscores between them, starting with a letter"
+        )
+    if name in _TAKEN or re.fullmatch(r"(u?int\w*|size|w?char\d*|ptrdiff)_t", name):
+        raise ValueError(f"{name!r} is reserved in C or C++. Choose another name")
+    if len(name) > 1 and name.isupper():
+        raise ValueError(
+            f"{name!r} is all capitals, like the macros of board headers (A0, B1, PI), which would "
+            f"replace it in the C. Write {name.lower()!r}"
+        )
+    return name

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fixloop import InputError, Refusal
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
 from fixloop.realize import dynamic
@@ -28,7 +28,7 @@ from fixloop.realize.network import Network, error_name
 from fixloop.realize.pid import pids
 from fixloop.realize.ports import Ports
 from fixloop.realize.scales import NominalLoop, state_formats
-from fixloop.spec.problem import Problem
+from fixloop.spec.problem import CodeOptions, Problem
 
 _OF_THE_FLOOR = 2.0  # the arithmetic's error, over that of the signals' own counts
 _OF_THE_RANGE = 2.0**-24  # an error that single precision would make too
@@ -186,24 +186,24 @@ def _by_merit(tables: Sequence[OptionTable], delta: float) -> Iterator[tuple[Opt
     yield from ((x, f"the cheapest {among} that certifies") for x in others)
 
 
-def implementations(problem: Problem, law: Law) -> Iterator[Implementation]:
+def implementations(problem: Problem, law: Law, code: CodeOptions) -> Iterator[Implementation]:
     """The first should do; the others are for a certificate that asks for more."""
-    period, delta = problem.period, problem.options.delta
+    period, delta = problem.period, problem.delta
     if period is None:
         raise InputError("sampling", "the C needs a sample rate", "Add [sampling], with rate")
-    ports = Ports.of(problem.spec.signals, law, period)
-    _check_keys(problem, law)
+    ports = Ports.of(problem.signals, law, period)
+    _check_keys(problem, code, law)
     widths = [x.value.bits for x in ports.measurements] + [x.limited.bits for x in ports.actuators]
     unboxed = _UNBOXED_SHORT if min(widths) < 24 else _UNBOXED_LONG
     tolerance = max(min(delta / 4, _COARSEST), FINEST_TOLERANCE) if delta else unboxed
     if isinstance(law, Pid):
-        play = delta if delta and problem.options.adjustable else 0.0
-        found = pids(problem.spec.name, law, period, ports, tolerance, play)
+        play = delta if delta and code.adjustable else 0.0
+        found = pids(code.name, law, period, ports, tolerance, play)
     else:
         if isinstance(law, StateFeedback) and law.Kr is not None and law.Ki is None:
             tolerance = min(tolerance, unboxed)  # nothing takes out the error that they leave
-        found = _networks(problem, law, ports, period, tolerance)
-    found = (_with_guard(problem, law, x) for x in found)
+        found = _networks(problem, code, law, ports, period, tolerance)
+    found = (_with_guard(problem, code, law, x) for x in found)
     inside = (x for x in found if not delta or rounding_used(x.ideal, x.rounded) <= delta)
     first = next(inside, None)
     if first is None:
@@ -215,7 +215,9 @@ def implementations(problem: Problem, law: Law) -> Iterator[Implementation]:
     yield from inside
 
 
-def _with_guard(problem: Problem, law: Law, plain: Implementation) -> Implementation:
+def _with_guard(
+    problem: Problem, code: CodeOptions, law: Law, plain: Implementation
+) -> Implementation:
     """If w feeds through to a measurement, that may jump at the first sample of a loop at rest.
 
     A guard would take the jump for the place of rest, and the Rounding claim would be false.
@@ -224,34 +226,39 @@ def _with_guard(problem: Problem, law: Law, plain: Implementation) -> Implementa
         return plain
     plants = [problem.plant, *(problem.family.vertices() if problem.family else [])]
     if not law.measures_state and any(x.Dyw.any() for x in plants):
-        return replace(plain, warnings=(_UNGUARDED.format(problem.spec.name),))
+        return replace(plain, warnings=(_UNGUARDED.format(code.name),))
     return replace(plain, program=guarded(plain.program, plain.presets))
 
 
-def _check_keys(problem: Problem, law: Law) -> None:
-    if problem.options.realization and not isinstance(law, Dynamic):
+def _check_keys(problem: Problem, code: CodeOptions, law: Law) -> None:
+    if code.realization and not isinstance(law, Dynamic):
         cause = "a PID or a state feedback has only one realization"
         raise InputError("controller.realization", cause, "Remove it")
-    if not problem.options.adjustable:
+    if not code.adjustable:
         return
     if not isinstance(law, Pid) or law.kd or law.setpoint_weight != 1 or not (law.kp and law.ki):
         cause = "only the gains of a PI with no set-point weight can be changed at run time"
         raise InputError("controller.adjustable", cause, "Remove it")
-    if not problem.options.delta:
+    if not problem.delta:
         cause = "adjustable gains need a box to stay in"
         raise InputError("controller.delta", cause, "Set it, for example to 0.1 for ±10 %")
 
 
 def _networks(
-    problem: Problem, law: StateFeedback | Dynamic, ports: Ports, period: float, tolerance: float
+    problem: Problem,
+    code: CodeOptions,
+    law: StateFeedback | Dynamic,
+    ports: Ports,
+    period: float,
+    tolerance: float,
 ) -> Iterator[Implementation]:
     loop = NominalLoop(problem.loop_plant(law.measures_state), law.system(period), ports)
-    sensors = problem.spec.signals.measurements if problem.spec.signals else []
+    sensors = problem.signals.measurements if problem.signals else []
     wanted = np.array([x.accuracy or math.inf for x in sensors])
-    delta = problem.options.delta or 0.0
+    delta = problem.delta or 0.0
 
     def tabulate(network: Network, seen: NominalLoop) -> OptionTable:
-        return list(options(network, seen, tolerance, wanted, problem.spec.target.cpu))
+        return list(options(network, seen, tolerance, wanted, code.cpu))
 
     if isinstance(law, StateFeedback):
         try:
@@ -260,14 +267,14 @@ def _networks(
             raise Refusal(_ILL_CONDITIONED) from None
         order = ranked([table], delta, None)
     else:
-        tables = _dynamic_tables(_forms(problem, law, loop), loop, tabulate, delta)
-        is_stated = delta and problem.options.num is None and dynamic.is_sectioned(loop.law.A)
+        tables = _dynamic_tables(_forms(code, law, loop), loop, tabulate, delta)
+        is_stated = delta and code.has_own_states and dynamic.is_sectioned(loop.law.A)
         own = tables.get("direct") if is_stated else None
         order = ranked(distinct(list(tables.values())), delta, own if len(tables) > 1 else None)
-        if delta and not problem.options.realization:
+        if delta and not code.realization:
             order += _fed_by_output(tables.get("delta", ()), ports)
     for option, why in order:
-        yield assemble(problem.spec.name, period, option.network, ports, option.precision, why)
+        yield assemble(code.name, period, option.network, ports, option.precision, why)
 
 
 def _fed_by_output(canonical: OptionTable, ports: Ports) -> list[tuple[Option, str]]:
@@ -283,8 +290,8 @@ def _fed_by_output(canonical: OptionTable, ports: Ports) -> list[tuple[Option, s
     return [(replace(option, network=network), why) for option in finer]
 
 
-def _forms(problem: Problem, law: Dynamic, loop: NominalLoop) -> dict[str, StateSpaceForm]:
-    found, forced = dict(structures(loop, law.antiwindup)), problem.options.realization
+def _forms(code: CodeOptions, law: Dynamic, loop: NominalLoop) -> dict[str, StateSpaceForm]:
+    found, forced = dict(structures(loop, law.antiwindup)), code.realization
     if not found:
         raise Refusal(_ILL_CONDITIONED)
     if forced and forced not in found:

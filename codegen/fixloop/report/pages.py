@@ -43,7 +43,7 @@ from fixloop.report.loop import CertifiedLoop
 from fixloop.report.performance import Performance
 from fixloop.report.poles import Poles, box_blocks, pole_blocks, s_planes, z_plane
 from fixloop.report.responses import Runner, response_blocks
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 
 FORMATS, COST = "Formats and headroom", "Cost on the target"
 _MOST_INPUTS, _MOST_VALUES, _MOST_LINES = 12, 30, 700
@@ -129,7 +129,7 @@ def gain_blocks(design: Mapping[str, Any]) -> Iterator[Element]:
         yield Paragraph(f"It is of order {len(design['A'])}, and its matrices are in the result.")
 
 
-def design_page(problem: Problem, law: Law, result: Mapping[str, Any]) -> Page:
+def design_page(problem: Job, law: Law, result: Mapping[str, Any]) -> Page:
     loop = problem.closed_loop(law)
     s = loop.s_poles()
     near = s if loop.period is None else s[s.real * loop.period > -2]

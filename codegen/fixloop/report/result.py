@@ -15,12 +15,11 @@ from fixloop.lti.systems import StateSpace
 from fixloop.realize.implementation import shortest_word
 from fixloop.report.performance import Performance
 from fixloop.report.warnings import cost_warnings, plain_sentences
-from fixloop.spec.answers import choices
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job, choices
 from fixloop.witness.certify import Certified
 
 
-def designed(problem: Problem, controller: Controller) -> dict[str, Any]:
+def designed(problem: Job, controller: Controller) -> dict[str, Any]:
     return _head(problem.spec.name, "designed") | {"design": _plain(_design(problem, controller))}
 
 
@@ -28,11 +27,11 @@ def refused(name: str, reason: str) -> dict[str, Any]:
     return _head(name, "refused") | {"reason": reason}
 
 
-def certified(problem: Problem, controller: Controller, built: Certified) -> dict[str, Any]:
+def certified(problem: Job, controller: Controller, built: Certified) -> dict[str, Any]:
     implementation, proof, target = built.implementation, built.proved.proof, problem.spec.target
     design = _design(problem, controller)
     # Only the LMIs guarantee a cost of their own; other methods' figures are estimates.
-    if problem.options.method != "lmi" or "gamma" not in design:
+    if problem.options.stated().get("method") != "lmi" or "gamma" not in design:
         design["gamma"] = proof.certificate.gamma
     realization = {
         "structure": implementation.ideal.structure,
@@ -69,7 +68,7 @@ def _head(name: str, status: str) -> dict[str, Any]:
     return {"format": FORMAT, "name": name, "status": status}
 
 
-def _design(problem: Problem, controller: Controller) -> dict[str, Any]:
+def _design(problem: Job, controller: Controller) -> dict[str, Any]:
     law = controller.law
     loop = problem.closed_loop(law)
     in_z = problem.sampling is None and problem.period is not None

@@ -33,8 +33,8 @@ from fixloop.report.performance import (
     step_words,
 )
 from fixloop.report.shortfalls import Kind, StepLimits, final_values, shortfalls
-from fixloop.spec.controller import ControllerSection
-from fixloop.spec.problem import Problem
+from fixloop.spec.controller import Options
+from fixloop.spec.job import Job
 
 _SPARE = 0.02  # by which a trial must beat each limit, since its gains are not rounded yet
 _STABLE_RADIUS = 1 - 1e-11  # doubles may put an integrator that a zero cancels just inside z = 1
@@ -65,7 +65,7 @@ _ADVISED_SHARE = 0.5
 _DEAD_IN_A_SAMPLE = 2.0  # -Re s h of a mode that two samples take to 2 %
 _SAMPLES_A_CYCLE = 4  # the fewest with which a loop can see a mode and act on it
 
-Designer = Callable[[Problem], Law]
+Designer = Callable[[Job], Law]
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class SpecChange:
     region: Mapping[str, float] = field(default_factory=dict)
     controller: Mapping[str, float | str] = field(default_factory=dict)
 
-    def applied(self, problem: Problem) -> Problem:
+    def applied(self, problem: Job) -> Job:
         section = problem.spec.region.model_copy(update=self.region)
         spec = problem.spec.model_copy(update={"region": section})
         return replace(problem, spec=spec, region=section.region()).with_options(**self.controller)
@@ -98,7 +98,7 @@ class _TriedChange:
 
 
 def remedies(
-    problem: Problem, law: Law, performance: Performance, limits: StepLimits, design: Designer
+    problem: Job, law: Law, performance: Performance, limits: StepLimits, design: Designer
 ) -> dict[Kind, str]:
     """A sentence to each of the loop's shortfalls. One change that mends them all is preferred."""
     kinds = frozenset(shortfalls(performance.nominal, limits))
@@ -116,7 +116,7 @@ def remedies(
 
 @dataclass(frozen=True, eq=False)
 class _RemedySearch:
-    problem: Problem
+    problem: Job
     performance: Performance
     limits: StepLimits
     design: Designer
@@ -169,7 +169,7 @@ class _RemedySearch:
         closed = (x.close(feedback(law, loop.period)) for x in loop.plants)
         if any(abs(x.poles()).max() > _STABLE_RADIUS for x in closed):
             return None
-        tracked = Ports.of(problem.spec.signals, law, loop.period).tracked
+        tracked = Ports.of(problem.signals, law, loop.period).tracked
         return law, Figures.of(replace(loop, tracked=tracked), law.system(loop.period))
 
     def _changes(self, law: Law) -> Iterable[SpecChange]:
@@ -178,12 +178,13 @@ class _RemedySearch:
         if options.structure == "given":
             return self._gain_changes(law) if isinstance(law, Pid) else ()
         is_timed = options.time_limit or math.isfinite(self.problem.budget.deadline)
-        if is_timed or options.thorough or options.method or options.poles or options.zones:
+        stated = options.stated()
+        if is_timed or stated.keys() & {"thorough", "method", "poles", "zones"}:
             return ()
         if options.objective == "deadbeat" and options.structure in _GENTLER:
             return [SpecChange(controller={"objective": _GENTLER[options.structure]})]
-        if isinstance(options.R, float):
-            return [SpecChange(controller={"R": _short(x * options.R)}) for x in _DEARER]
+        if isinstance(stated.get("R"), float):
+            return [SpecChange(controller={"R": _short(x * stated["R"])}) for x in _DEARER]
         is_small = law.measures_state and self.performance.loop.plants[0].order <= _MOST_STATES
         is_quick = isinstance(law, Pid) or (is_small and options.objective in _TUNED)
         return self._region_changes() if is_quick else ()
@@ -279,7 +280,7 @@ def _figure_words(kind: Kind, figures: Figures) -> str:
     return f"{words}, {steady}" if error or kind == "steady error" else words
 
 
-def _advice(kind: Kind, problem: Problem, law: Law, figures: Figures) -> str:
+def _advice(kind: Kind, problem: Job, law: Law, figures: Figures) -> str:
     options = problem.options
     if kind == "overshoot":
         advice = "ramp or filter the reference"
@@ -302,14 +303,14 @@ def _advice(kind: Kind, problem: Problem, law: Law, figures: Figures) -> str:
     return f"What usually helps: {advice}." + limited * bool(is_unstable and kind == "margins")
 
 
-def _advice_on_poles(kind: Kind, options: ControllerSection) -> str:
+def _advice_on_poles(kind: Kind, options: Options) -> str:
     if options.structure == "given":
         aim = " to damp that pole, which cancelling only hides" * (kind == "ringing")
         return f"retune the controller{aim}, or have fixloop design one for a [region]"
     if kind in ("settling", "bandwidth"):
-        key = "controller.poles" if options.poles else "region.decay"
+        key = "controller.poles" if "poles" in options.stated() else "region.decay"
         return f"ask for faster poles, with {key}"
-    if options.poles:
+    if "poles" in options.stated():
         return "choose controller.poles that are well damped, and nearer to the plant's own"
     if options.structure == "transfer-function" and options.objective != "place":
         return f'this objective ignores the {kind}, so use objective = "place" with a [region]'
@@ -319,14 +320,14 @@ def _advice_on_poles(kind: Kind, options: ControllerSection) -> str:
 
 
 def loop_warnings(
-    problem: Problem, law: Law, performance: Performance, design: Designer
+    problem: Job, law: Law, performance: Performance, design: Designer
 ) -> Iterator[str]:
     """Each has the figure, and a remedy. `design` is for trying remedies."""
-    model = problem.options.follow
+    stated = problem.options.stated()
     limits = StepLimits(
         problem.spec.region,
-        promised_overshoot=problem.options.overshoot_percent,
-        follows_model=model is not None and bool(np.any(model.F)),
+        promised_overshoot=stated.get("overshoot_percent"),
+        follows_model="follow" in stated and bool(np.any(stated["follow"]["F"])),
     )
     changes = remedies(problem, law, performance, limits, design)
     for kind, sentence in shortfalls(performance.nominal, limits).items():

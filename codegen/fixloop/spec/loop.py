@@ -8,7 +8,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu
 from fixloop.lti.plant import Sampling
 from fixloop.region import Band, Disc, Piece, Region, RightOf
 from fixloop.spec.section import CName, NonNegative, Pair, Positive, Section

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from fixloop.spec.drive import DriveSpec
-from fixloop.spec.problem import Spec
+from fixloop.spec.job import Spec
 
 SCHEMA_FILE = "fixloop.schema.json"
 SCHEMA_LINE = f"#:schema ./{SCHEMA_FILE}\n"  # how TOML editors find it

@@ -5,31 +5,19 @@ Which of a user's names can stand in C and C++.
 
 import ast
 import inspect
-import re
 from itertools import pairwise
 from typing import Annotated, Any, TypeAlias
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from fixloop.files.matlab import is_matrix_text, parse_matrix
+from fixloop.ir.structure import check_name
 
 Positive: TypeAlias = Annotated[float, Field(gt=0)]
 NonNegative: TypeAlias = Annotated[float, Field(ge=0)]
 Pair: TypeAlias = Annotated[list[float], Field(min_length=2, max_length=2)]
 _Row: TypeAlias = Annotated[list[float], Field(min_length=1)]
 _Entry: TypeAlias = float | str  # as it may be written: text is MATLAB's, or a formula
-_KEYWORDS = """
-    alignas alignof and and_eq asm auto bitand bitor bool break case catch char class co_await
-    co_return co_yield compl concept const const_cast consteval constexpr constinit continue
-    decltype default delete do double dynamic_cast else enum explicit export extern false float for
-    friend goto if inline int long mutable namespace new noexcept not not_eq nullptr operator or
-    or_eq private protected public register reinterpret_cast requires restrict return short signed
-    sizeof static static_assert static_cast struct switch template this thread_local throw true try
-    typedef typeid typename typeof typeof_unqual union unsigned using virtual void volatile while
-    xor xor_eq
-"""
-# Object-like macros of the C library and of common compilers.
-_MACROS = "complex errno imaginary linux noreturn stderr stdin stdout unix i386"
 # A header of one of these names, on the include path, would hide the C library's.
 _HEADERS = """
     arm_acle assert ctype features fenv inttypes iso646 limits locale math memory setjmp signal
@@ -120,24 +108,6 @@ Rows: TypeAlias = Annotated[_Matrix, BeforeValidator(_as_rows, json_schema_input
 Columns: TypeAlias = Annotated[
     _Matrix, BeforeValidator(_as_columns, json_schema_input_type=_Nested)
 ]
-_TAKEN = frozenset((_KEYWORDS + _MACROS).split())
-
-
-def check_name(name: str) -> str:
-    """The name itself, or a ValueError that says why C cannot use it."""
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name) or len(name) > 40:
-        raise ValueError(
-            f"{name[:50]!r} cannot be a C name. Use up to 40 ASCII letters, digits and single "
-            "underscores between them, starting with a letter"
-        )
-    if name in _TAKEN or re.fullmatch(r"(u?int\w*|size|w?char\d*|ptrdiff)_t", name):
-        raise ValueError(f"{name!r} is reserved in C or C++. Choose another name")
-    if len(name) > 1 and name.isupper():
-        raise ValueError(
-            f"{name!r} is all capitals, like the macros of board headers (A0, B1, PI), which would "
-            f"replace it in the C. Write {name.lower()!r}"
-        )
-    return name
 
 
 def _check_file_name(name: str) -> str:

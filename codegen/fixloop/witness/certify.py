@@ -24,8 +24,7 @@ from fixloop.realize.candidates import implementations
 from fixloop.realize.implementation import Implementation
 from fixloop.region import Piece, Sector
 from fixloop.requirements import Metric
-from fixloop.spec.answers import assumptions_of
-from fixloop.spec.problem import Problem
+from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
 from fixloop.witness.corners import WorstPole
 from fixloop.witness.prover import ClaimTargets, Inaccurate, NoEnvelope, Proved, feedback_of, prove
 from fixloop.witness.region import OffCentre, RegionFault, TooWide
@@ -209,27 +208,25 @@ class Certified:
     passed_over: int  # how many cheaper implementations failed
 
 
-def certify(problem: Problem, controller: Controller) -> Certified:
+def certify(problem: Problem, controller: Controller, code: CodeOptions) -> Certified:
     """Raises Refusal with the reason of the implementation that came nearest."""
     _require_delay(problem, controller)
     failures: list[Refusal] = []
     fragile: list[Realization] = []
-    for candidate in implementations(problem, controller.law):
+    for candidate in implementations(problem, controller.law, code):
         if candidate.ideal in fragile:
             continue
         try:
-            implementation = replace(
-                candidate, program=optimize(candidate.program, problem.spec.target.cpu)
-            )
+            implementation = replace(candidate, program=optimize(candidate.program, code.cpu))
             promises = _measure_requirements(problem, controller, implementation)
-            statement = _statement(problem, controller, implementation)
+            statement = _statement(problem, controller, implementation, code.description)
             proved = _prove_of_the_c(statement, _targets(problem, controller), problem.budget)
             return Certified(implementation, proved, promises, len(failures))
         except Refusal as fault:
             failures.append(fault)
             if isinstance(fault, OffCentre):
                 break
-            if isinstance(fault, TooWide | OutOfSplits) and problem.options.delta is not None:
+            if isinstance(fault, TooWide | OutOfSplits) and problem.delta is not None:
                 fragile.append(candidate.ideal)  # more bits cannot narrow the box
     if not failures:
         raise Refusal("Membership fails: no word length keeps the coefficients within δ. Raise it.")
@@ -252,10 +249,10 @@ def _require_delay(problem: Problem, controller: Controller) -> None:
 
 
 def _statement(
-    problem: Problem, controller: Controller, implementation: Implementation
+    problem: Problem, controller: Controller, implementation: Implementation, description: str
 ) -> Statement:
     return Statement(
-        description=problem.spec.description,
+        description=description,
         setting=assumptions_of(problem),
         measures_state=controller.law.measures_state,
         zones=controller.zones,
@@ -266,19 +263,19 @@ def _statement(
 
 
 def _targets(problem: Problem, controller: Controller) -> ClaimTargets:
-    measurements = problem.spec.signals.measurements if problem.spec.signals else []
+    measurements = problem.signals.measurements if problem.signals else []
     accuracy = {x.name: x.accuracy for x in measurements if x.accuracy}
-    return ClaimTargets(problem.options.delta, accuracy, controller.tighten)
+    return ClaimTargets(problem.delta, accuracy, controller.tighten)
 
 
 def _measure_requirements(
     problem: Problem, controller: Controller, implementation: Implementation
 ) -> Sequence[Metric]:
-    if controller.promises is None:
-        return ()
     whole = as_system(implementation.rounded, implementation.program.period)
     fed_back = [x.role != "feedforward" for x in implementation.rounded.inputs]
-    promises = controller.promises(whole.with_inputs(fed_back))
+    rounded = whole.with_inputs(fed_back)
+    promises = [*(controller.promises(rounded) if controller.promises else ())]
+    promises += [metric for x in controller.requirements for metric in x.measure(rounded)]
     for x in promises:
         if x.limit is not None and not x.value <= x.limit:
             value, limit = (f"{figure:.4g} {x.unit}".strip() for figure in (x.value, x.limit))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from capstone import CsInsn, arm_const
 from unicorn import UC_HOOK_BLOCK, Uc
 
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu
 from fixloop_hil.core import Core
 from fixloop_hil.cost.timing import cycles, refill
 from fixloop_hil.image import Image, thumb_decoder

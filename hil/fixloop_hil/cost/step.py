@@ -6,8 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from fixloop.ir import CType, Program
-from fixloop.ir.passes import Cpu, state_bytes
+from fixloop.ir import Cpu, CType, Program
+from fixloop.ir.passes import state_bytes
 from fixloop_hil.core import SCRATCH, Core, link_functions
 from fixloop_hil.cost.paths import Count, Meter, longest_path
 from fixloop_hil.image import Image

@@ -9,7 +9,7 @@ import re
 
 from capstone import CsInsn
 
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu
 
 _LOAD_OR_STORE = ((r"(ldr|str)d", 3), (r"v?(ldr|str)", 2), (r"tb[bh]", 2))
 _DIVIDE_OR_FLOAT = ((r"[su]div", 12), (r"v(div|sqrt)", 14), (r"v(n?ml|fn?m)[as]", 3))

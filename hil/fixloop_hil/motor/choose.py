@@ -105,7 +105,7 @@ def large_steps_on(bench: SpeedBench, spans: Sequence[StepSpan]) -> list[StepSeq
 
 def _loop(build: Build) -> _MotorLoop | None:
     problem, law = build.problem, build.controller.law
-    signals = problem.spec.signals
+    signals = problem.signals
     if signals is None:
         return None
     if (law.references, len(signals.measurements), len(signals.actuators)) != (1, 1, 1):

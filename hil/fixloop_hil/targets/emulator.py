@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping
 
-from fixloop.ir import Program
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu, Program
 from fixloop_hil.binding import Layout, layouts, with_binding
 from fixloop_hil.core import SCRATCH, Core, link_functions
 from fixloop_hil.targets.base import CompiledTarget

@@ -10,8 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from fixloop import ToolError
-from fixloop.ir import Program
-from fixloop.ir.passes import Cpu
+from fixloop.ir import Cpu, Program
 from fixloop_hil import firmware
 from fixloop_hil.targets.remote import SerialTarget
 

@@ -3,7 +3,7 @@
 import pytest
 
 from fixloop.backends.c.render import render
-from fixloop.files.templates import data_folder
+from fixloop.files.text import data_folder
 from fixloop.ir import Add, Const, Mul, Ref, Shift, Sub
 from fixloop.ir.interpret import Interpreter
 from fixloop.ir.lower import lower_routine

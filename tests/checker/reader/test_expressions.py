@@ -10,7 +10,8 @@ import pytest
 from fixloop import Refusal, ir
 from fixloop.backends.c.render import render
 from fixloop.checker.reader.program import read_back, read_program
-from fixloop.files.templates import data_folder, template
+from fixloop.files.templates import template
+from fixloop.files.text import data_folder
 from fixloop.ir.interpret import Interpreter
 from fixloop.ir.passes import optimize
 from fixloop.ir.ranges import prove_ranges

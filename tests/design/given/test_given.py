@@ -5,10 +5,10 @@ import pytest
 
 from fixloop import InputError, Refusal
 from fixloop.build import build_loop, design_loop
-from fixloop.design.registry import controllers
 from fixloop.lti.python_control import controller_table, plant_table, with_tables
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from support.realizing import LAG, problem, table
+from support.specs import designs
 
 SENSOR, ACTUATOR = {"range": 2.0}, {"limit": 4.0}
 CART = {"A": [[0.0, 1.0], [0.0, -1.0]], "B": [[0.0], [1.0]], "C": [[1.0, 0.0]]}
@@ -17,7 +17,7 @@ PI = {"num": [2.0, 30.0], "den": [1.0, 0.0]}
 
 
 def law(plant=LAG, **keys):
-    return next(controllers(problem(plant, SENSOR, ACTUATOR, **keys))).law
+    return next(designs(problem(plant, SENSOR, ACTUATOR, **keys))).law
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ class TestPythonControl:
     def test_models_stand_for_tables(self, control):
         spec = table(control.tf(LAG["num"], LAG["den"]), SENSOR, ACTUATOR)
         spec["controller"] = control.ss(control.tf(PI["num"], PI["den"])).sample(1e-3, "tustin")
-        design = build_loop(Problem.from_table(with_tables(spec))).result["design"]
+        design = build_loop(Job.from_table(with_tables(spec))).result["design"]
         assert design["num"] == pytest.approx([2.015, -1.985])
 
     def test_a_transfer_matrix(self, control):

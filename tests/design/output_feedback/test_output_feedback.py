@@ -9,7 +9,7 @@ from fixloop.design.output_feedback.model import ModalGains
 from fixloop.design.output_feedback.weighting import Weighting
 from fixloop.lti.laws import feedback
 from fixloop.optimize import silent
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop_hil.scenarios.trial import run_trial
 from fixloop_hil.subjects import subject_of
 from fixloop_hil.targets.host import HostTarget, compile_library
@@ -56,7 +56,7 @@ def test_the_missile_in_continuous_time(method):
     table = example("missile-autopilot")
     del table["sampling"], table["controller"]["delta"], table["controller"]["integral_weight"]
     table["controller"] |= method
-    found = design_loop(Problem.from_table(table))
+    found = design_loop(Job.from_table(table))
     assert 0.8 < missile_norm(found.controller.law) <= found.controller.gamma * 1.0001 <= 0.85
     for aero in (-1.0, 0.0, 1.0):
         s = poles(found, aero=aero)
@@ -65,7 +65,7 @@ def test_the_missile_in_continuous_time(method):
 
 @needs("gcc")
 def test_the_missiles_c_is_certified_and_tracks_a_step():
-    build = build_loop(Problem.from_table(example("missile-autopilot")))
+    build = build_loop(Job.from_table(example("missile-autopilot")))
     assert build.result["design"]["weighted_gamma"] <= 0.85
     assert build.result["certificate"]["uncertainty"] == {"aero": [-1.0, 1.0]}
     subject = subject_of(build)
@@ -87,7 +87,7 @@ def test_a_singular_problem_ends_near_its_infimum(method):
 def test_the_lmis_cancel_the_delay_and_cover_the_range():
     table = example("output-feedback-lmi")
     table["uncertainty"]["gain"] = [30.0, 50.0]  # too wide for the nominal design
-    found = design_loop(Problem.from_table(table))
+    found = design_loop(Job.from_table(table))
     assert poles(found).real.min() < -2000  # the delay's pole stays near z = 0
     for gain in np.linspace(30, 50, 5):
         assert found.problem.region.holds(poles(found, gain=gain), fast_poles=1)

@@ -8,7 +8,7 @@ import pytest
 from fixloop import Refusal
 from fixloop.build import build_loop
 from fixloop.lti.systems import StateSpace
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from fixloop_hil.targets.host import HostTarget, compile_library
 from support import specs
 from support.specs import EXAMPLES
@@ -18,7 +18,7 @@ from support.tools import needs
 def built(example, **controller):
     table = specs.table(EXAMPLES / f"tf-{example}.toml")
     table["controller"] |= controller
-    return build_loop(Problem.from_table(table))
+    return build_loop(Job.from_table(table))
 
 
 @needs("gcc")

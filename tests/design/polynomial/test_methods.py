@@ -12,14 +12,14 @@ from fixloop import Refusal
 from fixloop.design.polynomial.optimal import h2_optimal, l1_optimal
 from fixloop.design.polynomial.time_bounds import corners
 from fixloop.design.polynomial.youla import Factorization
-from fixloop.design.registry import controllers
 from fixloop.lti.laws import feedback
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.transfer import Transfer, sample_transfer
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
 from support.polynomial import designed, problem, promised, random_plant, real_poles
+from support.specs import designs
 
 TWO_BY_TWO = {"A": [[1, 3], [0, -2]], "B": [[1, 0], [1, 1]], "C": [[1, 1], [0, 1]]}
 NARROW = {"decay": 20.0, "max_frequency": 200.0, "angle_deg": 15.0}
@@ -31,7 +31,7 @@ def closed(task, controller, plant=None):
 
 
 def first(task):
-    return next(controllers(task))
+    return next(designs(task))
 
 
 def with_gain(controller, factor):
@@ -91,7 +91,7 @@ def test_the_default_design_keeps_an_uncertain_plant_in_the_region():
     table = problem(([1], [1, 1]), region={"decay": 2.0}, sampling={"rate": 50.0})
     spec = table.spec.model_dump(exclude_defaults=True)
     spec |= {"plant": {"num": ["k"], "den": [1, 1]}, "uncertainty": {"k": [0.4, 2.0]}}
-    task = Problem.from_table(spec)
+    task = Job.from_table(spec)
     controller = first(task)
     for plant in task.family.vertices():
         assert closed(task, controller, plant).s_poles().real.max() < -2
@@ -158,7 +158,7 @@ def test_an_uncertain_dead_time_gives_the_range_of_delay():
     table = listed.spec.model_dump(exclude_defaults=True)
     del table["controller"]["delay_range"]
     table |= {"plant": plant | {"dead_time": "lag"}, "uncertainty": {"lag": [0.0, 0.2]}}
-    assert first(Problem.from_table(table)).gamma == first(listed).gamma
+    assert first(Job.from_table(table)).gamma == first(listed).gamma
 
 
 def test_shaping_keeps_every_bound_in_simulation():

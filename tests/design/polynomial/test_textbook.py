@@ -12,12 +12,12 @@ from fixloop.design.polynomial.family import ClosedLoop, Family, stabilizing
 from fixloop.design.polynomial.optimal import delay_weight
 from fixloop.design.polynomial.placement import place
 from fixloop.design.polynomial.youla import Factorization
-from fixloop.design.registry import controllers
 from fixloop.lti.laws import feedback
 from fixloop.lti.polynomials import ONE, descending, from_roots, polynomial, solve_diophantine
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.transfer import Transfer, step_range
 from support.polynomial import designed, problem, promised, real_poles
+from support.specs import designs
 
 DOUBLING = {"A": [[2.0]], "B": [[0.5]], "C": [[2.0]], "period": 1.0}
 OVERSHOOTING = ([1, 0.5], [1, -2, 0])
@@ -183,7 +183,7 @@ def test_exercise_7_l1():
 
 def state_gain(A, B, **keys):
     plant = {"A": A, "B": B, "period": 1.0}
-    law = next(controllers(problem(plant, structure="state-feedback", **keys))).law
+    law = next(designs(problem(plant, structure="state-feedback", **keys))).law
     return -feedback(law, 1.0).D
 
 

@@ -10,7 +10,6 @@ import pytest
 from scipy import linalg, signal
 
 from fixloop import InputError, Refusal
-from fixloop.design.registry import controllers
 from fixloop.design.structured.advice import what_can_be_met
 from fixloop.design.structured.problem import tuning_problem
 from fixloop.design.structured.structures import structure_of
@@ -18,7 +17,8 @@ from fixloop.design.structured.tuning import is_feasible
 from fixloop.lti.laws import feedback
 from fixloop.optimize import Budget
 from fixloop.optimize.gradients import hinf_gradients
-from fixloop.spec.problem import Problem
+from fixloop.spec.job import Job
+from support.specs import designs
 from support.tuned import (
     COUPLED,
     MOTOR,
@@ -75,8 +75,8 @@ def test_with_no_decay_asked_the_integrator_still_acts():
 
 
 def test_later_designs_bear_a_wider_box():
-    designs = list(controllers(Problem.from_table(spec(MOTOR, 2000.0, delta=0.05))))
-    assert worst_motor(designs[-1].law, 0.1, 2000.0) > designs[0].gamma
+    found = list(designs(Job.from_table(spec(MOTOR, 2000.0, delta=0.05))))
+    assert worst_motor(found[-1].law, 0.1, 2000.0) > found[0].gamma
 
 
 def test_an_uncertain_plant_is_covered_at_both_ends():
@@ -89,7 +89,9 @@ def test_an_uncertain_plant_is_covered_at_both_ends():
 def test_a_pid_places_what_a_pi_cannot():
     region = {"decay": 15.0, "max_frequency": 400.0, "damping": 0.7}
     table = spec(MOTOR, plant=SERVO, region=region, delta=0.02, setpoint_weight=0.5)
-    assert not is_feasible(Problem.from_table(table))  # a PI's three poles sum to -5
+    assert not is_feasible(
+        job := Job.from_table(table), job.options
+    )  # a PI's three poles sum to -5
     law = best(spec(table, structure="pid", filter_time=0.003)).law
     assert (law.filter_time, law.setpoint_weight) == (0.003, 0.5)
     top = np.polyadd(np.polymul([law.kp, law.ki], [0.003, 1]), [law.kd, 0, 0])
@@ -106,9 +108,9 @@ def test_a_pid_places_what_a_pi_cannot():
     ],
 )
 def test_the_loop_that_is_tuned_is_the_loop_of_the_law(table):
-    problem = Problem.from_table(table)
-    structure = structure_of(problem)
-    box = tuning_problem(problem, structure).box
+    problem = Job.from_table(table)
+    structure = structure_of(problem, problem.options)
+    box = tuning_problem(problem, structure, {}).box
     K = np.random.default_rng(0).uniform(1, 2, box.used.shape) * box.used
     loop = problem.loop_plant(structure.measures_state).close(
         feedback(structure.law(K), problem.period)
@@ -119,8 +121,10 @@ def test_the_loop_that_is_tuned_is_the_loop_of_the_law(table):
 
 @pytest.mark.parametrize("rate", [None, 50.0])
 def test_slopes_agree_with_differences(rate):
-    problem = Problem.from_table(spec(COUPLED, rate, max_h2=1.0, max_effort=5.0))
-    task = tuning_problem(problem, structure_of(problem))
+    problem = Job.from_table(spec(COUPLED, rate, max_h2=1.0, max_effort=5.0))
+    task = tuning_problem(
+        problem, structure_of(problem, problem.options), problem.options.norm_limits()
+    )
     K = np.array([[5.0, 2.0, 0.3, 0.1], [0.2, 0.1, 3.0, 1.0]])
     step = 1e-6 * np.random.default_rng(0).normal(size=K.shape)
     probes = [(norm.box, norm.probe) for norm in task.norms]
@@ -220,7 +224,7 @@ def test_each_remedy_for_a_slow_rate_can_be_designed():
     table = spec(MOTOR, 200.0, delta=0.1)
     with pytest.raises(Refusal, match=r"region asks for .*Raise sampling.rate"):
         best(table)
-    remedies = what_can_be_met(Problem.from_table(table))
+    remedies = what_can_be_met(Job.from_table(table))
     rate = float(remedies[0].removeprefix("from ").removesuffix(" Hz"))
     delta = float(remedies[1].removeprefix("with δ ≤ "))
     decay = float(remedies[2].removeprefix("with decay ≤ "))
@@ -228,14 +232,14 @@ def test_each_remedy_for_a_slow_rate_can_be_designed():
     assert worst_motor(best(spec(table, rate)).law, 0.1, rate) < 5
     assert worst_motor(best(spec(table, delta=delta)).law, delta, 200.0) < 5
     assert worst_motor(best(spec(table, region=region)).law, 0.1, 200.0, region=region) < 5
-    assert not is_feasible(Problem.from_table(spec(table, 0.9 * rate)))
+    assert not is_feasible(job := Job.from_table(spec(table, 0.9 * rate)), job.options)
 
 
 def test_a_search_that_is_cut_short_gives_its_best_so_far(monkeypatch):
     table, messages = spec(COUPLED, delta=0.02), []
     monkeypatch.setattr(time, "monotonic", lambda: len(messages))
-    problem = replace(Problem.from_table(table), budget=Budget(8, messages.append))
-    found = next(controllers(problem))
+    problem = replace(Job.from_table(table), budget=Budget(8, messages.append))
+    found = next(designs(problem))
     assert len(messages) == 8
     assert worst_state_feedback(table, found.law.K, 0.02) <= found.gamma * (1 + 1e-6)
 

@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from fixloop.ir import Program, Routine
-from fixloop.ir.structure import Interval, word
-from fixloop.spec.section import check_name
+from fixloop.ir.structure import Interval, check_name, word
 
 WIDTH = 100
 _DEEPEST_ALIGNMENT = 52

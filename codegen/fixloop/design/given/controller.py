@@ -13,7 +13,7 @@ import numpy as np
 
 from fixloop import InputError
 from fixloop.design.controller import Controller
-from fixloop.design.given import FORMS, KEYS
+from fixloop.design.given import GivenOptions
 from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.controllability import entry_polynomials, join_entries, minimal_realization
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
@@ -25,17 +25,27 @@ from fixloop.lti.sampling import (
     zero_order_hold,
 )
 from fixloop.lti.systems import StateSpace
-from fixloop.spec.controller import ControllerSection
 from fixloop.spec.problem import Problem
+
+_SAMPLED = ("period", "discretization", "prewarp")
+
+# Each way to state a controller: the keys that name it, and those that may go with them.
+FORMS = {
+    "PID gains": (("kp", "ki", "kd"), ("filter_time", "setpoint_weight")),
+    "state feedback": (("K",), ("integral",)),
+    "a transfer function": (("num", "den"), _SAMPLED),
+    "matrices": (("A", "B", "C", "D"), _SAMPLED),
+}
+KEYS = frozenset(key for naming, others in FORMS.values() for key in (*naming, *others))
 
 _MOST_STATES = 64
 _FASTEST_GROWTH = 30.0  # log of what an unstable mode may gain in a sample
 _Entries = Sequence[Sequence[tuple[Vector, Vector]]]  # (num, den), by actuator and error
 
 
-def linear_model(problem: Problem) -> StateSpace:
+def linear_model(problem: Problem, options: GivenOptions) -> StateSpace:
     """From reference - y to u."""
-    options, shape = problem.options, (problem.plant.inputs, len(problem.plant.C))
+    shape = (problem.plant.inputs, len(problem.plant.C))
     _check_time_base(options, problem.period)
     entries = None
     if options.num is None and options.den is None:
@@ -59,7 +69,7 @@ def sized(key: str, rows: list[list[float]] | None, shape: tuple[int, int], why:
     return matrix(rows)
 
 
-def _check_time_base(options: ControllerSection, period: float | None) -> None:
+def _check_time_base(options: GivenOptions, period: float | None) -> None:
     if options.period and period is None:
         cause = "the controller is discrete and the loop is not sampled"
         raise InputError("sampling", cause, f"Add [sampling] with rate = {1 / options.period:.9g}")
@@ -77,7 +87,7 @@ def _check_time_base(options: ControllerSection, period: float | None) -> None:
         raise InputError("controller.prewarp", cause, "Lower it, or raise sampling.rate")
 
 
-def _from_matrices(options: ControllerSection, shape: tuple[int, int]) -> StateSpace:
+def _from_matrices(options: GivenOptions, shape: tuple[int, int]) -> StateSpace:
     (m, p), n = shape, len(options.A or options.B or ())
     both = "one row to each actuator, one column to each measurement"
     D = np.zeros(shape) if options.D is None else sized("D", options.D, shape, both)
@@ -91,7 +101,7 @@ def _from_matrices(options: ControllerSection, shape: tuple[int, int]) -> StateS
     return StateSpace(A, B, C, D, options.period)
 
 
-def _entries(options: ControllerSection, shape: tuple[int, int]) -> _Entries:
+def _entries(options: GivenOptions, shape: tuple[int, int]) -> _Entries:
     nums = _polynomials("num", options.num, shape, is_shared=shape == (1, 1))
     dens = _polynomials("den", options.den, shape, is_shared=True)
     entries = [list(zip(*rows, strict=True)) for rows in zip(nums, dens, strict=True)]
@@ -155,7 +165,7 @@ def _about_one(polynomial: Vector) -> Vector:
 
 
 def _sampled(
-    model: StateSpace, entries: _Entries | None, options: ControllerSection, period: float
+    model: StateSpace, entries: _Entries | None, options: GivenOptions, period: float
 ) -> StateSpace:
     rule = options.discretization or "tustin"
     if rule == "tustin":
@@ -177,21 +187,21 @@ def _sampled(
     return minimal_realization(join_entries(parts))
 
 
-def design(problem: Problem) -> list[Controller]:
-    form = _form(problem.options)
+def design(problem: Problem, options: GivenOptions) -> list[Controller]:
+    form = _form(options)
     law: Law
     if form == "PID gains":
-        law = _pid(problem)
+        law = _pid(problem, options)
     elif form == "state feedback":
-        law = _state_feedback(problem)
+        law = _state_feedback(problem, options)
     else:
-        law = Dynamic(linear_model(problem))
+        law = Dynamic(linear_model(problem, options))
     _check_loop(problem, law)
     return [Controller(law)]
 
 
-def _form(options: ControllerSection) -> str:
-    used = KEYS & options.model_dump(exclude_defaults=True).keys()
+def _form(options: GivenOptions) -> str:
+    used = KEYS & options.stated().keys()
     form = next((name for name, (naming, _) in FORMS.items() if used & set(naming)), None)
     if form is None:
         cause = 'structure "given" needs the controller itself'
@@ -204,8 +214,8 @@ def _form(options: ControllerSection) -> str:
     return form
 
 
-def _pid(problem: Problem) -> Pid:
-    options, plant = problem.options, problem.plant
+def _pid(problem: Problem, options: GivenOptions) -> Pid:
+    plant = problem.plant
     if plant.D.shape != (1, 1):
         cause = f"a PID is for one loop, and the plant is {len(plant.C)} by {plant.inputs}"
         raise InputError(
@@ -224,13 +234,11 @@ def _pid(problem: Problem) -> Pid:
     return Pid(kp, ki, kd, options.filter_time or 0.0, options.setpoint_weight)
 
 
-def _state_feedback(problem: Problem) -> StateFeedback:
-    plant, integral = problem.plant, problem.options.integral
+def _state_feedback(problem: Problem, options: GivenOptions) -> StateFeedback:
+    plant, integral = problem.plant, options.integral
     columns = "state" + (", then to each integral" if integral else " (or set integral = true)")
     shape = plant.inputs, plant.order + len(plant.C) * integral
-    K = sized(
-        "K", problem.options.K, shape, f"one row to each actuator, one column to each {columns}"
-    )
+    K = sized("K", options.K, shape, f"one row to each actuator, one column to each {columns}")
     if not integral:
         return StateFeedback(K)
     if plant.D.any():

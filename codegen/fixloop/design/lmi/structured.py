@@ -18,6 +18,7 @@ from fixloop.design.lmi.static_gain import (
     StaticGainSolution,
     synthesize,
 )
+from fixloop.design.structured import TuningOptions
 from fixloop.design.structured.initial_guesses import initial_guesses
 from fixloop.design.structured.problem import tuning_problem
 from fixloop.design.structured.search import AUDIT_DRAWS, GainSearch
@@ -41,11 +42,11 @@ _SHRINKINGS = 12
 
 
 def convex_designs(
-    problem: Problem, structure: Structure, task: TuningProblem
+    problem: Problem, options: TuningOptions, structure: Structure, task: TuningProblem
 ) -> Iterator[Controller]:
     """The LMIs' optimum, then those of smaller regions."""
-    synthesis = _synthesis(problem)
-    require_movable_modes(problem, task)
+    synthesis = _synthesis(problem, options)
+    require_movable_modes(problem, task, structure.integral)
     problem.budget.report("Solving the LMIs")
     solution = synthesize(synthesis)
     if solution is None:
@@ -70,11 +71,11 @@ def convex_designs(
         )
 
 
-def _synthesis(problem: Problem) -> StaticGainProblem:
+def _synthesis(problem: Problem, options: TuningOptions) -> StaticGainProblem:
     prompt = replace(problem, plant=replace(problem.plant, dead_time=0.0), sampling=None)
     if problem.family:
         prompt = replace(prompt, family=replace(problem.family, dead_time=0.0))
-    task = tuning_problem(prompt, structure_of(prompt))
+    task = tuning_problem(prompt, structure_of(prompt, options), options.norm_limits())
     plant = task.box.plants[0]
     sizes = np.linalg.norm(plant.C, axis=1, keepdims=True) + 1e-300
     for faulty, cause in (
@@ -87,7 +88,7 @@ def _synthesis(problem: Problem) -> StaticGainProblem:
     channels = tuple(NormChannel(n.box.plants, n.name == "h2", n.limit) for n in task.norms)
     region, box = task.poles.region, task.box
     rate = typical_rate(problem.plant, problem.region)
-    hint = feasible_gains(prompt) if len(plant.C) < plant.order else None
+    hint = feasible_gains(prompt, options) if len(plant.C) < plant.order else None
     return StaticGainProblem(
         channels, region, rate, box.used, box.delta, box.common, problem.budget, hint
     )

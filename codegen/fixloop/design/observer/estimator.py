@@ -9,11 +9,10 @@ Runs any state-feedback method from the plant's outputs: the spec's `observer`.
 """
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,8 +20,10 @@ from scipy import linalg
 
 from fixloop import InputError, Refusal
 from fixloop.design.checks import describe_misplaced_poles, describe_ringing, requested_poles
-from fixloop.design.controller import Controller
+from fixloop.design.controller import Controller, Design
+from fixloop.design.observer import ObserverOptions, ObserverSection
 from fixloop.design.state_feedback.predictor import ReducedPlant
+from fixloop.design.structured import StaticOptions, TuningOptions
 from fixloop.lti import Json, Matrix, matrix
 from fixloop.lti.controllability import (
     as_pair,
@@ -40,7 +41,6 @@ from fixloop.lti.sampling import hold
 from fixloop.lti.systems import StateSpace, poles_of, to_s_plane
 from fixloop.region import LeftOf, Region, shrink_region, useful_decays
 from fixloop.requirements import Metric
-from fixloop.spec.controller import ObserverSection
 from fixloop.spec.problem import Problem
 
 _KEY = "controller.observer"
@@ -129,13 +129,14 @@ class ObserverDesign:
     reduced: ReducedPlant
     plant: Plant  # as the controller meets it: x and the pending outputs, seen through y
     section: ObserverSection
+    poles_in: str | None
 
     @staticmethod
-    def of(problem: Problem) -> "ObserverDesign":
-        options, plant = problem.options, problem.plant
-        if options.feedback_from == "outputs":
+    def of(problem: Problem, options: ObserverOptions) -> "ObserverDesign":
+        plant = problem.plant
+        if isinstance(options, StaticOptions) and options.feedback_from == "outputs":
             raise InputError(_KEY, "it feeds gains on the states", "Remove it, or feedback_from")
-        limited = options.max_hinf or options.max_h2 or options.max_effort
+        limited = isinstance(options, TuningOptions) and any(options.norm_limits().values())
         if plant.D.any() and options.integral:
             cause = "the integral is designed on C x, and the measured y also has D u"
             raise InputError("plant.D", cause, "Model the sensor's lag, so that D is zero")
@@ -145,7 +146,10 @@ class ObserverDesign:
         given = options.observer
         section = given if isinstance(given, ObserverSection) else ObserverSection()
         estimator = ObserverDesign(
-            ReducedPlant.of(problem), problem.loop_plant(measures_state=False), section
+            ReducedPlant.of(problem, options),
+            problem.loop_plant(measures_state=False),
+            section,
+            options.poles_in,
         )
         require_observable(*estimator.pair, problem.period, problem.region)
         return estimator
@@ -161,7 +165,7 @@ class ObserverDesign:
             if len(section.poles) != len(A):
                 cause = f"there are {len(section.poles)} poles for {len(A)} states"
                 raise InputError(f"{_KEY}.poles", cause, "Give one to each state of the plant")
-            poles = requested_poles(problem, section.poles, f"{_KEY}.poles")
+            poles = requested_poles(problem, section.poles, self.poles_in, f"{_KEY}.poles")
             yield observer_at(A, C, poles, problem.period)
         elif section.kalman:
             yield kalman_gain(A, C, *self._noises(), problem.period)
@@ -274,12 +278,11 @@ def _through_outputs(
     return promises(replace(whole, B=B, D=D))
 
 
-Design: TypeAlias = Callable[[Problem], Iterable[Controller]]
-
-
-def design_with_observer(problem: Problem, design: Design) -> Iterator[Controller]:
+def design_with_observer(
+    problem: Problem, options: ObserverOptions, design: Design
+) -> Iterator[Controller]:
     """The method's controllers, each behind observers that suit it."""
-    estimator = ObserverDesign.of(problem)
+    estimator = ObserverDesign.of(problem, options)
     reduced, complaints = estimator.reduced, ["No observer gain was found"]
 
     def behind(inner: Controller, law: StateFeedback, whole: Matrix) -> Iterator[Controller]:
@@ -292,7 +295,7 @@ def design_with_observer(problem: Problem, design: Design) -> Iterator[Controlle
 
     last, offered = np.zeros(0), False
     waiting: Iterator[Controller] = iter(())
-    for inner in _state_feedbacks(problem, design):
+    for inner in _state_feedbacks(problem, options, design):
         assert isinstance(inner.law, StateFeedback)
         whole = reduced.with_delay_inside(reduced.whole(inner.law))
         if not np.array_equal(inner.law.K, last):
@@ -305,19 +308,21 @@ def design_with_observer(problem: Problem, design: Design) -> Iterator[Controlle
     yield from waiting
 
 
-def _state_feedbacks(problem: Problem, design: Design) -> Iterator[Controller]:
+def _state_feedbacks(
+    problem: Problem, options: ObserverOptions, design: Design
+) -> Iterator[Controller]:
     """The method's best controller for smaller and smaller regions."""
     # The spec's measurements are the outputs, which the method must not take for the states.
-    problem = problem.without_signals()
+    problem = replace(problem, signals=None)
     rate, found = typical_rate(problem.plant, problem.region), False
     margins = () if problem.region == Region() else _MARGINS
     for margin in margins:
         smaller = replace(problem, region=shrink_region(problem.region, margin, rate))
         try:
-            best = next(iter(design(smaller)))
+            best = next(iter(design(smaller, options)))
         except Refusal:
             break
         found = True
         yield best
     if not found:
-        yield from design(problem)
+        yield from design(problem, options)

@@ -1,11 +1,21 @@
-"""Robust pole placement: analysis, and full-order output feedback."""
+"""Full-order output feedback, for a region and a weighted H-infinity norm. Here are its keys."""
 
-from fixloop.design.controller import Method
+from typing import Annotated
 
-_WEIGHTS = {"error_weight", "control_weight", "integral_weight"}
-_KEYS = frozenset({"method", "integral", "tracked", *_WEIGHTS})
+from pydantic import Field
 
-OUTPUT_FEEDBACK = tuple(
-    Method(structure, "hinf", "fixloop.design.output_feedback.tuning:design", _KEYS)
-    for structure in ("output-feedback", "transfer-function")
-)
+from fixloop.spec.controller import IntegralOptions, LmiOptions, WeightSection
+from fixloop.spec.section import Positive
+
+
+class OutputFeedbackOptions(IntegralOptions, LmiOptions):
+    """The controller of full order with the least weighted H-infinity norm."""
+
+    tracked: list[bool] | None = None
+    """Output feedback: for each measurement, whether it has a reference. By default all do."""
+    error_weight: Positive | WeightSection | None = None
+    """Output feedback: a number or a filter. It weighs each error, reference - y, in the norm."""
+    control_weight: Positive | WeightSection | None = None
+    """Output feedback: a number or a filter. It weighs each actuator's signal in the norm."""
+    integral_weight: Annotated[float, Field(gt=0, lt=1e15)] | None = None
+    """Output feedback: the weight on the integral of each error. More makes it die out sooner."""

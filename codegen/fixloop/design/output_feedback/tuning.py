@@ -18,6 +18,7 @@ import numpy as np
 from fixloop import Refusal
 from fixloop.design.checks import describe_ringing
 from fixloop.design.controller import Controller
+from fixloop.design.output_feedback import OutputFeedbackOptions
 from fixloop.design.output_feedback.model import ModalGains, ScaledPlant, lqg_designs
 from fixloop.design.output_feedback.weighting import Weighting
 from fixloop.design.structured.problem import COUNTS_TO_SATURATE, pole_requirement, signal_scales
@@ -53,10 +54,12 @@ class OutputFeedbackProblem:
     quiet: bool = False  # whether the gain from the sensors' rounding to the actuators is bounded
 
     @staticmethod
-    def each(problem: Problem, robust: bool) -> list["OutputFeedbackProblem"]:
+    def each(
+        problem: Problem, options: OutputFeedbackOptions, robust: bool
+    ) -> list["OutputFeedbackProblem"]:
         """Without the modes that may stay fast, such as the delay's; then, if any, with them."""
         problem.require_sampled_dead_time()
-        weighting = Weighting.of(problem)
+        weighting = Weighting.of(problem, options)
         goal = _goal(problem, weighting)
         rate, movable = typical_rate(problem.plant, goal.region), weighting.within(goal.region)
         models = [ScaledPlant.of(problem, movable, rate, robust, slow) for slow in (True, False)]
@@ -75,9 +78,7 @@ class OutputFeedbackProblem:
         """The poles are judged at each vertex; so is the norm, unless it is weighted."""
         form, plants = self.form, self.problem.loop_plants(measures_state=False)
         used = form.used()
-        box = costed = GainBox(
-            tuple(map(form.augment, plants)), used, self.problem.options.delta or 0
-        )
+        box = costed = GainBox(tuple(map(form.augment, plants)), used, self.problem.delta or 0)
         if self.weighting.weights:
             # The two boxes share their members, so they need equally many plants.
             costed = replace(box, plants=(form.augment(self._weighted),) * len(plants))
@@ -158,11 +159,11 @@ def _measure(name: str, weighted: Plant, references: int, whole: StateSpace) -> 
     return [Metric(name, hinf_norm(weighted.close(feedback)))]
 
 
-def design(problem: Problem) -> Iterator[Controller]:
+def design(problem: Problem, options: OutputFeedbackOptions) -> Iterator[Controller]:
     """The best controller found, then safer ones."""
-    convex = problem.options.method == "lmi"
-    choices = OutputFeedbackProblem.each(problem, robust=convex)
-    require_movable_modes(problem, choices[0].task)
+    convex = options.method == "lmi"
+    choices = OutputFeedbackProblem.each(problem, options, robust=convex)
+    require_movable_modes(problem, choices[0].task, integrates=True)
     if convex:
         from fixloop.design.lmi.output_feedback import convex_designs
 

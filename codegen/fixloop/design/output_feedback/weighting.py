@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from fixloop import InputError
+from fixloop.design.output_feedback import OutputFeedbackOptions
 from fixloop.design.structured.structures import with_integrals
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.plant import Plant
@@ -69,8 +70,8 @@ class Weighting:
     keeps_channel: bool  # whether the plant's own w and z count in the norm
 
     @staticmethod
-    def of(problem: Problem) -> "Weighting":
-        options, plant = problem.options, problem.plant
+    def of(problem: Problem, options: OutputFeedbackOptions) -> "Weighting":
+        plant = problem.plant
         outputs = len(plant.C)
         chosen = [True] * outputs if options.tracked is None else options.tracked
         if len(chosen) != outputs:

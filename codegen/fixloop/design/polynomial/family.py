@@ -12,6 +12,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from fixloop import InputError, Refusal
+from fixloop.design.polynomial import InternalModelOptions
 from fixloop.lti import ComplexArray, Vector
 from fixloop.lti.polynomials import (
     ONE,
@@ -27,7 +28,6 @@ from fixloop.lti.polynomials import (
 )
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.transfer import Transfer
-from fixloop.spec.controller import ControllerSection
 
 Channel: TypeAlias = Literal["sensitivity", "complementary"]
 _INTEGRATORS = {None: 0, "none": 0, "step": 1, "ramp": 2}
@@ -207,13 +207,13 @@ def internal_model(period: float | None, integrators: int = 0, hertz: Sequence[f
     return (X - 1) ** integrators * from_roots(np.exp(1j * math.tau * period * np.array(hertz)))
 
 
-def integrators_asked(options: ControllerSection, in_plant: int = 0) -> int:
+def integrators_asked(options: InternalModelOptions, in_plant: int = 0) -> int:
     """The plant's own integrators serve for a reference, but not for a load at its input."""
     tracking = _INTEGRATORS[options.track] - in_plant
     return max(tracking, _INTEGRATORS[options.reject], int(options.integral))
 
 
-def hertz_asked(options: ControllerSection, period: float | None) -> list[float]:
+def hertz_asked(options: InternalModelOptions, period: float | None) -> list[float]:
     hertz = sorted(set(options.reject_hz or ()))
     highest = 1e12 if period is None else 0.5 / period
     if hertz and hertz[-1] >= highest:
@@ -222,7 +222,7 @@ def hertz_asked(options: ControllerSection, period: float | None) -> list[float]
     return hertz
 
 
-def model_asked(options: ControllerSection, plant: Transfer) -> Poly:
+def model_asked(options: InternalModelOptions, plant: Transfer) -> Poly:
     """The spec's internal model for a plant of one input and one output."""
     in_plant = int((plant.poles == plant.at_rest).sum())
     hertz = hertz_asked(options, plant.period)

@@ -21,6 +21,7 @@ import numpy as np
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
+from fixloop.design.polynomial import WeightOptions
 from fixloop.design.polynomial.family import Channel, from_design_variable, roll_off
 from fixloop.design.polynomial.problem import Measure, SisoProblem, unrefused
 from fixloop.lti import Json
@@ -171,9 +172,9 @@ def optimal_controllers(
     return unrefused(partial(attempt, rate) for rate in (0.0, *rates))
 
 
-def weight_asked(problem: Problem) -> Transfer:
+def weight_asked(problem: Problem, options: WeightOptions) -> Transfer:
     """The spec's weight, in the loop's time base."""
-    given = problem.options.weight
+    given = options.weight
     if given is None:
         return unity(problem.period)
     weight = Transfer.of(given.num, given.den, problem.plant.period).coprime()[0]

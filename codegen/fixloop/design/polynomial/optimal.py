@@ -19,6 +19,7 @@ from scipy import linalg
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
+from fixloop.design.polynomial import ChannelOptions, L1Options, RobustOptions
 from fixloop.design.polynomial.family import Channel, ClosedLoop, from_design_variable
 from fixloop.design.polynomial.matching import (
     Matching,
@@ -80,9 +81,9 @@ def h2_optimal(
     return Optimum(controller, _h2_of(ClosedLoop.as_stored(plant, controller), channel, weight))
 
 
-def design_h2(problem: Problem) -> Iterator[Controller]:
-    siso, weight = SisoProblem.of(problem), weight_asked(problem)
-    channel = problem.options.channel or "complementary"
+def design_h2(problem: Problem, options: ChannelOptions) -> Iterator[Controller]:
+    siso, weight = SisoProblem.of(problem, options), weight_asked(problem, options)
+    channel = options.channel or "complementary"
     return optimal_controllers(
         siso,
         lambda rate: h2_optimal(siso.plant, channel, weight, siso.model, rate),
@@ -130,10 +131,10 @@ def l1_optimal(
     return Optimum(controller, norm, {} if rate else {"lower_bound": bound, "optimal": optimal})
 
 
-def design_l1(problem: Problem) -> Iterator[Controller]:
+def design_l1(problem: Problem, options: L1Options) -> Iterator[Controller]:
     require_sampled(problem, "ℓ₁ control")
-    siso, weight = SisoProblem.of(problem), weight_asked(problem)
-    channel, order = problem.options.channel or "sensitivity", problem.options.order
+    siso, weight = SisoProblem.of(problem, options), weight_asked(problem, options)
+    channel, order = options.channel or "sensitivity", options.order
     return optimal_controllers(
         siso,
         lambda rate: l1_optimal(siso.plant, channel, weight, siso.model, rate, order),
@@ -248,9 +249,9 @@ def most_robust(plant: Transfer, weight: Transfer, model: Poly = ONE, rate: floa
     return Optimum(controller, norm, {} if rate else {"lower_bound": least})
 
 
-def design_robust(problem: Problem) -> Iterator[Controller]:
-    weight = _weight(problem)
-    siso = SisoProblem.of(problem)
+def design_robust(problem: Problem, options: RobustOptions) -> Iterator[Controller]:
+    weight = _weight(problem, options)
+    siso = SisoProblem.of(problem, options)
 
     def optimum_at(rate: float) -> Optimum:
         optimum = most_robust(siso.plant, weight, siso.model, rate)
@@ -264,7 +265,7 @@ def design_robust(problem: Problem) -> Iterator[Controller]:
 
     def measure(loop: ClosedLoop) -> list[Metric]:
         norm = Metric("weighted H-infinity norm, complementary", _hinf_of(loop, weight), 1.0)
-        return [norm, *_over_delays(problem, loop)]
+        return [norm, *_over_delays(problem, options, loop)]
 
     return optimal_controllers(siso, optimum_at, measure)
 
@@ -273,21 +274,21 @@ def _hinf_of(loop: ClosedLoop, weight: Transfer) -> float:
     return hinf_norm(weighted(loop.channel("complementary"), weight))
 
 
-def _delay_range(problem: Problem) -> list[float] | None:
+def _delay_range(problem: Problem, options: RobustOptions) -> list[float] | None:
     """The key itself; with neither it nor a weight, that of an uncertain dead time."""
-    if problem.options.delay_range or problem.options.weight or not problem.family:
-        return problem.options.delay_range
+    if options.delay_range or options.weight or not problem.family:
+        return options.delay_range
     delays = {plant.dead_time for plant in problem.family.vertices()}
     return [min(delays), max(delays)] if len(delays) > 1 else None
 
 
-def _weight(problem: Problem) -> Transfer:
-    span, nominal = _delay_range(problem), problem.plant.dead_time
-    if (span is None) == (problem.options.weight is None):
+def _weight(problem: Problem, options: RobustOptions) -> Transfer:
+    span, nominal = _delay_range(problem, options), problem.plant.dead_time
+    if (span is None) == (options.weight is None):
         cause = '"robust" needs one description of the uncertainty'
         raise InputError("controller.weight", cause, "Give either weight or delay_range")
     if span is None:
-        return weight_asked(problem)
+        return weight_asked(problem, options)
     if not 0 <= span[0] <= nominal <= span[1] or span[0] == span[1]:
         cause = f"it is no range of delays around the plant's dead time, {nominal:g} s"
         remedy = "Write [least, greatest] in seconds, with plant.dead_time within it"
@@ -298,9 +299,9 @@ def _weight(problem: Problem) -> Transfer:
     return in_time_base(delay_weight(max(nominal - span[0], span[1] - nominal)), problem.period)
 
 
-def _over_delays(problem: Problem, loop: ClosedLoop) -> Iterator[Metric]:
+def _over_delays(problem: Problem, options: RobustOptions, loop: ClosedLoop) -> Iterator[Metric]:
     """A delay of part of a sample is not quite a multiplicative error, so it is tried as well."""
-    span, period = _delay_range(problem), problem.period
+    span, period = _delay_range(problem, options), problem.period
     if span is None or period is None:
         return
     own = plant_transfer(problem.plant.system()).coprime()[0]

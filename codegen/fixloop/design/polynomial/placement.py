@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
-from fixloop.design.polynomial import youla
+from fixloop.design.polynomial import FixedOrderOptions, InternalModelOptions, PoleSetOptions, youla
 from fixloop.design.polynomial.family import ClosedLoop, Family, least_poles, roll_off
 from fixloop.design.polynomial.pole_sets import PoleSets, SearchRegion, float_poles
 from fixloop.design.polynomial.problem import (
@@ -72,10 +72,10 @@ def place(plant: Transfer, poles: ArrayLike, model: Poly = ONE) -> Transfer:
     return controller
 
 
-def design_placement(problem: Problem) -> Iterator[Controller]:
+def design_placement(problem: Problem, options: PoleSetOptions) -> Iterator[Controller]:
     if not is_scalar(problem):
-        return youla.design(problem)
-    siso = SisoProblem.of(problem)
+        return youla.design(problem, options)
+    siso = SisoProblem.of(problem, options)
     if siso.poles_asked is None:
         siso = siso.tracking_steps()
         controllers = _chosen(PoleSets.of(siso))
@@ -197,9 +197,9 @@ def deadbeat(plant: Transfer, model: Poly = ONE) -> Transfer:
     return round_controller(plant, Family.exactly(plant, poles, model).controller())
 
 
-def design_deadbeat(problem: Problem) -> Iterator[Controller]:
+def design_deadbeat(problem: Problem, options: InternalModelOptions) -> Iterator[Controller]:
     require_sampled(problem, "deadbeat control")
-    siso = SisoProblem.of(problem)
+    siso = SisoProblem.of(problem, options)
     controller = deadbeat(siso.plant, siso.model)
     samples = _settling(siso.plant, controller)
 
@@ -238,8 +238,8 @@ def fixed_order_controller(
     return Transfer(q(X - rest), p(X - rest) * model, plant.period)
 
 
-def design_fixed_order(problem: Problem) -> Iterator[Controller]:
-    siso, order = SisoProblem.of(problem), problem.options.order
+def design_fixed_order(problem: Problem, options: FixedOrderOptions) -> Iterator[Controller]:
+    siso, order = SisoProblem.of(problem, options), options.order
     if order is None:
         raise InputError("controller.order", '"fixed-order" needs it', "Give it, such as order = 1")
     if order < (least := siso.model.degree() + roll_off(siso.plant) * (siso.model == ONE)):
@@ -268,7 +268,10 @@ def _paces(siso: SisoProblem) -> Iterator[PoleSets]:
         for share in _SLOWER:
             pace = share * first.search_region.slowest
             yield PoleSets(
-                siso, SearchRegion.of(siso.problem, siso.plant.poles, siso.plant.zeros, pace)
+                siso,
+                SearchRegion.of(
+                    siso.problem, siso.options, siso.plant.poles, siso.plant.zeros, pace
+                ),
             )
 
 

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fixloop import Refusal
+from fixloop.design.polynomial import InternalModelOptions
 from fixloop.design.polynomial.family import ClosedLoop, Family, least_poles
 from fixloop.design.polynomial.problem import SisoProblem
 from fixloop.lti import ComplexArray, Vector
@@ -44,14 +45,18 @@ class SearchRegion:
 
     @staticmethod
     def of(
-        problem: Problem, poles: ComplexArray, zeros: ComplexArray, decay: float = 0.0
+        problem: Problem,
+        options: InternalModelOptions,
+        poles: ComplexArray,
+        zeros: ComplexArray,
+        decay: float = 0.0,
     ) -> "SearchRegion":
         """The spec's region. If it asks for no speed, `decay` or the plant's own pace sets one."""
         region, period = problem.region, problem.period
         poles, zeros = to_s_plane(poles, period), to_s_plane(zeros, period)
         slowest, fastest = region.real_span
         if not slowest:
-            pace = min(decay or _pace(problem, poles, zeros), fastest / 8)
+            pace = min(decay or _pace(problem, options, poles, zeros), fastest / 8)
             region &= Region((LeftOf(-pace),))
         return SearchRegion(region, period, problem.fast_poles(), np.append(poles, zeros))
 
@@ -148,11 +153,13 @@ class SearchRegion:
         return float(fragility), float(np.fmax.reduce(effort, initial=1e-300))
 
 
-def _pace(problem: Problem, poles: ComplexArray, zeros: ComplexArray) -> float:
+def _pace(
+    problem: Problem, options: InternalModelOptions, poles: ComplexArray, zeros: ComplexArray
+) -> float:
     """The plant's slowest mode, unless a delay, a zero or a sinusoid asks for less."""
     limits = [abs(poles[abs(poles) > 1e-9 * abs(poles).max(initial=0.0)])]
     limits.append((abs(zeros) / np.where(zeros.real < 0, 1.5, 4))[zeros != 0])
-    limits.append(np.array(problem.options.reject_hz or ()) * math.tau / 4)
+    limits.append(np.array(options.reject_hz or ()) * math.tau / 4)
     if problem.period is not None:
         samples = 1 + (problem.sampling.delay if problem.sampling else 0)
         limits.append(np.array([0.1 / (samples * problem.period + problem.plant.dead_time)]))
@@ -182,7 +189,8 @@ class PoleSets:
         asked = siso.poles_asked
         decay = 0.0 if asked is None else -siso.plant.in_s(asked).real.max() / 2
         return PoleSets(
-            siso, SearchRegion.of(siso.problem, siso.plant.poles, siso.plant.zeros, decay)
+            siso,
+            SearchRegion.of(siso.problem, siso.options, siso.plant.poles, siso.plant.zeros, decay),
         )
 
     @cached_property
@@ -248,7 +256,7 @@ class PoleSets:
             self.search_region.fragility_and_effort(each, controller) for each in (plant, *extremes)
         ]
         fragility, effort = np.max(strains, axis=0)
-        shortfall = max(fragility * (self.siso.problem.options.delta or 0.0), 1.0)
+        shortfall = max(fragility * (self.siso.problem.delta or 0.0), 1.0)
         price = effort**_PRICE_OF_EFFORT * (1 + _PRICE_OF_ORDER * controller.order)
         return float(fragility * shortfall**3 * price)
 

@@ -12,6 +12,7 @@ import numpy as np
 from fixloop import InputError, Refusal
 from fixloop.design.checks import requested_poles
 from fixloop.design.controller import Controller
+from fixloop.design.polynomial import InternalModelOptions, PoleSetOptions
 from fixloop.design.polynomial.family import ClosedLoop, hertz_asked, model_asked, step_tracking
 from fixloop.lti import ComplexArray, Json
 from fixloop.lti.laws import Dynamic
@@ -76,11 +77,14 @@ def require_harmless(problem: Problem, plant: Transfer, common: ComplexArray) ->
         )
 
 
-def checked_poles(problem: Problem, pairs: Sequence[Sequence[float]]) -> ComplexArray:
+def checked_poles(problem: Problem, options: PoleSetOptions) -> ComplexArray | None:
+    pairs = options.poles
+    if pairs is None:
+        return None
     if not 0 < len(pairs) <= 2 * _HIGHEST_ORDER:
         cause = f"it lists {len(pairs)} poles"
         raise InputError("controller.poles", cause, f"List from 1 to {2 * _HIGHEST_ORDER}")
-    return requested_poles(problem, pairs, "controller.poles")
+    return requested_poles(problem, pairs, options.poles_in, "controller.poles")
 
 
 Measure = Callable[[ClosedLoop], Sequence[Metric]]
@@ -89,12 +93,13 @@ Measure = Callable[[ClosedLoop], Sequence[Metric]]
 @dataclass(frozen=True, eq=False)
 class SisoProblem:
     problem: Problem
+    options: InternalModelOptions
     plant: Transfer  # as the controller meets it, in lowest terms
     hidden: ComplexArray  # the common factor's roots: poles of every loop
     model: Poly
 
     @staticmethod
-    def of(problem: Problem) -> "SisoProblem":
+    def of(problem: Problem, options: InternalModelOptions) -> "SisoProblem":
         require_suitable(problem)
         plant, hidden = own_plant(problem).coprime()
         require_harmless(problem, plant, hidden)
@@ -105,11 +110,11 @@ class SisoProblem:
             plant, aliased = sample_transfer(plant, sampling, problem.plant.dead_time).coprime()
             require_harmless(problem, plant, aliased)
             hidden = np.append(hidden, aliased)
-        return SisoProblem(problem, plant, hidden, model_asked(problem.options, plant))
+        return SisoProblem(problem, options, plant, hidden, model_asked(options, plant))
 
     def tracking_steps(self) -> "SisoProblem":
         """With no lasting error after a step, unless the spec says what to track."""
-        if self.problem.options.track or not self.model(self.plant.at_rest):
+        if self.options.track or not self.model(self.plant.at_rest):
             return self
         return replace(self, model=self.model * step_tracking(self.plant))
 
@@ -126,8 +131,11 @@ class SisoProblem:
     @cached_property
     def poles_asked(self) -> ComplexArray | None:
         """The spec's poles, in the loop's own plane."""
-        pairs = self.problem.options.poles
-        return None if pairs is None else checked_poles(self.problem, pairs)
+        return (
+            checked_poles(self.problem, self.options)
+            if isinstance(self.options, PoleSetOptions)
+            else None
+        )
 
     def in_region(self, poles: ComplexArray) -> bool:
         s = self.plant.in_s(np.append(poles, self.hidden))
@@ -198,7 +206,7 @@ class SisoProblem:
         error = loop.over_poles(loop.characteristic - self.plant.num * loop.t)
         if not self.model % (X - self.plant.at_rest):
             yield Metric("lasting error after a step", 100 * _gain(error, 0.0), unit="%")
-        for hertz in hertz_asked(self.problem.options, self.plant.period):
+        for hertz in hertz_asked(self.options, self.plant.period):
             yield Metric(f"sensitivity at {hertz:g} Hz", _gain(loop.channel("sensitivity"), hertz))
 
 

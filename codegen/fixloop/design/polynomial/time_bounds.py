@@ -28,6 +28,12 @@ import numpy as np
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
+from fixloop.design.polynomial import (
+    InitialStatesSection,
+    InputLimitsOptions,
+    ShapeOptions,
+    TimeBoundOptions,
+)
 from fixloop.design.polynomial.family import ClosedLoop, Family
 from fixloop.design.polynomial.pole_sets import PoleSets
 from fixloop.design.polynomial.problem import SisoProblem, require_sampled, unrefused
@@ -43,7 +49,6 @@ from fixloop.lti.transfer import (
 )
 from fixloop.optimize.linear_program import is_bounded, minimize_maximum
 from fixloop.requirements import Metric
-from fixloop.spec.controller import InitialStatesSection
 from fixloop.spec.problem import Problem
 
 _MOST_EXTRA_POLES = 5
@@ -73,13 +78,14 @@ Fitter = Callable[[Family], BoundedDesign | None]
 class BoundedSearch:
     """Gives the controllers that keep within the bounds, and remembers the nearest miss."""
 
-    def __init__(self, pole_sets: PoleSets, fit: Fitter) -> None:
+    def __init__(self, pole_sets: PoleSets, fit: Fitter, order: int | None) -> None:
+        self.order = order
         self.pole_sets, self._fit = pole_sets, fit
         self.nearest: BoundedDesign | None = None
 
     def among(self, sets: Iterable[ComplexArray], margin: float = 1.0) -> Iterator[Transfer]:
         problem = self.pole_sets.siso.problem
-        highest = math.inf if problem.options.order is None else problem.options.order
+        highest = math.inf if self.order is None else self.order
         for family in map(self.pole_sets.placing, sets):
             if problem.budget.expired and self.nearest:
                 return
@@ -130,9 +136,9 @@ def with_delay(pole_sets: PoleSets, poles: ComplexArray) -> ComplexArray:
     return pole_sets.padded(poles, max(2 * delay, pole_sets.least - len(poles)))
 
 
-def control_limits(problem: Problem) -> tuple[float, float]:
+def control_limits(problem: Problem, options: TimeBoundOptions) -> tuple[float, float]:
     """The spec's control_limit, or else its actuator's."""
-    limit, signals = problem.options.control_limit, problem.spec.signals
+    limit, signals = options.control_limit, problem.signals
     if limit is None and signals is None:
         cause = "the method needs the limit on the control"
         raise InputError("controller.control_limit", cause, "Give it, or an actuator in [signals]")
@@ -198,12 +204,14 @@ def shape_step_response(family: Family, bounds: Bounds) -> BoundedDesign | None:
     return BoundedDesign(family.controller(w), float((rows @ np.append(1.0, w)).max()))
 
 
-def design_shape(problem: Problem) -> Iterator[Controller]:
-    siso, bounds = SisoProblem.of(problem).tracking_steps(), _bounds(problem)
+def design_shape(problem: Problem, options: ShapeOptions) -> Iterator[Controller]:
+    siso, bounds = SisoProblem.of(problem, options).tracking_steps(), _bounds(problem, options)
     if (siso.plant.den * siso.model)(siso.plant.at_rest):
         cause = 'the loop cannot follow a step: track is "none", or the plant blocks constants'
         raise InputError("controller.objective", cause, "Remove track, or choose another objective")
-    search = BoundedSearch(PoleSets.of(siso), lambda family: shape_step_response(family, bounds))
+    search = BoundedSearch(
+        PoleSets.of(siso), lambda family: shape_step_response(family, bounds), options.order
+    )
     if siso.poles_asked is None:
         controllers = search.anywhere()
     else:
@@ -219,15 +227,16 @@ def _responses(family: Family, factor: Poly) -> Matrix:
     return np.column_stack([step_response(function, _DENSITY) for function in functions])
 
 
-def _bounds(problem: Problem) -> Bounds:
-    options = problem.options
+def _bounds(problem: Problem, options: ShapeOptions) -> Bounds:
     limited = options.control_limit is not None or options.step is not None
     percents = [options.overshoot_percent, options.undershoot_percent]
     if not limited and percents == [None, None]:
         remedy = "Give overshoot_percent, undershoot_percent, step or control_limit"
         raise InputError("controller.objective", '"shape" has no bound to keep', remedy)
     over, under = (None if x is None else max(x, _LEAST_PERCENT) for x in percents)
-    return Bounds(over, under, control_limits(problem) if limited else None, options.step or 1.0)
+    return Bounds(
+        over, under, control_limits(problem, options) if limited else None, options.step or 1.0
+    )
 
 
 def _miss(siso: SisoProblem, bounds: Bounds, nearest: BoundedDesign | None) -> str:
@@ -343,16 +352,18 @@ def within_limits(family: Family, limits: Limits) -> BoundedDesign | None:
     return BoundedDesign(family.controller(w), usage)
 
 
-def design_input_limits(problem: Problem) -> Iterator[Controller]:
+def design_input_limits(problem: Problem, options: InputLimitsOptions) -> Iterator[Controller]:
     require_sampled(problem, "a design within input limits")
-    siso = SisoProblem.of(problem)
-    limits = _limits(siso)
-    search = BoundedSearch(PoleSets.of(siso), lambda family: within_limits(family, limits))
+    siso = SisoProblem.of(problem, options)
+    limits = _limits(siso, options)
+    search = BoundedSearch(
+        PoleSets.of(siso), lambda family: within_limits(family, limits), options.order
+    )
     yield from unrefused(partial(_to_controller, siso, limits, each) for each in _found(search))
     if search.nearest is None or search.nearest.usage > 1:
         nearest = search.nearest
         reach = f" The best serves {100 / nearest.usage:.4g} % of it." if nearest else ""
-        order = "" if problem.options.order is None else "of that order "
+        order = "" if options.order is None else "of that order "
         raise Refusal(
             f"No controller {order}was found that "
             f"keeps within the limits from every initial state of the set.{reach} Shrink the set, "
@@ -366,7 +377,7 @@ def _found(search: BoundedSearch) -> Iterator[Transfer]:
     asked = siso.poles_asked
     if asked is not None or (siso.problem.plant.period and pole_sets.search_region.has(0)):
         base = np.zeros(pole_sets.least, complex) if asked is None else with_delay(pole_sets, asked)
-        taps = range(1 + max(_MOST_TAPS, siso.problem.options.order or 0))
+        taps = range(1 + max(_MOST_TAPS, search.order or 0))
         yield from islice(search.among(pole_sets.padded(base, k) for k in taps), _OFFERS)
     if asked is None:
         yield from search.anywhere()
@@ -387,11 +398,11 @@ def _worst_corners(control: Matrix, limits: Limits, w: Vector) -> Matrix:
     return np.vstack([np.einsum("ks,ksw->kw", limits.corners[at], control) / x for at, x in ends])
 
 
-def _limits(siso: SisoProblem) -> Limits:
-    problem, states = siso.problem, siso.problem.options.initial_states
+def _limits(siso: SisoProblem, options: InputLimitsOptions) -> Limits:
+    problem, states = siso.problem, options.initial_states
     if states is None:
         remedy = "Give it, such as initial_states = { within = [0.1, 1.0] }"
         raise InputError("controller.initial_states", '"input-limits" needs it', remedy)
     corners = corners_asked(states, problem.plant.order)
     plant = problem.loop_plant(measures_state=False).system()
-    return Limits.of(plant, corners, *control_limits(problem), from_roots(siso.hidden))
+    return Limits.of(plant, corners, *control_limits(problem, options), from_roots(siso.hidden))

@@ -22,6 +22,7 @@ from scipy import linalg
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
+from fixloop.design.polynomial import PoleSetOptions, YoulaOptions
 from fixloop.design.polynomial.family import hertz_asked, integrators_asked, internal_model
 from fixloop.design.polynomial.pole_sets import SearchRegion
 from fixloop.design.polynomial.problem import checked_poles, require_rational, unrefused
@@ -185,20 +186,24 @@ class _AugmentedPlant:
         return system.A[np.ix_(kept, kept)].T, system.C[:, kept].T
 
 
-def design(problem: Problem) -> Iterator[Controller]:
+def design(problem: Problem, options: PoleSetOptions) -> Iterator[Controller]:
     require_rational(problem)
-    parameter, pairs = _parameter(problem), problem.options.poles
-    poles = None if pairs is None else checked_poles(problem, pairs)
-    setting = _setting(problem, poles)
+    parameter = _parameter(problem, options) if isinstance(options, YoulaOptions) else None
+    poles = checked_poles(problem, options)
+    setting = _setting(problem, options, poles)
     found = _chosen(setting) if poles is None else [_placed(setting, poles)]
     return unrefused(partial(_to_controller, setting, each, parameter) for each in found[:_OFFERS])
 
 
-def _setting(problem: Problem, poles: ComplexArray | None) -> _AugmentedPlant:
+def _setting(
+    problem: Problem, options: PoleSetOptions, poles: ComplexArray | None
+) -> _AugmentedPlant:
     plant = problem.loop_plant(measures_state=False)
-    period, options = problem.period, problem.options
+    period = problem.period
     decay = 0.0 if poles is None else -to_s_plane(poles, period).real.max() / 2
-    search_region = SearchRegion.of(problem, plant.system().poles(), np.zeros(0, complex), decay)
+    search_region = SearchRegion.of(
+        problem, options, plant.system().poles(), np.zeros(0, complex), decay
+    )
     den = internal_model(period, integrators_asked(options), hertz_asked(options, period))
     if den.degree() and plant.inputs < len(plant.C):
         cause = f"{len(plant.C)} outputs need as many actuators, and the plant has {plant.inputs}"
@@ -296,8 +301,8 @@ def _to_controller(
     return Controller(Dynamic(law), facts=facts, promises=promises)
 
 
-def _parameter(problem: Problem) -> StateSpace | None:
-    given = problem.options.parameter
+def _parameter(problem: Problem, options: YoulaOptions) -> StateSpace | None:
+    given = options.parameter
     if given is None:
         return None
     inputs, outputs, n = problem.plant.inputs, len(problem.plant.C), len(given.A or ())

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
+from fixloop.design.state_feedback import DeadbeatOptions
 from fixloop.design.state_feedback.predictor import (
     CandidateGain,
     ReducedPlant,
@@ -84,12 +85,12 @@ def deadbeat_lq(A: ArrayLike, B: ArrayLike) -> Regulator:
     return Regulator(scaling.gain(K), T.T * visits @ T, T.T @ T, np.zeros((len(K), len(K))))
 
 
-def design(problem: Problem) -> Iterator[Controller]:
-    reduced = ReducedPlant.of(_with_predictor(problem))
+def design(problem: Problem, options: DeadbeatOptions) -> Iterator[Controller]:
+    reduced = _with_predictor(problem, options)
     reduced.require_controllable()
     try:
         direct = deadbeat(reduced.A, reduced.B)
-        optimal = problem.options.objective == "lq-deadbeat"
+        optimal = options.objective == "lq-deadbeat"
         regulator = deadbeat_lq(reduced.A, reduced.B) if optimal else None
     except _ImmovablePole:
         raise _immovable_pole(reduced.A, reduced.B, reduced.period) from None
@@ -108,18 +109,18 @@ def _scaled(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix, Scaling]:
     return change + np.eye(len(A)), b, scaling
 
 
-def _with_predictor(problem: Problem) -> Problem:
+def _with_predictor(problem: Problem, options: DeadbeatOptions) -> ReducedPlant:
     """The problem, once it is seen to allow every pole at z = 0."""
     if problem.period is None:
         cause = "only a sampled loop comes to rest in a finite time"
         raise InputError("sampling", cause, "Add [sampling], or give a discrete plant")
-    reduced = ReducedPlant.of(problem)
+    reduced = ReducedPlant.of(problem, options)
     if not reduced.holds_origin:
         cause = "deadbeat poles are at z = 0, and rounding scatters them all around it"
         raise InputError("region", cause, "Keep only region.decay")
-    if reduced.delay and problem.options.predictor is False:
+    if reduced.delay and options.predictor is False:
         raise InputError("controller.predictor", "deadbeat with a delay needs one", "Remove it")
-    return problem.with_options(predictor=True)
+    return replace(reduced, uses_predictor=True)
 
 
 class _ImmovablePole(Refusal):

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
+from fixloop.design.state_feedback import FollowSection, LqOptions
 from fixloop.design.state_feedback.lq_regions import PoleZones, regulators_in
 from fixloop.design.state_feedback.predictor import (
     CandidateGain,
@@ -25,7 +26,6 @@ from fixloop.lti.poles import format_poles
 from fixloop.lti.riccati import Regulator, input_weight, lqr, require_unique_gain, weight_matrix
 from fixloop.lti.systems import poles_of
 from fixloop.region import Region
-from fixloop.spec.controller import FollowSection
 from fixloop.spec.problem import Problem
 
 
@@ -59,8 +59,8 @@ def tracker_gain(
     return matrix(-np.linalg.solve(R + B.T @ regulator.P @ B, B.T @ cross @ F))
 
 
-def design(problem: Problem) -> Iterator[Controller]:
-    reduced, options = ReducedPlant.of(problem), problem.options
+def design(problem: Problem, options: LqOptions) -> Iterator[Controller]:
+    reduced = ReducedPlant.of(problem, options)
     R = input_weight(options.R, problem.plant.inputs, "controller.R", reduced.period)
     model = _ReferenceModel.of(reduced, options.follow) if options.follow else None
     zones = PoleZones.from_spec(options.zones or [], len(reduced.A), reduced.period)

@@ -20,6 +20,7 @@ from scipy import optimize
 from scipy.optimize import linear_sum_assignment
 
 from fixloop import InputError, Refusal
+from fixloop.design.state_feedback import ZoneSection
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.controllability import (
     Scaling,
@@ -34,7 +35,6 @@ from fixloop.lti.riccati import Regulator, optimal_gain, solve_riccati, weight_m
 from fixloop.lti.systems import to_s_plane
 from fixloop.optimize import Budget
 from fixloop.region import BACKOFF_SHARES, Region, Zone, outward_normal, shrink_region
-from fixloop.spec.controller import ZoneSection
 
 _FLOOR = 1e-7  # keeps Q definite, in units where a Q near 1 moves the poles by `rate`
 _STEPS = 80

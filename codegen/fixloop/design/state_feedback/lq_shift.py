@@ -24,6 +24,7 @@ from scipy import linalg
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
+from fixloop.design.state_feedback import LqShiftOptions
 from fixloop.design.state_feedback.predictor import (
     CandidateGain,
     ReducedPlant,
@@ -126,6 +127,10 @@ class PoleShift:
     pole: complex
     target: complex
 
+    def svg(self) -> str:
+        """The admissible targets, drawn."""
+        return svg(self)
+
     def grid(self, rows: int, columns: int) -> ComplexArray:
         """Stable points around both, in the upper half plane, the top row first."""
         reach = 1.6 * max(abs(self.pole), abs(self.target))
@@ -194,10 +199,6 @@ class Shifted:
     regulator: Regulator
     moves: tuple[PoleShift, ...]
 
-    def drawings(self) -> dict[str, str]:
-        """The admissible region of each move, as SVG text by file name."""
-        return {f"shift-{k}.svg": svg(move) for k, move in enumerate(self.moves, 1)}
-
 
 def shift_poles(
     A: ArrayLike,
@@ -233,8 +234,8 @@ def shift_poles(
     return Shifted(loop.regulator, tuple(moves))
 
 
-def design(problem: Problem) -> Iterator[Controller]:
-    reduced, options = ReducedPlant.of(problem), problem.options
+def design(problem: Problem, options: LqShiftOptions) -> Iterator[Controller]:
+    reduced = ReducedPlant.of(problem, options)
     if options.shifts is None:
         remedy = "Give the moves, such as shifts = [{ pole = [-1, 0], to = [-3, 0] }]"
         raise InputError(_KEY, "it is missing", remedy)
@@ -246,7 +247,7 @@ def design(problem: Problem) -> Iterator[Controller]:
     candidate = CandidateGain(shifted.regulator.K, shifted.regulator.facts(), optimal=True)
     remedy = "Add or change a shift, widen the region, or lower controller.delta"
     return (
-        replace(x, drawings=shifted.drawings)
+        replace(x, drawings={f"shift-{k}.svg": move for k, move in enumerate(shifted.moves, 1)})
         for x in controllers_from_gains(reduced, [candidate], remedy)
     )
 

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from fixloop import InputError, Refusal
 from fixloop.design.checks import requested_poles
 from fixloop.design.controller import Controller
+from fixloop.design.observer import ObserverOptions
+from fixloop.design.state_feedback import LeastGainOptions, PlacementOptions
 from fixloop.design.state_feedback.predictor import (
     CandidateGain,
     ReducedPlant,
@@ -37,6 +39,7 @@ from fixloop.spec.problem import Problem
 
 REMEDY = "Choose other poles, widen the region, or lower controller.delta"
 _REMEDY = "Widen the region, or lower controller.delta"
+_PLAIN = ObserverOptions(structure="state-feedback")  # with no integrators
 _LARGEST_LMI = 8  # states; beyond this the LMIs are slow, and seldom solved
 _NO_ANSWER = (
     "The LMIs found no gain about any central polynomial tried, which does not prove that there "
@@ -52,22 +55,22 @@ def place(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
     return PoleAssignment.of(*as_pair(A, B), poles).insensitive()
 
 
-def design_placement(problem: Problem) -> Iterator[Controller]:
-    reduced = ReducedPlant.of(problem)
+def design_placement(problem: Problem, options: PlacementOptions) -> Iterator[Controller]:
+    reduced = ReducedPlant.of(problem, options)
     return controllers_from_gains(
-        reduced, [CandidateGain(assignment_of(reduced).insensitive())], REMEDY
+        reduced, [CandidateGain(assignment_of(reduced, options).insensitive())], REMEDY
     )
 
 
-def assignment_of(reduced: ReducedPlant) -> PoleAssignment:
+def assignment_of(reduced: ReducedPlant, options: PlacementOptions) -> PoleAssignment:
     """The task of giving the stage the spec's poles."""
-    pairs, count, sums = reduced.problem.options.poles or [], len(reduced.A), len(reduced.tracked)
+    pairs, count, sums = options.poles or [], len(reduced.A), len(reduced.tracked)
     if len(pairs) != count:
         states = f"{count - sums} states" + (f" and {sums} integrals" if sums else "")
         cause = f"it lists {len(pairs)}, and the loop has {states}"
         remedy = f"Give {count} [re, im] pairs, conjugates included; the delay needs none"
         raise InputError("controller.poles", cause, remedy)
-    poles = requested_poles(reduced.problem, pairs, "controller.poles")
+    poles = requested_poles(reduced.problem, pairs, options.poles_in, "controller.poles")
     reduced.require_controllable()
     try:
         return PoleAssignment.of(reduced.A, reduced.B, poles)
@@ -82,9 +85,8 @@ def least_gain(A: ArrayLike, B: ArrayLike, region: Region, period: float | None 
     """The smallest K found, for u = -K x, that puts every pole in the region, which is in s."""
     A, B = as_pair(A, B)
     require_controllable(A, B, period, region)
-    plant = {"A": A.tolist(), "B": B.tolist(), "period": period}
-    table = {"plant": plant, "controller": {"structure": "state-feedback", "objective": "min-gain"}}
-    return next(_refined(ReducedPlant.of(replace(Problem.from_table(table), region=region))))
+    problem = Problem(Plant.from_matrices(A, B, period=period), region)
+    return next(_refined(ReducedPlant.of(problem, _PLAIN)))
 
 
 def least_gain_at(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
@@ -92,13 +94,15 @@ def least_gain_at(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
     return PoleAssignment.of(*as_pair(A, B), poles).smallest()
 
 
-def design_least_gain(problem: Problem) -> Iterator[Controller]:
-    reduced, options = ReducedPlant.of(problem), problem.options
+def design_least_gain(problem: Problem, options: LeastGainOptions) -> Iterator[Controller]:
+    reduced = ReducedPlant.of(problem, options)
     if options.poles is not None:
-        found = controllers_from_gains(reduced, map(CandidateGain, _at_poles(reduced)), REMEDY)
+        found = controllers_from_gains(
+            reduced, map(CandidateGain, _at_poles(reduced, options)), REMEDY
+        )
     else:
         reduced.require_controllable()
-        found = _in_region(reduced)
+        found = _in_region(reduced, options)
     for controller in found:
         law = controller.law
         assert isinstance(law, StateFeedback)
@@ -106,10 +110,10 @@ def design_least_gain(problem: Problem) -> Iterator[Controller]:
         yield replace(controller, facts={**controller.facts, "gain_norm": norm})
 
 
-def _at_poles(reduced: ReducedPlant) -> Iterator[Matrix]:
+def _at_poles(reduced: ReducedPlant, options: LeastGainOptions) -> Iterator[Matrix]:
     """The least gain, then the one with the least sensitive poles."""
-    task = assignment_of(reduced)
-    if reduced.problem.options.method == "lmi":
+    task = assignment_of(reduced, options)
+    if options.method == "lmi":
         from fixloop.design.lmi.matrix_fraction import gain_at_poles
 
         if (K := gain_at_poles(task, reduced.problem.budget)) is None:
@@ -120,8 +124,7 @@ def _at_poles(reduced: ReducedPlant) -> Iterator[Matrix]:
         yield task.insensitive()
 
 
-def _in_region(reduced: ReducedPlant) -> Iterator[Controller]:
-    options = reduced.problem.options
+def _in_region(reduced: ReducedPlant, options: LeastGainOptions) -> Iterator[Controller]:
     if options.method == "lmi":
         yield from controllers_from_gains(reduced, map(CandidateGain, _convex(reduced)), _REMEDY)
         return
@@ -163,12 +166,12 @@ def _refined(reduced: ReducedPlant) -> Iterator[Matrix]:
     if not describe_region_miss(reduced, zero):
         yield zero
         return
-    structure = StaticGains(problem)
+    structure = StaticGains(problem, integral=bool(len(reduced.tracked)))
     task = least_norm_task(problem, structure)
     static = (reduced.static(K) for K in _starts(reduced))
     starts = [whole[:, ~reduced.pending] for whole in static if whole is not None]
     points = tune(problem, structure, task, starts + initial_guesses(problem, structure, task))
-    if problem.sampling is None and not problem.options.delta:
+    if problem.sampling is None and not problem.delta:
         points = (_tightened(problem, task, point) for point in points)
     for point in points:
         whole = zero.copy()
@@ -177,7 +180,7 @@ def _refined(reduced: ReducedPlant) -> Iterator[Matrix]:
 
 
 def least_norm_task(problem: Problem, structure: Structure) -> TuningProblem:
-    task = tuning_problem(problem, structure)
+    task = tuning_problem(problem, structure, {})
     norm = NormRequirement(
         "gain", replace(task.box, plants=task.box.plants[:1], delta=0.0), _norm_rows
     )
@@ -218,6 +221,6 @@ def _starts(reduced: ReducedPlant) -> Iterator[Matrix]:
 
 def _undelayed(reduced: ReducedPlant) -> ReducedPlant:
     """The stage's own pair as a plant, for a predictor to make true."""
-    problem = reduced.problem.with_options(integral=False).without_signals()
+    problem = replace(reduced.problem, signals=None)
     plant = Plant.from_matrices(reduced.A, reduced.B, period=reduced.period)
-    return ReducedPlant.of(replace(problem, plant=plant, sampling=None, family=None))
+    return ReducedPlant.of(replace(problem, plant=plant, sampling=None, family=None), _PLAIN)

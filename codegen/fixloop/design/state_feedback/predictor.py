@@ -19,6 +19,8 @@ from scipy import linalg
 from fixloop import Refusal
 from fixloop.design.checks import describe_misplaced_poles
 from fixloop.design.controller import Controller
+from fixloop.design.observer import ObserverOptions
+from fixloop.design.state_feedback import StateFeedbackOptions
 from fixloop.design.structured.structures import StaticGains, structure_of
 from fixloop.lti import ComplexArray, Json, Matrix
 from fixloop.lti.controllability import require_controllable
@@ -40,18 +42,23 @@ class ReducedPlant:
     """A `whole` gain acts on the states of `loop`: x, the pending outputs, then the integrals."""
 
     problem: Problem
+    uses_predictor: bool | None  # None leaves it to whether one helps
     loop: Plant
     tracked: Matrix
     pending: NDArray[np.bool_]  # which of the loop's states are outputs on their way
 
     @staticmethod
-    def of(problem: Problem) -> "ReducedPlant":
-        structure_of(problem)  # for its checks
-        gains, delayed = StaticGains(problem), problem.loop_plant(measures_state=True)
+    def of(problem: Problem, options: ObserverOptions) -> "ReducedPlant":
+        structure_of(problem, options)  # for its checks
+        gains, delayed = (
+            StaticGains(problem, options.integral),
+            problem.loop_plant(measures_state=True),
+        )
         loop = gains.augment(delayed)
         index = np.arange(loop.order)
         pending = (problem.plant.order <= index) & (index < delayed.order)
-        return ReducedPlant(problem, loop, gains.tracked, pending)
+        predictor = options.predictor if isinstance(options, StateFeedbackOptions) else None
+        return ReducedPlant(problem, predictor, loop, gains.tracked, pending)
 
     @property
     def period(self) -> float | None:
@@ -186,7 +193,7 @@ def controllers_from_gains(
 
 
 def _predictor_hint(reduced: ReducedPlant) -> str:
-    forced = reduced.delay and reduced.problem.options.predictor is False
+    forced = reduced.delay and reduced.uses_predictor is False
     return "; or remove controller.predictor" if forced else ""
 
 
@@ -194,7 +201,7 @@ def _forms(reduced: ReducedPlant, candidate: CandidateGain) -> Iterator[Matrix]:
     if not reduced.delay:
         yield candidate.K
         return
-    asked = reduced.problem.options.predictor
+    asked = reduced.uses_predictor
     static = None if asked else reduced.static(candidate.K)
     exact = candidate.optimal and reduced.holds_origin
     first = static is not None and not exact and _suffices(reduced, static)
@@ -257,11 +264,11 @@ def describe_region_miss(
 
 def _corners(reduced: ReducedPlant, whole: Matrix) -> Iterator[Matrix]:
     """The gain itself, then corners of its box."""
-    options, count = reduced.problem.options, np.count_nonzero(whole)
+    problem, count = reduced.problem, np.count_nonzero(whole)
     yield whole
-    if not options.delta:
+    if not problem.delta:
         return
-    if options.delta_set == "common":
+    if problem.common_delta:
         signs = np.outer((-1, 1), np.ones(count))
     elif count <= _LISTED_GAINS:
         signs = corner_signs(np.ones(count, bool))
@@ -269,5 +276,5 @@ def _corners(reduced: ReducedPlant, whole: Matrix) -> Iterator[Matrix]:
         signs = np.random.default_rng(0).choice((-1, 1), (2**_LISTED_GAINS, count))
     for row in signs:
         corner = whole.copy()
-        corner[whole != 0] *= 1 + options.delta * row
+        corner[whole != 0] *= 1 + problem.delta * row
         yield corner

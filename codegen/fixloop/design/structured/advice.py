@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fixloop import InputError
-from fixloop.design.structured import STRUCTURED
+from fixloop.design.structured import StaticOptions, TuningOptions
 from fixloop.design.structured.tuning import feasible_gains
 from fixloop.lti import Matrix
 from fixloop.region import Disc, LeftOf, Piece, Region, Sector
+from fixloop.spec.controller import LmiOptions, Options
 from fixloop.spec.problem import Problem
 
 _SECONDS = 24.0
@@ -28,29 +29,32 @@ class _Relaxation:
     turn: Callable[[float], Problem]
 
 
-def what_can_be_met(problem: Problem) -> list[str]:
+def what_can_be_met(problem: Problem, options: Options) -> list[str]:
     """Changes, each enough by itself, such as "from 410 Hz" or "with δ ≤ 0.06".
 
     It takes at most about half a minute, and is empty for objectives that are not tuned here.
     """
-    options = problem.options
-    tuned = {(method.structure, x) for method in STRUCTURED for x in (None, method.objective)}
-    if (options.structure, options.objective) not in tuned or options.observer:
+    is_observed = isinstance(options, StaticOptions) and (
+        options.observer or options.structure != "state-feedback"
+    )
+    if not isinstance(options, TuningOptions) or is_observed:
         return []
+    is_convex = isinstance(options, LmiOptions) and options.method == "lmi"
     problem.budget.report("Looking for what can be met")
-    if options.method and _gains(problem, None) is not None:
+    if is_convex and _gains(problem, options, None) is not None:
         return ['without method = "lmi"']
     relaxations = list(_relaxations(problem))
     limits = [
-        (relaxation, _limit(relaxation, _SECONDS / len(relaxations))) for relaxation in relaxations
+        (relaxation, _limit(relaxation, options, _SECONDS / len(relaxations)))
+        for relaxation in relaxations
     ]
     changes = [relaxation.phrase.format(limit) for relaxation, limit in limits if limit is not None]
-    if changes and options.method:
+    if changes and is_convex:
         changes[-1] += ', in each case without method = "lmi"'
     return changes
 
 
-def _limit(relaxation: _Relaxation, seconds: float) -> float | None:
+def _limit(relaxation: _Relaxation, options: TuningOptions, seconds: float) -> float | None:
     """The figure of two digits, nearest to the spec's, at which gains were found: by bisection."""
     steps = np.geomspace(relaxation.asked, relaxation.easiest, 2000)
     rounded = dict.fromkeys(float(f"{step:.2g}") for step in steps)
@@ -61,7 +65,7 @@ def _limit(relaxation: _Relaxation, seconds: float) -> float | None:
     failed, met, gains = -1, len(figures), None
     while met - failed > 1 and not budget.expired:
         middle = met - 1 if gains is None else (met + failed) // 2
-        found = _gains(replace(relaxation.turn(figures[middle]), budget=budget), gains)
+        found = _gains(replace(relaxation.turn(figures[middle]), budget=budget), options, gains)
         if found is None:
             failed = middle
         else:
@@ -69,14 +73,14 @@ def _limit(relaxation: _Relaxation, seconds: float) -> float | None:
     return None if gains is None else figures[met]
 
 
-def _gains(problem: Problem, hint: Matrix | None) -> Matrix | None:
+def _gains(problem: Problem, options: TuningOptions, hint: Matrix | None) -> Matrix | None:
     with suppress(InputError):
-        return feasible_gains(problem, hint)
+        return feasible_gains(problem, options, hint)
     return None
 
 
 def _relaxations(problem: Problem) -> Iterator[_Relaxation]:
-    delta, region, sampling = problem.options.delta, problem.region, problem.sampling
+    delta, region, sampling = problem.delta, problem.region, problem.sampling
     if sampling and not problem.plant.period:
         rate, lag = 1 / sampling.period, problem.plant.dead_time
         most = min(100 * rate, _LONGEST_DEAD_TIME / lag if lag else math.inf)
@@ -87,9 +91,7 @@ def _relaxations(problem: Problem) -> Iterator[_Relaxation]:
         if most > rate:
             yield _Relaxation("from {:g} Hz", rate, most, at_rate)
     if delta:
-        yield _Relaxation(
-            "with δ ≤ {:g}", delta, delta / 100, lambda x: problem.with_options(delta=x)
-        )
+        yield _Relaxation("with δ ≤ {:g}", delta, delta / 100, lambda x: replace(problem, delta=x))
     for piece in region.pieces:
         yield from _region_relaxation(problem, piece)
 

@@ -10,6 +10,7 @@ from fixloop import InputError, Refusal
 from fixloop.design.checks import requested_poles, require_region
 from fixloop.design.controller import Controller
 from fixloop.design.state_feedback.placement import least_norm_task
+from fixloop.design.structured import PiPlacementOptions
 from fixloop.design.structured.initial_guesses import initial_guesses
 from fixloop.design.structured.structures import PidGains, structure_of
 from fixloop.design.structured.tuning import tune
@@ -23,27 +24,30 @@ _FILTER_SPEED = 10.0  # of the derivative's filter by default, in times the fast
 _ROUNDS = 3
 
 
-def design(problem: Problem) -> Iterator[Controller]:
-    structure = structure_of(problem)
+def design(problem: Problem, options: PiPlacementOptions) -> Iterator[Controller]:
+    structure = structure_of(problem, options)
     assert isinstance(structure, PidGains)
-    if problem.options.objective == "min-gain" and problem.options.poles is None:
+    if options.objective == "min-gain" and options.poles is None:
         task = least_norm_task(problem, structure)
         for point in tune(problem, structure, task, initial_guesses(problem, structure, task)):
             norm = float(np.linalg.norm(point.K))
             yield Controller(structure.law(point.K), facts={"gain_norm": norm})
         return
-    law = structure.law(_placing(problem, structure))
+    law = structure.law(_placing(problem, options, structure))
     require_region(problem, law, "The gains fix no other pole: ask for slower ones")
     yield Controller(law)
 
 
-def _placing(problem: Problem, structure: PidGains) -> Matrix:
+def _placing(problem: Problem, options: PiPlacementOptions, structure: PidGains) -> Matrix:
     """The characteristic polynomial is affine in the gains, and each pole asked for fixes one."""
-    pairs, count = problem.options.poles or [], 2 + structure.derivative
+    pairs, count = options.poles or [], 2 + structure.derivative
     if len(pairs) != count:
         cause = f"it lists {len(pairs)}, and the {count} gains place {count} poles"
         raise InputError("controller.poles", cause, "Give [re, im] pairs, conjugates included")
-    poles, period = requested_poles(problem, pairs, "controller.poles"), problem.period
+    poles, period = (
+        requested_poles(problem, pairs, options.poles_in, "controller.poles"),
+        problem.period,
+    )
     plant = structure.augment(problem.loop_plant(measures_state=False))
     K = np.zeros(plant.D.T.shape)
     if structure.derivative:

@@ -1,6 +1,7 @@
 """From a problem to the task that the gains are tuned for."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,38 +21,37 @@ from fixloop.spec.problem import Problem
 COUNTS_TO_SATURATE = 64  # no sensible gain takes fewer
 
 
-def tuning_problem(problem: Problem, structure: Structure) -> TuningProblem:
+def tuning_problem(
+    problem: Problem, structure: Structure, limits: Mapping[str, float | None]
+) -> TuningProblem:
     """The task for the spec's own δ, with no room to spare."""
-    options = problem.options
     low, high = structure.bounds()
     plants = tuple(map(structure.augment, problem.loop_plants(structure.measures_state)))
-    box = GainBox(plants, high != 0, options.delta or 0.0, options.delta_set == "common")
+    box = GainBox(plants, high != 0, problem.delta or 0.0, problem.common_delta)
     gain_scale = _gain_scales(problem, structure, low.shape)
     return TuningProblem(
-        box, pole_requirement(problem), 0.0, norms_of(problem, box), low, high, gain_scale
+        box, pole_requirement(problem), 0.0, norms_of(problem, box, limits), low, high, gain_scale
     )
 
 
-def norms_of(problem: Problem, box: GainBox) -> tuple[NormRequirement, ...]:
+def norms_of(
+    problem: Problem, box: GainBox, limits: Mapping[str, float | None]
+) -> tuple[NormRequirement, ...]:
     """The norm to minimize, then those that are bounded."""
-    options, actuators = problem.options, problem.plant.inputs
-    h2 = options.objective == "h2"
-    norms = []
-    if not h2 or options.max_hinf:
-        norms.append(NormRequirement("hinf", box, hinf_gradients, options.max_hinf))
-    if h2 or options.max_h2:
-        plants = tuple(h2_plant(problem, plant) for plant in box.plants)
-        norms.append(
-            NormRequirement("h2", replace(box, plants=plants), h2_gradients, options.max_h2)
+    channels: dict[str, Callable[[Plant], Plant]] = {
+        "hinf": lambda plant: plant,
+        "h2": lambda plant: h2_plant(problem, plant),
+        "effort": lambda plant: effort_plant(plant, problem.plant.inputs),
+    }
+    return tuple(
+        NormRequirement(
+            name,
+            replace(box, plants=tuple(map(channels[name], box.plants))),
+            h2_gradients if name == "h2" else hinf_gradients,
+            limit,
         )
-    if options.max_effort:
-        plants = tuple(effort_plant(plant, actuators) for plant in box.plants)
-        norms.append(
-            NormRequirement(
-                "effort", replace(box, plants=plants), hinf_gradients, options.max_effort
-            )
-        )
-    return tuple(sorted(norms, key=lambda norm: norm.limit is not None))
+        for name, limit in limits.items()
+    )
 
 
 def h2_plant(problem: Problem, plant: Plant) -> Plant:
@@ -95,7 +95,7 @@ def bounded_region(problem: Problem) -> Region:
 
 def signal_scales(problem: Problem, measures_state: bool) -> tuple[Vector, Vector] | None:
     """A count of each sensor, and half of each actuator's span, if the spec has the right ones."""
-    signals = problem.spec.signals
+    signals = problem.signals
     measured = problem.plant.order if measures_state else len(problem.plant.C)
     sizes = (measured, problem.plant.inputs)
     if signals is None or (len(signals.measurements), len(signals.actuators)) != sizes:

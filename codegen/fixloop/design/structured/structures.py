@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import linalg
 
 from fixloop import InputError
+from fixloop.design.structured import PidOptions, PiOptions, StaticOptions
 from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
+from fixloop.spec.controller import IntegralOptions, Options
 from fixloop.spec.problem import Problem
 
 
@@ -22,11 +25,18 @@ class PidGains:
     """
 
     problem: Problem
+    options: PiOptions
     measures_state = False
+    integral = True
+    pattern = None
 
     @property
     def derivative(self) -> bool:
-        return self.problem.options.structure == "pid"
+        return isinstance(self.options, PidOptions)
+
+    @property
+    def filter_time(self) -> float | None:
+        return self.options.filter_time if isinstance(self.options, PidOptions) else None
 
     def augment(self, plant: Plant) -> Plant:
         plant = with_integrals(plant, np.eye(1), trapezoidal=True)
@@ -36,7 +46,7 @@ class PidGains:
         if not self.derivative:
             return _unbounded(np.ones((1, 2)))
         low, high = _unbounded(matrix([[1, 1, 1], [0, 0, 1]]))
-        period, fixed = self.problem.period or 0.0, self.problem.options.filter_time
+        period, fixed = self.problem.period or 0.0, self.filter_time
         if fixed is None:
             low[1, 2] = self.problem.region.decay / 10 + 1e-12
             high[1, 2] = 0.9 / period if period else math.inf
@@ -51,11 +61,11 @@ class PidGains:
 
     def law(self, K: Matrix) -> Law:
         kp, ki = float(K[0, 0]), float(K[0, 1])
-        law = Pid(kp, ki, setpoint_weight=self.problem.options.setpoint_weight)
+        law = Pid(kp, ki, setpoint_weight=self.options.setpoint_weight)
         if not self.derivative:
             return law
         lag = 1 / float(K[1, 2])
-        filter_time = self.problem.options.filter_time or lag - (self.problem.period or 0.0)
+        filter_time = self.filter_time or lag - (self.problem.period or 0.0)
         return replace(law, kd=float(K[0, 2]) * lag, filter_time=filter_time)
 
 
@@ -64,24 +74,23 @@ class StaticGains:
     """K = [gains on the measurements, gains on the integrals of C x]."""
 
     problem: Problem
-
-    @property
-    def measures_state(self) -> bool:
-        return self.problem.options.feedback_from == "states"
+    integral: bool = False
+    measures_state: bool = True
+    pattern: list[list[Literal[0, 1]]] | None = None
 
     @property
     def tracked(self) -> Matrix:
         """The combinations of the measurements that are integrated."""
         C = self.problem.plant.C
         every = C if self.measures_state else np.eye(len(C))
-        return every if self.problem.options.integral else every[:0]
+        return every if self.integral else every[:0]
 
     def augment(self, plant: Plant) -> Plant:
         return with_integrals(plant, self.tracked, trapezoidal=False)
 
     def bounds(self) -> tuple[Matrix, Matrix]:
         rows, columns = self.problem.plant.inputs, sum(self.tracked.shape)
-        pattern = self.problem.options.pattern
+        pattern = self.pattern
         if pattern is None:
             return _unbounded(np.ones((rows, columns)))
         if [len(row) for row in pattern] != [columns] * rows:
@@ -110,12 +119,12 @@ class StaticGains:
 Structure = PidGains | StaticGains
 
 
-def structure_of(problem: Problem) -> Structure:
+def structure_of(problem: Problem, options: Options) -> Structure:
     """The structure that the spec asks for, once it is seen to suit the plant."""
-    plant, options = problem.plant, problem.options
+    plant = problem.plant
     outputs = len(plant.C)
     problem.require_sampled_dead_time()
-    if options.structure != "state-feedback":
+    if isinstance(options, PiOptions):
         if (plant.inputs, outputs) != (1, 1):
             raise InputError(
                 "controller.structure",
@@ -123,14 +132,19 @@ def structure_of(problem: Problem) -> Structure:
                 f"plant has {outputs} and {plant.inputs}",
                 'Give a single row of C and column of B, or use "state-feedback"',
             )
-        return PidGains(problem)
+        return PidGains(problem, options)
+    assert isinstance(options, IntegralOptions)
     if options.integral and outputs > plant.inputs:
         raise InputError(
             "controller.integral",
             f"{outputs} outputs need as many actuators, and the plant has {plant.inputs}",
             "Give C, with no more rows than B has columns: by default every state is an output",
         )
-    return StaticGains(problem)
+    if isinstance(options, StaticOptions):
+        return StaticGains(
+            problem, options.integral, options.feedback_from == "states", options.pattern
+        )
+    return StaticGains(problem, options.integral)
 
 
 def _unbounded(used: Matrix) -> tuple[Matrix, Matrix]:

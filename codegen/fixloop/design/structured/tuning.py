@@ -15,6 +15,7 @@ import numpy as np
 
 from fixloop import Refusal
 from fixloop.design.controller import Controller
+from fixloop.design.structured import TuningOptions
 from fixloop.design.structured.initial_guesses import initial_guesses
 from fixloop.design.structured.problem import effort_plant, h2_plant, tuning_problem
 from fixloop.design.structured.search import Backoff, GainSearch, SearchResult
@@ -27,6 +28,7 @@ from fixloop.lti.poles import format_pole
 from fixloop.lti.systems import StateSpace, z_to_s
 from fixloop.optimize.descent import Iterate, NormRequirement, TuningProblem
 from fixloop.requirements import Metric
+from fixloop.spec.controller import LmiOptions
 from fixloop.spec.problem import Problem
 
 _ROUNDING = 1e-9  # of a pole's size: a smaller imaginary part is not shown
@@ -72,7 +74,7 @@ def _measure(
     return [Metric(_NAMES[norm.name], measures[norm.name](), norm.limit) for norm in norms]
 
 
-def require_movable_modes(problem: Problem, task: TuningProblem) -> None:
+def require_movable_modes(problem: Problem, task: TuningProblem, integrates: bool) -> None:
     """Refuses at once if a mode outside the region is beyond the reach of any gain."""
     plant, region = task.box.plants[0], problem.region
     scaled = Scaling.of(plant, typical_rate(problem.plant, region)).apply(plant)
@@ -93,7 +95,7 @@ def require_movable_modes(problem: Problem, task: TuningProblem) -> None:
                 raise Refusal(
                     f"The mode at s = {format_pole(s, _ROUNDING)} is {fault}, and lies outside the "
                     f"region ({region}), so no gain can move it there. "
-                    f"{_integrator_hint(problem, s)}{change}, or add {remedy}."
+                    f"{_integrator_hint(integrates, s)}{change}, or add {remedy}."
                 )
 
 
@@ -104,8 +106,7 @@ def _in_s(value: complex, step: float | None, period: float | None, rate: float)
     return complex(z_to_s(np.array([1 + step * value]), period)[0])
 
 
-def _integrator_hint(problem: Problem, s: complex) -> str:
-    integrates = problem.options.integral or problem.options.structure != "state-feedback"
+def _integrator_hint(integrates: bool, s: complex) -> str:
     return "A plant's zero at s = 0 does this to an integrator. " if integrates and not s else ""
 
 
@@ -137,7 +138,7 @@ def describe_pole_miss(
     excess = [(task.poles.excess(p, slow, None), p) for p in task.poles.region.pieces]
     sizes, piece = max(excess, key=lambda pair: pair[0].max())
     pole = slow[sizes.argmax()]
-    delta = problem.options.delta
+    delta = problem.delta
     asked = piece in problem.region.pieces
     demand = "the region asks for" if asked else "where the region is open, the search asks for"
     miss = (
@@ -155,18 +156,18 @@ def describe_pole_miss(
             ]
     changes += ["lower controller.delta"] if delta else []
     changes += ["narrow the uncertainty"] if len(task.box.plants) > 1 else []
-    changes += ["allow more gains in controller.pattern"] if problem.options.pattern else []
+    changes += ["allow more gains in controller.pattern"] if structure.pattern else []
     if isinstance(structure, PidGains) or not structure.measures_state:
         changes += ["choose a richer structure"]
     return miss, ", or ".join(changes)
 
 
-def is_feasible(problem: Problem) -> bool:
+def is_feasible(problem: Problem, options: TuningOptions) -> bool:
     """Whether gains are found that meet the requirements. It is quick, and False is no proof."""
-    structure = structure_of(problem)
-    search = GainSearch(tuning_problem(problem, structure), problem.budget)
+    structure = structure_of(problem, options)
+    search = GainSearch(tuning_problem(problem, structure, options.norm_limits()), problem.budget)
     try:
-        require_movable_modes(problem, search.task)
+        require_movable_modes(problem, search.task, structure.integral)
         feasible_starts(
             problem, structure, search, initial_guesses(problem, structure, search.task), enough=1
         )
@@ -175,10 +176,12 @@ def is_feasible(problem: Problem) -> bool:
     return True
 
 
-def feasible_gains(problem: Problem, hint: Matrix | None = None) -> Matrix | None:
+def feasible_gains(
+    problem: Problem, options: TuningOptions, hint: Matrix | None = None
+) -> Matrix | None:
     """Gains that meet the requirements with room for the proof, from a hint or a few guesses."""
-    structure = structure_of(problem)
-    search = GainSearch(tuning_problem(problem, structure), problem.budget)
+    structure = structure_of(problem, options)
+    search = GainSearch(tuning_problem(problem, structure, options.norm_limits()), problem.budget)
     backoff = backoffs(problem, search.task)[1 if problem.plant.inputs > 1 else 0]
     starts = search.starts(
         initial_guesses(problem, structure, search.task), 3 if hint is None else 1
@@ -230,28 +233,34 @@ def feasible_starts(
     return [attempt for attempt in attempts if attempt.met]
 
 
-def design(problem: Problem) -> Iterator[Controller]:
+def design(problem: Problem, options: TuningOptions) -> Iterator[Controller]:
     """The best controller found, then safer ones."""
-    structure = structure_of(problem)
-    task = tuning_problem(problem, structure)
-    if problem.options.method == "lmi":
+    structure = structure_of(problem, options)
+    task = tuning_problem(problem, structure, options.norm_limits())
+    if isinstance(options, LmiOptions) and options.method == "lmi":
         from fixloop.design.lmi.structured import convex_designs
 
-        yield from convex_designs(problem, structure, task)
+        yield from convex_designs(problem, options, structure, task)
         return
-    for point in tune(problem, structure, task, initial_guesses(problem, structure, task)):
+    for point in tune(
+        problem, structure, task, initial_guesses(problem, structure, task), options.thorough
+    ):
         yield controller_of(problem, structure, task, point)
 
 
 def tune(
-    problem: Problem, structure: Structure, task: TuningProblem, guesses: Sequence[Matrix]
+    problem: Problem,
+    structure: Structure,
+    task: TuningProblem,
+    guesses: Sequence[Matrix],
+    thorough: bool = False,
 ) -> Iterator[Iterate]:
     """The best gains found for `task` from these guesses, then gains with more room to spare."""
-    require_movable_modes(problem, task)
-    search = GainSearch(task, problem.budget, problem.options.thorough)
+    require_movable_modes(problem, task, structure.integral)
+    search = GainSearch(task, problem.budget, thorough)
     best = search.best(feasible_starts(problem, structure, search, guesses, search.descents))
     is_pid = isinstance(structure, PidGains)
     for attempt in chain([best], search.safer(best, backoffs(problem, task)[1:])):
-        if (is_pid or problem.options.integral) and not problem.region.decay:
+        if structure.integral and not problem.region.decay:
             attempt = search.speed_up(attempt)
         yield (attempt if is_pid else search.prune(attempt)).point

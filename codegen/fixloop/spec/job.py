@@ -1,0 +1,203 @@
+"""A whole spec for one loop, and the problem that it states."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field, SerializeAsAny, create_model
+
+from fixloop import InputError, Refusal
+from fixloop.checker.balls import require
+from fixloop.checker.codec import encode
+from fixloop.checker.statement import Proof
+from fixloop.design.registry import METHODS, method_for
+from fixloop.files.text import blamed_on
+from fixloop.lti.plant import Plant, Sampling
+from fixloop.lti.sampling import sample
+from fixloop.spec.controller import BoxOptions, Options
+from fixloop.spec.drive import MotorSection
+from fixloop.spec.loop import RegionSection, SamplingSection, SignalsSection, TargetSection
+from fixloop.spec.plant import PlantSection
+from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
+from fixloop.spec.read import read_table, validate
+from fixloop.spec.scenarios import CampaignSection, ScenarioSection
+from fixloop.spec.section import ProgramName, Section
+from fixloop.spec.uncertainty import UncertaintySection, family_of, with_nominal_plant
+
+_WORDS = {"family": "uncertainty", "ranges": "range of a sensor", "limits": "limit of an actuator"}
+_MOST_DELAY_SAMPLES = 100
+_MOST_STATES = 150  # of the plant and its delay
+_MOST_GROWTH = 1e9
+
+
+class Spec(Section):
+    """One control loop: the plant, the requirements and the hardware."""
+
+    format: Literal[1] = 1
+    """The version of this file format."""
+    name: ProgramName = "loop"
+    """The prefix of every C symbol and file."""
+    description: str = Field("", max_length=1000)
+    """A few words for the C header and the report."""
+    plant: PlantSection
+    uncertainty: UncertaintySection | None = None
+    controller: SerializeAsAny[Options]
+    region: RegionSection = Field(default_factory=RegionSection)
+    sampling: SamplingSection | None = None
+    signals: SignalsSection | None = None
+    target: TargetSection = Field(default_factory=TargetSection)
+    motor: MotorSection | None = None
+    scenario: list[ScenarioSection] = Field(default_factory=list)
+    campaign: CampaignSection | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Job(Problem):
+    """A problem with the spec that states it.
+
+    Design, realization and proof take it as a `Problem`. Only the stages' driver, the advice on
+    which keys to change and the harness, which runs the spec's scenarios, read `spec`.
+    """
+
+    spec: Spec
+
+    @staticmethod
+    def from_table(table: Mapping[str, Any], folder: Path = Path()) -> "Job":
+        """From a spec given as nested dictionaries. Its relative paths start at `folder`."""
+        table = with_nominal_plant(table)
+        if isinstance(table.get("controller"), Mapping):
+            table = {**table, "controller": read_options(table["controller"])}
+        spec = validate(Spec, table)
+        plant = spec.plant.plant(folder)
+        family = family_of(spec.plant, spec.uncertainty, plant, folder)
+        longest = replace(plant, dead_time=family.dead_times()[1]) if family else plant
+        options = spec.controller
+        return Job(
+            plant=plant,
+            region=spec.region.region(),
+            sampling=_sampling(spec, longest),
+            family=family,
+            signals=spec.signals,
+            delta=options.delta,
+            common_delta=isinstance(options, BoxOptions) and options.delta_set == "common",
+            spec=spec,
+        )
+
+    @staticmethod
+    def from_file(path: Path) -> "Job":
+        """From a TOML file."""
+        with blamed_on(path):
+            return Job.from_table(read_table(path), path.parent)
+
+    @property
+    def options(self) -> Options:
+        """The keys of [controller], in the class of their method."""
+        return self.spec.controller
+
+    @property
+    def code(self) -> CodeOptions:
+        """What the spec says of the C."""
+        spec, options = self.spec, self.options
+        return CodeOptions(
+            spec.name,
+            spec.description,
+            spec.target.cpu,
+            options.realization,
+            options.adjustable,
+            has_own_states="num" not in options.stated(),
+        )
+
+    def with_options(self, **changes: Any) -> "Job":
+        """With these keys of [controller] changed."""
+        options = read_options(self.options.stated() | changes)
+        spec = self.spec.model_copy(update={"controller": options})
+        return replace(self, spec=spec, delta=options.delta)
+
+    def allowed_fast_poles(self) -> int:
+        """The count of `fast_poles`, under the name that released programs use."""
+        return self.fast_poles().count
+
+
+@cache
+def every_key() -> type[Options]:
+    """A [controller] section with the keys of all the methods."""
+    every: dict[str, Any] = {
+        key: (x.annotation, x) for m in METHODS for key, x in m.options.model_fields.items()
+    }
+    structures = tuple(dict.fromkeys(method.structure for method in METHODS))
+    every["structure"] = (Literal[structures], ...)
+    return create_model("ControllerSection", __base__=Options, **every)
+
+
+def read_options(table: Mapping[str, Any]) -> Options:
+    """The [controller] table, in the class of the method that it asks for."""
+    validate(
+        create_model("Whole", __base__=Section, controller=(every_key(), ...)),
+        {"controller": table},
+    )
+    options = method_for(table).options
+    return validate(options, {key: x for key, x in table.items() if key in options.model_fields})
+
+
+def _sampling(spec: Spec, plant: Plant) -> Sampling | None:
+    if spec.sampling is None:
+        return None
+    if plant.period and not math.isclose(plant.period * spec.sampling.rate, 1, rel_tol=1e-4):
+        cause = f"{spec.sampling.rate:g} Hz is not the rate of the discrete plant"
+        raise InputError("sampling.rate", cause, f"Set it to {1 / plant.period:.9g}")
+    sampling = spec.sampling.sampling(plant.period)
+    if plant.dead_time / sampling.period > _MOST_DELAY_SAMPLES:
+        cause = f"it lasts more than {_MOST_DELAY_SAMPLES} samples, and each is a state of the loop"
+        raise InputError("plant.dead_time", cause, "Lower sampling.rate")
+    if plant.period and sampling.split(plant.dead_time)[1]:
+        cause = "it is not a whole number of the discrete plant's periods"
+        raise InputError("plant.dead_time", cause, "Round it, or give the continuous plant")
+    _check_size(plant, sampling)
+    return sampling
+
+
+def _check_size(plant: Plant, sampling: Sampling) -> None:
+    order = plant.order + plant.inputs * sampling.delay_samples(plant.dead_time)
+    if order > _MOST_STATES:
+        cause = f"with it the plant has {order} states, and the limit is {_MOST_STATES}"
+        raise InputError(
+            "sampling.delay", cause, "Lower the delay or the rate, or reduce the model"
+        )
+    growth = plant.system().s_poles().real.max() * sampling.period
+    with np.errstate(all="ignore"):
+        if growth > math.log(_MOST_GROWTH) or not np.isfinite(sample(plant, sampling).A).all():
+            raise Refusal(
+                f"At {1 / sampling.period:g} Hz the plant's state can grow more than "
+                f"{_MOST_GROWTH:g} times in one sample. Raise sampling.rate, and check the units."
+            )
+
+
+def choices(problem: Job) -> dict[str, Any]:
+    """What else in a spec shapes its C. It is recorded, so that a stale build can be told."""
+    sections = {"name", "controller", "signals", "target"}
+    return problem.spec.model_dump(mode="json", include=sections, exclude_defaults=True)
+
+
+def check_answers(proof: Proof, recorded: Mapping[str, Any], problem: Job) -> None:
+    """The proof is about this spec's plant and hardware, and meets its region, δ and accuracies."""
+    proved, asked = encode(proof.statement.setting), encode(assumptions_of(problem))
+    for key, value in asked.items():
+        require(
+            proved[key] == value, f"The build is for another {_WORDS.get(key, key)} than the spec."
+        )
+    claims, delta = proof.certificate, problem.delta or 0.0
+    require(claims.delta >= delta, f"The build has δ = {claims.delta:g}; the spec asks {delta:g}.")
+    terms = [term for row in proof.statement.ideal.rows for term in row.terms]
+    is_hollow = all(x.exact for x in terms) and any(abs(x.gain) != 1 for x in terms)
+    require(not (delta and is_hollow), "The build's δ applies to no coefficient.")
+    for sensor in problem.signals.measurements if problem.signals else ():
+        bound = claims.error_bound.get(sensor.name)
+        holds = bound is not None and bound <= (sensor.accuracy or bound)
+        require(holds, f"The build does not measure {sensor.name} as the spec asks.")
+    now = choices(problem)
+    for key in sorted(now.keys() | recorded.keys()):
+        require(now.get(key) == recorded.get(key), f"The spec's {key} has changed since the build.")
