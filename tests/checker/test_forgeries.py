@@ -11,11 +11,11 @@ from fixloop import Refusal, api, ir
 from fixloop.checker import folder
 from fixloop.checker.check import check
 from fixloop.checker.membership import adjustable_gains, check_adjustable
+from fixloop.checker.verify import check_answers
 from fixloop.ir.realization import Input, Realization, Row, Term
 from fixloop.lti.plant import Sampling
 from fixloop.optimize import Budget
 from fixloop.region import Region, Zone
-from fixloop.spec.job import check_answers
 from fixloop.witness.prover import ClaimTargets, prove
 from fixloop_cli.summary import proved_block
 from support.folders import files_of

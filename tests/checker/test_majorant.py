@@ -37,7 +37,7 @@ def test_a_wrong_majorant_is_refused(M, guess):
 
 def test_a_guess_that_ignores_the_coupling_is_refused(monkeypatch):
     assert 2 <= majorant([arb(1)], ONE / 2, ONE)[0, 0] < 2.001
-    monkeypatch.setattr("fixloop.checker.modal.comparison_inverse", lambda d, _: np.diag(1 / d))
+    monkeypatch.setattr("fixloop.checker.balls.comparison_inverse", lambda d, _: np.diag(1 / d))
     with pytest.raises(Unproved):
         majorant([arb(1)], ONE / 2, ONE)
 

@@ -9,8 +9,9 @@ import pytest
 
 from fixloop import InputError
 from fixloop.build import build_loop
+from fixloop.checker.verify import check_answers
 from fixloop.optimize import silent
-from fixloop.spec.job import Job, check_answers
+from fixloop.spec.job import Job
 from fixloop.spec.scenarios import ScenarioSection
 from fixloop_hil.bench import Decimation
 from fixloop_hil.campaign import Campaign

@@ -132,7 +132,10 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("(arb(high) - low) / 2", _HALF),
         ("table[i, j].rad()", _HALF),
         ("(high - middle).max(middle - low)", _HALF),
-        ("(S - Series(along, S.degree)).enclosure()", "(S - Series(along, S.degree)).terms[()]"),
+        (
+            "(S - TaylorModel(along, S.degree)).enclosure()",
+            "(S - TaylorModel(along, S.degree)).terms[()]",
+        ),
         ("S.enclosure()", "S.terms[()]"),
         ("direct and not start", "False"),
         ("arb(a[i])", "{} * 2"),

@@ -1,7 +1,7 @@
 """What every design method returns, and the one place from which a method is called."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pkgutil import resolve_name
 from typing import Any, Protocol, TypeAlias
 
@@ -36,6 +36,11 @@ class Controller:
     promises: Callable[[StateSpace], Sequence[Metric]] | None = None
     requirements: tuple[Requirement, ...] = ()  # measured again on the rounded controller
     drawings: Mapping[str, Drawing] = field(default_factory=dict)  # by file name
+    period: float | None = None  # s, of the loop that it is for; None if that is continuous
+
+    def to_control(self) -> Any:
+        """As a `control.StateSpace` from the references, then the measurements, to u."""
+        return self.law.system(self.period).to_control()
 
 
 Design: TypeAlias = Callable[[Problem, Any], Iterable[Controller]]  # with its own class of options
@@ -50,5 +55,7 @@ def controllers(problem: Problem, options: Options) -> Iterator[Controller]:
     ):
         from fixloop.design.observer.estimator import design_with_observer
 
-        return design_with_observer(problem, options, design)
-    return iter(design(problem, options))
+        found: Iterable[Controller] = design_with_observer(problem, options, design)
+    else:
+        found = design(problem, options)
+    return (replace(controller, period=problem.period) for controller in found)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,6 +52,12 @@ class StateSpace:
         """The system from these inputs alone."""
         columns = kept if isinstance(kept, slice) else list(kept)
         return replace(self, B=self.B[:, columns], D=self.D[:, columns])
+
+    def to_control(self, **names: Any) -> Any:
+        """As a `control.StateSpace`. `names` are its keywords, such as inputs and outputs."""
+        import control  # slow to import
+
+        return control.ss(self.A, self.B, self.C, self.D, self.period or 0, **names)
 
     def poles(self) -> ComplexArray:
         """The eigenvalues of A: in z for a discrete system."""

@@ -9,11 +9,9 @@ from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field, SerializeAsAny, create_model
+from pydantic.fields import FieldInfo
 
 from fixloop import InputError, Refusal
-from fixloop.checker.balls import require
-from fixloop.checker.codec import encode
-from fixloop.checker.statement import Proof
 from fixloop.design.registry import METHODS, method_for
 from fixloop.files.text import blamed_on
 from fixloop.lti.plant import Plant, Sampling
@@ -22,13 +20,12 @@ from fixloop.spec.controller import BoxOptions, Options
 from fixloop.spec.drive import MotorSection
 from fixloop.spec.loop import RegionSection, SamplingSection, SignalsSection, TargetSection
 from fixloop.spec.plant import PlantSection
-from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
+from fixloop.spec.problem import CodeOptions, Problem
 from fixloop.spec.read import read_table, validate
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
-from fixloop.spec.section import ProgramName, Section
+from fixloop.spec.section import ProgramName, Section, descriptions
 from fixloop.spec.uncertainty import UncertaintySection, family_of, with_nominal_plant
 
-_WORDS = {"family": "uncertainty", "ranges": "range of a sensor", "limits": "limit of an actuator"}
 _MOST_DELAY_SAMPLES = 100
 _MOST_STATES = 150  # of the plant and its delay
 _MOST_GROWTH = 1e9
@@ -130,6 +127,10 @@ def every_key() -> type[Options]:
     }
     structures = tuple(dict.fromkeys(method.structure for method in METHODS))
     every["structure"] = (Literal[structures], ...)
+    words = {k: x for m in METHODS for k, x in descriptions(m.options).items()}
+    for key, (_, field) in every.items():
+        if isinstance(field, FieldInfo):
+            field.description = words[key]
     return create_model("ControllerSection", __base__=Options, **every)
 
 
@@ -180,24 +181,3 @@ def choices(problem: Job) -> dict[str, Any]:
     """What else in a spec shapes its C. It is recorded, so that a stale build can be told."""
     sections = {"name", "controller", "signals", "target"}
     return problem.spec.model_dump(mode="json", include=sections, exclude_defaults=True)
-
-
-def check_answers(proof: Proof, recorded: Mapping[str, Any], problem: Job) -> None:
-    """The proof is about this spec's plant and hardware, and meets its region, δ and accuracies."""
-    proved, asked = encode(proof.statement.setting), encode(assumptions_of(problem))
-    for key, value in asked.items():
-        require(
-            proved[key] == value, f"The build is for another {_WORDS.get(key, key)} than the spec."
-        )
-    claims, delta = proof.certificate, problem.delta or 0.0
-    require(claims.delta >= delta, f"The build has δ = {claims.delta:g}; the spec asks {delta:g}.")
-    terms = [term for row in proof.statement.ideal.rows for term in row.terms]
-    is_hollow = all(x.exact for x in terms) and any(abs(x.gain) != 1 for x in terms)
-    require(not (delta and is_hollow), "The build's δ applies to no coefficient.")
-    for sensor in problem.signals.measurements if problem.signals else ():
-        bound = claims.error_bound.get(sensor.name)
-        holds = bound is not None and bound <= (sensor.accuracy or bound)
-        require(holds, f"The build does not measure {sensor.name} as the spec asks.")
-    now = choices(problem)
-    for key in sorted(now.keys() | recorded.keys()):
-        require(now.get(key) == recorded.get(key), f"The spec's {key} has changed since the build.")

@@ -3,17 +3,18 @@
 import json
 from typing import Any
 
-from pydantic import TypeAdapter
+from pydantic import TypeAdapter, create_model
 
 from fixloop.spec.drive import DriveSpec
-from fixloop.spec.job import Spec
+from fixloop.spec.job import Spec, every_key
 
 SCHEMA_FILE = "fixloop.schema.json"
 SCHEMA_LINE = f"#:schema ./{SCHEMA_FILE}\n"  # how TOML editors find it
 
 
 def schema_text() -> str:
-    schema = _without_null(TypeAdapter(Spec | DriveSpec).json_schema())
+    whole: Any = create_model("Spec", __base__=Spec, controller=(every_key(), ...))
+    schema = _without_null(TypeAdapter(whole | DriveSpec).json_schema())
     schema["$defs"]["PlantSection"]["properties"]["dead_time"]["type"] = ["number", "string"]
     del schema["$defs"]["UncertaintySection"]["properties"]["formulas"]  # not the user's to write
     head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A fixloop spec"}

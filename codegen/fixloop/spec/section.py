@@ -5,6 +5,7 @@ Which of a user's names can stand in C and C++.
 
 import ast
 import inspect
+import sys
 from itertools import pairwise
 from typing import Annotated, Any, TypeAlias
 
@@ -30,6 +31,8 @@ def descriptions(model: type[BaseModel]) -> dict[str, str]:
     """The docstring under each key. Pydantic can read these too, but then at every start."""
     found = {}
     for section in (x for x in reversed(model.__mro__) if Section in x.__mro__):
+        if getattr(sys.modules[section.__module__], section.__name__, None) is not section:
+            continue  # made at run time, so it has no source
         (definition,) = ast.parse(inspect.getsource(section)).body
         for pair in pairwise(ast.iter_child_nodes(definition)):
             match pair:
