@@ -6,7 +6,7 @@ Nothing here is trusted: the proofs run on the result.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from fixloop import ir
@@ -58,35 +58,39 @@ _SPILLS = 1.15  # an allowance for running out of registers, so that the estimat
 class CostEstimate:
     """Estimates for the longest path through the step, with gcc -O2 and no wait states."""
 
+    cpu: Cpu
     instructions: int
     cycles: int
+    state_bytes: int
+    clock_hz: float | None
+    seconds: float | None  # None without a clock, as is the share
+    share_of_period: float | None
+
+    def to_json(self) -> dict[str, Any]:
+        """The "cost" of the result file."""
+        return {"basis": "estimated", **asdict(self)}
 
 
-def estimate(program: Program, cpu: Cpu) -> CostEstimate:
-    """Raises Refusal unless the program is proved not to overflow."""
+def estimate(program: Program, cpu: Cpu, clock_hz: float | None = None) -> CostEstimate:
+    """The cost of one step. Raises Refusal unless the program is proved not to overflow.
+
+    instructions = call + a load for each field read + a store for each written + the arithmetic
+    """
     values = prove_ranges(program).routines["step"]
     ops = lower_routine(program, program.step, values)
     fields = {x.detail for op in ops for x in op.walk() if x.kind == "ref" and "." in x.detail}
     stores = sum("." in value.name for value in values)
     column = _column(cpu)
     count = _CALL[column] + _LOAD[column] * len(fields) + stores + _SPILLS * arithmetic(ops, cpu)
-    return CostEstimate(round(count), round(count * _cycles_per_instruction(cpu)))
+    cycles = round(count * _cycles_per_instruction(cpu))
+    seconds = cycles / clock_hz if clock_hz else None
+    share = seconds and seconds / program.period
+    return CostEstimate(cpu, round(count), cycles, state_bytes(program), clock_hz, seconds, share)
 
 
 def report(program: Program, cpu: Cpu, clock_hz: float | None) -> dict[str, Any]:
-    """The estimate for the result file. The time and the share of the period need a clock."""
-    cost = estimate(program, cpu)
-    seconds = cost.cycles / clock_hz if clock_hz else None
-    return {
-        "basis": "estimated",
-        "cpu": cpu,
-        "instructions": cost.instructions,
-        "cycles": cost.cycles,
-        "state_bytes": state_bytes(program),
-        "clock_hz": clock_hz,
-        "seconds": seconds,
-        "share_of_period": seconds and seconds / program.period,
-    }
+    """The estimate for the result file."""
+    return estimate(program, cpu, clock_hz).to_json()
 
 
 def state_bytes(program: Program) -> int:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fixloop.ir.passes import estimate, report
+from fixloop.ir.passes import estimate
 from fixloop_hil.cost.paths import longest_path
 from fixloop_hil.cost.step import link_step
 from step_cost_suite.cases import CASES, built
@@ -36,6 +36,6 @@ def test_the_longest_path_and_its_estimate(name, cpu):
 
 
 def test_the_share_of_the_period_needs_a_clock():
-    cost = report(pi(), "cortex-m4", 8e6)
-    assert cost["share_of_period"] == pytest.approx(cost["cycles"] / 4000)
-    assert report(pi(), "cortex-m4", None)["share_of_period"] is None
+    cost = estimate(pi(), "cortex-m4", 8e6)
+    assert cost.share_of_period == pytest.approx(cost.cycles / 4000)
+    assert estimate(pi(), "cortex-m4").share_of_period is None
