@@ -34,7 +34,6 @@ from fixloop.lti import Vector
 from fixloop.optimize import Budget
 from fixloop.spec.job import Job, every_key
 from fixloop.spec.loop import RegionSection, SamplingSection, TargetSection
-from fixloop.spec.section import Section
 
 Value: TypeAlias = bool | int | float | str | None  # None takes the key out of the spec
 MOST_POINTS = 2500
@@ -56,12 +55,7 @@ _FORMS = "Write KEY=FIRST:LAST:COUNT, KEY=FIRST:LAST:COUNT:log or KEY=A,B,C"
 _COLUMNS_ON_SCREEN = 5
 _WIDE = 30  # figures that span this ratio get a logarithmic scale
 _MOST_TICKS = 9
-_SECTIONS: dict[str, type[Section]] = {
-    "controller": every_key(),
-    "region": RegionSection,
-    "sampling": SamplingSection,
-    "target": TargetSection,
-}
+_SECTIONS = {"region": RegionSection, "sampling": SamplingSection, "target": TargetSection}
 
 
 @dataclass(frozen=True)
@@ -84,7 +78,8 @@ class Setting:
     @property
     def path(self) -> tuple[str, ...]:
         name = _SYMBOLS.get(self.key, self.key)
-        owners = [key for key, section in _SECTIONS.items() if name in section.model_fields]
+        sections: dict[str, Any] = {"controller": every_key(), **_SECTIONS}
+        owners = [key for key, section in sections.items() if name in section.model_fields]
         return (*owners[:1], *re.split(r"[.\[]", name.replace("]", "")))
 
     @property
