@@ -1,11 +1,15 @@
-"""How a linear loop follows a step of each reference: overshoot, settling time and bandwidth.
+"""Time responses of stable sampled systems, and the figures that are read from them.
 
-For x⁺ = A x + B r and y = C x + D r, a unit step from rest gives
+Every response is made of the powers Aᵏ B. A loop that is sampled fast can take 10⁹ samples to
+settle, so `strided_response` doubles its stride with each doubling of time, and its cost grows only
+with the logarithm of the horizon. All else here is built on that one walk:
 
-    y[k] = y∞ - C Aᵏ x∞,   with x∞ = (I - A)⁻¹ B and y∞ = C x∞ + D.
+    free_response, impulse_response   C Aᵏ B
+    step_response, step_figures       y[k] = y∞ - C Aᵏ x∞,  x∞ = (I - A)⁻¹ B,  y∞ = C x∞ + D
+    peak_gains                        Σ |C Aᵏ B|
+    gramian                           Σ Aᵏ B (Aᵏ B)ᵀ
 
-So any sample follows from a power of A, and a loop that takes 10⁹ samples to settle costs little
-more than one that takes ten.
+The results are measurements in floating point. They prove nothing.
 """
 
 import math
@@ -17,43 +21,62 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.margins import SchurSystem
 from fixloop.lti.numerics import spectral_radius
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
 
-SETTLING_BAND = 0.02  # of the final value
-_TIME_CONSTANTS = 30  # of the slowest pole, after which a mode is e⁻³⁰ = 1e-13 of what it was
-# Each stretch of time is looked at in 2⁸ × 2⁸ evenly spaced samples. The first has every sample,
-# and each later one has twice the spacing, so a time is known to 2e-5 of itself or better.
-_DOUBLINGS = 8
+SETTLING_BAND = 0.02  # of the final value; the usual band of a settling time
+_HALF_POWER = math.sqrt(0.5)  # -3 dB, the usual level of a bandwidth
 _NO_FINAL_VALUE = 1e-7  # of the peak: a response that ends below this returns to 0
-_NO_OVERSHOOT = 1e-9  # less than this share is the rounding of doubles
-_HALF_POWER = math.sqrt(0.5)  # -3 dB
-_SAMPLES_TO_AN_OCTAVE = 48
-_MOST_OCTAVES = 36
-_RUNAWAY = 1e100
+_NO_OVERSHOOT = 1e-9  # of the final value: less is the rounding of doubles
+# Samples to each doubling of time. The stride is then at most 2 % of the time, and so is the error
+# of a sum over a response that does not oscillate.
+_DENSITY = 48
+_FIGURE_DENSITY = 2**16  # resolves a settling time to 3e-5 of itself
+_MOST_OCTAVES = 36  # ends the walk after 3e12 strides of the first size
+# Horizons, in time constants of the slowest pole.
+_SUM_HORIZON = 16  # leaves e⁻¹⁶ = 1e-7 of a sum
+_STEP_HORIZON = 30  # leaves 1e-13, so that a repeated pole's tⁿ e⁻ᵗ has died out too
+_RADIUS_RANGE = (1e-9, 1 - 1e-12)  # keeps a time constant above 0 and finite
+_RUNAWAY = 1e100  # no decaying response gets this large, and its square does not overflow
+
+
+@dataclass(frozen=True, eq=False)
+class StepResponse:
+    """The response of each output to a unit step of each input, from rest."""
+
+    times: Vector  # s
+    values: Matrix  # times × outputs × inputs
+    final: Matrix  # y∞: outputs × inputs
+
+    @property
+    def peak(self) -> Matrix:
+        """The largest |y| over time: outputs × inputs."""
+        return matrix(np.maximum(abs(self.values).max(axis=0), abs(self.final)))
 
 
 @dataclass(frozen=True)
 class StepFigures:
-    """Of one reference's response, at the sampling instants."""
+    """The figures of a step response y with the final value y∞, at the sampling instants."""
 
-    final_value: float  # in units of the step
-    overshoot_percent: float  # of the final value
-    settling_time: float  # s, until it stays within SETTLING_BAND of the final value
-    bandwidth_hz: float  # where the gain first falls 3 dB below the final value; may be infinite
+    final_value: float  # y∞, in units of the step
+    overshoot_percent: float  # 100 max(y/y∞ - 1), and 0 if y never passes y∞
+    settling_time: float  # s, from which on |y/y∞ - 1| ≤ SETTLING_BAND
+    bandwidth_hz: float  # the lowest frequency at which |G| = |y∞|/√2; infinite if there is none
+
+
+def step_response(system: StateSpace, density: int = _DENSITY) -> StepResponse:
+    """The step response until it has settled, with `density` samples to each doubling of time."""
+    return _step_response(SchurSystem(system), density)
 
 
 def step_figures(plant: Plant, controller: StateSpace, tracked: Matrix) -> list[StepFigures | None]:
-    """One to each reference, or None if its response returns to 0. The loop must be stable.
-
-    The controller's inputs are the references, then the measurements.
-    """
+    """One to each reference, or None if its response returns to 0. The loop must be stable."""
     if not len(tracked):
         return []
-    loop = SchurSystem(reference_loop(plant, controller, tracked))
+    loop = reference_loop(plant, controller, tracked)
     return [_figures(loop, k) for k in range(len(tracked))]
 
 
@@ -73,86 +96,76 @@ def reference_loop(plant: Plant, controller: StateSpace, tracked: Matrix) -> Sta
     return extended.close(controller)
 
 
-def _figures(loop: SchurSystem, channel: int) -> StepFigures | None:
-    at_rest = linalg.solve_triangular(np.eye(len(loop.T)) - loop.T, loop.B[:, channel])
-    final = float((loop.C[channel] @ at_rest).real + loop.D[channel, channel])
-    samples, transient = _free_response(loop, loop.C[channel], -at_rest)
-    if abs(final) <= _NO_FINAL_VALUE * abs(final + transient).max():
+def _figures(system: StateSpace, channel: int) -> StepFigures | None:
+    kept = slice(channel, channel + 1)
+    system = system.with_inputs(kept)
+    schur = SchurSystem(replace(system, C=system.C[kept], D=system.D[kept]))
+    response = _step_response(schur, _FIGURE_DENSITY)
+    final = response.final.item()
+    if abs(final) <= _NO_FINAL_VALUE * response.peak.item():
         return None
-    error = transient / final
-    outside = samples[abs(error) > SETTLING_BAND]
-    grid = loop.at(loop.frequencies, channel)
-    corners = loop.roots(lambda G: np.asarray(abs(G / final) - _HALF_POWER), grid, channel)
+    values = response.values.ravel()
+    grid = schur.at(schur.frequencies, 0)
+    corners = schur.roots(lambda G: np.asarray(abs(G / final) - _HALF_POWER), grid, 0)
     return StepFigures(
         final_value=final,
-        overshoot_percent=100 * float(error[error > _NO_OVERSHOOT].max(initial=0.0)),
-        settling_time=float(outside.max(initial=-1) + 1) * loop.period,
+        overshoot_percent=overshoot_percent(values, final),
+        settling_time=float(response.times[settling_index(values / final - 1)]),
         bandwidth_hz=float(corners.min(initial=math.inf)) / math.tau,
     )
 
 
-def _free_response(loop: SchurSystem, c: ComplexArray, x: ComplexArray) -> tuple[Vector, Vector]:
-    """Samples k until every mode has died out, and c Tᵏ x at each."""
-    decay = -float(loop.poles.real.max()) * loop.period  # of the slowest mode, in each sample
-    horizon = len(x) + _TIME_CONSTANTS / max(decay, float(np.finfo(float).eps))
-    doublings = min(math.ceil(math.log2(horizon) / 2), _DOUBLINGS)
-    start, spacing, step = 0.0, 1.0, loop.T
+def overshoot_percent(values: Vector, final: float) -> float:
+    """100 max(y/y∞ - 1) for a response y that starts from 0, and 0 if it never passes y∞."""
+    excess = float((values / final).max()) - 1
+    return 100 * excess if excess > _NO_OVERSHOOT else 0.0
+
+
+def settling_index(errors: Vector, band: float = SETTLING_BAND) -> int:
+    """The first index from which on |error| ≤ band. It is the length if the last is outside."""
+    return int(np.flatnonzero(abs(errors) > band).max(initial=-1)) + 1
+
+
+def _step_response(system: SchurSystem, density: int) -> StepResponse:
+    T, C = system.T, system.C
+    steady_state = linalg.solve_triangular(np.eye(len(T)) - T, system.B)
+    final = (C @ steady_state).real + system.D
+    horizon = _horizon(float(abs(np.diag(T)).max(initial=0.0)), len(T), _STEP_HORIZON)
+    samples, transient = free_response(T, steady_state, C, horizon, density)
+    return StepResponse(samples * system.period, final - transient, final)
+
+
+def impulse_response(system: StateSpace, samples: int) -> Matrix:
+    """D, C B, C A B, …, with no sample left out: samples × outputs × inputs."""
+    _, values = free_response(system.A, system.B, system.C, samples, density=samples)
+    return np.concatenate([system.D[None], values])[:samples]
+
+
+def free_response(
+    A: NDArray[Any], B: NDArray[Any], C: NDArray[Any], horizon: float, density: int = _DENSITY
+) -> tuple[Vector, Matrix]:
+    """Sample numbers k from 0 to beyond `horizon`, and C Aᵏ B at each: k × outputs × inputs.
+
+    There are at least `density` samples to each doubling of time, and they depend only on
+    `horizon`, `density` and the order. The matrices may be complex coordinates of a real system.
+
+    The states are walked `width` samples at a time, and each such leap is filled in from
+    C Aⁱ⁺ʲ B = (C Aⁱ)(Aʲ B), at the cost of one inner product to a value.
+    """
+    width = math.ceil(min(density, horizon / 2) / _DENSITY) or 1
+    leap = np.linalg.matrix_power(A, width)
     samples, values = [], []
-    while start < horizon:
-        rows, leap = _powers(step.T, c, doublings)
-        states, whole = _powers(leap.T, x, doublings)
-        values.append((states.T @ rows).real.ravel())
-        samples.append(start + spacing * np.arange(4**doublings))
-        start += spacing * 4**doublings
-        x = whole @ x
-        step = step @ step
-        spacing *= 2
+    for leaps, stride, states in strided_response(leap, B, horizon / width):
+        rows = krylov_rows(A.T, C, width).reshape(width * len(C), len(A))
+        samples.append(np.add.outer(width * leaps, stride * np.arange(width)).ravel())
+        values.append((rows @ states).real.reshape(len(samples[-1]), len(C), B.shape[1]))
+        A = A @ A
     return np.concatenate(samples), np.concatenate(values)
 
 
-def _powers(A: ComplexArray, x: ComplexArray, doublings: int) -> tuple[ComplexArray, ComplexArray]:
-    """The columns x, A x, …, Aⁿ⁻¹ x, and Aⁿ, for n = 2^doublings."""
-    columns = x[:, None]
-    for _ in range(doublings):
-        columns = np.hstack([columns, A @ columns])
-        A = A @ A
-    return columns, A
-
-
-def krylov_rows(A: NDArray[Any], start: NDArray[Any], count: int) -> NDArray[Any]:
-    """The rows start, A start, A² start, and so on."""
-    rows = start[None]
-    while len(rows) < count:
-        rows, A = np.vstack([rows, rows @ A.T]), A @ A
-    return rows[:count]
-
-
-def strided_response(A: Matrix, B: Matrix) -> Iterator[tuple[Vector, int, Matrix]]:
-    """(times, stride, Aᵗ B stacked by time) until a stable A has decayed, with growing strides.
-
-    Raises LinAlgError if A is so ill-conditioned that its powers grow in doubles.
-    """
-    radius = spectral_radius(A)
-    horizon = 2 * len(A) + 16 / max(-math.log(max(radius, 1e-9)), 1e-12)
-    count, time, stride = max(2 * _SAMPLES_TO_AN_OCTAVE, len(A) + 1), 0, 1
-    for _ in range(_MOST_OCTAVES):
-        samples = []
-        with np.errstate(all="ignore"):
-            for _ in range(count):
-                samples.append(B)
-                B = A @ B
-        if not (np.abs(B) < _RUNAWAY).all():
-            raise np.linalg.LinAlgError("the response does not decay")
-        yield time + stride * np.arange(count, dtype=np.float64), stride, np.array(samples)
-        time += count * stride
-        if time > horizon:
-            return
-        A, stride, count = A @ A, 2 * stride, _SAMPLES_TO_AN_OCTAVE
-
-
 def peak_gains(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
-    """Σ |C Aᵗ B| over all time, entry by entry: the largest output for inputs within ±1."""
-    if len(C) < B.shape[1]:
+    """Σ |C Aᵏ B| over all k, entry by entry: the largest output for an input within ±1."""
+    if len(C) < B.shape[1]:  # the dual system has fewer columns to walk
         return peak_gains(A.T, C.T, B.T).T
     total = np.zeros((len(C), B.shape[1]))
     for _, stride, response in strided_response(A, B):
@@ -161,9 +174,58 @@ def peak_gains(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
 
 
 def gramian(A: Matrix, B: Matrix) -> Matrix:
-    """Σ Aᵗ B (Aᵗ B)ᵀ over all time."""
+    """The controllability Gramian Σ Aᵏ B (Aᵏ B)ᵀ, to about 2 %.
+
+    As a sum of squares it is positive semidefinite however ill-conditioned A is, which a computed
+    solution of the Lyapunov equation need not be.
+    """
     total = np.zeros(A.shape)
     for _, stride, response in strided_response(A, B):
         columns = np.hstack(list(response))
         total += stride * columns @ columns.T
     return total
+
+
+def strided_response(
+    A: Matrix, B: Matrix, horizon: float | None = None
+) -> Iterator[tuple[Vector, int, Matrix]]:
+    """For each doubling of time: the sample numbers k, their stride, and Aᵏ B stacked by k.
+
+    Σ f(k) over all samples is then about Σ stride f(k) over these. The walk ends beyond `horizon`
+    samples, by default when a stable A has decayed.
+
+    Raises LinAlgError if A is so ill-conditioned that its powers grow in doubles.
+    """
+    if horizon is None:
+        horizon = _horizon(spectral_radius(A), len(A), _SUM_HORIZON)
+    count = max(2 * _DENSITY, len(A) + 1)  # a chain of delays is walked sample by sample
+    start, stride = 0, 1
+    for _ in range(_MOST_OCTAVES):
+        samples = []
+        with np.errstate(all="ignore"):
+            for _ in range(count):
+                samples.append(B)
+                B = A @ B
+        if not (np.abs(B) < _RUNAWAY).all():
+            raise np.linalg.LinAlgError("the response does not decay")
+        yield start + stride * np.arange(count, dtype=np.float64), stride, np.array(samples)
+        start += count * stride
+        if start > horizon:
+            return
+        A = A @ A
+        stride *= 2
+        count = _DENSITY
+
+
+def krylov_rows(A: NDArray[Any], start: NDArray[Any], count: int) -> NDArray[Any]:
+    """x, A x, A² x, …, stacked along a new first axis, for the vector or each row x of `start`."""
+    rows = start[None]
+    while len(rows) < count:
+        rows = np.concatenate([rows, np.tensordot(rows, A.T, axes=1)])
+        A = A @ A
+    return rows[:count]
+
+
+def _horizon(radius: float, order: int, time_constants: float) -> float:
+    """The samples in which delays empty, and then a mode with |z| = radius decays."""
+    return 2 * order - time_constants / math.log(np.clip(radius, *_RADIUS_RANGE))
