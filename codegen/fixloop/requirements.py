@@ -7,7 +7,6 @@ import numpy as np
 
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.systems import StateSpace
-from fixloop.optimize.gradients import pole_gradients
 from fixloop.optimize.worst_case import ClosedLoops, Indices, Linearization
 from fixloop.region import Band, Disc, LeftOf, Piece, Region, RightOf, Sector
 
@@ -72,7 +71,7 @@ class PoleRequirement:
         parts = []
         for group, kinds in ((~is_fast, list(enumerate(pieces))), (is_fast, [(len(pieces), None)])):
             member, pole = np.nonzero(group & upper)
-            motion, at = pole_gradients(loops, member, pole), s[member, pole]
+            motion, at = loops.pole_gradients(member, pole), s[member, pole]
             for kind, piece in kinds:
                 step = 1e-7 * (abs(at) + self.region.decay)
                 around = at + step * np.array([[0], [1], [-1], [1j], [-1j]])

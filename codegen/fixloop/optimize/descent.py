@@ -24,8 +24,8 @@ from scipy import linalg
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.norms import h2_norm, hinf_norm
 from fixloop.optimize import Budget
-from fixloop.optimize.gradients import collision_corners, loop_metric
-from fixloop.optimize.worst_case import GainBox, Linearization, Probe, Stack, unique_rows
+from fixloop.optimize.gradients import loop_metric
+from fixloop.optimize.worst_case import GainBox, Linearization, Probe, Stack
 from fixloop.requirements import PoleRequirement
 
 _FEW_EQUATIONS = 6
@@ -142,7 +142,7 @@ class TuningProblem:
         nominal = self.box.close(K, self.box.nominal)
         probe = partial(self.poles.probe, fast_count=self.poles.fast_count(nominal))
         seeds = np.vstack(
-            [known.get("poles", drawn), drawn, collision_corners(self.box, K, nominal)]
+            [known.get("poles", drawn), drawn, self.box.collision_corners(K, nominal)]
         )
         rows, critical = self.box.worst(K, probe, seeds, _NEAR_POLES, rounds)
         cuts, corners, norms = Cuts.of(rows, self.margin), {"poles": critical}, {}
@@ -227,9 +227,7 @@ def _overshoots(trial: Iterate, step: Vector, point: Iterate) -> bool:
 
 def _reviewed(task: TuningProblem, point: Iterate, trial: Iterate) -> Iterate:
     """`point`, searched again from the corners that the trial found."""
-    corners = {
-        key: unique_rows(np.vstack([own, trial.corners[key]])) for key, own in point.corners.items()
-    }
+    corners = {key: np.vstack([own, trial.corners[key]]) for key, own in point.corners.items()}
     again = task.assess(point.K, replace(point, corners=corners))
     return again if math.isinf(again.cost) == math.isinf(point.cost) else point
 

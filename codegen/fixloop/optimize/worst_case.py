@@ -1,7 +1,19 @@
-"""Loops under gains that are off by ±δ, and a search for the worst of them."""
+"""The box of gains, its closed loops, and the search for its worst member.
+
+A controller in fixed point does not have the designed gains K, but some gains in the box
+
+    K + δ signs ∘ |K|,    with each entry of `signs` in [-1, 1].
+
+A figure of the loop, such as a pole's damping or a norm, is nearly linear over so small a box, so
+its worst value is nearly always at a corner. `GainBox.worst` tries every corner if there are few.
+Otherwise it climbs: from a member where the figure has the gradient g, it moves to the corner
+sign(g), which is the worst by the linear model, and repeats.
+
+This is a search. A bad corner refutes a claim; only `fixloop.checker` proves one.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -15,24 +27,56 @@ from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace, to_s_plane
 
 Indices: TypeAlias = NDArray[np.intp]
-Stack: TypeAlias = NDArray[np.float64]  # one matrix to each member
+Stack: TypeAlias = NDArray[np.float64]  # one matrix to each member of a box
 
-_ENUMERATED_GAINS = 4
-_MOST_CORNERS = 24
+TINY = 1e-100  # guards a division or a logarithm; its square is still a normal double
+ENUMERATED_GAINS = 4  # up to this many, trying every corner costs no more than climbing
+_MOST_CORNERS = 24  # that one move of the climb adds, or that are kept: it bounds the work
+_JORDAN_NOISE = 1e-14  # of A's size: some tens of roundings, which split a Jordan block
+_CLOSING = 0.2  # two poles may meet if the box closes this share of their gap; from trials
+
+
+def box_corners(varied: NDArray[np.bool_], most: int) -> Stack:
+    """Signs for the `varied` entries: every corner if there are at most `most`, else that many.
+
+    The draws have a fixed seed, so that builds repeat. Entries that are not varied get 0.
+    """
+    return corner_signs(varied) if 2 ** int(varied.sum()) <= most else _draw_signs(varied, most)
 
 
 @dataclass(frozen=True, eq=False)
-class Eigensystem:
-    """A = right · diag(values) · left, for each member."""
+class Linearization:
+    """Figures that should be small, a row to each, with their gradients in the flattened gains."""
 
-    values: ComplexArray
-    right: ComplexArray
-    left: ComplexArray
+    values: Vector
+    slopes: Matrix
+    members: Indices  # the loop that each row comes from
+    keys: Indices  # rows with one key are one figure, such as a pole's damping, in different loops
+
+    def __getitem__(self, chosen: Indices | NDArray[np.bool_]) -> "Linearization":
+        return Linearization(*(column[chosen] for column in vars(self).values()))
+
+    @staticmethod
+    def join(parts: Sequence["Linearization"]) -> "Linearization":
+        """The rows of all the parts."""
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Linearization(*map(np.concatenate, columns))
+
+    def worst_of_each(self, count: int = 1) -> "Linearization":
+        """The `count` largest rows of each key, the largest first."""
+        order = np.lexsort((-self.values, self.keys))
+        keys = self.keys[order]
+        kept = order[np.arange(len(keys)) - np.searchsorted(keys, keys) < count]
+        return self[kept[np.argsort(-self.values[kept], kind="stable")]]
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedLoops:
-    """Closed loops under u = e - K y, from (e, w) to (y, z). A change dK acts as e = -dK y."""
+    """Closed loops under u = e - K y, from (e, w) to (y, z), as stacks of matrices.
+
+    A change dK of the gains acts as the input e = -dK y, and every gradient follows from that.
+    `period` is in s, and None for continuous loops.
+    """
 
     K: Stack
     A: Stack
@@ -45,51 +89,50 @@ class ClosedLoops:
     Dzw: Stack
     period: float | None
 
-    @cached_property
-    def modes(self) -> Eigensystem:
-        n = self.A.shape[1]
-        coupling = abs(self.A).max(axis=0) * (1 - np.eye(n))
-        scale = linalg.lapack.dgebal(coupling, scale=1)[3]
-        A = self.A * scale / scale[:, None]
-        # A trace of noise splits Jordan blocks, such as those of an unused delay line.
-        noise = 1e-14 * abs(A).max() * np.sin(np.arange(n * n) ** 2 + 1).reshape(n, n)
-        values, right = (part.astype(np.complex128) for part in np.linalg.eig(A + noise))
-        return Eigensystem(values, scale[:, None] * right, np.linalg.inv(right) / scale)
-
-    @cached_property
-    def s_poles(self) -> ComplexArray:
-        return to_s_plane(self.modes.values, self.period)
+    def poles(self) -> ComplexArray:
+        """Each loop's poles in s, in rad/s. Cheaper than `s_poles`, and without its noise."""
+        return to_s_plane(np.linalg.eigvals(self.A), self.period)
 
     def systems(self) -> list[StateSpace]:
         """Each loop, from w to z."""
         parts = zip(self.A, self.Bw, self.Cz, self.Dzw, strict=True)
         return [StateSpace(A, B, C, D, self.period) for A, B, C, D in parts]
 
+    @cached_property
+    def modes(self) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+        """(λ, V, W) with A = V diag(λ) W and W V = I, for each loop.
 
-@dataclass(frozen=True, eq=False)
-class Linearization:
-    """Figures that should be small, with their slopes in the flattened gains."""
+        A is balanced first. A trace of noise splits Jordan blocks, such as those of an unused
+        delay line, which have no such form.
+        """
+        n = self.A.shape[1]
+        coupling = abs(self.A).max(axis=0) * (1 - np.eye(n))
+        scale = linalg.lapack.dgebal(coupling, scale=1)[3]
+        A = self.A * scale / scale[:, None]
+        noise = _JORDAN_NOISE * abs(A).max() * np.sin(np.arange(n * n) ** 2 + 1).reshape(n, n)
+        values, V = (part.astype(np.complex128) for part in np.linalg.eig(A + noise))
+        return values, scale[:, None] * V, np.linalg.inv(V) / scale
 
-    values: Vector
-    slopes: Matrix
-    members: Indices  # the loop that each row comes from
-    keys: Indices  # rows with one key are one figure, such as a pole's damping, in different loops
+    @cached_property
+    def s_poles(self) -> ComplexArray:
+        """The poles of `modes` in s, in rad/s: a row to each loop."""
+        return to_s_plane(self.modes[0], self.period)
 
-    def __getitem__(self, chosen: Indices | NDArray[np.bool_]) -> "Linearization":
-        return Linearization(*(getattr(self, field.name)[chosen] for field in fields(self)))
+    def pole_gradients(self, member: Indices, pole: Indices) -> ComplexArray:
+        """ds/dK of `s_poles[member, pole]`, a row to each, with K flattened.
 
-    @staticmethod
-    def join(parts: Sequence["Linearization"]) -> "Linearization":
-        return Linearization(
-            *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Linearization))
-        )
+        With the column v of V and the row w of W, first-order perturbation theory gives
 
-    def worst_of_each(self, count: int = 1) -> "Linearization":
-        """The `count` largest rows of each key, the largest first."""
-        order = np.lexsort((-self.values, self.keys))
-        keys = self.keys[order]
-        kept = order[np.arange(len(keys)) - np.searchsorted(keys, keys) < count]
-        return self[kept[np.argsort(-self.values[kept], kind="stable")]]
+            dλ = w dA v = -(w Be) dK (Cy v).
+
+        For a sampled loop s = log(λ)/period, so ds = dλ/(λ period).
+        """
+        values, V, W = self.modes
+        driven = (W @ self.Be)[member, pole]
+        seen = (self.Cy @ V)[member, :, pole]
+        if self.period is not None:
+            driven = driven / ((values[member, pole, None] + TINY) * self.period)
+        return (-driven[:, :, None] * seen[:, None, :]).reshape(len(member), self.K[0].size)
 
 
 Probe: TypeAlias = Callable[[ClosedLoops], Linearization]
@@ -97,100 +140,122 @@ Probe: TypeAlias = Callable[[ClosedLoops], Linearization]
 
 @dataclass(frozen=True, eq=False)
 class GainBox:
-    """Every plant of a list, under every gain K + delta · signs · |K| with |signs| ≤ 1.
+    """Every plant of a list, under u = -(K + signs ∘ radii) y with |signs| ≤ 1.
 
-    A member is a row of numbers: the plant's index, then the signs. If the box is `common`, the
-    gains move together and a member's signs are those of K.
+    A member of the box is a row of numbers: the plant's index, then the flattened signs.
     """
 
     plants: tuple[Plant, ...]
     used: NDArray[np.bool_]  # the entries of K that may be other than zero
     delta: float
-    common: bool = False
+    common: bool = False  # whether the gains move together, as multiples of K
+    sizes: Matrix | None = None  # what `delta` is relative to; by default |K|
 
-    def members(self, signs: Matrix) -> Matrix:
-        """Each plant with each row of signs."""
+    def radii(self, K: Matrix) -> Vector:
+        """How far each gain may move, flattened."""
+        return self.delta * abs(K if self.sizes is None else self.sizes).ravel()
+
+    def members(self, signs: Stack) -> Matrix:
+        """Each plant with each of these signs."""
         index = np.repeat(np.arange(len(self.plants)), len(signs))
-        return np.column_stack([index, np.tile(signs, (len(self.plants), 1))])
+        rows = signs.reshape(len(signs), self.used.size)
+        return np.column_stack([index, np.tile(rows, (len(self.plants), 1))])
 
     @cached_property
     def nominal(self) -> Matrix:
+        """Each plant with exact gains."""
         return self.members(np.zeros((1, self.used.size)))
 
     def random(self, count: int) -> Matrix:
-        """Corners drawn with a fixed seed."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, self.used.size))
+        """Corners drawn with a fixed seed, on each of the plants in turn."""
         index = np.arange(count) % len(self.plants)
-        return np.column_stack([index, signs * self.used.ravel()])
+        return np.column_stack([index, _draw_signs(self.used.ravel(), count)])
 
     def close(self, K: Matrix, members: Matrix) -> ClosedLoops:
-        gains = K + self.delta * abs(K) * members[:, 1:].reshape(-1, *K.shape)
-        return self.close_each(gains, members[:, 0].astype(np.intp))
+        """The loops of these members of the box about K."""
+        changes = (self.radii(K) * members[:, 1:]).reshape(len(members), *K.shape)
+        return self.close_each(K + changes, members[:, 0].astype(np.intp))
 
-    def close_each(self, gains: Stack, index: Indices) -> ClosedLoops:
-        """Each gain around the plant with its index."""
+    def close_each(self, gains: Stack, index: Indices | int = 0) -> ClosedLoops:
+        """Each of the gains around the plant with its index, or all around one plant.
+
+        With y = C x + D u + Dyw w, the law u = e - K y is u = (I + K D)⁻¹ (e - K C x - K Dyw w).
+        """
+        index = np.broadcast_to(index, len(gains))
         A, B, C, D, Bw, Dyw, Cz, Dzu, Dzw = (stack[index] for stack in self._stacks)
-        through: Stack = np.eye(gains.shape[1])
+        by_e: Stack = np.eye(gains.shape[1])
         if D.any():
-            through = np.asarray(np.linalg.inv(through + gains @ D), np.float64)
-        by_x, by_w = through @ gains @ C, through @ gains @ Dyw
-        return ClosedLoops(
-            K=gains,
-            A=A - B @ by_x,
-            Be=B @ through,
-            Bw=Bw - B @ by_w,
-            Cy=C - D @ by_x,
-            Cz=Cz - Dzu @ by_x,
-            Dyw=Dyw - D @ by_w,
-            Dze=Dzu @ through,
-            Dzw=Dzw - Dzu @ by_w,
-            period=self.plants[0].period,
-        )
+            by_e = np.asarray(np.linalg.inv(by_e + gains @ D), np.float64)
+        by_x = by_e @ gains @ C
+        by_w = by_e @ gains @ Dyw
+        to_state = A - B @ by_x, B @ by_e, Bw - B @ by_w
+        from_state = C - D @ by_x, Cz - Dzu @ by_x
+        direct = Dyw - D @ by_w, Dzu @ by_e, Dzw - Dzu @ by_w
+        return ClosedLoops(gains, *to_state, *from_state, *direct, self.plants[0].period)
 
     def worst(
         self, K: Matrix, probe: Probe, seeds: Matrix, near: float, rounds: int
     ) -> tuple[Linearization, Matrix]:
-        """The worst rows that were found, and the members to start from next time.
+        """The worst rows of `probe` that were found, and the members to start from next time.
 
-        Each figure within `near` of the worst is followed to the corner that its slope points to,
-        for at most `rounds` moves. This is a search: the certificate gives the proof.
+        From the `seeds`, each figure within `near` of the worst climbs for at most `rounds` moves.
+        The rows' gradients are in the centre K: a member's gain K + δ sign |K| moves
+        1 + δ sign sign(K) times as fast as K does.
         """
-        listed = self._listed(K)
-        members = unique_rows(np.vstack([self.nominal, seeds])) if listed is None else listed
+        listed = self._all_corners(K)
+        members = _unique_rows(np.vstack([self.nominal, seeds])) if listed is None else listed
         rows = probe(self.close(K, members))
-        moves = rounds if listed is None else 0
-        for _ in range(moves):
+        for _ in range(rounds if listed is None else 0):
             known = len(members)
-            members = unique_rows(np.vstack([members, self._worse(K, rows, members, near)]))
+            members = _unique_rows(np.vstack([members, self._climb(K, rows, members, near)]))
             if len(members) == known:
                 break
             more = probe(self.close(K, members[known:]))
-            more = Linearization(more.values, more.slopes, more.members + known, more.keys)
-            rows = Linearization.join([rows, more])
+            rows = Linearization.join([rows, replace(more, members=more.members + known)])
         top = rows.worst_of_each()
         critical = top.members[top.values >= top.values[0] - near][:_MOST_CORNERS]
         rows = rows.worst_of_each(2)
         stretch = 1 + self.delta * members[rows.members, 1:] * np.sign(K).ravel()
-        return Linearization(rows.values, rows.slopes * stretch, rows.members, rows.keys), members[
-            critical
-        ]
+        return replace(rows, slopes=rows.slopes * stretch), members[critical]
 
-    def _listed(self, K: Matrix) -> Matrix | None:
-        """All the corners, if they are few."""
+    def collision_corners(self, K: Matrix, nominal: ClosedLoops) -> Matrix:
+        """The corners that drive neighbouring poles of the `nominal` loops into each other.
+
+        Poles that meet leave at right angles, so no gradient of theirs foretells where they then
+        go. For a pole s and its neighbour s + gap, -d|gap|²/2 = Re(conj(gap) (ds - d(s + gap))).
+        """
+        s = nominal.s_poles
+        distance = abs(s[:, :, None] - s[:, None, :]) + np.diag(np.full(s.shape[1], np.inf))
+        member, pole = np.nonzero(s.imag >= 0)
+        neighbour = distance.argmin(axis=2)[member, pole]
+        gap = s[member, neighbour] - s[member, pole]
+        closing = nominal.pole_gradients(member, pole) - nominal.pole_gradients(member, neighbour)
+        pull = (closing * gap.conj()[:, None]).real * self.radii(K)
+        meet = abs(pull).sum(axis=1) > _CLOSING * abs(gap) ** 2
+        return np.column_stack([member[meet], np.sign(pull[meet])])
+
+    def _all_corners(self, K: Matrix) -> Matrix | None:
+        """All the corners, if they are few. A common box is a segment, of which five points do."""
         if not self.delta:
             return self.nominal
         if self.common:
             return self.members(np.outer(np.linspace(-1, 1, 5), np.sign(K)))
-        if self.used.sum() > _ENUMERATED_GAINS:
+        if self.used.sum() > ENUMERATED_GAINS:
             return None
-        return self.members(corner_signs(self.used.ravel()))
+        return self.members(corner_signs(self.used))
 
-    def _worse(self, K: Matrix, rows: Linearization, members: Matrix, near: float) -> Matrix:
+    def _climb(self, K: Matrix, rows: Linearization, members: Matrix, near: float) -> Matrix:
+        """The corners where figures are foreseen to come within `near` of the worst.
+
+        With pull = slope ∘ radii, a figure rises by Σ (|pull| - pull ∘ signs) on its way from the
+        member with these signs to the corner sign(pull). A rise that is slight is not followed.
+        """
         top = rows.worst_of_each()
-        pull = self.delta * top.slopes * abs(K).ravel()
+        pull = top.slopes * self.radii(K)
         rise = (abs(pull) - pull * members[top.members, 1:]).sum(axis=1)
         gap = top.values[0] - top.values - rise
-        chosen = np.flatnonzero((gap < near) & (rise > 1e-3 * near + 0.1 * np.maximum(gap, 0)))
+        slight = 1e-3 * near + 0.1 * np.maximum(gap, 0)  # from trials
+        chosen = np.flatnonzero((gap < near) & (rise > slight))
         chosen = chosen[np.argsort(gap[chosen])][:_MOST_CORNERS]
         return np.column_stack([members[top.members[chosen], 0], np.sign(pull[chosen])])
 
@@ -200,6 +265,10 @@ class GainBox:
         return [np.array([getattr(plant, name) for plant in self.plants]) for name in names]
 
 
-def unique_rows(members: Matrix) -> Matrix:
-    """Without repeats, in the order given."""
+def _draw_signs(varied: NDArray[np.bool_], count: int) -> Stack:
+    return np.asarray(np.random.default_rng(0).choice([-1.0, 1.0], (count, *varied.shape)) * varied)
+
+
+def _unique_rows(members: Matrix) -> Matrix:
+    """Without repeats, in the order given. Adding 0.0 makes the two zeros alike."""
     return np.array(list({(row + 0.0).tobytes(): row for row in members}.values()))

@@ -9,9 +9,9 @@ from scipy import linalg
 from fixloop import InputError, Refusal
 from fixloop.design.checks import requested_poles, require_region
 from fixloop.design.controller import Controller
-from fixloop.design.state_feedback.placement import least_norm_task
 from fixloop.design.structured import PiPlacementOptions
 from fixloop.design.structured.initial_guesses import initial_guesses
+from fixloop.design.structured.problem import least_gain_problem
 from fixloop.design.structured.structures import PidGains, structure_of
 from fixloop.design.structured.tuning import tune
 from fixloop.lti import ComplexArray, Matrix, Vector, matrix
@@ -28,7 +28,7 @@ def design(problem: Problem, options: PiPlacementOptions) -> Iterator[Controller
     structure = structure_of(problem, options)
     assert isinstance(structure, PidGains)
     if options.objective == "min-gain" and options.poles is None:
-        task = least_norm_task(problem, structure)
+        task = least_gain_problem(problem, structure)
         for point in tune(problem, structure, task, initial_guesses(problem, structure, task)):
             norm = float(np.linalg.norm(point.K))
             yield Controller(structure.law(point.K), facts={"gain_norm": norm})

@@ -13,10 +13,12 @@ from fixloop.lti.controllability import typical_rate
 from fixloop.lti.plant import Plant
 from fixloop.optimize.descent import NormRequirement, TuningProblem
 from fixloop.optimize.gradients import h2_gradients, hinf_gradients
-from fixloop.optimize.worst_case import GainBox
+from fixloop.optimize.worst_case import ClosedLoops, GainBox, Linearization
 from fixloop.region import Disc, Region
 from fixloop.requirements import PoleRequirement
 from fixloop.spec.problem import Problem
+
+__all__ = ["TuningProblem"]
 
 COUNTS_TO_SATURATE = 64  # no sensible gain takes fewer
 
@@ -32,6 +34,19 @@ def tuning_problem(
     return TuningProblem(
         box, pole_requirement(problem), 0.0, norms_of(problem, box, limits), low, high, gain_scale
     )
+
+
+def least_gain_problem(problem: Problem, structure: Structure) -> TuningProblem:
+    """The problem of the least Frobenius norm of K, with the poles in the region."""
+    task = tuning_problem(problem, structure, {})
+    box = replace(task.box, plants=task.box.plants[:1], delta=0.0)
+    return replace(task, norms=(NormRequirement("gain", box, _norm_rows),))
+
+
+def _norm_rows(loops: ClosedLoops) -> Linearization:
+    gains = loops.K.reshape(len(loops.K), -1)
+    squares, members = (gains**2).sum(axis=1) + 1e-300, np.arange(len(gains))
+    return Linearization(np.log(squares) / 2, gains / squares[:, None], members, 0 * members)
 
 
 def norms_of(
