@@ -40,19 +40,29 @@ class FixloopError(Exception):
 
 
 class InputError(FixloopError):
-    """Bad input: where it is, what is wrong, and what to do about it."""
+    """Bad input: where it is, what is wrong, and what to do about it.
+
+    If the input has several faults, this is the first, and `others` has the rest. As text, it has
+    a line to each.
+    """
 
     def __init__(self, key: str, cause: str, remedy: str, file: Path | None = None) -> None:
         super().__init__(key, cause, remedy, file)
         self.key, self.cause, self.remedy, self.file = key, cause, remedy, file
+        self.line: int | None = None  # of the key in the file, counted from 1
+        self.others: list[InputError] = []
 
     def in_file(self, file: Path) -> "InputError":
         """The same error, blamed on `file` unless it already names one."""
-        return InputError(self.key, self.cause, self.remedy, self.file or file)
+        for error in (self, *self.others):
+            error.file = error.file or file
+        return self
 
     def __str__(self) -> str:
-        place = "".join(f"{part}: " for part in (self.file, self.key) if part)
-        return f"{place}{self.cause.rstrip('.')}. {self.remedy.rstrip('.')}."
+        parts = (self.file, self.line and f"line {self.line}", self.key)
+        place = "".join(f"{part}: " for part in parts if part)
+        own = f"{place}{self.cause.rstrip('.')}. {self.remedy.rstrip('.')}."
+        return "\n".join([own, *map(str, self.others)])
 
 
 class ToolError(FixloopError):

@@ -123,7 +123,7 @@ def design(spec: SpecLike = None, /, **sections: Any) -> "Design":
     """The controller alone, before rounding. See `build` for the arguments."""
     from fixloop.build import design_loop
 
-    with blamed_on(_file(spec)):
+    with blamed_on(_file(spec), replaced=sections):
         return design_loop(_problem(spec, sections), advise=True)
 
 
@@ -135,7 +135,7 @@ def build(spec: SpecLike = None, /, **sections: Any) -> "Build":
     """
     from fixloop.build import build_loop
 
-    with blamed_on(_file(spec)):
+    with blamed_on(_file(spec), replaced=sections):
         return build_loop(_problem(spec, sections), advise=True)
 
 
@@ -143,7 +143,7 @@ def build_drive(spec: SpecLike = None, /, **sections: Any) -> "DriveBuild":
     """As `build`, for the spec of a whole induction motor drive."""
     from fixloop.drives import build as drive
 
-    with blamed_on(_file(spec)):
+    with blamed_on(_file(spec), replaced=sections):
         return drive.build_drive(_table(spec, sections))
 
 
@@ -151,7 +151,7 @@ def analyze(spec: SpecLike = None, /, **sections: Any) -> "Analysis":
     """How much uncertainty the spec's loop bears, with its poles in the region."""
     from fixloop.analysis import robustness
 
-    with blamed_on(_file(spec)):
+    with blamed_on(_file(spec), replaced=sections):
         return robustness.analyze(_problem(spec, sections))
 
 

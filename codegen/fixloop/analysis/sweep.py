@@ -30,9 +30,10 @@ from matplotlib.figure import Figure
 from fixloop import InputError, Refusal
 from fixloop.analysis.workers import parallel_map
 from fixloop.build import build_loop, design_loop
+from fixloop.design.registry import every_key
 from fixloop.lti import Vector
 from fixloop.optimize import Budget
-from fixloop.spec.job import Job, every_key
+from fixloop.spec.job import Job
 from fixloop.spec.loop import RegionSection, SamplingSection, TargetSection
 
 Value: TypeAlias = bool | int | float | str | None  # None takes the key out of the spec

@@ -4,12 +4,18 @@ A method is named here and never imported, since solvers load slowly and `verify
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pkgutil import resolve_name
-from typing import Any
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, create_model
 
 from fixloop import InputError
 from fixloop.spec.controller import Options
+from fixloop.spec.read import Faults, advise_choice, validate
+from fixloop.spec.section import descriptions
 
 
 @dataclass(frozen=True)
@@ -29,8 +35,8 @@ class Method:
     @property
     def options(self) -> type[Options]:
         """The keys of [controller] that it reads. They are also its schema and its reference."""
-        home = self.function.partition(":")[0].partition(".")[0]
-        options: type[Options] = resolve_name(f"fixloop.design.{home}:{self.options_name}")
+        package = self.function.partition(":")[0].partition(".")[0]
+        options: type[Options] = resolve_name(f"fixloop.design.{package}:{self.options_name}")
         return options
 
 
@@ -86,6 +92,7 @@ METHODS = (
     Method("transfer-function", "hinf", "output_feedback.tuning:design", "OutputFeedbackOptions"),
     Method("given", None, "given.controller:design", "GivenOptions"),
 )
+_STRUCTURES = tuple(dict.fromkeys(method.structure for method in METHODS))
 
 # With these objectives, an output feedback is a method of another structure. A state feedback then
 # gets an observer.
@@ -99,20 +106,53 @@ OUTPUT_FEEDBACK_BY = {
 }
 
 
+def read_options(table: Any) -> Options:
+    """A [controller] table in the class of its method, or an InputError with every fault in it."""
+    with suppress(InputError):  # with no fault, as a rule no other method need be loaded
+        if _names_structure(table) and not _unread_keys(table, method_for(table)):
+            return _validate_own_keys(table)
+    with Faults() as faults:
+        with faults.noted():
+            validate(every_key(), table, "controller")
+        if _names_structure(table):
+            with faults.noted():
+                _note_unread_keys(table, faults)
+                options = _validate_own_keys(table)
+    return options
+
+
 def method_for(table: Mapping[str, Any]) -> Method:
-    """The method that a [controller] table asks for. Raises InputError if it names none."""
+    """The method that a [controller] table names or, of several, that which suits its keys best."""
     named = _named_methods(table["structure"], table.get("objective"))
-    for method in named:
-        if not unread_keys(table, method):
-            return method
-    method = min(named, key=lambda method: len(unread_keys(table, method)))
-    key = unread_keys(table, method)[0]
-    if any(key in other.options.model_fields for other in named):
-        cause = f'"{method.objective}" suits the other keys, but does not read {key}'
-        raise InputError("controller.objective", cause, "Choose one, and keep only its keys")
-    aim = f' with objective "{method.objective}"' if method.objective else ""
-    cause = f'structure "{method.structure}"{aim} does not use this key'
-    raise InputError(f"controller.{key}", cause, "Remove it, or choose another method")
+    exact = next((method for method in named if not _unread_keys(table, method)), None)
+    return exact or min(named, key=lambda method: len(_unread_keys(table, method)))
+
+
+@cache
+def every_key() -> type[Options]:
+    """A [controller] section with the keys of all the methods, as editors are told of it."""
+    keys: dict[str, Any] = {}
+    for options in dict.fromkeys(method.options for method in METHODS):
+        for key, words in descriptions(options).items():
+            field = options.model_fields[key]
+            keys[key] = (
+                Annotated[field.rebuild_annotation(), Field(description=words)],
+                field.default,
+            )
+    structure = descriptions(Options)["structure"]
+    keys["structure"] = Literal[_STRUCTURES], Field(description=structure)
+    return create_model("ControllerSection", __base__=Options, __doc__=Options.__doc__, **keys)
+
+
+def _names_structure(table: Any) -> bool:
+    is_table = isinstance(table, Mapping) and isinstance(table.get("objective") or "", str)
+    return is_table and table.get("structure") in _STRUCTURES
+
+
+def _validate_own_keys(table: Mapping[str, Any]) -> Options:
+    options = method_for(table).options
+    own = {key: value for key, value in table.items() if key in options.model_fields}
+    return validate(options, own, "controller")
 
 
 def _named_methods(structure: str, objective: str | None) -> list[Method]:
@@ -124,18 +164,35 @@ def _named_methods(structure: str, objective: str | None) -> list[Method]:
         objectives = [method.objective for method in offered if method.objective]
         if structure == "output-feedback":
             objectives += OUTPUT_FEEDBACK_BY
-        names = ", ".join(f'"{objective}"' for objective in objectives)
+        remedy = advise_choice(str(objective), objectives) if objectives else "Remove it"
         cause = f'structure "{structure}" has no objective {objective!r}'
-        raise InputError("controller.objective", cause, f"Use {names}" if names else "Remove it")
+        raise InputError("controller.objective", cause, remedy)
     return named
 
 
-def unread_keys(table: Mapping[str, Any], method: Method) -> list[str]:
-    """The keys that this method does not read. Another's key is harmless at its default value."""
-    others = [key for key in table if key not in method.options.model_fields]
-    return [key for key in others if not _is_default(key, table[key])]
+def _unread_keys(table: Mapping[str, Any], method: Method) -> list[str]:
+    """Another method's key is harmless at its default value, and is not counted then."""
+    keys = set(method.options.model_fields)
+    has_observer = table.get("observer") or table["structure"] != method.structure
+    if "poles" not in keys and not has_observer:
+        keys.discard("poles_in")  # it would be about nothing
+    return [key for key in table if key not in keys and not _is_default(key, table[key])]
 
 
 def _is_default(key: str, value: Any) -> bool:
-    fields = (method.options.model_fields.get(key) for method in METHODS)
-    return any(field is not None and field.default == value for field in fields)
+    field = every_key().model_fields.get(key)
+    return field is not None and field.default == value
+
+
+def _note_unread_keys(table: Mapping[str, Any], faults: Faults) -> None:
+    known = {key: x for key, x in table.items() if key in every_key().model_fields}
+    method = method_for(known)
+    named = _named_methods(known["structure"], known.get("objective"))
+    aim = f' with objective "{method.objective}"' if method.objective else ""
+    for key in _unread_keys(known, method):
+        if any(key not in _unread_keys(known, other) for other in named):
+            cause = f'"{method.objective}" suits the other keys, but does not read {key}'
+            faults.add("controller.objective", cause, "Choose one, and keep only its keys")
+        else:
+            cause = f'structure "{method.structure}"{aim} does not use this key'
+            faults.add(f"controller.{key}", cause, "Remove it, or choose another method")

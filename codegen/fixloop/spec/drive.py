@@ -1,7 +1,4 @@
-"""The [motor] section.
-
-A whole spec for a field-oriented induction motor drive.
-"""
+"""The [motor] section, and a whole spec for a field-oriented induction motor drive."""
 
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self, TypeAlias
@@ -138,6 +135,7 @@ class SensorsSection(Section):
 
     @property
     def zero(self) -> int:
+        """The ADC's count at no current."""
         return 1 << (self.adc_bits - 1) if self.current_zero is None else self.current_zero
 
     @model_validator(mode="after")
@@ -161,6 +159,8 @@ class DriveSamplingSection(Section):
 
 
 class DriveLoopSection(Section):
+    """What is asked of either loop of a drive."""
+
     delta: Annotated[float, Field(ge=0.005, lt=1)] = 0.1
     """Relative tolerance on each of the two gains."""
     region: RegionSection = Field(default_factory=RegionSection)

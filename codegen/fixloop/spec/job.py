@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -9,26 +10,32 @@ from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field, SerializeAsAny, create_model
-from pydantic.fields import FieldInfo
 
 from fixloop import InputError, Refusal
-from fixloop.design.registry import METHODS, method_for
+from fixloop.design.registry import every_key, read_options
 from fixloop.files.text import blamed_on
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.sampling import sample
+from fixloop.lti.uncertain import UncertainPlant
 from fixloop.spec.controller import BoxOptions, Options
 from fixloop.spec.drive import MotorSection
 from fixloop.spec.loop import RegionSection, SamplingSection, SignalsSection, TargetSection
 from fixloop.spec.plant import PlantSection
 from fixloop.spec.problem import CodeOptions, Problem
-from fixloop.spec.read import read_table, validate
+from fixloop.spec.read import Faults, read_table, validate
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
-from fixloop.spec.section import ProgramName, Section, descriptions
-from fixloop.spec.uncertainty import UncertaintySection, family_of, with_nominal_plant
+from fixloop.spec.section import ProgramName, Section
+from fixloop.spec.uncertainty import (
+    UncertaintySection,
+    formula_keys,
+    read_plants,
+    with_nominal_plant,
+)
 
+# Each sample of delay is a state, and a proof's time grows as the cube of the states.
 _MOST_DELAY_SAMPLES = 100
 _MOST_STATES = 150  # of the plant and its delay
-_MOST_GROWTH = 1e9
+_MOST_GROWTH = 1e9  # of a mode in one sample: beyond it, doubles keep too few digits of the rest
 
 
 class Spec(Section):
@@ -65,18 +72,21 @@ class Job(Problem):
     @staticmethod
     def from_table(table: Mapping[str, Any], folder: Path = Path()) -> "Job":
         """From a spec given as nested dictionaries. Its relative paths start at `folder`."""
-        table = with_nominal_plant(table)
-        if isinstance(table.get("controller"), Mapping):
-            table = {**table, "controller": read_options(table["controller"])}
-        spec = validate(Spec, table)
-        plant = spec.plant.plant(folder)
-        family = family_of(spec.plant, spec.uncertainty, plant, folder)
-        longest = replace(plant, dead_time=family.dead_times()[1]) if family else plant
+        with Faults() as faults:
+            with faults.noted():
+                table = with_nominal_plant(table)
+            spec = _read_spec(table, faults)
+            if "plant" in table and not faults.any_under("plant", "uncertainty"):
+                with faults.noted():
+                    plant, family = read_plants(table, folder)
+                    if not faults.any_under("sampling"):
+                        sampling = _sampling(table.get("sampling"), plant, family)
+        assert spec is not None
         options = spec.controller
         return Job(
             plant=plant,
             region=spec.region.region(),
-            sampling=_sampling(spec, longest),
+            sampling=sampling,
             family=family,
             signals=spec.signals,
             delta=options.delta,
@@ -120,37 +130,35 @@ class Job(Problem):
 
 
 @cache
-def every_key() -> type[Options]:
-    """A [controller] section with the keys of all the methods."""
-    every: dict[str, Any] = {
-        key: (x.annotation, x) for m in METHODS for key, x in m.options.model_fields.items()
-    }
-    structures = tuple(dict.fromkeys(method.structure for method in METHODS))
-    every["structure"] = (Literal[structures], ...)
-    words = {k: x for m in METHODS for k, x in descriptions(m.options).items()}
-    for key, (_, field) in every.items():
-        if isinstance(field, FieldInfo):
-            field.description = words[key]
-    return create_model("ControllerSection", __base__=Options, **every)
+def editor_spec() -> type[Spec]:
+    """The same with the keys of every method in its [controller], for the schema and for advice."""
+    return create_model("Spec", __base__=Spec, __doc__=Spec.__doc__, controller=(every_key(), ...))
 
 
-def read_options(table: Mapping[str, Any]) -> Options:
-    """The [controller] table, in the class of the method that it asks for."""
-    validate(
-        create_model("Whole", __base__=Section, controller=(every_key(), ...)),
-        {"controller": table},
-    )
-    options = method_for(table).options
-    return validate(options, {key: x for key, x in table.items() if key in options.model_fields})
+def _read_spec(table: Mapping[str, Any], faults: Faults) -> Spec | None:
+    """None if there is a fault, which is then among `faults`."""
+    with suppress(InputError):
+        return validate(Spec, {**table, "controller": read_options(table.get("controller"))})
+    unevaluated = formula_keys(table) if faults.any_under("plant", "uncertainty") else ()
+    with faults.noted(but_for=unevaluated):
+        validate(editor_spec(), table)
+    if isinstance(table.get("controller"), Mapping):
+        with faults.noted():
+            read_options(table["controller"])
+    return None
 
 
-def _sampling(spec: Spec, plant: Plant) -> Sampling | None:
-    if spec.sampling is None:
+def _sampling(table: Any, plant: Plant, family: UncertainPlant | None) -> Sampling | None:
+    """The [sampling] table, once it is seen to suit the plant with its longest dead time."""
+    if table is None:
         return None
-    if plant.period and not math.isclose(plant.period * spec.sampling.rate, 1, rel_tol=1e-4):
-        cause = f"{spec.sampling.rate:g} Hz is not the rate of the discrete plant"
+    section = validate(SamplingSection, table, "sampling")
+    if family:
+        plant = replace(plant, dead_time=family.dead_times()[1])
+    if plant.period and not math.isclose(plant.period * section.rate, 1, rel_tol=1e-4):
+        cause = f"{section.rate:g} Hz is not the rate of the discrete plant"
         raise InputError("sampling.rate", cause, f"Set it to {1 / plant.period:.9g}")
-    sampling = spec.sampling.sampling(plant.period)
+    sampling = section.sampling(plant.period)
     if plant.dead_time / sampling.period > _MOST_DELAY_SAMPLES:
         cause = f"it lasts more than {_MOST_DELAY_SAMPLES} samples, and each is a state of the loop"
         raise InputError("plant.dead_time", cause, "Lower sampling.rate")

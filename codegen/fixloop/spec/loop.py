@@ -1,7 +1,4 @@
-"""The [region], [sampling] and [target] sections.
-
-The [signals] section: what is measured and what is driven.
-"""
+"""The [region], [sampling], [target] and [signals] sections."""
 
 import math
 from typing import Annotated, Self
@@ -52,6 +49,7 @@ class RegionSection(Section):
     """max_frequency, in Hz."""
 
     def region(self) -> Region:
+        """The intersection of all the bounds, in rad/s."""
         pieces: list[Piece] = []
         if self.max_decay is not None:
             pieces.append(RightOf(-self.max_decay))
@@ -72,19 +70,14 @@ class RegionSection(Section):
     def _angle(self) -> float:
         angles = [math.radians(self.angle_deg or 90), math.acos(self.damping or 0)]
         if self.overshoot_percent is not None:
+            # A second-order step response overshoots by exp(-π/tan(angle)).
             angles.append(math.atan2(math.pi, math.log(100 / self.overshoot_percent)))
         return min(angles)
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
         # A convex, symmetric region is empty exactly when it misses the real axis.
-        slowest, fastest = (
-            self._decay(),
-            min(self._radius() or math.inf, self.max_decay or math.inf),
-        )
-        if self.disc is not None:
-            slowest = max(slowest, -self.disc.centre - self.disc.radius)
-            fastest = min(fastest, -self.disc.centre + self.disc.radius)
+        slowest, fastest = self.region().real_span
         if slowest >= fastest:
             raise ValueError(
                 f"the region is empty: poles must decay faster than {slowest:g} rad/s, yet slower "
@@ -102,6 +95,7 @@ class SamplingSection(Section):
     """Whole samples from measurement to actuation."""
 
     def sampling(self, plant_period: float | None = None) -> Sampling:
+        """A discrete plant's own period, in s, is kept, since the rate may be rounded."""
         return Sampling(plant_period or 1 / self.rate, self.delay)
 
 
@@ -115,6 +109,8 @@ class TargetSection(Section):
 
 
 class Signal(Section):
+    """What a sensor and an actuator both have."""
+
     name: CName
     """The name of the field in the C struct."""
     unit: Annotated[str, Field(max_length=200)] = ""
@@ -183,10 +179,12 @@ class Actuator(Signal):
 
     @property
     def low(self) -> float:
+        """The lower limit, in the signal's unit."""
         return self.limit[0] if isinstance(self.limit, list) else -self.limit
 
     @property
     def high(self) -> float:
+        """The upper limit, in the signal's unit."""
         return self.limit[1] if isinstance(self.limit, list) else self.limit
 
     @model_validator(mode="after")

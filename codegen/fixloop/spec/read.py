@@ -1,35 +1,28 @@
-"""Turns the faults that pydantic finds into one message: key, cause and remedy.
-
-Reads a spec file, and validates its tables.
-"""
+"""Reads a spec file, validates its tables, and words every fault as key, cause and remedy."""
 
 import difflib
 import logging
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, Self, TypeAlias, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from fixloop import InputError
-from fixloop.files.text import blamed_on, read_text
+from fixloop import FixloopError, InputError
+from fixloop.files.text import MOST_SPEC_BYTES, blamed_on, read_text
 from fixloop.spec.section import Section, descriptions
 
-_Path = tuple[str | int, ...]
-_KINDS = {
-    "bool_type": "true or false",
-    "dict_type": "a table",
-    "float_type": "a number",
-    "int_type": "a whole number",
-    "list_type": "a list, in square brackets",
-    "model_type": "a table",
-    "string_type": "text, in quotes",
-}
-_MOST_BYTES = 4_000_000
-_MOST_DEPTH = 16
+S = TypeVar("S", bound=Section)
+_Path: TypeAlias = tuple[str | int, ...]
+
+_MOST_ERRORS = 30  # about a screen; a long matrix of text would give thousands
+_MOST_CHOICES = 6  # a longer list of keys helps less than the reference does
+_MOST_DEPTH = 16  # the deepest key of a spec is at 6
+_TOO_DEEP = ("", f"it nests more than {_MOST_DEPTH} deep", "No spec needs that: check it")
 _LONG_DOTTED_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){50}""")
 # Slips that TOML's own message does not name: a pattern in the line, and what to do.
 _SLIPS = (
@@ -44,21 +37,119 @@ _SLIPS = (
     (r"=\s*[A-Za-z]", 'Put text in quotes, "like this"'),
     (r"^\s*(%|//|;)", "Begin a comment with #"),
 )
+_KINDS = {
+    "bool_type": "true or false",
+    "dict_type": "a table",
+    "float_type": "a number",
+    "int_type": "a whole number",
+    "list_type": "a list, in square brackets",
+    "model_type": "a table",
+    "string_type": "text, in quotes",
+}
 
 
-def explain(error: ValidationError, model: type[BaseModel], table: Mapping[str, Any]) -> InputError:
-    faults = [(_path(x, table), x) for x in error.errors(include_url=False)[:200]]
+def read_table(path: Path) -> dict[str, Any]:
+    """A TOML file as nested dictionaries."""
+    text = read_text(path, MOST_SPEC_BYTES)
+    with blamed_on(path):
+        table = _parsed(text.content)
+        words = list(_words(table, "", 0))
+        for key, word in words if text.is_guessed else ():
+            _check_code_page(path, key, word)
+    return table
+
+
+class Faults:
+    """Gathers the errors of several checks, so that a user sees them all in one run.
+
+    On leaving a `with` block, it raises the first error, which has the rest as its `others`.
+    """
+
+    def __init__(self) -> None:
+        self._errors: dict[str, InputError] = {}  # the first of each key
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self._errors and (error is None or isinstance(error, FixloopError)):
+            first, *others = self._errors.values()
+            first.others = others[: _MOST_ERRORS - 1]
+            raise first from None
+
+    def add(self, key: str, cause: str, remedy: str) -> None:
+        """Notes an error."""
+        self._errors.setdefault(key, InputError(key, cause, remedy))
+
+    @contextmanager
+    def noted(self, but_for: Iterable[str] = ()) -> Iterator[None]:
+        """Notes the errors of a block, and goes on after it. Those under these keys are known."""
+        try:
+            yield
+        except InputError as first:
+            for error in (first, *first.others):
+                if not any(_is_under(error.key, key) for key in but_for):
+                    self._errors.setdefault(error.key, error)
+
+    def any_under(self, *keys: str) -> bool:
+        """Whether an error so far is about one of these keys, or about something in it."""
+        return any(_is_under(known, key) for known in self._errors for key in keys)
+
+
+def validate(model: type[S], table: Any, key: str = "") -> S:
+    """The table as `model`, or an InputError with every fault in it.
+
+    The table stands under `key`, if it is not a whole spec. A
+    validator's ValueError reads "cause. Remedy".
+    """
+    with Faults() as faults:
+        try:
+            valid = model.model_validate(table)
+        except ValidationError as error:
+            for path, fault in _distinct_faults(error, model, table):
+                name = "".join(f"[{x}]" if isinstance(x, int) else f".{x[:60]}" for x in path)
+                faults.add(f"{key}{name}".lstrip("."), *_explain(fault, path, model))
+    return valid
+
+
+def nearest(word: str, choices: Iterable[str]) -> str | None:
+    """The choice that this word most likely stands for, if any is close."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    word = word[:60].lower()
+    parts = (x for x in by_lower if min(len(x), len(word)) > 2 and (x in word or word in x))
+    close = [*difflib.get_close_matches(word, by_lower, 1), *parts]
+    return by_lower[close[0]] if close else None
+
+
+def advise_choice(word: str, choices: Sequence[str]) -> str:
+    """The remedy for a value that is none of these."""
+    names = ", ".join(f'"{choice}"' for choice in choices)
+    near = nearest(word, choices)
+    return f'Use "{near}", the nearest of {names}' if near else f"Use {names}"
+
+
+def _is_under(key: str, table: str) -> bool:
+    return f"{key}.".startswith((f"{table}.", f"{table}["))
+
+
+def _distinct_faults(
+    error: ValidationError, model: type[BaseModel], table: Any
+) -> Iterator[tuple[_Path, ErrorDetails]]:
+    """One fault to each mistake, in the order of the model's keys."""
+    found = [(_path(x, table), x) for x in error.errors(include_url=False)[: 10 * _MOST_ERRORS]]
     # A misspelt key also leaves the right one missing.
-    path, fault = next((x for x in faults if x[1]["type"] == "extra_forbidden"), faults[0])
-    # Each member of a union reports apart. The one meant is of the right type, or got furthest.
-    rivals = [x for x in faults if x[0][: len(path)] == path]
-    path, fault = max(rivals, key=lambda x: (x[1]["type"] not in _KINDS, len(x[0])))
-    key = "".join(f"[{x}]" if isinstance(x, int) else f".{x[:60]}" for x in path).lstrip(".")
-    if fault["type"] == "extra_forbidden":
-        return InputError(key, "there is no such key", _nearest_key(model, path))
-    if fault["type"] == "missing":
-        return InputError(key, "it is missing", f"Add it. {_description(model, path)}".strip())
-    return InputError(key, *_cause_and_remedy(fault))
+    meant = [
+        (*path[:-1], nearest(str(path[-1]), _section(model, path[:-1]).model_fields))
+        for path, fault in found
+        if fault["type"] == "extra_forbidden"
+    ]
+    for path, fault in found:
+        # Each member of a union reports apart. The one meant got furthest, or is of the right type.
+        rivals = [x for x in found if x[0][: len(path)] == path]
+        best = max(rivals, key=lambda x: (x[1]["type"] not in _KINDS, len(x[0])))
+        is_misspelt = fault["type"] == "missing" and path in meant
+        if best[1] is fault and not is_misspelt:
+            yield path, fault
 
 
 def _path(fault: ErrorDetails, table: Any) -> _Path:
@@ -72,22 +163,31 @@ def _path(fault: ErrorDetails, table: Any) -> _Path:
     return (*path, fault["loc"][-1]) if fault["type"] == "missing" else tuple(path)
 
 
-def _cause_and_remedy(fault: ErrorDetails) -> tuple[str, str]:
+def _explain(fault: ErrorDetails, path: _Path, model: type[BaseModel]) -> tuple[str, str]:
+    """The cause and the remedy."""
     kind, given, message = fault["type"], _shown(fault["input"]), fault["msg"]
+    if kind == "extra_forbidden":
+        return "there is no such key", _advise_key(str(path[-1]), _section(model, path[:-1]), model)
+    if kind == "missing":
+        own = descriptions(_section(model, path[:-1])).get(str(path[-1]))
+        return "it is missing", f"Add it. {own or (_section(model, path).__doc__ or '').strip()}"
     if kind == "value_error":
-        cause, _, remedy = message.removeprefix("Value error, ").rpartition(". ")
-        return (cause, remedy) if cause else (remedy, "Correct it")
+        return split_message(message.removeprefix("Value error, "))
     if kind in _KINDS:
         return f"it is {given}", f"Write {_KINDS[kind]}"
     if kind == "literal_error":
-        choices = str(fault.get("ctx", {})["expected"]).replace("'", '"')
-        near = _nearest(str(fault["input"]), choices.split('"')[1::2])
-        return (
-            f"{given} is unknown",
-            f'Use "{near}", the nearest of {choices}' if near else f"Use {choices}",
-        )
+        expected = str(fault.get("ctx", {})["expected"])
+        words = expected.split("'")[1::2]
+        remedy = advise_choice(str(fault["input"]), words) if words else f"Use {expected}"
+        return f"{given} is unknown", remedy
     demand = message.partition(" should ")[2].replace(" after validation", "")
     return f"it is {given}", f"It must {demand}" if demand else message
+
+
+def split_message(message: str) -> tuple[str, str]:
+    """The cause and the remedy in a validator's "cause. Remedy"."""
+    cause, _, remedy = message.rpartition(". ")
+    return (cause, remedy) if cause else (remedy, "Correct it")
 
 
 def _shown(value: Any) -> str:
@@ -99,31 +199,20 @@ def _shown(value: Any) -> str:
     return text if len(text) <= 40 else f"{text[:40]}…"
 
 
-def _nearest_key(model: type[BaseModel], path: _Path) -> str:
-    name, keys = str(path[-1]), _section(model, path[:-1]).model_fields
-    homes = [key for key in model.model_fields if name in _section(model, (key,)).model_fields]
-    homes = [x for x in homes if _section(model, (x,)) is not model]
-    if homes:
-        return f"Move it to [{homes[0]}]"
-    if name in model.model_fields:
+def _advise_key(name: str, section: type[BaseModel], whole: type[BaseModel]) -> str:
+    """The remedy for a key that this section of a spec of the kind `whole` does not have."""
+    for key in whole.model_fields:
+        other = _section(whole, (key,))
+        if other is not whole and name in other.model_fields:
+            return f"Move it to [{key}]"
+    if name in whole.model_fields:
         return "Move it to the top of the file, above the first table"
-    near = _nearest(name, keys)
-    return f"The nearest is {near}" if near else f"Use one of {', '.join(keys)}"
-
-
-def _nearest(word: str, choices: Iterable[str]) -> str | None:
-    by_lower = {choice.lower(): choice for choice in choices}
-    word = word[:60].lower()
-    close = difflib.get_close_matches(word, by_lower, 1)
-    close = close or [
-        x for x in by_lower if len(x) > 2 and len(word) > 2 and (x in word or word in x)
-    ]
-    return by_lower[close[0]] if close else None
-
-
-def _description(model: type[BaseModel], path: _Path) -> str:
-    own = descriptions(_section(model, path[:-1])).get(str(path[-1]))
-    return own or " ".join((_section(model, path).__doc__ or "").split())
+    keys = section.model_fields
+    if near := nearest(name, keys):
+        return f"The nearest is {near}"
+    if len(keys) <= _MOST_CHOICES:
+        return f"Use one of {', '.join(keys)}"
+    return "Remove it, or look the key up in the reference"
 
 
 def _section(model: type[BaseModel], path: Sequence[str | int]) -> type[BaseModel]:
@@ -135,46 +224,21 @@ def _section(model: type[BaseModel], path: Sequence[str | int]) -> type[BaseMode
 
 
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:
-    for inner in get_args(annotation):
-        yield from _models(inner)
-    if (
-        not get_args(annotation)
-        and isinstance(annotation, type)
-        and issubclass(annotation, BaseModel)
-    ):
+    if arguments := get_args(annotation):
+        for inner in arguments:
+            yield from _models(inner)
+    elif isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
-
-
-S = TypeVar("S", bound=Section)
-_TOO_DEEP = InputError("", f"it nests more than {_MOST_DEPTH} deep", "No spec needs that: check it")
-
-
-def read_table(path: Path) -> dict[str, Any]:
-    text = read_text(path, _MOST_BYTES)
-    with blamed_on(path):
-        table = _parsed(text.content)
-        words = list(_words(table, "", 0))
-        for key, word in words if text.is_guessed else ():
-            _doubt_code_page(path, key, word)
-    return table
-
-
-def validate(model: type[S], table: Mapping[str, Any]) -> S:
-    """The table as `model`. A validator's ValueError reads "cause. Remedy"."""
-    try:
-        return model.model_validate(table)
-    except ValidationError as error:
-        raise explain(error, model, table) from None
 
 
 def _parsed(text: str) -> dict[str, Any]:
     # The parser's time grows as the square of a dotted key's length.
     if _LONG_DOTTED_KEY.search(text):
-        raise _TOO_DEEP
+        raise InputError(*_TOO_DEEP)
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise _TOO_DEEP from None
+        raise InputError(*_TOO_DEEP) from None
     except ValueError as error:
         place = re.search(r"\(at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:200] if place else ""
@@ -189,7 +253,7 @@ def _parsed(text: str) -> dict[str, Any]:
 def _words(value: Any, key: str, depth: int) -> Iterator[tuple[str, str]]:
     """Every text in the table, with its key."""
     if depth > _MOST_DEPTH:
-        raise _TOO_DEEP
+        raise InputError(*_TOO_DEEP)
     if isinstance(value, str):
         yield key, value
     elif isinstance(value, dict):
@@ -200,7 +264,7 @@ def _words(value: Any, key: str, depth: int) -> Iterator[tuple[str, str]]:
             yield from _words(item, key, depth + 1)
 
 
-def _doubt_code_page(path: Path, key: str, word: str) -> None:
+def _check_code_page(path: Path, key: str, word: str) -> None:
     """Western text has a few letters beyond ASCII. Other scripts, misread, are made of them."""
     if re.search(r"[^\x00-\x7f]{4}|\ufffd", word):
         cause = "the file is not in UTF-8, and its code page is not a Western one"

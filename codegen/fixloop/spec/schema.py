@@ -3,18 +3,19 @@
 import json
 from typing import Any
 
-from pydantic import TypeAdapter, create_model
+from pydantic import TypeAdapter
 
 from fixloop.spec.drive import DriveSpec
-from fixloop.spec.job import Spec, every_key
+from fixloop.spec.job import editor_spec
 
 SCHEMA_FILE = "fixloop.schema.json"
 SCHEMA_LINE = f"#:schema ./{SCHEMA_FILE}\n"  # how TOML editors find it
 
 
 def schema_text() -> str:
-    whole: Any = create_model("Spec", __base__=Spec, controller=(every_key(), ...))
-    schema = _without_null(TypeAdapter(whole | DriveSpec).json_schema())
+    """The schema of a loop's spec or a drive's, as JSON."""
+    loop: Any = editor_spec()
+    schema = _without_null(TypeAdapter(loop | DriveSpec).json_schema())
     schema["$defs"]["PlantSection"]["properties"]["dead_time"]["type"] = ["number", "string"]
     del schema["$defs"]["UncertaintySection"]["properties"]["formulas"]  # not the user's to write
     head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A fixloop spec"}

@@ -1,7 +1,4 @@
-"""What all sections of a spec share.
-
-Which of a user's names can stand in C and C++.
-"""
+"""What all the tables of a spec share: strict validation, descriptions, and kinds of value."""
 
 import ast
 import inspect

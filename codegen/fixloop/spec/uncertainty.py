@@ -1,6 +1,7 @@
-"""The [uncertainty] section, and the formulas that it allows in [plant].
+"""The [uncertainty] section, the formulas that it allows in [plant], and the family of plants.
 
-From the [plant] and [uncertainty] sections to the family of plants that they state.
+Formulas are evaluated at the nominal values before [plant] is validated, and kept as they were
+written. The family is then the nominal plant with those formulas in place of its numbers.
 """
 
 import itertools
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from fixloop import InputError
 from fixloop.files.matlab import is_matrix_text, parse_matrix
@@ -26,10 +27,10 @@ from fixloop.lti.uncertain import (
     names,
 )
 from fixloop.spec.plant import PlantSection
-from fixloop.spec.read import validate
+from fixloop.spec.read import Faults, split_message, validate
 from fixloop.spec.section import Pair, Section
 
-_MOST_UNCERTAIN = 6
+_MOST_UNCERTAIN = 6  # the cells of a proof multiply with each
 _FORMULA_KEYS = ("num", "den", "A", "B", "C", "D", "Bw", "Dyw", "Cz", "Dzu", "Dzw", "dead_time")
 
 
@@ -43,6 +44,7 @@ class ParameterSection(Section):
 
     @property
     def value(self) -> float:
+        """The nominal value, in the unit of the range."""
         return self.range[0] / 2 + self.range[1] / 2 if self.nominal is None else self.nominal
 
     @model_validator(mode="after")
@@ -86,6 +88,7 @@ class UncertaintySection(Section):
 
     @property
     def parameters(self) -> dict[str, ParameterSection]:
+        """The keys that the user named."""
         return dict(self.__pydantic_extra__)
 
     @model_validator(mode="after")
@@ -116,10 +119,14 @@ def with_nominal_plant(table: Mapping[str, Any]) -> Mapping[str, Any]:
     written = {key: plant[key] for key in _FORMULA_KEYS if _has_text(plant.get(key))}
     if not (written or uncertainty):
         return table
-    section = _validated(uncertainty)
+    section = validate(UncertaintySection, uncertainty, "uncertainty")
     values = {name: p.value for name, p in section.parameters.items()}
     formulas = section.formulas | written
-    numbers = {key: _evaluated(entries, values, key) for key, entries in formulas.items()}
+    numbers = {}
+    with Faults() as faults:
+        for key, entries in formulas.items():
+            with faults.noted():
+                numbers[key] = _evaluated(entries, values, key)
     return {
         **table,
         "plant": {**plant, **numbers},
@@ -127,14 +134,10 @@ def with_nominal_plant(table: Mapping[str, Any]) -> Mapping[str, Any]:
     }
 
 
-def _validated(uncertainty: Mapping[str, Any]) -> UncertaintySection:
-    try:
-        return UncertaintySection.model_validate(uncertainty)
-    except ValidationError as error:
-        first = error.errors()[0]
-        cause, _, remedy = first["msg"].removeprefix("Value error, ").partition(". ")
-        key = ".".join(map(str, ("uncertainty", *first["loc"][:1])))
-        raise InputError(key, cause, remedy or "Write a number, or [low, high]") from None
+def formula_keys(table: Mapping[str, Any]) -> list[str]:
+    """The keys of a spec's [plant] that hold text, which is a formula or a MATLAB matrix."""
+    plant = table["plant"] if isinstance(table.get("plant"), Mapping) else {}
+    return [f"plant.{key}" for key in _FORMULA_KEYS if _has_text(plant.get(key))]
 
 
 def _from_matlab_text(key: str, value: object) -> object:
@@ -143,8 +146,7 @@ def _from_matlab_text(key: str, value: object) -> object:
     try:
         rows = parse_matrix(str(value))
     except ValueError as error:
-        cause, _, remedy = str(error).rpartition(". ")
-        raise InputError(f"plant.{key}", cause, remedy) from None
+        raise InputError(f"plant.{key}", *split_message(str(error))) from None
     return [x for row in rows for x in row] if key in ("num", "den") else rows
 
 
@@ -167,8 +169,7 @@ def _evaluated(entry: object, values: Mapping[str, float], key: str) -> object:
     try:
         unknown = sorted(names(entry) - set(values))
     except ValueError as error:
-        cause, _, remedy = str(error).rpartition(". ")
-        raise InputError(f"plant.{key}", cause, remedy) from None
+        raise InputError(f"plant.{key}", *split_message(str(error))) from None
     if unknown:
         cause = f"{entry[:60]!r} uses {unknown[0][:50]}, which has no value"
         raise InputError(f"plant.{key}", cause, "Add it to [uncertainty] as a number or a range")
@@ -182,12 +183,20 @@ def _evaluated(entry: object, values: Mapping[str, float], key: str) -> object:
     return value
 
 
-def family_of(
-    given: PlantSection, section: UncertaintySection | None, plant: Plant, folder: Path
+def read_plants(table: Mapping[str, Any], folder: Path) -> tuple[Plant, UncertainPlant | None]:
+    """A spec's nominal plant, and the family about it, or None if it is known exactly.
+
+    The table is that of `with_nominal_plant`. A relative `file` is looked for in `folder`.
+    """
+    given = validate(PlantSection, table["plant"], "plant")
+    section = validate(UncertaintySection, table.get("uncertainty") or {}, "uncertainty")
+    plant = given.plant(folder)
+    return plant, _family(given, section, plant, folder)
+
+
+def _family(
+    given: PlantSection, section: UncertaintySection, plant: Plant, folder: Path
 ) -> UncertainPlant | None:
-    """The family about the nominal `plant`; None if the plant is known exactly."""
-    if section is None:
-        return None
     sizes = plant.order, plant.inputs, len(plant.C)
     if section.vertices:
         weights, entries = _hull([plant, *_vertex_plants(given, section, plant, folder)])
