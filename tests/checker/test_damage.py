@@ -8,7 +8,7 @@ from operator import getitem
 import pytest
 
 from fixloop import Refusal, api
-from fixloop.checker.folder import PROOF, RESULT, verify_files
+from fixloop.checker.folder import PROOF, RESULT, verify_loop
 from support.specs import EXAMPLES, speed_pi
 
 JUNK = [None, True, -1, 10**9, 2**64, 0.0, -1e300, float("nan"), "", "1/0", "\ud800", [], {}, [[]]]
@@ -39,19 +39,19 @@ def test_any_change_to_the_statement_or_the_figures_is_refused():
     for place, old in rng.sample(stated, 150):
         junk = rng.choice([x for x in JUNK if x != old])
         with pytest.raises(Refusal):
-            verify_files(with_value(speed_pi(), place, junk))
+            verify_loop(with_value(speed_pi(), place, junk))
 
 
 def test_a_figure_that_is_given_twice_is_refused():
     text = speed_pi().files[RESULT].replace('"certificate": {', '"certificate": {"gamma": 0.1,')
     with pytest.raises(Refusal, match=r"result\.json is not valid"):
-        verify_files(with_text(speed_pi(), RESULT, text))
+        verify_loop(with_text(speed_pi(), RESULT, text))
 
 
 def test_rows_must_be_laid_out_as_the_matrix_is():
     place = ("statement", "setting", "plant", "A")
     with pytest.raises(Refusal, match="malformed array"):
-        verify_files(with_value(speed_pi(), place, {"shape": [2, 2], "rows": [[1.0] * 4]}))
+        verify_loop(with_value(speed_pi(), place, {"shape": [2, 2], "rows": [[1.0] * 4]}))
 
 
 def test_a_damaged_cell_of_an_uncertain_plant_is_refused():
@@ -59,4 +59,4 @@ def test_a_damaged_cell_of_an_uncertain_plant_is_refused():
     leaf = {"left": [], "right": [], "pivots": [], "loose": [[True, 0]]}
     for cells in (None, [], [leaf], [{"axis": 0, "at": 0.015, "parts": []}]):
         with pytest.raises(Refusal):
-            verify_files(with_value(build, ("cells",), cells))
+            verify_loop(with_value(build, ("cells",), cells))

@@ -1,16 +1,19 @@
 """Edits to a drive's folder, in each format, and to what its claims are stated of."""
 
 import re
-from dataclasses import replace
+from dataclasses import MISSING, fields, is_dataclass, replace
 from functools import cache
+from typing import get_args
 
 import pytest
+from pydantic import BaseModel
 
 from fixloop import Refusal, ir
-from fixloop.checker.drive_claims import check_tied, gains_of
-from fixloop.checker.drive_folder import _states, check_answers, check_loops, verify_drive
+from fixloop.checker.drive_claims import check_loops, check_tied, gains_of
+from fixloop.checker.drive_folder import _states, verify_drive
 from fixloop.checker.folder import PROOF, RESULT
-from fixloop.checker.verify import verify
+from fixloop.checker.statement import DriveData
+from fixloop.checker.verify import check_drive_answers, verify
 from fixloop.lti.plant import Sampling
 from fixloop.spec.drive import DriveSpec
 from fixloop.spec.read import validate
@@ -94,6 +97,49 @@ def test_an_edit_to_the_stored_spec_is_noticed(version):
     changed = with_json(files(version), PROOF, lambda x: x["spec"].update(description="Another"))
     with pytest.raises(Refusal, match=r"proof\.json was changed"):
         verify_drive(changed)
+
+
+DAMAGED_SPECS = {
+    "malformed float": ("motor", {"inertia": "0.015"}),
+    "malformed name": ("motor", {"model": "L"}),
+    "MotorData.core_loss, which this version does not know": ("motor", {"core_loss": 1.0}),
+    "friction is not positive": ("motor", {"friction": -1e-30}),
+    "encoder_counts is not positive": ("sensors", {"encoder_counts": 0}),
+    "leakages do not suit": ("motor", {"stator_leakage": 0.01}),
+    "all of rated_current": ("motor", {"rated_current": 1.0}),
+}
+
+
+@pytest.mark.parametrize("cause", DAMAGED_SPECS)
+def test_a_damaged_spec_is_refused_whatever_the_hashes(cause):
+    section, values = DAMAGED_SPECS[cause]
+    with pytest.raises(Refusal, match=cause):
+        verify_drive(
+            rehashed(with_json(files(2), PROOF, lambda x: x["spec"][section].update(values)))
+        )
+
+
+def test_a_name_that_is_a_path_is_refused():
+    with pytest.raises(Refusal, match="is damaged"):
+        verify_drive(with_json(files(2), PROOF, lambda x: x["spec"].update(name="../drive")))
+
+
+def assert_has_keys(data, section):
+    own = {x.name: x for x in fields(data)}
+    for key, field in section.model_fields.items():
+        kinds = [field.annotation, *get_args(field.annotation)]
+        inner = [x for x in kinds if isinstance(x, type) and issubclass(x, BaseModel)]
+        if key in ("scenario", "campaign"):
+            assert key not in own
+        elif inner:
+            (kind,) = filter(is_dataclass, [own[key].type, *get_args(own[key].type)])
+            assert_has_keys(kind, *inner)
+        elif key != "centre":  # a disc about the origin need not name it
+            assert own[key].default == (MISSING if field.is_required() else field.default), key
+
+
+def test_the_checker_knows_every_key_and_default_of_a_drives_spec():
+    assert_has_keys(DriveData, DriveSpec)
 
 
 def test_a_section_of_a_later_version_is_not_skipped():
@@ -205,20 +251,25 @@ OTHER_LOOPS = {
 @pytest.mark.parametrize("name", OTHER_LOOPS)
 def test_a_proof_of_another_loop_is_caught(name):
     with pytest.raises(Refusal, match="about another loop"):
-        check_loops(verified().spec, OTHER_LOOPS[name]())
+        check_loops(verified().drive, OTHER_LOOPS[name]())
+
+
+def check_answers(**sections):
+    asked = validate(DriveSpec, table(**sections))
+    check_drive_answers(verified(), asked.model_dump(exclude={"scenario", "campaign"}))
 
 
 def test_a_build_answers_a_spec_that_leaves_its_region_open():
-    check_answers(verified(), validate(DriveSpec, table(speed_loop={"region": {"decay": 20.0}})))
+    check_answers(speed_loop={"region": {"decay": 20.0}})
     with pytest.raises(Refusal, match="another speed_loop"):
-        check_answers(verified(), validate(DriveSpec, table(speed_loop={"region": {"decay": 25}})))
+        check_answers(speed_loop={"region": {"decay": 25}})
 
 
 def test_a_build_does_not_answer_another_machines_spec(tmp_path):
     with pytest.raises(Refusal, match=re.escape("The build has another")):
         verify(written(files(1), tmp_path), EXAMPLES / f"{SECOND}.toml")
     with pytest.raises(Refusal, match="another inverter"):
-        check_answers(verified(), validate(DriveSpec, table(inverter={"over_voltage": 650.0})))
+        check_answers(inverter={"over_voltage": 650.0})
 
 
 @pytest.mark.parametrize(

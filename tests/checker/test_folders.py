@@ -5,7 +5,7 @@ import re
 import pytest
 
 from fixloop import InputError, Refusal
-from fixloop.checker.folder import PROOF, RESULT, verify_files
+from fixloop.checker.folder import PROOF, RESULT, verify_loop
 from fixloop.checker.verify import verify
 from support.folders import as_bytes, rehashed, released, replaced, with_json, written
 from support.specs import EXAMPLES, speed_pi
@@ -28,49 +28,49 @@ def raised(found, macro):
 def test_a_constant_that_is_off_by_one_fails_whatever_the_hashes(version, macro):
     """The last two act only at a limit and at a take-over, where no linear claim looks."""
     with pytest.raises(Refusal, match=r"speed\.c is not the code that was proved: it computes"):
-        verify_files(rehashed(raised(files(version), macro)))
+        verify_loop(rehashed(raised(files(version), macro)))
 
 
 def test_the_claims_are_proved_of_the_c_and_not_of_the_stored_program(monkeypatch):
     monkeypatch.setattr("fixloop.checker.reader.program.differences", lambda *_: [])
     with pytest.raises(Refusal, match="Membership is not proved"):
-        verify_files(rehashed(raised(files(), "SPEED_KP")))
+        verify_loop(rehashed(raised(files(), "SPEED_KP")))
 
 
 @pytest.mark.parametrize("path", [H, C])
 def test_any_edit_of_the_c_fails_in_format_2(path):
     edited = files() | {path: files()[path] + b"/* Reviewed. */\n"}
     with pytest.raises(Refusal, match=f"{path} is not the code that was proved: it was edited"):
-        verify_files(edited)
-    verify_files(rehashed(edited))  # so no claim rests on a comment
+        verify_loop(edited)
+    verify_loop(rehashed(edited))  # so no claim rests on a comment
 
 
 def test_converted_line_ends_are_named():
     with pytest.raises(Refusal, match="CRLF"):
-        verify_files(files() | {C: files()[C].replace(b"\n", b"\r\n")})
+        verify_loop(files() | {C: files()[C].replace(b"\n", b"\r\n")})
 
 
 def test_format_1_verifies_with_other_comments():
     bare = {x: re.sub(rb"/\*.*?\*/", b"", files(1)[x], flags=re.DOTALL) for x in (H, C)}
-    verify_files(files(1) | bare)
+    verify_loop(files(1) | bare)
 
 
 @both_formats
 def test_an_edit_to_what_is_only_recorded_is_noticed(version):
     with pytest.raises(Refusal, match=r"result\.json was changed"):
-        verify_files(with_json(files(version), RESULT, lambda x: x["design"].update(kp=2.0)))
+        verify_loop(with_json(files(version), RESULT, lambda x: x["design"].update(kp=2.0)))
     described = with_json(
         files(version), PROOF, lambda x: x["proof"]["statement"].update(description="Another")
     )
     with pytest.raises(Refusal, match=r"proof\.json was changed"):
-        verify_files(described)
+        verify_loop(described)
 
 
 def test_format_2_cannot_fall_back_on_the_released_rule_for_fast_poles():
     found = with_json(files(), PROOF, lambda x: x["proof"]["certificate"].pop("fast_rate"))
     found = with_json(found, RESULT, lambda x: x["certificate"].pop("fast_rate"))
     with pytest.raises(Refusal, match="rule of format 1"):
-        verify_files(rehashed(found))
+        verify_loop(rehashed(found))
 
 
 NEWER = {
@@ -86,7 +86,7 @@ NEWER = {
 @pytest.mark.parametrize("name", NEWER)
 def test_what_is_not_known_is_never_passed(name, version):
     with pytest.raises(Refusal, match="made by a newer fixloop"):
-        verify_files(rehashed(with_json(files(version), *NEWER[name])))
+        verify_loop(rehashed(with_json(files(version), *NEWER[name])))
 
 
 MISSTATED = {
@@ -105,13 +105,13 @@ MISSTATED = {
 @pytest.mark.parametrize("place", MISSTATED)
 def test_a_misstated_figure_fails_whatever_the_hashes(place):
     with pytest.raises(Refusal, match=f"{place}.*is not what was proved"):
-        verify_files(rehashed(with_json(files(), RESULT, MISSTATED[place])))
+        verify_loop(rehashed(with_json(files(), RESULT, MISSTATED[place])))
 
 
 @pytest.mark.parametrize("text", [b"[]", b"{}", b'{"format": 0}', b'{"format": "2"}'])
 def test_a_file_of_no_format_is_refused(text):
     with pytest.raises(Refusal, match="which format"):
-        verify_files(files() | {PROOF: text})
+        verify_loop(files() | {PROOF: text})
 
 
 @pytest.mark.parametrize("path", [H, C, PROOF, RESULT])

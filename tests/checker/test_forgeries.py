@@ -23,7 +23,8 @@ from support.specs import EXAMPLES, speed_pi, table, winding
 
 
 def verify(proof):
-    return folder.verify_files(files_of(proof))
+    (verified,) = folder.verify_loop(files_of(proof)).proofs.values()
+    return verified
 
 
 def changed(value, path, change):

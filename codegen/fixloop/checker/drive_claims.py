@@ -1,9 +1,10 @@
-"""Ties the gains in the drive's program to the box that a loop's certificate is about.
+"""The claims on a drive, which rest on the proofs of its current loop and its speed loop.
 
-A loop's statements are cut out of the step and linearized exactly. They must be a PI whose two
-gains lie in the box, so that the Region and Cost claims hold for the drive's own integers.
+`check_loops` shows that each of those proofs is about the machine in the drive's spec.
 
-A drive's claims, and the parts of result.json that follow from them.
+`check_step` shows that they apply to the drive's own program. A loop's statements are cut out of
+the step and linearized exactly. They must be a PI that runs at the certified rate, and whose two
+gains lie in the certified box. The Region and Cost claims then hold for the drive's own integers.
 """
 
 import math
@@ -13,22 +14,27 @@ from fractions import Fraction
 from itertools import product
 from typing import Any
 
+import numpy as np
+
 from fixloop import ir
 from fixloop.checker.balls import require
 from fixloop.checker.check import claim
 from fixloop.checker.membership import check_in_box, furthest
 from fixloop.checker.record import interface
-from fixloop.checker.statement import Proof
+from fixloop.checker.statement import DriveData, LoopData, MotorData, Proof
 from fixloop.ir.affine import linearize
 from fixloop.ir.interpret import Interpreter
 from fixloop.ir.ranges import prove_ranges
 from fixloop.ir.realization import Form, Realization, Term
 from fixloop.ir.structure import Interval, walk
+from fixloop.lti import Matrix
 from fixloop.lti.laws import Pid
-from fixloop.spec.drive import DriveSpec
+from fixloop.lti.plant import Plant, Sampling
+from fixloop.region import LeftOf
 
 _MOST_STEPS = 100_000  # to a sample of a slow loop; more than a spec may have
-KIND = "drive"
+_CLOSE = 1e-9  # two ways to work out a model in doubles agree to this
+KIND = "drive"  # `kind` in result.json
 LOOP_FOLDER = "loops/{}/"
 LOOP_NAMES = ("current", "speed")
 
@@ -42,6 +48,7 @@ class PiGains:
     weighted: Fraction
 
     def law(self, period: float) -> Pid:
+        """The same PI in continuous terms, if it runs every `period` seconds."""
         ki = float(2 * self.half / Fraction(period))
         return Pid(float(self.kp), ki, setpoint_weight=float(self.weighted != 0))
 
@@ -73,7 +80,125 @@ class DriveStatement:
     slices: tuple[LoopSlice, ...]
 
 
+def check_loops(spec: DriveData, proofs: Mapping[str, Proof]) -> None:
+    """Each proof is about this machine and this timing, and meets what the spec asks of it."""
+    timing = {"current": Sampling(1 / spec.sampling.rate, spec.sampling.delay)}
+    # The current loop takes a new reference in the same step, and its delay is in its lag.
+    timing["speed"] = Sampling(proofs["speed"].statement.setting.sampling.period, delay=0)
+    for name, model in zip(LOOP_NAMES, _models(spec.motor, proofs), strict=True):
+        statement = proofs[name].statement
+        is_same = (
+            _responds_alike(statement.setting.plant, model)
+            and statement.setting.sampling == timing[name]
+            and not statement.measures_state
+            and meets(proofs[name], spec, name)
+        )
+        place = LOOP_FOLDER.format(name)
+        require(is_same, f"The proof in {place} is about another loop than this drive's.")
+
+
+def meets(proof: Proof, spec: DriveData, loop: str) -> bool:
+    """Whether the proof has the δ that the spec asks of this loop, and each edge of its region."""
+    asked: LoopData = getattr(spec, f"{loop}_loop")
+    pieces = set(asked.region.region().pieces) - {LeftOf(0.0)}  # every proof shows stability
+    is_inside = pieces <= set(proof.statement.setting.region.pieces)
+    return is_inside and proof.certificate.delta == asked.delta
+
+
+def _models(motor: MotorData, proofs: Mapping[str, Proof]) -> tuple[Plant, Plant]:
+    """The plants of the two loops, worked out apart from the generator that built the drive.
+
+    One decoupled axis is  L di/dt = u + w - R i,  with R = R_s + R_R. The speed loop has that loop
+    as a lag of (R + kp)/ki, the shaft  J dω/dt = k_t i + w - B ω,  and a first-order filter on ω,
+    whose rate is the proof's own.
+    """
+    L, R, J = motor.circuit.leakage, motor.circuit.resistance, motor.inertia
+    law = certified_law(proofs["current"])
+    lag = law.ki / (R + law.kp)
+    smooth = -proofs["speed"].statement.setting.plant.A[-1, -1]
+    A = [[-lag, 0, 0], [motor.torque_constant / J, -motor.friction / J, 0], [0, smooth, -smooth]]
+    B, Bw = [[lag], [0.0], [0.0]], [[0.0], [1 / J], [0.0]]
+    speed = Plant.from_matrices(A, B, [[0, 0, 1]], Bw=Bw, Cz=[[0, 1, 0]])
+    return Plant.from_matrices([[-R / L]], [[1 / L]]), speed
+
+
+def _responds_alike(plant: Plant, model: Plant) -> bool:
+    """Systems of order n have one transfer function if their first 2n Markov parameters agree."""
+    is_like = (plant.order, plant.period, plant.dead_time) == (model.order, None, 0)
+    return is_like and np.allclose(_markov(plant), _markov(model), rtol=_CLOSE, atol=0)
+
+
+def _markov(plant: Plant) -> list[Matrix]:
+    """D, then C Aᵏ B, from (u, w) to (y, z)."""
+    B, C = np.hstack([plant.B, plant.Bw]), np.vstack([plant.C, plant.Cz])
+    powers = (np.linalg.matrix_power(plant.A, k) for k in range(2 * plant.order))
+    return [np.block([[plant.D, plant.Dyw], [plant.Dzu, plant.Dzw]]), *(C @ x @ B for x in powers)]
+
+
+def check_step(
+    statement: DriveStatement, proofs: Mapping[str, Proof], pwm_period: int
+) -> dict[str, Any]:
+    """Proves the claims on the drive's own program, and gives them as result.json must state them.
+
+    Nothing can overflow, the compare values stay within `pwm_period` counts, and the gains of each
+    slice lie in the box of its proof.
+    """
+    program = statement.program
+    with claim("No overflow"):
+        ranges = prove_ranges(program)
+        outputs = {x.name: ranges.of(f"out.{x.name}") for x in program.step.outputs}
+        for name in ("pwm_a", "pwm_b", "pwm_c"):
+            is_inside = outputs[name].within(Interval(0, pwm_period))
+            require(is_inside, f"{name} spans {outputs[name]}, beyond the period")
+    implemented, claims = {}, {}
+    for name in LOOP_NAMES:
+        proof = proofs[name]
+        slices = [x for x in statement.slices if x.loop == name]
+        with claim("Membership"):
+            claims[name] = _claims(name, proof, max(check_tied(program, x, proof) for x in slices))
+        law = gains_in(program, slices[0]).law(proof.statement.program.period)
+        implemented[name] = _gains(law)
+    return {
+        "kind": KIND,
+        "name": program.name,
+        "status": "certified",
+        "design": {x: _gains(certified_law(proofs[x])) for x in LOOP_NAMES},
+        "implemented": {"period": program.period} | implemented,
+        "certificate": claims | {"output_ranges": {k: list(x) for k, x in outputs.items()}},
+        "code": interface(program),
+    }
+
+
+def certified_law(proof: Proof) -> Pid:
+    """The centre of the box."""
+    return gains_of(proof.statement.ideal).law(proof.statement.program.period)
+
+
+def _gains(law: Pid) -> dict[str, float]:
+    return {"kp": law.kp, "ki": law.ki, "setpoint_weight": law.setpoint_weight}
+
+
+def _claims(name: str, proof: Proof, delta_used: Fraction) -> dict[str, Any]:
+    return {
+        "folder": LOOP_FOLDER.format(name),
+        "period": proof.statement.program.period,
+        "region": str(proof.statement.setting.region),
+        "delta": proof.certificate.delta,
+        "delta_used": math.ceil(delta_used * 10**6) / 10**6,
+        "gamma": proof.certificate.gamma,
+        "fast_poles": proof.certificate.fast_poles,
+    }
+
+
+def proved_result(
+    spec: Any, statement: DriveStatement, proofs: Mapping[str, Proof]
+) -> dict[str, Any]:
+    """As `check_step`."""
+    return check_step(statement, proofs, spec.inverter.pwm_period)
+
+
 def gains_of(controller: Realization) -> PiGains:
+    """Raises Unproved unless the controller is a PI."""
     is_fed_back = [x.role for x in controller.inputs] == ["reference", "measurement"]
     is_single = len(controller.states) == len(controller.outputs) == 1
     require(is_fed_back and is_single, "a loop is no PI")
@@ -164,6 +289,7 @@ def _steps_between_zeros(program: ir.Program, counter: str) -> int:
 
 
 def _with_gains(ideal: Realization, wanted: PiGains) -> Realization:
+    """The controller with its coefficients scaled to these gains, wherever each occurs."""
     centre = gains_of(ideal)
     by_size = {abs(centre.kp): (centre.kp, wanted.kp), abs(centre.half): (centre.half, wanted.half)}
 
@@ -178,59 +304,10 @@ def _with_gains(ideal: Realization, wanted: PiGains) -> Realization:
 
 
 def _read(output: Form, update: Form, reference: str, measurement: str, state: str) -> PiGains:
+    """The gains of a PI, from the linear forms of its output and of its next state."""
     step = update.get(reference, Fraction(0))
     integrates: Mapping[str, Fraction] = {state: Fraction(1), reference: step, measurement: -step}
     require(update == integrates and state in output, "a loop does not integrate its error")
     require(output.keys() <= integrates.keys(), "a loop reads its own output")
     half = output[state] * step / 2
     return PiGains(-output.get(measurement, 0) - half, half, output.get(reference, 0) - half)
-
-
-def proved_result(
-    spec: DriveSpec, statement: DriveStatement, proofs: Mapping[str, Proof]
-) -> dict[str, Any]:
-    """Raises Refusal unless nothing can overflow, and the gains lie in the boxes of `proofs`."""
-    program = statement.program
-    with claim("No overflow"):
-        ranges = prove_ranges(program)
-        outputs = {x.name: ranges.of(f"out.{x.name}") for x in program.step.outputs}
-        for name in ("pwm_a", "pwm_b", "pwm_c"):
-            is_inside = outputs[name].within(Interval(0, spec.inverter.pwm_period))
-            require(is_inside, f"{name} spans {outputs[name]}, beyond the period")
-    implemented, claims = {}, {}
-    for name in LOOP_NAMES:
-        proof, slices = proofs[name], [x for x in statement.slices if x.loop == name]
-        with claim("Membership"):
-            claims[name] = _claims(name, proof, max(check_tied(program, x, proof) for x in slices))
-        law = gains_in(program, slices[0]).law(proof.statement.program.period)
-        implemented[name] = _gains(law)
-    return {
-        "kind": KIND,
-        "name": program.name,
-        "status": "certified",
-        "design": {x: _gains(certified_law(proofs[x])) for x in LOOP_NAMES},
-        "implemented": {"period": program.period} | implemented,
-        "certificate": claims | {"output_ranges": {k: list(x) for k, x in outputs.items()}},
-        "code": interface(program),
-    }
-
-
-def certified_law(proof: Proof) -> Pid:
-    """The centre of the box."""
-    return gains_of(proof.statement.ideal).law(proof.statement.program.period)
-
-
-def _gains(law: Pid) -> dict[str, float]:
-    return {"kp": law.kp, "ki": law.ki, "setpoint_weight": law.setpoint_weight}
-
-
-def _claims(name: str, proof: Proof, delta_used: Fraction) -> dict[str, Any]:
-    return {
-        "folder": LOOP_FOLDER.format(name),
-        "period": proof.statement.program.period,
-        "region": str(proof.statement.setting.region),
-        "delta": proof.certificate.delta,
-        "delta_used": math.ceil(delta_used * 10**6) / 10**6,
-        "gamma": proof.certificate.gamma,
-        "fast_poles": proof.certificate.fast_poles,
-    }

@@ -1,7 +1,12 @@
-"""A proof as the files of a build, and the check of those files.
+"""A proof as the files of a build: how they are written, and how those of one loop are checked.
 
-The claims are proved of the program that is read from the C, so the C's comments, layout and choice
-of helpers are no part of a format. The hashes only notice edits: no claim rests on them.
+Loops and drives are checked in the same four steps, with a `StoredBuild`:
+
+1. Read the C back into a program. It must compute what the stored program does.
+2. Prove the claims of the program that was read. So the C's comments, layout and choice of helpers
+   are no part of a format.
+3. Require that result.json states what was proved.
+4. Compare the hashes. They only notice edits: no claim rests on them.
 """
 
 import hashlib
@@ -9,8 +14,8 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,9 +25,10 @@ from fixloop.checker.balls import require
 from fixloop.checker.check import check
 from fixloop.checker.codec import UnknownField, decode
 from fixloop.checker.reader.program import read_back, source_paths
-from fixloop.checker.statement import Proof
+from fixloop.checker.statement import DriveData, Proof
 
-RESULT, PROOF = "result.json", "proof.json"
+RESULT = "result.json"
+PROOF = "proof.json"
 _NEWER = "It was made by a newer fixloop, or was edited. Upgrade fixloop to verify it."
 # What data that is well typed but inconsistent, such as a matrix of the wrong shape, can raise.
 _MALFORMED = (
@@ -34,6 +40,22 @@ _MALFORMED = (
     TypeError,
     ValueError,
 )
+
+
+class Files(Protocol):
+    """The files of a build, on disk or in a dictionary."""
+
+    def get(self, path: str, /) -> bytes | None:
+        """The bytes of the file at this relative path, if there is one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Verified:
+    """A build whose claims all hold."""
+
+    proofs: Mapping[str, Proof]  # by the name of the loop
+    result: Mapping[str, Any]  # result.json
+    drive: DriveData | None = None  # the stored spec, if the build is a drive
 
 
 def files(
@@ -48,33 +70,78 @@ def files(
     }
 
 
-def verify_files(found: Mapping[str, bytes]) -> Proof:
-    """The proof in these files. Raises Refusal unless it holds of the C that is among them."""
-    stored, result = read_pair(found)
-    with blamed_on_damage():
-        require_known(stored, "proof", "result_sha256" if stored["format"] == 1 else "sha256")
-        proof = decode(Proof, stored["proof"])
-        is_current = proof.certificate.fast_rate is not None or stored["format"] == 1
+def verify_loop(found: Files, under: str = "") -> Verified:
+    """Raises Refusal unless the proof in the files `under` this prefix holds of the C there."""
+    build = StoredBuild(found, under)
+    with blame_damage():
+        build.require_known("proof", "result_sha256" if build.format == 1 else "sha256")
+        stored = build.stored["proof"]
+        proof = decode(Proof, stored)
+        is_current = proof.certificate.fast_rate is not None or build.format == 1
         require(is_current, f"{PROOF} excuses fast poles by the rule of format 1.")
-        proved, statement = record.proved_result(proof), proof.statement
+        proved = record.proved_result(proof)
         # A claim that was added since the build has its default in `proof`, and is in neither file.
-        stated = {*stored["proof"]["certificate"], "uncertainty"}
+        stated = {*stored["certificate"], "uncertainty"}
         proved["certificate"] = {k: x for k, x in proved["certificate"].items() if k in stated}
-        check_result(result, proved)
-        sources = sources_in(found, statement.program.name)
-        read = read_back(statement.program, as_text(sources))
-        check(replace(proof, statement=replace(statement, program=read)))
-        if stored["format"] == 1:
-            require(stored["result_sha256"] == record.digest(result), f"{RESULT} was changed.")
-            cited = [stored["proof"][key] for key in ("statement", "certificate")]
-            check_citation(sources, "Proof", cited)
-        else:
-            check_hashes(stored, result, sources)
-    return proof
+        check_result(build.result, proved)
+        program = proof.statement.program
+        read = read_back(program, build.sources(program.name))
+        check(replace(proof, statement=replace(proof.statement, program=read)))
+        if build.format == 1:
+            is_same = build.stored["result_sha256"] == record.digest(build.result)
+            require(is_same, f"{RESULT} was changed.")
+        build.check_hashes(program.name, "Proof", [stored["statement"], stored["certificate"]])
+    return Verified({program.name: proof}, build.result)
+
+
+class StoredBuild:
+    """proof.json, as `stored`, result.json and the C of one build, none of them checked yet."""
+
+    def __init__(self, found: Files, under: str = "") -> None:
+        self._found = found
+        self._under = under
+        self.stored = read_json(found, PROOF, under)
+        self.result = read_json(found, RESULT, under)
+        self.format: int = self.stored["format"]
+        is_same = self.format == self.result["format"]
+        require(is_same, f"{PROOF} and {RESULT} are in different formats.")
+
+    def require_known(self, *keys: str) -> None:
+        """proof.json has no other sections than these, since any other might hold a claim."""
+        if unknown := sorted(self.stored.keys() - {"format", *keys}):
+            raise UnknownField(unknown[0][:50])
+
+    def sources(self, name: str) -> dict[str, str]:
+        """The C of this program by path, with one character to each byte.
+
+        Any byte may stand in a comment. The reader refuses all but ASCII elsewhere.
+        """
+        found = {path: self._found.get(self._under + path) for path in source_paths(name)}
+        return {path: data.decode("latin-1") for path, data in found.items() if data is not None}
+
+    def check_hashes(self, name: str, word: str, cited: Any) -> None:
+        """No file was edited by accident.
+
+        Format 1 has no hash of the C. Its banner ends with `word` and the start of a digest of
+        `cited`, which is what the C was made from.
+        """
+        sources = {path: text.encode("latin-1") for path, text in self.sources(name).items()}
+        if self.format == 1:
+            for path, data in sources.items():
+                marks = re.findall(rf"^ \* {word} (\w{{16}})\n \*/".encode(), data, re.MULTILINE)
+                is_same = all(record.digest(cited).startswith(mark.decode()) for mark in marks)
+                cause = f"it is not the one that {path} was made with"
+                require(is_same, f"{PROOF} was changed: {cause}.")
+            return
+        for path, mark in _hashes(self.stored, self.result, sources).items():
+            note = " Its line ends were converted to CRLF." * (b"\r\n" in sources.get(path, b""))
+            edit = "is not the code that was proved: it was edited" if path in sources else None
+            require(self.stored["sha256"][path] == mark, f"{path} {edit or 'was changed'}.{note}")
 
 
 @contextmanager
-def blamed_on_damage() -> Iterator[None]:
+def blame_damage() -> Iterator[None]:
+    """Turns whatever inconsistent data makes the checks raise into a Refusal."""
     try:
         with np.errstate(all="ignore"):  # a guess that overflows only fails its check
             yield
@@ -86,17 +153,12 @@ def blamed_on_damage() -> Iterator[None]:
         raise Refusal(f"{PROOF} is damaged ({cause}). Restore it, or build again.") from None
 
 
-def read_pair(found: Mapping[str, bytes]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """proof.json and result.json."""
-    stored, result = read_json(found, PROOF), read_json(found, RESULT)
-    require(stored["format"] == result["format"], f"{PROOF} and {RESULT} are in different formats.")
-    return stored, result
-
-
-def read_json(found: Mapping[str, bytes], path: str) -> dict[str, Any]:
-    require(path in found, f"{path} is missing.")
+def read_json(found: Files, path: str, under: str = "") -> dict[str, Any]:
+    """Raises Refusal unless the file is there, is JSON, and is in a format that is known."""
+    text = found.get(under + path)
+    require(text is not None, f"{path} is missing.")
     try:
-        data = json.loads(found[path], object_pairs_hook=_table)
+        data = json.loads(text or b"", object_pairs_hook=_table)
     except (ValueError, RecursionError):
         raise Refusal(f"{path} is not valid JSON.") from None
     version = data.get("format") if isinstance(data, dict) else None
@@ -112,21 +174,6 @@ def _table(items: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(table) < len(items):
         raise ValueError("a key is given twice")
     return table
-
-
-def require_known(stored: Mapping[str, Any], *keys: str) -> None:
-    """Of proof.json as a whole."""
-    if unknown := sorted(stored.keys() - {"format", *keys}):
-        raise UnknownField(unknown[0][:50])
-
-
-def sources_in(found: Mapping[str, bytes], name: str) -> dict[str, bytes]:
-    return {path: found[path] for path in source_paths(name) if path in found}
-
-
-def as_text(sources: Mapping[str, bytes]) -> dict[str, str]:
-    """Any byte may stand in a comment. The reader refuses all but ASCII elsewhere."""
-    return {path: data.decode("latin-1") for path, data in sources.items()}
 
 
 def check_result(result: Mapping[str, Any], proved: Mapping[str, Any]) -> None:
@@ -149,25 +196,6 @@ def _check_stated(stated: Any, proved: Any, place: str) -> None:
     else:
         detail = f" ({proved})" if isinstance(proved, int | float) else ""
         require(stated == proved, f"{RESULT}: {place} is not what was proved{detail}.")
-
-
-def check_hashes(
-    stored: Mapping[str, Any], result: Mapping[str, Any], sources: Mapping[str, bytes]
-) -> None:
-    for path, mark in _hashes(stored, result, sources).items():
-        note = " Its line ends were converted to CRLF." * (b"\r\n" in sources.get(path, b""))
-        cause = (
-            "is not the code that was proved: it was edited." if path in sources else "was changed."
-        )
-        require(stored["sha256"][path] == mark, f"{path} {cause}{note}")
-
-
-def check_citation(sources: Mapping[str, bytes], word: str, cited: Any) -> None:
-    """In format 1, the C's banner ends with the start of a digest of what the C was made from."""
-    for path, data in sources.items():
-        marks = re.findall(rf"^ \* {word} (\w{{16}})\n \*/".encode(), data, re.MULTILINE)
-        is_same = all(record.digest(cited).startswith(mark.decode()) for mark in marks)
-        require(is_same, f"{PROOF} was changed: it is not the one that {path} was made with.")
 
 
 def _hashes(

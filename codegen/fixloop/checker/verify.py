@@ -1,33 +1,51 @@
-"""Re-checks a build from its own folder, with no solver and no optimizer."""
+"""Re-checks a build from its own folder, and that it answers a spec.
 
-from collections.abc import Iterator, Mapping
+`verify_folder` needs nothing but the files. The checker reads no TOML: a caller who has a spec
+passes what it asks as plain data, to `check_loop_answers` or `check_drive_answers`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fixloop import InputError, Refusal
 from fixloop.checker.balls import require
-from fixloop.checker.codec import encode
-from fixloop.checker.folder import PROOF, RESULT, read_json, verify_files
-from fixloop.checker.statement import Proof
+from fixloop.checker.codec import decode, encode
+from fixloop.checker.drive_claims import KIND, meets
+from fixloop.checker.drive_folder import verify_drive
+from fixloop.checker.folder import PROOF, RESULT, Verified, read_json, verify_loop
+from fixloop.checker.statement import Assumptions, DriveData, LoopData, Proof, RegionData
 
-if TYPE_CHECKING:
-    from fixloop.spec.job import Job
-
+# The manual's words for fields of `Assumptions`.
 _WORDS = {"family": "uncertainty", "ranges": "range of a sensor", "limits": "limit of an actuator"}
-_LARGEST_FILE = 200_000_000  # bytes
+_LARGEST_FILE = 200_000_000  # bytes: more than any build has, and little enough to read whole
 
 
-class Folder(Mapping[str, bytes]):
+def verify_folder(folder: Path | str) -> Verified:
+    """Raises Refusal unless every claim of the build in this folder holds, for the very C there."""
+    files = Folder(Path(folder))
+    if files.get(RESULT) is None and files.get(PROOF) is None:
+        remedy = "Give the folder that `fixloop build` wrote"
+        raise InputError("", "there is no build here", remedy, files.root)
+    result = read_json(files, RESULT)
+    is_certified = result.get("status") == "certified"
+    require(is_certified, f"{RESULT} does not say that this build is certified.")
+    return verify_drive(files) if result.get("kind") == KIND else verify_loop(files)
+
+
+@dataclass(frozen=True)
+class Folder:
     """The files under a folder, read when they are asked for."""
 
-    def __init__(self, root: Path) -> None:
-        self._root = root
+    root: Path
 
-    def __getitem__(self, path: str) -> bytes:
-        file = self._root / path
+    def get(self, path: str) -> bytes | None:
+        """The bytes of the file at this relative path, if there is one."""
+        file = self.root / path
         try:
             if not file.is_file():
-                raise KeyError(path)
+                return None
             if file.stat().st_size > _LARGEST_FILE:
                 raise Refusal(f"{path} is too large to be part of a build.")
             return file.read_bytes()
@@ -35,68 +53,81 @@ class Folder(Mapping[str, bytes]):
             cause = f"it cannot be read ({error.strerror})"
             raise InputError("", cause, "Check its permissions", file) from None
 
-    def __iter__(self) -> Iterator[str]:
-        files = (x for x in self._root.rglob("*") if x.is_file())
-        return iter(sorted(x.relative_to(self._root).as_posix() for x in files))
 
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
+@dataclass(frozen=True, eq=False)
+class LoopRequest:
+    """What the spec of one loop asks of a build."""
+
+    assumptions: Assumptions
+    delta: float  # 0 if the spec leaves it open
+    accuracies: Mapping[str, float | None]  # of every measurement by name, in its own unit
+    choices: Mapping[str, Any]  # whatever else shapes the C, as `spec` in result.json records it
+
+
+def check_loop_answers(proof: Proof, result: Mapping[str, Any], asked: LoopRequest) -> None:
+    """The proof is about this plant and hardware, and meets the region, δ and accuracies.
+
+    The choices are only compared with the record in `result`, which tells a stale build.
+    """
+    proved = encode(proof.statement.setting)
+    for key, value in encode(asked.assumptions).items():
+        what = _WORDS.get(key, key)
+        require(proved[key] == value, f"The build is for another {what} than the spec.")
+    claims, delta = proof.certificate, asked.delta
+    require(claims.delta >= delta, f"The build has δ = {claims.delta:g}; the spec asks {delta:g}.")
+    terms = [term for row in proof.statement.ideal.rows for term in row.terms]
+    has_no_box = all(x.exact for x in terms) and any(abs(x.gain) != 1 for x in terms)
+    require(not (delta and has_no_box), "The build's δ applies to no coefficient.")
+    for name, accuracy in asked.accuracies.items():
+        bound = claims.error_bound.get(name)
+        holds = bound is not None and bound <= (accuracy or bound)
+        require(holds, f"The build does not measure {name} as the spec asks.")
+    recorded = result["spec"] if isinstance(result.get("spec"), dict) else {}
+    for key in sorted(asked.choices.keys() | recorded.keys()):
+        is_same = asked.choices.get(key) == recorded.get(key)
+        require(is_same, f"The spec's {key} has changed since the build.")
+
+
+def check_drive_answers(build: Verified, table: Mapping[str, Any]) -> None:
+    """The drive was built from this spec, which is given in the form that proof.json stores.
+
+    A build fills in what a spec leaves open of a loop's region, so regions are met, not equal.
+    """
+    asked = decode(DriveData, table)
+    for key, value in vars(asked).items():
+        is_same = _without_region(getattr(build.drive, key)) == _without_region(value)
+        require(is_same, f"The build has another {key} than the spec.")
+    for name, proof in build.proofs.items():
+        require(meets(proof, asked, name), f"The build has another {name}_loop than the spec.")
+
+
+def _without_region(section: object) -> object:
+    return replace(section, region=RegionData()) if isinstance(section, LoopData) else section
 
 
 def verify(folder: Path | str, spec: Path | None = None) -> tuple[Proof, ...]:
-    """The proof of each loop in the build. Raises Refusal unless all hold, for the very C there.
+    """The proof of each loop in the build. With a `spec`, the build must also answer it."""
+    build = verify_folder(folder)
+    if spec is not None and build.drive:
+        from fixloop.spec.drive import DriveSpec
+        from fixloop.spec.read import read_table, validate
 
-    With a `spec`, the build must also answer it.
-    """
-    files = Folder(Path(folder))
-    if RESULT not in files and PROOF not in files:
-        remedy = "Give the folder that `fixloop build` wrote"
-        raise InputError("", "there is no build here", remedy, Path(folder))
-    result = read_json(files, RESULT)
-    if result.get("status") != "certified":
-        raise Refusal(f"{RESULT} does not say that this build is certified.")
-    if result.get("kind") == "drive":
-        return _verify_drive(files, spec)
-    proof = verify_files(files)
-    if spec is not None:
+        asked = validate(DriveSpec, read_table(spec))
+        check_drive_answers(build, asked.model_dump(exclude={"scenario", "campaign"}))
+    elif spec is not None:
         from fixloop.spec.job import Job
 
-        recorded = result.get("spec")
-        check_answers(proof, recorded if isinstance(recorded, dict) else {}, Job.from_file(spec))
-    return (proof,)
+        (proof,) = build.proofs.values()
+        check_answers(proof, build.result.get("spec"), Job.from_file(spec))
+    return tuple(build.proofs.values())
 
 
-def check_answers(proof: Proof, recorded: Mapping[str, Any], problem: "Job") -> None:
-    """The proof is about this spec's plant and hardware, and meets its region, δ and accuracies."""
+def check_answers(proof: Proof, recorded: Any, job: Any) -> None:
+    """As `check_loop_answers`, for a job."""
     from fixloop.spec.job import choices
     from fixloop.spec.problem import assumptions_of
 
-    proved, asked = encode(proof.statement.setting), encode(assumptions_of(problem))
-    for key, value in asked.items():
-        require(
-            proved[key] == value, f"The build is for another {_WORDS.get(key, key)} than the spec."
-        )
-    claims, delta = proof.certificate, problem.delta or 0.0
-    require(claims.delta >= delta, f"The build has δ = {claims.delta:g}; the spec asks {delta:g}.")
-    terms = [term for row in proof.statement.ideal.rows for term in row.terms]
-    is_hollow = all(x.exact for x in terms) and any(abs(x.gain) != 1 for x in terms)
-    require(not (delta and is_hollow), "The build's δ applies to no coefficient.")
-    for sensor in problem.signals.measurements if problem.signals else ():
-        bound = claims.error_bound.get(sensor.name)
-        holds = bound is not None and bound <= (sensor.accuracy or bound)
-        require(holds, f"The build does not measure {sensor.name} as the spec asks.")
-    now = choices(problem)
-    for key in sorted(now.keys() | recorded.keys()):
-        require(now.get(key) == recorded.get(key), f"The spec's {key} has changed since the build.")
-
-
-def _verify_drive(files: Folder, spec: Path | None) -> tuple[Proof, ...]:
-    from fixloop.checker.drive_folder import check_answers as check_drive_answers
-    from fixloop.checker.drive_folder import verify_drive
-    from fixloop.spec.drive import DriveSpec
-    from fixloop.spec.read import read_table, validate
-
-    drive = verify_drive(files)
-    if spec is not None:
-        check_drive_answers(drive, validate(DriveSpec, read_table(spec)))
-    return tuple(drive.proofs.values())
+    assumptions = assumptions_of(job)
+    accuracies = {x.name: x.accuracy for x in job.signals.measurements}
+    asked = LoopRequest(assumptions, job.delta or 0.0, accuracies, choices(job))
+    check_loop_answers(proof, {"spec": recorded}, asked)
