@@ -11,9 +11,11 @@ from fixloop.ir.structure import TYPE_RANGE
 from fixloop_hil.scenarios.trial import SAMPLES_A_REPORT, Recording, close_loop
 from fixloop_hil.targets.base import Counts, Target
 
-_EPISODES = 4
-_HOLDS = (1, 1, 2, 3, 10, 30, 400)  # long enough to wind integrators up to their limits
-_NOISY_SAMPLES = 300
+_EPISODES = 4  # runs from reset on extreme inputs; with four, each way of scaling the noise occurs
+_HOLDS = (1, 1, 2, 3, 10, 30, 400)  # samples; the longest winds integrators up to their limits
+# Of each episode, with random inputs and with a new extreme in every sample. They are few, since a
+# serial line must carry them too.
+_NOISY_SAMPLES, _SWITCHING_SAMPLES = 300, 50
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Agreement:
 
     @property
     def passed(self) -> bool:
+        """Whether every output had the same bits."""
         return not self.difference
 
 
@@ -53,10 +56,12 @@ class Comparison:
         self._extremes = _on_extremes(leader)
 
     def of_leader(self) -> Agreement:
+        """The numbers of samples that the first target ran."""
         samples = sum(len(recording.inputs) for recording in self._recordings)
         return Agreement(self._leader, samples, 0, len(self._extremes))
 
     def of(self, target: Target, effort: Effort, report: Callable[[str], None]) -> Agreement:
+        """Runs another target on as many samples as `effort` allows, and compares its outputs."""
         in_loop = replayed = 0
         differences = []
         for place, each in enumerate(self._recordings):
@@ -67,7 +72,8 @@ class Comparison:
             else:
                 share = (effort.replayed - replayed) / (len(self._recordings) - place)
                 samples = int(min(len(each.inputs), share))
-                got, expected = _replay(target, each, samples, report), each.outputs[:samples]
+                got = _replay(target, each, samples, report)
+                expected = each.outputs[:samples]
                 replayed += samples
             differences.append(self._difference(target.program, got, expected, repr(each.name)))
         report(f"extreme inputs on the {target.name}")
@@ -101,26 +107,32 @@ def _on_extremes(target: Target) -> Counts:
     """The outputs for seeded inputs of every size. After the first episode, the other routines
     set the state from such inputs too.
     """
-    generator, program, outputs = np.random.default_rng(0), target.program, []
+    generator = np.random.default_rng(0)
+    program = target.program
+    outputs = []
     for episode in range(_EPISODES):
         target.reset()
         if episode:
             for routine in program.others:
-                target.call(routine.name, _ends(generator, routine.inputs, 1)[0].tolist())
+                target.call(routine.name, _extreme_counts(generator, routine.inputs, 1)[0].tolist())
         ports = program.step.inputs
-        held = np.repeat(_ends(generator, ports, len(_HOLDS)), generator.permutation(_HOLDS), 0)
+        held = np.repeat(
+            _extreme_counts(generator, ports, len(_HOLDS)), generator.permutation(_HOLDS), 0
+        )
         sizes = generator.integers(0, 16, (_NOISY_SAMPLES, 1))
-        noisy = _anywhere(generator, ports, _NOISY_SAMPLES) >> (sizes * (episode % 3))
-        outputs.append(target.replay(np.vstack([noisy, held, _ends(generator, ports, 50)])))
+        noisy = _uniform_counts(generator, ports, _NOISY_SAMPLES) >> (sizes * (episode % 3))
+        switching = _extreme_counts(generator, ports, _SWITCHING_SAMPLES)
+        outputs.append(target.replay(np.vstack([noisy, held, switching])))
     return np.vstack(outputs)
 
 
-def _anywhere(generator: np.random.Generator, ports: Sequence[Port], rows: int) -> Counts:
+def _uniform_counts(generator: np.random.Generator, ports: Sequence[Port], rows: int) -> Counts:
     low, high = ([TYPE_RANGE[port.ctype][end] for port in ports] for end in (0, 1))
     return generator.integers(low, high, (rows, len(ports)), np.int64, endpoint=True)
 
 
-def _ends(generator: np.random.Generator, ports: Sequence[Port], rows: int) -> Counts:
+def _extreme_counts(generator: np.random.Generator, ports: Sequence[Port], rows: int) -> Counts:
+    """Rows in which each port is at an end of its type, or half as often at 0 or 1."""
     choices = np.array([[*TYPE_RANGE[port.ctype]] * 2 + [0, 1] for port in ports], np.int64)
     picks = generator.integers(0, 6, (rows, len(ports)))
     return choices.reshape(-1, 6)[np.arange(len(ports)), picks]

@@ -57,7 +57,7 @@ class Decimation:
     factor: int = 1
 
     def periods(self, samples: int) -> int:
-        """How many pass in the first so many samples."""
+        """How many sampling periods pass in the first `samples` samples."""
         return samples + max(samples - self.start, 0) * (self.factor - 1)
 
 
@@ -93,13 +93,14 @@ class Bench(Protocol):
         """What is simulated, in a line."""
 
     @property
-    def panel(self) -> Panel: ...
+    def panel(self) -> Panel:
+        """The names and units of the signals and parameters that a scenario may use."""
 
     def simulate(self, stimulus: Stimulus, step: Step) -> Columns:
         """Starts the plant at rest, and calls `step` once for each sample."""
 
     def ideal(self, stimulus: Stimulus) -> Ideal | None:
-        """The run to hold the C's against, if the bench has one."""
+        """The same run with the controller in real arithmetic, if the bench can simulate that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +108,8 @@ class Dynamics:
     """What to expect of the loop on one plant."""
 
     time_constant: int  # samples, of the slowest pole
-    lag: int  # samples that a response takes besides, as by a delay
-    rounding: Mapping[str, float]  # how far each signal of the panel's ranges may wander at rest
+    lag: int  # samples that a response takes besides, as through a delay
+    rounding: Mapping[str, float]  # how far each signal of the panel's ranges may drift at rest
     # From constant references and loads to the levels at which those signals rest, as far as they
     # are known; or to None if the ranges and limits cannot hold them.
     equilibrium: Callable[[Vector], Mapping[str, float] | None]
@@ -156,21 +157,23 @@ class StepSpan:
 
     @property
     def size(self) -> float:
+        """The largest step, in the signal's unit."""
         return min(max(-self.low, self.high), self.high - self.low)
 
     @property
-    def home(self) -> float:
-        """The level that the steps start from and go back to."""
+    def origin(self) -> float:
+        """The level that the steps start from and return to: the one nearest to 0."""
         return min(max(0.0, self.low), self.high)
 
     @property
     def words(self) -> str:
+        """The signal's name in a sentence, such as "the load on u"."""
         return f"the {self.kind} {'of' if self.kind == 'reference' else 'on'} {self.signal}"
 
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """A build, as far as running it goes."""
+    """All that a run needs to know of a build."""
 
     program: Program
     sources: Mapping[str, str]  # the rendered C, by path

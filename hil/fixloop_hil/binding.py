@@ -22,8 +22,8 @@ _CODES = {
     "uint32_t": "I",
     "int64_t": "q",
 }
-_HASH_BYTES = 16
-_LEAST_FRAME_BYTES = 240
+_HASH_BYTES = 16  # of SHA-256; enough to tell one build from another
+_LEAST_FRAME_BYTES = 240  # carries many steps in one frame, and takes little of a small RAM
 _LONGEST_TICK = Fraction(20, 1000)  # s; SysTick's 24 bits last this long at 800 MHz
 _LARGEST_TERM = 2**31  # of the period's fraction, whose product with a clock in Hz must fit 64 bits
 _ROUND_CLOCK_HZ = 1_000_000  # most clocks are a multiple of it
@@ -41,10 +41,12 @@ class Layout:
 
     @property
     def symbol(self) -> str:
+        """The name of the C function that unpacks the counts and calls the routine."""
         return f"binding_routine{self.number}"
 
 
 def layouts(program: Program) -> dict[str, Layout]:
+    """The layout of each of the program's routines, by its name."""
     return {
         routine.name: Layout(number, routine, _packing(routine.inputs), _packing(routine.outputs))
         for number, routine in enumerate(program.routines)
@@ -76,7 +78,7 @@ def with_binding(program: Program, sources: Mapping[str, str]) -> dict[str, str]
         "period": period,
         "tick_ns": max(round(period / ticks * 10**9), 1),
         "ticks": ticks,
-        "routines": [_described(program, layout) for layout in layouts(program).values()],
+        "routines": [_template_values(program, layout) for layout in layouts(program).values()],
     }
     paths = ("firmware/binding.h", "firmware/binding.c")
     return {**sources, **{path: template(f"{path}.j2").render(values) for path in paths}}
@@ -101,8 +103,9 @@ def _packing(ports: Iterable[Port]) -> Struct:
     return Struct("<" + "".join(_CODES[port.ctype] for port in ports))
 
 
-def _described(program: Program, layout: Layout) -> dict[str, object]:
-    routine, taken = layout.routine, parameters(program, layout.routine)
+def _template_values(program: Program, layout: Layout) -> dict[str, object]:
+    routine = layout.routine
+    taken = parameters(program, layout.routine)
     return {
         "layout": layout,
         "in_type": struct_name(program, routine, "inputs") if "in" in taken else "",

@@ -19,7 +19,7 @@ from fixloop_hil.scenarios.trial import bench_of, chosen_scenarios, run_trial
 from fixloop_hil.targets.host import HostTarget, compile_library
 
 _MOST_SAMPLES = 1_000_000_000  # some hours of one core
-_SAMPLES_A_TASK = 50_000
+_SAMPLES_A_TASK = 50_000  # about a second of work, so that progress is shown often
 _SAMPLES_A_WORKER = 100_000  # fewer do not repay the start of a process
 
 
@@ -34,6 +34,8 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Campaign:
+    """A Monte Carlo test: the scenarios that have checks, run on each of `runs` drawn plants."""
+
     subject: Subject
     scenarios: Sequence[ScenarioSection]
     runs: int
@@ -48,7 +50,8 @@ class Campaign:
         names: Sequence[str] = (),
     ) -> "Campaign":
         """`runs` and `seed` stand in for the spec's. `names` chooses among the scenarios."""
-        section, chosen = subject.campaign or CampaignSection(), chosen_scenarios(subject, names)
+        section = subject.campaign or CampaignSection()
+        chosen = chosen_scenarios(subject, names)
         # The steps at a corner fix every parameter, so each draw would only repeat them.
         scenarios = [
             x for x in chosen if x.check and not (isinstance(x, StepSequence) and x.parameters)
@@ -70,16 +73,17 @@ class Campaign:
 
     @property
     def samples_a_run(self) -> int:
+        """The samples of all the scenarios on one plant."""
         return sum(sample_at(x.duration, self.subject.program.period) for x in self.scenarios)
 
     def draw(self, number: int) -> Draw:
-        """It depends on the seed and the number alone, not on the count of runs or of cores."""
+        """The plant of that number, which depends on the seed and not on the runs or cores."""
         generator = np.random.default_rng([self.seed, number])
         values = {name: float(generator.uniform(*span)) for name, span in self.ranges.items()}
         return Draw(self.seed, number, values)
 
     def outcomes(self, jobs: int | None = None) -> Iterator[Outcome]:
-        """In the order of the draws, from 1. No trace is kept."""
+        """The outcome of each plant, from number 1 on, worked out by `jobs` processes."""
         library = compile_library(self.subject.program, self.subject.sources)
         worthwhile = self.runs * self.samples_a_run // _SAMPLES_A_WORKER
         jobs = min(jobs or min(cpu_count(), max(worthwhile, 1)), self.runs)

@@ -47,7 +47,8 @@ class Core:
     """`uc` is the emulator itself, for hooks and for memory."""
 
     def __init__(self, image: Image, cpu: Cpu) -> None:
-        self.image, self.cpu = image, cpu
+        self.image = image
+        self.cpu = cpu
         # With UC_MODE_MCLASS, Unicorn would ignore the model and emulate an M33.
         self.uc = Uc(UC_ARCH_ARM, UC_MODE_THUMB)
         self.uc.ctl_set_cpu_model(_MODELS[cpu])
@@ -62,7 +63,8 @@ class Core:
             self.uc.reg_write(register, value & 0xFFFF_FFFF)
         self.uc.reg_write(arm_const.UC_ARM_REG_SP, SCRATCH)
         self.uc.reg_write(arm_const.UC_ARM_REG_LR, _RETURN | 1)
-        self._arguments, self._registers = arguments, self.uc.context_save()
+        self._arguments = arguments
+        self._registers = self.uc.context_save()
 
     def call(self, function: str, *arguments: int, most_instructions: int = 1_000_000) -> None:
         """Runs a function of up to four arguments until it returns."""

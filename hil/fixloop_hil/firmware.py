@@ -16,6 +16,8 @@ from fixloop_hil.toolchain import cross_compile
 
 @dataclass(frozen=True)
 class Board:
+    """A board that has a port layer, and that QEMU emulates."""
+
     port: str  # its folder under firmware/boards
     machine: str  # its name in QEMU
 
@@ -68,14 +70,17 @@ class Images:
 
     @property
     def files(self) -> dict[str, bytes]:
-        """By path in the output folder. `make` writes only to folders under images/."""
+        """The ELF and binary files by path. `make` writes only to folders under images/."""
         elves = {"images/control": self.control, "images/server": self.server}
         binaries = {f"{stem}.bin": to_binary(elf) for stem, elf in elves.items()}
         return {f"{stem}.elf": elf for stem, elf in elves.items()} | binaries
 
 
 def link_images(program: Program, sources: Mapping[str, str], cpu: Cpu) -> Images:
-    """The default board is not the user's, so a period that its clock cannot give is no error."""
+    """Links the control firmware and the loop server for the core's default board.
+
+    That board is not the user's, so a period that its clock cannot give is no error.
+    """
     folder = {**sources, **files(program, cpu, sources)}
     server = link(folder, cpu, "server")
     try:

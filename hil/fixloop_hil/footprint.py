@@ -26,7 +26,10 @@ class Footprint:
 def footprint(
     program: Program, sources: Mapping[str, str], cpu: Cpu, images: firmware.Images | None = None
 ) -> Footprint:
-    """Refuses firmware with floating point or a heap. `images` spares linking them again."""
+    """Measures the control firmware, which is linked here unless `images` are given.
+
+    Refuses firmware with floating point or a heap.
+    """
     image = Image.from_elf((images or firmware.link_images(program, sources, cpu)).control)
     firmware.require_integer_only(image.symbols)
     step = worst_stack(image, f"{program.name}_step")

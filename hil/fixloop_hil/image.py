@@ -11,6 +11,8 @@ from elftools.elf.elffile import ELFFile
 
 @dataclass(frozen=True)
 class Symbol:
+    """A named function or object, with its size in bytes."""
+
     address: int  # without the Thumb bit
     size: int
     is_function: bool
@@ -18,6 +20,8 @@ class Symbol:
 
 @dataclass(frozen=True)
 class ElfSection:
+    """A section that takes memory on the processor."""
+
     address: int  # where it lies while the program runs
     content: bytes
     in_flash: bool  # its content is stored in the image
@@ -26,6 +30,8 @@ class ElfSection:
 
 @dataclass(frozen=True, eq=False)
 class Image:
+    """The sections and symbols of an ELF file."""
+
     elf: bytes
     sections: tuple[ElfSection, ...]
     symbols: Mapping[str, Symbol]
@@ -33,6 +39,7 @@ class Image:
 
     @staticmethod
     def from_elf(elf: bytes) -> "Image":
+        """Reads a linked ELF file, which must have its symbol table."""
         file = ELFFile(io.BytesIO(elf))
         sections = tuple(
             ElfSection(
@@ -44,27 +51,32 @@ class Image:
             for part in file.iter_sections()
             if part["sh_flags"] & SH_FLAGS.SHF_ALLOC and part["sh_size"]
         )
-        symbols, marks = {}, {}
-        for entry in file.get_section_by_name(".symtab").iter_symbols():
-            kind = entry["st_info"]["type"]
-            if entry.name.startswith(("$t", "$d")):
-                if _is_code(file, entry["st_shndx"]):
-                    marks[entry["st_value"]] = entry.name.startswith("$t")
-            elif entry.name and kind != "STT_FILE":
+        symbols = {}
+        marks = {}
+        for symbol in file.get_section_by_name(".symtab").iter_symbols():
+            kind = symbol["st_info"]["type"]
+            if symbol.name.startswith(("$t", "$d")):
+                if _is_code(file, symbol["st_shndx"]):
+                    marks[symbol["st_value"]] = symbol.name.startswith("$t")
+            elif symbol.name and kind != "STT_FILE":
                 code = kind == "STT_FUNC"
-                symbols[entry.name] = Symbol(entry["st_value"] & ~int(code), entry["st_size"], code)
+                symbols[symbol.name] = Symbol(
+                    symbol["st_value"] & ~int(code), symbol["st_size"], code
+                )
         return Image(elf, sections, symbols, marks)
 
     @property
     def flash_bytes(self) -> int:
+        """The size of the code, the constants and the initial values."""
         return sum(len(part.content) for part in self.sections if part.in_flash)
 
     @property
     def ram_bytes(self) -> int:
-        """Without the stack."""
+        """The size of the variables, without the stack."""
         return sum(len(part.content) for part in self.sections if part.in_ram)
 
     def read(self, address: int, size: int) -> bytes:
+        """Up to `size` bytes from an address, ending where its section ends."""
         for part in self.sections:
             if 0 <= address - part.address < len(part.content):
                 return part.content[address - part.address :][:size]

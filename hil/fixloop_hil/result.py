@@ -35,6 +35,7 @@ class RunResult:
 
     @property
     def passed(self) -> bool:
+        """Whether every scenario passed, all targets agreed, and the step fits its period."""
         same_bits = all(agreement.passed for agreement in self.agreements)
         return same_bits and not self.overruns and all(trial.passed for trial in self.trials)
 
@@ -60,6 +61,7 @@ class RunResult:
 
     @property
     def all_warnings(self) -> tuple[str, ...]:
+        """The build's warnings, then the run's."""
         return (*self.build_warnings, *self.warnings)
 
     @property
@@ -89,6 +91,7 @@ class RunResult:
 
     @property
     def caveat(self) -> str:
+        """A sentence that says what was only simulated."""
         if self.serial:
             return f"The plant was simulated, also for the target on {self.serial}."
         return "The plant was simulated, and no physical board was used."

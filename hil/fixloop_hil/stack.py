@@ -10,9 +10,10 @@ _BRANCHES = (arm_const.ARM_INS_B, arm_const.ARM_INS_BL)
 
 
 def worst_stack(image: Image, function: str) -> int | None:
-    """Bytes, callees included. Every push in a function counts, on whichever path it lies.
+    """A bound on a function's stack in bytes, callees included.
 
-    None if there is recursion, a call through a pointer, or a frame of computed size.
+    Every push in a function counts, on whichever path it lies. None if there is recursion, a call
+    through a pointer, or a frame of computed size.
     """
     return _depth(image, image.symbols[function], ())
 
@@ -20,7 +21,9 @@ def worst_stack(image: Image, function: str) -> int | None:
 def _depth(image: Image, function: Symbol, callers: tuple[int, ...]) -> int | None:
     if function.address in callers or not function.size:
         return None
-    frame, targets, constants = 0, set(), dict[int, int]()
+    frame = 0
+    targets = set()
+    constants = dict[int, int]()
     for instruction in _instructions(image, function):
         growth = _growth(instruction, constants)
         if growth is None:
@@ -42,7 +45,9 @@ def _depth(image: Image, function: Symbol, callers: tuple[int, ...]) -> int | No
 
 
 def _growth(instruction: CsInsn, constants: dict[int, int]) -> int | None:
-    name, text, operands = instruction.mnemonic, instruction.op_str, instruction.operands
+    name = instruction.mnemonic
+    text = instruction.op_str
+    operands = instruction.operands
     if name.startswith("blx") or (name.startswith("bx") and text != "lr"):
         return None
     if name.startswith("push"):

@@ -14,12 +14,15 @@ from fixloop import ToolError
 from fixloop.ir import Cpu
 
 _OR_ZIG = "or let pip bring one: pip install ziglang"
-_PATIENCE = 600  # s; on its first use zig compiles its own run-time library
+_TIMEOUT = 600  # s; on its first use zig compiles its own run-time library
+_MOST_ERROR_TEXT = 2000  # characters of a compiler's errors: about a screen
 _FREESTANDING = ("-ffreestanding", "-nostdlib", "-ffunction-sections", "-fdata-sections")
 
 
 @dataclass(frozen=True)
 class Compiler:
+    """A C compiler: its name in messages, and the command that starts it."""
+
     name: str
     command: tuple[str, ...]
 
@@ -52,12 +55,12 @@ class Compiler:
                 capture_output=True,
                 text=True,
                 errors="replace",
-                timeout=_PATIENCE,
+                timeout=_TIMEOUT,
             )
         except (OSError, subprocess.TimeoutExpired) as error:
             raise ToolError(f"{self.name} could not be run: {error}") from None
         if done.returncode:
-            raise ToolError(f"{self.name} failed:\n{done.stderr.strip()[:2000]}")
+            raise ToolError(f"{self.name} failed:\n{done.stderr.strip()[:_MOST_ERROR_TEXT]}")
 
 
 def host_compiler() -> Compiler:
@@ -92,9 +95,10 @@ def cross_compile(
 
 def compile_shared(files: Mapping[str, str]) -> bytes:
     """A shared library for this machine."""
-    compiler, flags = host_compiler(), ["-shared", "-fPIC"]
+    compiler = host_compiler()
+    flags = ["-shared", "-fPIC"]
     if compiler.name == "zig" and sys.platform == "linux":
-        flags.append("-nostdlib")  # spares the seconds in which zig builds a C library
+        flags.append("-nostdlib")  # saves the seconds in which zig builds a C library
     return compiler.link(files, flags, "loop.so")
 
 

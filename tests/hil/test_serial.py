@@ -16,7 +16,7 @@ from fixloop_hil import firmware
 from fixloop_hil.binding import build_hash
 from fixloop_hil.targets import link
 from fixloop_hil.targets.interpreter import InterpreterTarget
-from fixloop_hil.targets.link import Patience
+from fixloop_hil.targets.link import RetryPolicy
 from fixloop_hil.targets.qemu import QemuTarget, emulated_board
 from fixloop_hil.targets.remote import SerialTarget
 from support.boards import folder_of, meddled
@@ -25,7 +25,7 @@ from support.tools import needs_qemu
 
 PI = pi()
 SOURCES = sources_of(PI)
-EAGER = Patience(seconds=0.02, attempts=20)
+EAGER = RetryPolicy(seconds=0.02, attempts=20)
 # The integrator makes every output depend on how many steps came before it.
 ROWS = [[100 + k, 0] for k in range(24)]
 EXPECTED = InterpreterTarget(PI).replay(np.array(ROWS)).tolist()
@@ -102,7 +102,7 @@ FAULTS = {
 def test_a_bad_line_loses_no_step_and_runs_none_twice(board, fault, direction):
     with (
         meddled(board, **{direction: FAULTS[fault]()}) as device,
-        SerialTarget(PI, SOURCES, device, patience=EAGER) as target,
+        SerialTarget(PI, SOURCES, device, retries=EAGER) as target,
     ):
         assert [list(target.step(row)) for row in ROWS] == EXPECTED
         assert target.repeats >= 6 or fault in ("doubled", "after noise")
@@ -181,7 +181,7 @@ def test_a_qemu_that_will_not_start_is_quoted(server):
 )
 def test_no_server_is_an_error(answer, words):
     with meddled(None, answer) as device, pytest.raises(ToolError, match=words):
-        SerialTarget(PI, SOURCES, device, patience=Patience(seconds=0.1, attempts=3))
+        SerialTarget(PI, SOURCES, device, retries=RetryPolicy(seconds=0.1, attempts=3))
 
 
 def test_a_port_that_is_none_is_an_error(tmp_path):

@@ -1,5 +1,5 @@
-"""What a compiled step costs on a Cortex-M core: instructions, estimated cycles and memory."""
+"""What a compiled step costs on a Cortex-M core: instructions, estimated cycles and memory.
 
-from fixloop_hil.cost.step import StepCost
-
-__all__ = ["StepCost", "measure"]
+`step` measures a program, `paths` counts along its machine code, and `timing` has the cycles of
+each instruction.
+"""

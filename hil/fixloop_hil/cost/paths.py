@@ -12,16 +12,20 @@ from fixloop_hil.core import Core
 from fixloop_hil.cost.timing import cycles, refill
 from fixloop_hil.image import Image, thumb_decoder
 
-_MOST_BYTES = 1 << 22
+_MOST_BYTES = 1 << 22  # of one basic block: all of the emulated flash
 
 
 class Count(NamedTuple):
-    """An instruction that an IT block skips still counts, as does the IT itself."""
+    """The instructions and cycles of a path.
+
+    An instruction that an IT block skips still counts, as does the IT itself.
+    """
 
     instructions: int
     cycles: int  # estimated
 
     def plus(self, other: "Count") -> "Count":
+        """The count of this path followed by another."""
         return Count(self.instructions + other.instructions, self.cycles + other.cycles)
 
 
@@ -70,6 +74,7 @@ def longest_path(image: Image, function: str, cpu: Cpu) -> Count | None:
 
 
 def _longest_from(block: _BasicBlock, to_return: dict[int, Count], cpu: Cpu) -> Count:
+    """The longest way to a return: own + max over the successors of (jump + their longest)."""
     jump = Count(0, refill(cpu))
     ways = [jump] if block.returns else []
     if block.jumps_to is not None:
@@ -81,10 +86,12 @@ def _longest_from(block: _BasicBlock, to_return: dict[int, Count], cpu: Cpu) -> 
 
 
 def _read_block(image: Image, start: int, cpu: Cpu) -> _BasicBlock:
-    own, guarded = Count(0, 0), 0
+    own = Count(0, 0)
+    guarded = 0
     for instruction in _decode(image, start, _MOST_BYTES):
         own = own.plus(Count(1, cycles(instruction, cpu)))
-        kind, after = instruction.id, instruction.address + instruction.size
+        kind = instruction.id
+        after = instruction.address + instruction.size
         is_test = kind in (arm_const.ARM_INS_CBZ, arm_const.ARM_INS_CBNZ)
         falls_to = after if is_test or guarded or instruction.cc != arm_const.ARM_CC_AL else None
         # "itte" guards the three instructions after it.
@@ -105,7 +112,8 @@ def _read_block(image: Image, start: int, cpu: Cpu) -> _BasicBlock:
 
 def _returns(instruction: CsInsn) -> bool:
     """Raises _Unbounded for any other write to the program counter."""
-    name, operands = instruction.mnemonic, instruction.op_str
+    name = instruction.mnemonic
+    operands = instruction.op_str
     if name.startswith("bx") and operands == "lr":
         return True
     if operands.startswith("pc, [sp]") or (name.startswith("pop") and "pc" in operands):
@@ -118,7 +126,8 @@ def _returns(instruction: CsInsn) -> bool:
 
 def _decode(image: Image, start: int, size: int) -> Iterator[CsInsn]:
     decoder = thumb_decoder()
-    code, offset = image.read(start, size), 0
+    code = image.read(start, size)
+    offset = 0
     while instruction := next(decoder.disasm(code[offset : offset + 4], start + offset, 1), None):
         yield instruction  # one at a time, since data may follow
         offset += instruction.size
@@ -134,10 +143,12 @@ class Meter:
         core.uc.hook_add(UC_HOOK_BLOCK, self._entered)
 
     def call(self, function: str, *arguments: int) -> Count:
+        """Runs a function on the core, and counts the path that it took."""
         self._blocks.clear()
         self._core.call(function, *arguments)
         jump = Count(0, refill(self._core.cpu))
-        total, expected = jump, self._blocks[0][0]
+        total = jump
+        expected = self._blocks[0][0]
         for start, size in self._blocks:
             total = total.plus(self._cost(start, size))
             if start != expected:

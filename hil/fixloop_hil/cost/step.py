@@ -13,13 +13,13 @@ from fixloop_hil.cost.paths import Count, Meter, longest_path
 from fixloop_hil.image import Image
 
 _STATE, _INPUTS, _OUTPUTS = (SCRATCH + k * 0x1_0000 for k in range(3))
-_MOST_SAMPLES = 200
+_MOST_SAMPLES = 200  # enough for a median, and counting instructions is slow
 _PAINT = b"\xa5" * 0x4000  # below the stack's top, which is SCRATCH
 
 
 @dataclass(frozen=True)
 class StepCost:
-    """From the step's first instruction to its return."""
+    """The cost of a step, from its first instruction to its return."""
 
     longest: Count | None  # on any path; None if the compiler made a loop or a computed jump
     usual: Count  # the median over the samples given
@@ -32,24 +32,28 @@ class MeteredStep:
     """One instance of `<name>_step` in the emulator. `seen` has the cost of each call so far."""
 
     def __init__(self, program: Program, image: Image, cpu: Cpu) -> None:
-        self.core, self.seen = Core(image, cpu), list[Count]()
-        self._meter, self._step = Meter(self.core), f"{program.name}_step"
+        self.core = Core(image, cpu)
+        self.seen = list[Count]()
+        self._meter = Meter(self.core)
+        self._step = f"{program.name}_step"
         self._inputs = _struct(port.ctype for port in program.step.inputs)
         self._outputs = _struct(port.ctype for port in program.step.outputs)
         self.core.call(f"{program.name}_init", _STATE)
         self.core.uc.mem_write(SCRATCH - len(_PAINT), _PAINT)
 
     def step(self, counts: Sequence[int]) -> list[int]:
+        """Runs one step from input counts to output counts, and records its cost."""
         self.core.uc.mem_write(_INPUTS, np.array(tuple(counts), self._inputs).tobytes())
         self.seen.append(self._meter.call(self._step, _STATE, _INPUTS, _OUTPUTS))
         written = self.core.uc.mem_read(_OUTPUTS, self._outputs.itemsize)
         return list(np.frombuffer(written, self._outputs).item())
 
     def median(self) -> Count:
+        """The cost of the median step so far, by instructions."""
         return sorted(self.seen)[len(self.seen) // 2]
 
     def stack_bytes(self) -> int:
-        """The deepest that a step has written."""
+        """The most stack that a step has written, found from the pattern that it overwrote."""
         stack = self.core.uc.mem_read(SCRATCH - len(_PAINT), len(_PAINT))
         return (len(stack.lstrip(_PAINT[:1])) + 3) // 4 * 4
 

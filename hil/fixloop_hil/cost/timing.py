@@ -17,7 +17,7 @@ _M3_MULTIPLY = ((r"[su]mull", 5), (r"[su]mlal", 7), (r"ml[as]", 2))
 
 
 def cycles(instruction: CsInsn, cpu: Cpu) -> int:
-    """Without the refill that follows a jump."""
+    """The cycles of one instruction, without the refill of the pipeline that follows a jump."""
     name = instruction.mnemonic
     if re.match(r"v?(push|pop|ldm|stm)", name):
         registers = instruction.op_str.partition("{")[2].split(",")

@@ -42,8 +42,15 @@ def run_compiled(
     target: HostTarget,
     report: Callable[[float], None],
 ) -> Matrix:
-    """The measurements, then the actuators, in each row. If the plant diverges, the rest is NaN."""
-    decimation, first, sensors = stimulus.decimation, len(wiring.references), len(plant.C)
+    """Simulates the sampled plant, behind `delay` whole samples, with the target's step in the
+    loop.
+
+    Each row has the measurements, then the actuators, in physical units. If the plant diverges, the
+    rest is NaN.
+    """
+    decimation = stimulus.decimation
+    first = len(wiring.references)
+    sensors = len(plant.C)
     total = decimation.periods(stimulus.samples)
     delay = min(delay, total)
     arrays = _arrays(plant, delay, wiring, target)
@@ -70,7 +77,8 @@ def run_compiled(
 def _arrays(plant: Plant, delay: int, wiring: Wiring, target: HostTarget) -> dict[str, Matrix]:
     """What the struct points to."""
     layout = layouts(target.program)["step"]
-    inputs, outputs = layout.inputs.format[1:], layout.outputs.format[1:]
+    inputs = layout.inputs.format[1:]
+    outputs = layout.outputs.format[1:]
     advance = np.hstack([plant.A, plant.B, plant.Bw])
     lsb, low, high = wiring.formats()
     reals = {
@@ -100,6 +108,7 @@ def _arrays(plant: Plant, delay: int, wiring: Wiring, target: HostTarget) -> dic
 def _library() -> ctypes.CDLL:
     source = files("fixloop_hil.linear").joinpath("loop.c").read_text(encoding="utf-8")
     library = load_library(compile_shared({"loop.c": source}))
-    pointer, count = ctypes.c_void_p, ctypes.c_int64
+    pointer = ctypes.c_void_p
+    count = ctypes.c_int64
     library.run_rows.argtypes = [pointer, count, count, pointer, pointer, pointer]
     return library

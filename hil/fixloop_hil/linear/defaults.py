@@ -34,7 +34,8 @@ _NO_EFFECT = 1e-9  # of a range or limit: a steady change that is only the round
 
 def default_scenarios(bench: LinearBench, loop: StateSpace | None = None) -> Iterator[StepSequence]:
     """Together the steps take half of the tightest range or limit. `loop` is not needed."""
-    panel, timing = bench.panel, _timing(bench)
+    panel = bench.panel
+    timing = _timing(bench)
     groups: Mapping[Kind, Mapping[str, str]] = {"reference": panel.references, "load": panel.loads}
     for kind, names in groups.items():
         steps = [(x, rounded_down(_small_step(bench, kind, x) / len(names), 2)) for x in names]
@@ -44,6 +45,7 @@ def default_scenarios(bench: LinearBench, loop: StateSpace | None = None) -> Ite
 
 
 def large_scenarios(bench: LinearBench, spans: Sequence[StepSpan]) -> Iterator[StepSequence]:
+    """A sequence of large steps for the references among the spans, and one for the loads."""
     for kind, title in _TITLES.items():
         if chosen := [x for x in spans if x.kind == kind]:
             yield _on_linear(large_steps(title, chosen, bench.panel, _timing(bench)))
@@ -86,7 +88,8 @@ class _Corner:
 def _corner_values(bench: LinearBench) -> list[dict[str, float]]:
     """All the corners, or a seeded choice of them."""
     parameters = bench.family.parameters if bench.family else ()
-    count, numbers = 2 ** len(parameters), random.Random(0)
+    count = 2 ** len(parameters)
+    numbers = random.Random(0)
     chosen = [numbers.randrange(count) for _ in range(_MOST_RANKED)]
     corners = [
         {x.name: x.high if number >> k & 1 else x.low for k, x in enumerate(parameters)}
@@ -114,29 +117,33 @@ def _span(
 
     `stated` has the spec's bounds on steady values, and `own` its bound on the level itself.
     """
-    panel, wiring, share = bench.panel, bench.wiring, _LARGE[kind]
+    panel = bench.panel
+    wiring = bench.wiring
+    share = _LARGE[kind]
     inputs = [*(("reference", x) for x in panel.references), *(("load", x) for x in panel.loads)]
     gains = bench.steady_gain(_unit_step(bench, kind, name))[:, inputs.index((kind, name))]
     if kind == "reference":
         most = own or share * wiring.spans[wiring.settable[name].name][1]
     else:
         most = _MOST_OVERDRIVE * abs(_small_step(bench, kind, name)) / _SMALL
-    low, high, asked = -most, most, own or math.inf
+    low = -most
+    high = most
+    asked = own or math.inf
     for gain, (signal, (least, greatest)) in zip(gains, wiring.limited.items(), strict=True):
         if abs(gain) * most > _NO_EFFECT * (greatest - least):
             asked = min(asked, stated.get(signal, math.inf) / abs(gain))
-            room = 1.0 if signal in stated or (own and signal == name) else share
-            ends = sorted(np.array(_narrowed(least, greatest, room)) / gain)
+            usable = 1.0 if signal in stated or (own and signal == name) else share
+            ends = sorted(np.array(_shrink_span(least, greatest, usable)) / gain)
             low, high = max(low, ends[0]), min(high, ends[1])
     # A bound on another signal says nothing of this one, unless it is what ends the span.
-    told = asked if asked == own or asked <= max(-low, high) else None
+    stated_size = asked if asked == own or asked <= max(-low, high) else None
     low, high = (rounded_down(x, 3) + 0.0 for x in (max(low, -asked), min(high, asked)))
     unit = (panel.references if kind == "reference" else panel.loads)[name]
     key = "largest_step" if kind == "reference" else "largest_load"
-    return StepSpan(kind, name, unit, low, high, key, told)
+    return StepSpan(kind, name, unit, low, high, key, stated_size)
 
 
-def _narrowed(low: float, high: float, share: float) -> tuple[float, float]:
+def _shrink_span(low: float, high: float, share: float) -> tuple[float, float]:
     """About 0, or about the middle if 0 is outside."""
     centre = 0.0 if low <= 0 <= high else (low + high) / 2
     return centre + share * (low - centre), centre + share * (high - centre)
@@ -159,8 +166,9 @@ def _unit_step(bench: LinearBench, kind: Kind, name: str) -> Stimulus:
 
 
 def _small_step(bench: LinearBench, kind: Kind, name: str) -> float:
-    """Of the sign that leaves more room, as when an actuator can only push."""
-    given, wiring = _unit_step(bench, kind, name), bench.wiring
+    """Of the sign that leaves more usable, as when an actuator can only push."""
+    given = _unit_step(bench, kind, name)
+    wiring = bench.wiring
     columns = bench.response(given)
     # A slow loop's response is cut short, and its peak may be its final value.
     final = bench.steady_gain(given) @ inputs_at(given, 0)
@@ -169,7 +177,8 @@ def _small_step(bench: LinearBench, kind: Kind, name: str) -> float:
     def usage(sign: float) -> float:
         shares = [own, 1e-30]
         for end, (signal, (low, high)) in zip(final, wiring.limited.items(), strict=True):
-            values, least = sign * np.append(columns[signal], end), (high - low) / 100
+            values = sign * np.append(columns[signal], end)
+            least = (high - low) / 100
             shares += [values.max() / max(high, least), values.min() / min(low, -least)]
         return float(max(shares))
 

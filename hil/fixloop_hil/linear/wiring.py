@@ -27,7 +27,9 @@ class Wiring:
 
     @staticmethod
     def of(program: Program, signals: SignalsSection | None, law: Law) -> "Wiring":
-        ports, inputs = Ports.of(signals, law, program.period), program.step.inputs
+        """The wiring of the program that implements `law` with these signals."""
+        ports = Ports.of(signals, law, program.period)
+        inputs = program.step.inputs
         spans = {x.port.name: (-x.size, x.size) for x in ports.sensed}
         for each in ports.actuators:
             low, high = (float(count * each.port.lsb) for count in each.limits)
@@ -56,16 +58,18 @@ class Wiring:
 
     def inputs(self, references: Columns, samples: int) -> Matrix:
         """The inputs at each sample, with zeros in place of the measurements."""
-        given, first = [references[name] for name in self.settable], len(self.references)
+        given = [references[name] for name in self.settable]
+        first = len(self.references)
         zeros = [np.zeros(samples)] * len(self.measurements)
         return np.column_stack([*given[:first], *zeros, *given[first:]])
 
     def columns(self, y: Matrix, u: Matrix) -> Columns:
+        """The signals by name, from measurements and actuators that have one row to a sample."""
         tracked = zip(self.settable, self.tracked @ y.T, strict=False)
         return dict(tracked) | dict(zip(self.limited, [*y.T, *u.T], strict=True))
 
     def samples_unsaturated(self, columns: Columns, noise: Columns) -> int:
-        """How many pass before a sensor leaves its range or an actuator its limits."""
+        """How many samples pass before a sensor leaves its range or an actuator its limits."""
         inside = []
         for name, (low, high) in self.limited.items():
             seen = columns[name] + noise.get(name, 0.0)

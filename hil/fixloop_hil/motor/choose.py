@@ -15,7 +15,8 @@ from fixloop.spec.loop import Actuator, Measurement
 from fixloop.spec.read import validate
 from fixloop.spec.scenarios import Check, Move, ScenarioSection
 from fixloop_hil.bench import StepSpan
-from fixloop_hil.motor.speed_loop import Expected, SpeedBench
+from fixloop_hil.motor.speed_loop import LinearPrediction, SpeedBench
+from fixloop_hil.scenarios.criteria import FINAL_SHARE
 from fixloop_hil.scenarios.steps import StepSequence, Timing, large_steps, rounded_down
 from fixloop_hil.scenarios.stimulus import at_rest
 
@@ -38,6 +39,13 @@ _SPEED = 45.0  # rad/s, as in the non-fragile PI paper, which loads the shaft fr
 _TIME_CONSTANTS = 16  # after which a transient is lost in the rounding
 _MAGNETIZING = 4  # rotor time constants, to within 2 % of the flux
 _NEAR_TOP = 0.9  # of the speed at which the bus can just give the friction's torque
+_INTEGRATOR = 1e-9  # a pole this near z = 1 is an integrator's, but for rounding
+# The loops that the standard machine could drive, and whose response a few seconds show. The
+# bounds are a matter of judgement: about a decade around the machine's own data.
+_INERTIAS = (0.002, 0.2)  # kg m²
+_TORQUE_LIMITS = (5, 40)  # N m
+_LONGEST_PERIOD = 0.01  # s
+_LOOP_TIME_CONSTANTS = (0.004, 0.5)  # s
 _INFERRED = (
     "The spec names no motor. The run chose a 2.2 kW induction machine, inferred from the plant "
     "and its units, which may be nothing like yours. Add [motor] to give your own."
@@ -53,12 +61,13 @@ class _MotorLoop:
     inertia: float | None
     friction: float | None
     time_constant: float  # s, of the slowest closed-loop pole
-    stiff: bool  # whether a steady load leaves no error
+    has_integrator: bool  # whether a steady load leaves no error
 
 
 def speed_bench(build: Build) -> tuple[SpeedBench, list[ScenarioSection]] | None:
     """The bench of the spec's [motor], or of the standard machine if the loop suits that one."""
-    problem, loop = build.problem, _loop(build)
+    problem = build.problem
+    loop = _loop(build)
     section = problem.spec.motor
     if section is None and not (loop and _suits_standard(loop, build.program.period)):
         return None
@@ -78,7 +87,7 @@ def speed_bench(build: Build) -> tuple[SpeedBench, list[ScenarioSection]] | None
         problem.sampling,
         problem.plant.dead_time,
         words,
-        Expected(loop.sensor.range, limits, loop.time_constant, loop.stiff, bound),
+        LinearPrediction(loop.sensor.range, limits, loop.time_constant, loop.has_integrator, bound),
         warnings=tuple(data_warnings(machine)) if section else (_INFERRED,),
         assumed="" if section else "a motor that the spec did not name",
     )
@@ -87,7 +96,8 @@ def speed_bench(build: Build) -> tuple[SpeedBench, list[ScenarioSection]] | None
 
 def large_steps_on(bench: SpeedBench, spans: Sequence[StepSpan]) -> list[StepSequence]:
     """The linear plant's large steps of speed, as far as the bus allows them."""
-    machine, period = bench.machine, bench.sampling.period
+    machine = bench.machine
+    period = bench.sampling.period
     drag = machine.circuit.friction * machine.top_speed(bench.bus_voltage, 0.0)
     top = rounded_down(_NEAR_TOP * machine.top_speed(bench.bus_voltage, drag), 3)
     speeds = [
@@ -104,35 +114,46 @@ def large_steps_on(bench: SpeedBench, spans: Sequence[StepSpan]) -> list[StepSeq
 
 
 def _loop(build: Build) -> _MotorLoop | None:
-    problem, law = build.problem, build.controller.law
+    problem = build.problem
+    law = build.controller.law
     signals = problem.signals
     if signals is None:
         return None
     if (law.references, len(signals.measurements), len(signals.actuators)) != (1, 1, 1):
         return None
-    sensor, actuator = signals.measurements[0], signals.actuators[0]
-    if (_plain(sensor.unit), _plain(actuator.unit)) not in (("rad/s", "nm"), ("rad/sec", "nm")):
+    sensor = signals.measurements[0]
+    actuator = signals.actuators[0]
+    if (_normalize_unit(sensor.unit), _normalize_unit(actuator.unit)) not in (
+        ("rad/s", "nm"),
+        ("rad/sec", "nm"),
+    ):
         return None
     controller = feedback(law, problem.period)
     poles = problem.closed_loop(law).s_poles()
-    stiff = bool((abs(controller.poles() - 1) < 1e-9).any())
-    return _MotorLoop(sensor, actuator, *_shaft(build), -1 / float(poles.real.max()), stiff)
+    has_integrator = bool((abs(controller.poles() - 1) < _INTEGRATOR).any())
+    return _MotorLoop(
+        sensor, actuator, *_shaft(build), -1 / float(poles.real.max()), has_integrator
+    )
 
 
 def _shaft(build: Build) -> tuple[float | None, float | None]:
-    """The inertia and friction, if the plant is b/(s + a)."""
+    """The inertia J = 1/b and the friction a/b, if the plant is b/(s + a).
+
+    A discrete plant b_d/(z - p) with the period h has a = -log(p)/h and b = b_d a/(1 - p).
+    """
     plant = build.problem.loop_plant(build.controller.law.measures_state)
     given = build.problem.plant
     if given.order != 1 or given.D.any() or (given.period and given.A[0, 0] <= 0):
         return None, None
-    pole, b = float(given.A[0, 0]), float(plant.C[0, 0] * given.B[0, 0])
+    pole = float(given.A[0, 0])
+    b = float(plant.C[0, 0] * given.B[0, 0])
     a = -math.log(pole) / given.period if given.period else -pole
     if given.period:  # undo the zero-order hold
         b *= a / (1 - pole) if pole != 1 else 1 / given.period
     return (1 / b, a / b) if b > 0 and a >= 0 else (None, None)
 
 
-def _plain(unit: str) -> str:
+def _normalize_unit(unit: str) -> str:
     return re.sub(r"[\s.*·⋅-]", "", unit.lower())
 
 
@@ -140,12 +161,12 @@ def _suits_standard(loop: _MotorLoop, period: float) -> bool:
     """Whether the 2.2 kW machine could be this plant, and a few seconds show its response."""
     torques = (-loop.actuator.low, loop.actuator.high)
     return (
-        0.002 <= (loop.inertia or 0.0) <= 0.2
-        and all(5 <= x <= 40 for x in torques)
+        _INERTIAS[0] <= (loop.inertia or 0.0) <= _INERTIAS[1]
+        and all(_TORQUE_LIMITS[0] <= x <= _TORQUE_LIMITS[1] for x in torques)
         and (loop.friction or 0.0) * _SPEED <= loop.actuator.high / 4
         and loop.sensor.range >= 2 * _SPEED
-        and period <= 0.01
-        and 0.004 <= loop.time_constant <= 0.5
+        and period <= _LONGEST_PERIOD
+        and _LOOP_TIME_CONSTANTS[0] <= loop.time_constant <= _LOOP_TIME_CONSTANTS[1]
     )
 
 
@@ -167,16 +188,19 @@ def _description(machine: Machine, bus: float, inferred: bool) -> str:
 
 def _step_and_load(bench: SpeedBench, loop: _MotorLoop, error_bound: float) -> ScenarioSection:
     """A step of speed, then a load. It is scaled to a small machine, and to a slow loop."""
-    machine, name = bench.machine, loop.sensor.name
+    machine = bench.machine
+    name = loop.sensor.name
     load = min(machine.rated_torque, loop.actuator.high / 2)
     top = machine.top_speed(bench.bus_voltage, load) or machine.rated_speed
     speed = min(_SPEED, top / 2, loop.sensor.range / 2)
     rotor = 1 / machine.circuit.rotor_rate
     run_up = machine.circuit.inertia * speed / max(load, 1e-3 * machine.rated_torque)
-    unit = math.ceil(max(_MAGNETIZING * rotor, run_up, _TIME_CONSTANTS * loop.time_constant / 1.8))
-    close = max(2 * float(bench.sensor.lsb), 1e-4 * speed, error_bound)
+    # Each level is held for two units of time, of which a final error looks at the last tenth.
+    settling = _TIME_CONSTANTS * loop.time_constant / (2 * (1 - FINAL_SHARE))
+    unit = math.ceil(max(_MAGNETIZING * rotor, run_up, settling))
+    tolerance = max(2 * float(bench.sensor.lsb), 1e-4 * speed, error_bound)
     checks = [
-        Check(signal=name, after=start * unit, until=(start + 2) * unit, final_error=close)
+        Check(signal=name, after=start * unit, until=(start + 2) * unit, final_error=tolerance)
         for start in (1, 3, 5)
     ]
     return ScenarioSection(
@@ -185,5 +209,5 @@ def _step_and_load(bench: SpeedBench, loop: _MotorLoop, error_bound: float) -> S
         plant="motor",
         reference={name: [Move(at=unit, to=speed)]},
         load={loop.actuator.name: [Move(at=3 * unit, to=-load), Move(at=5 * unit, to=0)]},
-        check=checks if loop.stiff else [Check(signal=name, peak=loop.sensor.range)],
+        check=checks if loop.has_integrator else [Check(signal=name, peak=loop.sensor.range)],
     )

@@ -8,11 +8,13 @@ _ROOT3 = math.sqrt(3)
 
 def phases(vector: complex) -> tuple[float, float, float]:
     """The three phase values of a peak-valued space vector."""
-    half, side = -vector.real / 2, vector.imag * _ROOT3 / 2
+    half = -vector.real / 2
+    side = vector.imag * _ROOT3 / 2
     return vector.real, half + side, half - side
 
 
 def space_vector(a: float, b: float, c: float) -> complex:
+    """The peak-valued space vector 2/3 (a + b e^(2πj/3) + c e^(-2πj/3)) of three phase values."""
     return complex((2 * a - b - c) / 3, (b - c) / _ROOT3)
 
 

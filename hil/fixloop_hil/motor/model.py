@@ -8,7 +8,7 @@ from fixloop.drives.machine import Circuit
 
 _STEP_ANGLE = 0.25  # how far the fastest mode may turn or decay in one Runge-Kutta step
 _MOST_SUBSTEPS = 64  # a shaft that runs away must not stall the simulation
-_RUNAWAY = 1e6  # rad/s
+_RUNAWAY = 1e6  # rad/s, far beyond any shaft
 
 
 class InductionMotor:
@@ -31,10 +31,11 @@ class InductionMotor:
 
     @property
     def torque(self) -> float:
+        """The electromagnetic torque 1.5 p Im(i ψ*), in N m."""
         return 1.5 * self.circuit.pole_pairs * (self.current * self.flux.conjugate()).imag
 
     def advance(self, voltage: complex, load: float, duration: float) -> None:
-        """Holds the stator voltage and the load torque for `duration` seconds."""
+        """Holds the stator voltage (V) and the load torque (N m) for `duration` seconds."""
         c = self.circuit
         swing = c.pole_pairs * abs(self.flux) * math.sqrt(1.5 / (c.inertia * c.leakage))
         fastest = self._stator_rate + c.pole_pairs * abs(self.speed) + swing
@@ -59,7 +60,10 @@ class InductionMotor:
         )
 
     def _runge_kutta(self, voltage: complex, load: float, h: float) -> None:
-        i, flux, speed, half = self.current, self.flux, self.speed, h / 2
+        i = self.current
+        flux = self.flux
+        speed = self.speed
+        half = h / 2
         k1 = self._slopes(i, flux, speed, voltage, load)
         k2 = self._slopes(
             i + half * k1[0], flux + half * k1[1], speed + half * k1[2], voltage, load

@@ -33,7 +33,8 @@ class FieldOrientation:
 
     def measure(self, current: complex, turned: float) -> None:
         """Takes the stator current, and the shaft's turn since the last sample, in rad."""
-        law, rate = self.law, self.law.circuit.rotor_rate
+        law = self.law
+        rate = self.law.circuit.rotor_rate
         self._phase += law.circuit.pole_pairs * turned + law.period * self._slip
         self._current = current * cmath.rect(1, -self._phase)
         self.magnetizing += law.period * rate * (self._current.real - self.magnetizing)
@@ -41,7 +42,9 @@ class FieldOrientation:
 
     def regulate(self, reference: complex, speed: float, most: float) -> complex:
         """The voltage in stator coordinates. Each axis, then the length, is limited to `most`."""
-        law, c, current = self.law, self.law.circuit, self._current
+        law = self.law
+        c = self.law.circuit
+        current = self._current
         frequency = c.pole_pairs * speed + self._slip
         emf = 1j * c.pole_pairs * speed * c.magnetizing_inductance * self.magnetizing
         half = law.ki * law.period / 2 * (reference - current)

@@ -24,6 +24,7 @@ _SPREADS = {
 # Of the torque limit and of the top speed: what is surely held, if field orientation is exact and
 # if it is detuned by a machine that is not the one that the controller knows.
 _HELD_TUNED, _HELD_DETUNED = 0.95, 0.6
+_LEAST_VALUE, _MOST_VALUE = 1e-12, 1e12  # in SI units; no machine is beyond them
 
 
 def parameters(circuit: Circuit, bus_voltage: float) -> dict[str, PlantParameter]:
@@ -38,7 +39,10 @@ def parameters(circuit: Circuit, bus_voltage: float) -> dict[str, PlantParameter
 def varied(circuit: Circuit, values: Mapping[str, float]) -> tuple[Circuit, float]:
     """The circuit and bus voltage of a run."""
     for name in _SPREADS:
-        if not 1e-12 <= values[name] <= 1e12 and (name, values[name]) != ("friction", 0):
+        if not _LEAST_VALUE <= values[name] <= _MOST_VALUE and (name, values[name]) != (
+            "friction",
+            0,
+        ):
             cause = f"{values[name]:g} is no value for a machine"
             raise InputError(
                 f"scenario.parameters.{name}", cause, "Give a positive one, in SI units"
@@ -75,9 +79,11 @@ class Record:
     """Rows of floats, at eight bytes each."""
 
     def __init__(self, names: Iterable[str]) -> None:
-        self._names, self._values = list(names), array("d")
+        self._names = list(names)
+        self._values = array("d")
         self.add = self._values.extend
 
     def columns(self) -> Columns:
+        """The rows that were added, as one column to each name."""
         table = np.frombuffer(self._values).reshape(-1, len(self._names))
         return dict(zip(self._names, table.T, strict=True))

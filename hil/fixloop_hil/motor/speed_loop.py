@@ -16,7 +16,7 @@ from fixloop_hil.motor.rig import Record, by_sample, can_hold, parameters, varie
 
 _INNER_SAMPLES = 160  # at least, to a cycle of the rated frequency: 8 kHz at 50 Hz
 _INNER_POLE = 0.2  # in z, twice: so fast that the speed loop's design may ignore the lag
-_LEAST_WANDER = 0.001  # of the range: the error bound is about the linear model only
+_LEAST_DRIFT = 0.001  # of the range: the error bound is about the linear model only
 _MACHINE_SIGNALS = {
     "motor_torque": "N m",
     "stator_current": "A",
@@ -26,13 +26,13 @@ _MACHINE_SIGNALS = {
 
 
 @dataclass(frozen=True)
-class Expected:
+class LinearPrediction:
     """What the linear design says of the loop."""
 
     range: float  # rad/s
     limits: tuple[float, float]  # N m
     time_constant: float  # s, of the slowest closed-loop pole
-    stiff: bool  # whether a steady load leaves no error
+    has_integrator: bool  # whether a steady load leaves no error
     error_bound: float  # rad/s
 
 
@@ -49,21 +49,25 @@ class SpeedBench:
     sampling: Sampling
     dead_time: float  # s, of the plant that the loop was designed for
     description: str
-    expected: Expected | None = None
+    expected: LinearPrediction | None = None
     warnings: tuple[str, ...] = ()
     assumed: str = ""  # as in `Panel`
 
     @property
     def sensor(self) -> Port:
+        """The port of the measured speed, in rad/s."""
         return self.program.step.inputs[1]
 
     @property
     def actuator(self) -> Port:
+        """The port of the torque reference, in N m."""
         return self.program.step.outputs[0]
 
     @property
     def panel(self) -> Panel:
-        speed, torque = {self.sensor.name: "rad/s"}, {self.actuator.name: "N m"}
+        """The loop's and the machine's signals with their units, and the machine's parameters."""
+        speed = {self.sensor.name: "rad/s"}
+        torque = {self.actuator.name: "N m"}
         own = speed | torque
         others = {name + "_" * (name in own): unit for name, unit in _MACHINE_SIGNALS.items()}
         numbers = parameters(self.machine.circuit, self.bus_voltage)
@@ -80,9 +84,12 @@ class SpeedBench:
         )
 
     def dynamics(self, stimulus: Stimulus) -> Dynamics | None:
+        """What the linear design predicts for the stimulus's machine, if it predicts anything."""
         if (expected := self.expected) is None:
             return None
-        name, values, period = self.sensor.name, stimulus.parameters, self.sampling.period
+        name = self.sensor.name
+        values = stimulus.parameters
+        period = self.sampling.period
         low, high = expected.limits
 
         def equilibrium(inputs: Vector) -> dict[str, float] | None:
@@ -91,22 +98,28 @@ class SpeedBench:
             held = can_hold(self.machine, values["bus_voltage"], values, speed, load, most)
             if not held or abs(speed) >= expected.range:
                 return None
-            return {name: speed} if expected.stiff else {}
+            return {name: speed} if expected.has_integrator else {}
 
         lag = self.sampling.delay + math.ceil((self.dead_time + stimulus.dead_time) / period)
-        drift = max(2 * expected.error_bound, _LEAST_WANDER * expected.range)
+        drift = max(2 * expected.error_bound, _LEAST_DRIFT * expected.range)
         return Dynamics(math.ceil(expected.time_constant / period), lag, {name: drift}, equilibrium)
 
     def simulate(self, stimulus: Stimulus, step: Step) -> Columns:
+        """Runs the machine from standstill, and calls `step` once for each sample."""
         circuit, bus = varied(self.machine.circuit, stimulus.parameters)
-        motor, record = InductionMotor(circuit), Record(self.panel.signals)
+        motor = InductionMotor(circuit)
+        record = Record(self.panel.signals)
         torque_control = _TorqueControl(self, motor, bus, self.dead_time + stimulus.dead_time)
-        name, lsb = self.sensor.name, float(self.actuator.lsb)
+        name = self.sensor.name
+        lsb = float(self.actuator.lsb)
         reference, _, *feedforward = self.program.step.inputs
         for wanted, load, noise in by_sample(
             stimulus.references[name], stimulus.loads[self.actuator.name], stimulus.noise[name]
         ):
-            speed, made, current, flux = motor.speed, motor.torque, motor.current, motor.flux
+            speed = motor.speed
+            made = motor.torque
+            current = motor.current
+            flux = motor.flux
             counts = [_counts(reference, wanted), _counts(self.sensor, speed + noise)]
             torque = lsb * step(counts + [0] * len(feedforward))[0]
             voltage = torque_control.run(torque, -load)
@@ -121,31 +134,43 @@ class _TorqueControl:
     """Magnetizes the machine and makes the torque asked for, within what the bus allows."""
 
     def __init__(self, bench: SpeedBench, motor: InductionMotor, bus: float, late: float) -> None:
-        machine, period = bench.machine, bench.sampling.period
-        self._motor, self._machine, self._most = motor, machine, bus / math.sqrt(3)
+        machine = bench.machine
+        period = bench.sampling.period
+        self._motor = motor
+        self._machine = machine
+        self._most = bus / math.sqrt(3)
         self._steps = math.ceil(period * machine.data.rated_frequency * _INNER_SAMPLES - 1e-9)
-        self._field = FieldOrientation(_fast_law(machine, period / self._steps))
+        self._field = FieldOrientation(_place_current_poles(machine, period / self._steps))
         self._waiting = self._steps * bench.sampling.delay + round(self._steps * late / period)
         self._pending: deque[float] = deque()
         self._angle = 0.0
 
     def run(self, torque: float, load: float) -> complex:
         """One sample of the speed loop. Returns the last voltage."""
-        motor, field, machine = self._motor, self._field, self._machine
+        motor = self._motor
+        field = self._field
+        machine = self._machine
         for _ in range(self._steps):
             self._pending.append(torque)
             due = self._pending.popleft() if len(self._pending) > self._waiting else 0.0
             field.measure(motor.current, motor.angle - self._angle)
             self._angle = motor.angle
-            strength = max(field.magnetizing, field.law.least_magnetizing) / machine.flux_current
-            reference = complex(machine.flux_current, due / (machine.torque_constant * strength))
+            flux_ratio = max(field.magnetizing, field.law.least_magnetizing) / machine.flux_current
+            reference = complex(machine.flux_current, due / (machine.torque_constant * flux_ratio))
             voltage = field.regulate(reference, motor.speed, self._most)
             motor.advance(voltage, load, field.law.period)
         return voltage
 
 
-def _fast_law(machine: Machine, period: float) -> CurrentLaw:
-    """Places both poles of i⁺ = a i + b v, which has no delay."""
+def _place_current_poles(machine: Machine, period: float) -> CurrentLaw:
+    """Places both poles of the current loop at p = _INNER_POLE.
+
+    The winding is i⁺ = a i + b v, with no delay. With half = ki h/2, the closed loop has
+
+        (z - a + b kp)(z - 1) + b half (z + 1) = (z - p)²,
+
+    whose value at z = 1 gives `half`, and whose coefficient of z gives kp.
+    """
     circuit = machine.circuit
     a = math.exp(-period * circuit.resistance / circuit.leakage)
     b = (1 - a) / circuit.resistance

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fixloop_hil.campaign import Campaign, Outcome
 from fixloop_hil.output.files import FOLDER
 from fixloop_hil.output.junit import Case, junit_xml
-from fixloop_hil.output.summary import listed, mark, wrapped
+from fixloop_hil.output.summary import pass_or_fail, plant_words, wrap_lines
 from fixloop_hil.output.tables import csv_row
 from fixloop_hil.scenarios.steps import largest_steps, untried
 from fixloop_hil.scenarios.stimulus import stimulus
@@ -13,19 +13,24 @@ from fixloop_hil.scenarios.trial import bench_of, dynamics_of
 
 
 def worst(outcomes: Sequence[Outcome]) -> Outcome:
+    """The outcome whose check took the largest share of its limit."""
     return max(outcomes, key=lambda outcome: outcome.verdict.usage)
 
 
 def campaign_summary(campaign: Campaign, outcomes: Sequence[Outcome]) -> str:
-    passes, case = sum(x.verdict.passed for x in outcomes), worst(outcomes)
+    """The text for the terminal: how many plants passed, and the worst of them."""
+    passes = sum(x.verdict.passed for x in outcomes)
+    case = worst(outcomes)
     ranges = ", ".join(f"{x} {low:.4g} to {high:.4g}" for x, (low, high) in campaign.ranges.items())
-    return wrapped(
+    return wrap_lines(
         [
             "Measured, not proved. The plants were simulated, and no physical board was used.",
             f"Drawn with seed {campaign.seed}: {ranges or 'only the noise'}",
-            f"  {mark(passes == len(outcomes))}  {passes} of {len(outcomes)} plants passed",
-            f"The worst is plant {case.draw.number}: {listed(case.draw.parameters)}".rstrip(": "),
-            f"  {mark(case.verdict.passed)}  {case.scenario}: {case.verdict}",
+            f"  {pass_or_fail(passes == len(outcomes))}  {passes} of {len(outcomes)} plants passed",
+            f"The worst is plant {case.draw.number}: {plant_words(case.draw.parameters)}".rstrip(
+                ": "
+            ),
+            f"  {pass_or_fail(case.verdict.passed)}  {case.scenario}: {case.verdict}",
             *(f"Warning: {x}" for x in _warnings(campaign)),
         ]
     )
@@ -42,6 +47,7 @@ def _warnings(campaign: Campaign) -> list[str]:
 
 
 def campaign_files(campaign: Campaign, outcomes: Sequence[Outcome]) -> dict[str, str]:
+    """The table, the summary and the JUnit XML, by path in the build's folder."""
     heading = [
         "plant",
         *campaign.ranges,
@@ -61,7 +67,8 @@ def campaign_files(campaign: Campaign, outcomes: Sequence[Outcome]) -> dict[str,
     cases = [
         Case.of(
             f"plant {x.draw.number}",
-            f"measured with {listed(x.draw.parameters) or 'noise'} in {x.scenario}: {x.verdict}",
+            f"measured with {plant_words(x.draw.parameters) or 'noise'} "
+            f"in {x.scenario}: {x.verdict}",
             x.verdict.passed,
         )
         for x in outcomes

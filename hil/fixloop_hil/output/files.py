@@ -9,9 +9,11 @@ from fixloop_hil.output.tables import trace_csv
 from fixloop_hil.result import RunResult
 
 FOLDER = "measured"
+_LONGEST_STEM = 60  # characters, which keeps paths short
 
 
 def run_files(result: RunResult) -> dict[str, str | bytes]:
+    """Each trial's table and plot, the summary and the JUnit XML, by path in the build's folder."""
     from fixloop_hil.output.plots import trace_png  # matplotlib is slow to import
 
     files: dict[str, str | bytes] = {}
@@ -25,6 +27,7 @@ def run_files(result: RunResult) -> dict[str, str | bytes]:
 
 
 def folder_of(result: RunResult) -> str:
+    """Where a run's files go. The replay of a campaign's plant has a folder of its own."""
     return f"{FOLDER}/plant-{result.draw.number}" if result.draw else FOLDER
 
 
@@ -32,7 +35,7 @@ def trace_stems(result: RunResult) -> Iterator[str]:
     """The path of each trial's files, less the suffix. The number keeps like names apart."""
     for number, trial in enumerate(result.trials, start=1):
         words = re.findall("[a-z0-9]+", trial.name.lower())
-        yield f"{folder_of(result)}/{'-'.join([str(number), *words])[:60].rstrip('-')}"
+        yield f"{folder_of(result)}/{'-'.join([str(number), *words])[:_LONGEST_STEM].rstrip('-')}"
 
 
 def _suites(result: RunResult) -> Iterator[tuple[str, list[Case]]]:

@@ -11,16 +11,20 @@ _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 @dataclass(frozen=True)
 class Case:
+    """One test case, and how it ended."""
+
     name: str
     detail: str
     outcome: Literal["passed", "failure", "skipped"]
 
     @staticmethod
     def of(name: str, detail: str, passed: bool) -> "Case":
+        """A case that was run."""
         return Case(name, detail, "passed" if passed else "failure")
 
 
 def junit_xml(name: str, suites: Mapping[str, Sequence[Case]]) -> str:
+    """The document for these suites of cases, which are given by title."""
     everything = [case for cases in suites.values() for case in cases]
     root = Element("testsuites", _counts(everything), name=name)
     for title, cases in suites.items():

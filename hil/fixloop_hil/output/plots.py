@@ -12,14 +12,15 @@ from matplotlib.figure import Figure
 from fixloop.report.chart import outline
 from fixloop_hil.scenarios.trace import Trace, TraceSignal
 
-_MOST_PANELS = 8
-_MOST_LABELS = 8
-_COLUMNS_OF_PIXELS = 1000
+_MOST_PANELS = 8  # that fit on a page
+_MOST_LABELS = 8  # that fit beside a panel
+_COLUMNS_OF_PIXELS = 1000  # about the width of the image
 _PANEL_INCHES, _TOP_INCHES, _BOTTOM_INCHES = 1.5, 0.45, 0.55
 _STYLE = {"text.parse_math": False, "font.size": 9, "axes.grid": True, "grid.alpha": 0.3}
 
 
 def trace_png(trace: Trace, title: str) -> bytes:
+    """The signals against time, in panels one above another."""
     groups = panels(trace)
     height = _TOP_INCHES + _PANEL_INCHES * len(groups) + _BOTTOM_INCHES
     image = io.BytesIO()
@@ -38,7 +39,7 @@ def trace_png(trace: Trace, title: str) -> bytes:
 
 
 def panels(trace: Trace) -> list[list[TraceSignal]]:
-    """One to each signal. If those are too many, signals of a kind share, as few as need to."""
+    """The curves of each panel: one panel to a signal, or to signals of a kind if they are many."""
     given = [x for x in (*trace.references, *trace.loads) if x.values.any()]
     groups: dict[str, list[TraceSignal]] = {}
     for curve in (*trace.signals, *given):

@@ -10,30 +10,34 @@ from fixloop_hil.scenarios.criteria import Verdict
 from fixloop_hil.scenarios.rounding import ROUNDING
 from fixloop_hil.scenarios.trial import Trial
 
-_WIDTH = 100
+_WIDTH = 100  # columns
 _MOST_FAILURES = 3  # of one scenario
 _MOST_IN_DETAIL = 4  # with more scenarios, one that passes gets no line for its closest check
 _IMAGES = (".elf", ".bin")
 
 
 def summary(result: RunResult, after_build: bool = False) -> str:
-    """Its last line is the verdict. The build's warnings are not repeated `after_build`."""
+    """The run as text, whose last line is the verdict. `after_build` omits the build's warnings."""
     lines = [f"Measured, not proved. {result.caveat}"]
     if draw := result.draw:
-        lines.append(f"Campaign plant {draw.number} of seed {draw.seed}: {listed(draw.parameters)}")
+        lines.append(
+            f"Campaign plant {draw.number} of seed {draw.seed}: {plant_words(draw.parameters)}"
+        )
     for plant in dict.fromkeys(trial.plant for trial in result.trials):
         lines.append(f"Plant: {plant}")
         for trial in (x for x in result.trials if x.plant == plant):
             lines += _trial(trial, brief=len(result.trials) > _MOST_IN_DETAIL)
     leader, *others = result.agreements
     lines.append(f"The same bits as the {leader.target}, which gave {samples_of(leader)}:")
-    lines += [f"  {mark(x.passed)}  {x.target}: {x.difference or samples_of(x)}" for x in others]
+    lines += [
+        f"  {pass_or_fail(x.passed)}  {x.target}: {x.difference or samples_of(x)}" for x in others
+    ]
     lines += _sizes(result)
     lines += [f"Not run: {what}. {why}" for what, why in result.not_run.items()]
     if images := [path for path in result.files if path.endswith(_IMAGES)]:
         lines.append(f"Linked images in the build's folder: {', '.join(images)}")
     lines += [f"Warning: {x}" for x in (result.warnings if after_build else result.all_warnings)]
-    return f"{wrapped(lines)}{_verdict(result)}\n"
+    return f"{wrap_lines(lines)}{_verdict(result)}\n"
 
 
 def _verdict(result: RunResult) -> str:
@@ -52,16 +56,18 @@ def _verdict(result: RunResult) -> str:
     return f"{', '.join(parts)}."
 
 
-def mark(passed: bool) -> str:
+def pass_or_fail(passed: bool) -> str:
+    """The word that leads a check's line."""
     return "pass" if passed else "FAIL"
 
 
-def listed(parameters: Mapping[str, float]) -> str:
+def plant_words(parameters: Mapping[str, float]) -> str:
+    """A plant's parameters as "name = value", with commas between."""
     return ", ".join(f"{name} = {value:.5g}" for name, value in parameters.items())
 
 
-def wrapped(lines: Iterable[str]) -> str:
-    """Also drops control characters, which a unit or a name could send to the terminal."""
+def wrap_lines(lines: Iterable[str]) -> str:
+    """Wraps lines for the terminal, without the control characters that a name might hold."""
     shape = textwrap.TextWrapper(_WIDTH, subsequent_indent=" " * 8, break_on_hyphens=False)
     shape.break_long_words = False
     printable = ("".join(x if x.isprintable() else " " for x in line) for line in lines)
@@ -69,6 +75,7 @@ def wrapped(lines: Iterable[str]) -> str:
 
 
 def samples_of(agreement: Agreement) -> str:
+    """How many steps a target ran, of each kind, in words."""
     counts = (agreement.in_loop, agreement.replayed, agreement.extreme)
     kinds = zip(counts, ("in the loop", "replayed", "on extreme inputs"), strict=True)
     words = ", ".join(f"{n:,} {kind}" for n, kind in kinds if n).replace(" ", " steps ", 1)
@@ -80,16 +87,16 @@ def _trial(trial: Trial, brief: bool) -> Iterator[str]:
     met = f"{sum(x.passed for x in verdicts)} of {len(verdicts)} checks met"
     seconds = len(trial.trace.time) * trial.trace.period
     heading = f"{trial.name}, {seconds:.6g} s: {met if verdicts else 'no checks'}"
-    yield f"  {mark(trial.passed) if verdicts else 'ran '}  {heading}"
+    yield f"  {pass_or_fail(trial.passed) if verdicts else 'ran '}  {heading}"
     if trial.extent:
         yield f"        {'steps in' if trial.passed else 'planned for'} {trial.extent}"
     if trial.passed and trial.overshoot:
         yield f"        at worst, {trial.overshoot}"
     if not (trial.passed and (brief or trial.extent)):
-        yield from (f"        {verdict}" for verdict in _telling(trial))
+        yield from (f"        {verdict}" for verdict in _shown_verdicts(trial))
 
 
-def _telling(trial: Trial) -> list[Verdict]:
+def _shown_verdicts(trial: Trial) -> list[Verdict]:
     """The worst failures, or else the closest criterion and the closest rounding error."""
     if failed := trial.failures:
         return failed[:_MOST_FAILURES]
@@ -99,7 +106,8 @@ def _telling(trial: Trial) -> list[Verdict]:
 
 
 def _sizes(result: RunResult) -> Iterator[str]:
-    cost, whole = result.cost, result.footprint
+    cost = result.cost
+    whole = result.footprint
     if cost is None or whole is None:
         return
     yield f"On {result.target.cpu}, by {whole.compiler} -O2, with no floating point and no heap:"
@@ -112,9 +120,10 @@ def _sizes(result: RunResult) -> Iterator[str]:
         step += f" or {percent(count.cycles / (clock * result.period), 3)} of the period"
     yield f"  one step    {step}"
     if result.overruns:
-        yield f"  {mark(False)}  {result.overrun}"
+        yield f"  {pass_or_fail(False)}  {result.overrun}"
 
 
 def memory(flash: int, ram: int, stack: int | None) -> str:
+    """The three sizes, given in bytes, in words."""
     worst = "unknown" if stack is None else f"{stack:,} B"
     return f"flash {flash:,} B, RAM {ram:,} B, worst stack {worst}"

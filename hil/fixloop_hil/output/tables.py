@@ -8,7 +8,7 @@ import numpy as np
 
 from fixloop_hil.scenarios.trace import Trace
 
-_ROWS_AT_ONCE = 10_000
+_ROWS_AT_ONCE = 10_000  # formatting in blocks is quick, and takes little memory
 
 
 def csv_row(cells: Iterable[object]) -> str:

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fixloop.lti import Vector
-from fixloop.lti.responses import SETTLING_BAND
+from fixloop.lti.responses import SETTLING_BAND, overshoot_percent, settling_index
 from fixloop.spec.scenarios import CRITERIA, Check, ScenarioSection
 from fixloop_hil.scenarios.stimulus import sample_at
 from fixloop_hil.scenarios.trace import Trace
 
+FINAL_SHARE = 0.1  # the end of a check's window, in which the final error and the ripple are taken
 _UNITS = {"settling_time": "s", "overshoot_percent": "%"}
 _WHY_NO_FIGURE = {
     "settling_time": "it has not settled by the end",
@@ -35,6 +36,7 @@ class Verdict:
 
     @property
     def passed(self) -> bool:
+        """Whether the figure is within its limit, or for `reaches` at least that."""
         low, high = self._ordered
         return low <= high
 
@@ -55,6 +57,7 @@ class Verdict:
 
     @property
     def title(self) -> str:
+        """The signal, the criterion and the window of time, in words."""
         words = self.criterion.removesuffix("_percent").replace("_", " ")
         return f"{self.signal} {words}, {self.after:g} to {self.until:g} s"
 
@@ -69,7 +72,7 @@ class Verdict:
 
 
 def judge(scenario: ScenarioSection, trace: Trace) -> Iterator[Verdict]:
-    """Whatever the scenario asks, a simulation that diverges fails."""
+    """One verdict to each of the scenario's criteria, and a failure if the simulation diverged."""
     for curve in trace.signals:
         if not np.isfinite(curve.values).all():
             yield Verdict(curve.name, "peak", math.nan, math.inf, curve.unit, 0, scenario.duration)
@@ -86,12 +89,6 @@ def judge(scenario: ScenarioSection, trace: Trace) -> Iterator[Verdict]:
                 yield Verdict(curve.name, name, figures[name], limit, unit, check.after, until)
 
 
-def overshoot_percent(values: Vector, final: float) -> float:
-    """How far the values pass `final`, as a share of the way there from the first."""
-    step = final - values[0]
-    return max(100 * float(((values - final) / step).max()), 0.0) if step else math.nan
-
-
 def _target(check: Check, trace: Trace) -> Vector:
     reference = trace.reference_of(check.signal)
     if check.target is None and reference:
@@ -103,15 +100,16 @@ def _figures(check: Check, values: Vector, target: Vector, trace: Trace) -> dict
     if not np.isfinite(values).all():
         return dict.fromkeys(CRITERIA, math.nan)
     error = values - target
-    tail = error[-max(len(error) // 10, 2) :]
-    worst, peak = float(abs(error).max()), float(abs(values).max())
-    outside = np.flatnonzero(abs(error) > (check.band or SETTLING_BAND * worst))
-    settled = int(outside[-1]) + 1 if len(outside) else 0
+    tail = error[-max(int(FINAL_SHARE * len(error)), 2) :]
+    worst = float(abs(error).max())
+    peak = float(abs(values).max())
+    settled = settling_index(error, check.band or SETTLING_BAND * worst)
+    step = target[-1] - values[0]
     # Rounded, so that three samples of 0.1 s meet a limit of 0.3 s.
     seconds = float(f"{settled * trace.period:.12g}")
     return {
         "settling_time": seconds if settled < len(error) else math.inf,
-        "overshoot_percent": overshoot_percent(values, target[-1]),
+        "overshoot_percent": overshoot_percent(values - values[0], step) if step else math.nan,
         "ripple": float(np.ptp(tail)),
         "final_error": float(abs(tail).max()),
         "max_error": worst,

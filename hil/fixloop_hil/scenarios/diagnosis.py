@@ -13,7 +13,8 @@ from fixloop_hil.scenarios.holds import Ending, middle_of, tail_of
 from fixloop_hil.scenarios.settling import Settling
 from fixloop_hil.scenarios.trace import Trace
 
-_AT_LIMIT = 1e-9  # of the span between the limits
+_AT_LIMIT = 1e-9  # of the span between the limits: the rounding of doubles
+_MOST_NAMED = 3  # causes or signals in one sentence, to keep it readable
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,13 @@ class Clip:
         return (
             f"The sensor of {self.signal} clipped at {amount(self.range, self.unit)} in "
             f"{self.scenario!r}, and the true {self.signal} peaked at "
-            f"{amount(self.peak, self.unit)}. Give it a range that leaves room for overshoot, or "
+            f"{amount(self.peak, self.unit)}. Give it a range that allows for overshoot, or "
             "keep the steps smaller (largest_step sets those of the default scenarios)."
         )
 
 
 def clips(scenario: str, trace: Trace, panel: Panel) -> Iterator[Clip]:
+    """Each measurement whose true value left its sensor's range. A drive trips instead."""
     for name, size in () if panel.fault else panel.ranges.items():
         curve = trace.signal(name)
         peak = float(curve.values[np.argmax(abs(curve.values))])
@@ -50,7 +52,8 @@ def diagnose(found: Settling, panel: Panel, dynamics: Dynamics, remedy: str = ""
             "The loop is unstable on this plant, even with no limit acting. Cover the plant in "
             "[uncertainty], or design for more margin."
         )
-    occasion, ending = _occasion(found), found.ending
+    occasion = _occasion(found)
+    ending = found.ending
     if found.cut_short:
         waited = f"{amount(found.periods * found.trace.period, 's')} ({found.periods:,} samples)"
         return (
@@ -58,7 +61,7 @@ def diagnose(found: Settling, panel: Panel, dynamics: Dynamics, remedy: str = ""
             f"{_why_so_slow(found, panel, dynamics, remedy)}."
         )
     causes = [*limits_met(found, panel), *_ranges_left(found, panel)]
-    because = f", because {' and '.join(x for x, _ in causes[:3])}" if causes else ""
+    because = f", because {' and '.join(x for x, _ in causes[:_MOST_NAMED])}" if causes else ""
     remedies = [*dict.fromkeys(x for _, x in causes), *filter(None, [remedy])]
     advice = ", or ".join(remedies) or "look at the trace, and at the signals' resolution"
     verb, figures = _symptom(ending, panel.signals[ending.signal])
@@ -76,7 +79,7 @@ def _why_so_slow(found: Settling, panel: Panel, dynamics: Dynamics, remedy: str)
     )
 
 
-def shortfall(scenario: str, found: Settling, panel: Panel) -> list[str]:
+def overload_warnings(scenario: str, found: Settling, panel: Panel) -> list[str]:
     """A warning of where an overloaded loop ends, unless that is where it was asked to."""
     trace = found.trace
     opening = f"{scenario!r} ends by asking for more than the ranges and limits hold"
@@ -91,9 +94,10 @@ def shortfall(scenario: str, found: Settling, panel: Panel) -> list[str]:
             reached = amount(middle_of(values), curve.unit)
             misses.append(f"{name} reaches {reached} where {amount(level, curve.unit)} is asked")
     causes = [x for x, _ in (*limits_met(found, panel), *_ranges_left(found, panel))]
-    because = f", because {' and '.join(causes[:3])}" if causes else ""
+    because = f", because {' and '.join(causes[:_MOST_NAMED])}" if causes else ""
     moving = "" if found.ending.has_stopped else " and is still moving"
-    words = f"{opening}: {', '.join(misses[:3])}{moving}{because}. Ask for less, or widen them."
+    named = ", ".join(misses[:_MOST_NAMED])
+    words = f"{opening}: {named}{moving}{because}. Ask for less, or widen them."
     return [words] if misses else []
 
 
@@ -112,7 +116,8 @@ def smaller_step(spans: Sequence[StepSpan], found: Settling) -> str:
 
 
 def _occasion(found: Settling) -> str:
-    trace, start = found.trace, found.ending.hold.start
+    trace = found.trace
+    start = found.ending.hold.start
     when = amount(trace.seconds(start), "s")
     if found.released:
         return f"The scenario ends beyond what the limits hold. With its inputs back at 0 at {when}"
@@ -141,13 +146,17 @@ def _symptom(ending: Ending, unit: str) -> tuple[str, str]:
 
 
 def limits_met(found: Settling, panel: Panel) -> Iterator[tuple[str, str]]:
-    """Each cause with its remedy. A limit at 0 counts wherever in the hold it acts."""
+    """Each actuator limit that acts late in the hold, as a cause and its remedy.
+
+    A limit at 0 counts wherever in the hold it acts.
+    """
     hold = found.ending.hold
     for name, (low, high) in panel.limits.items():
         curve = found.trace.signal(name)
         values = curve.values[hold.start : hold.end]
         values = values[np.isfinite(values)]
-        late, slack = values[len(values) // 2 :], _AT_LIMIT * (high - low)
+        late = values[len(values) // 2 :]
+        slack = _AT_LIMIT * (high - low)
         met = [
             (f"{side} {amount(limit, curve.unit)}", sign * limit <= 0)
             for side, sign, limit in (("below", -1, low), ("above", 1, high))

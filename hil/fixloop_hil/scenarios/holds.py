@@ -31,7 +31,7 @@ class Hold:
 
 
 def holds_of(stimulus: Stimulus, shortest: int = 1) -> list[Hold]:
-    """Those of at least `shortest` samples, and the last one however short it is."""
+    """The holds of at least `shortest` samples, and the last one however short it is."""
     moved = np.zeros(stimulus.samples - 1, dtype=np.bool_)
     for values in (*stimulus.references.values(), *stimulus.loads.values()):
         moved |= np.diff(values) != 0
@@ -46,20 +46,22 @@ def inputs_at(stimulus: Stimulus, sample: int) -> Vector:
 
 
 def first_part(stimulus: Stimulus, samples: int) -> Stimulus:
-    return _resampled(stimulus, np.arange(samples))
+    """The stimulus cut off after so many samples."""
+    return _take_samples(stimulus, np.arange(samples))
 
 
 def first_periods(stimulus: Stimulus, most: int) -> Stimulus:
-    """At most so many, with one sample to each."""
-    start, factor = stimulus.decimation.start, stimulus.decimation.factor
+    """The stimulus for at most so many periods, with one sample to each."""
+    start = stimulus.decimation.start
+    factor = stimulus.decimation.factor
     if factor == 1 and stimulus.samples <= most:
         return stimulus
     periods = np.arange(min(most, stimulus.decimation.periods(stimulus.samples)))
     samples = np.minimum(periods, start + np.maximum(periods - start, 0) // factor)
-    return replace(_resampled(stimulus, samples), decimation=Decimation())
+    return replace(_take_samples(stimulus, samples), decimation=Decimation())
 
 
-def _resampled(stimulus: Stimulus, samples: NDArray[np.int64]) -> Stimulus:
+def _take_samples(stimulus: Stimulus, samples: NDArray[np.int64]) -> Stimulus:
     def cut(columns: Columns) -> Columns:
         return {name: values[samples] for name, values in columns.items()}
 
@@ -67,8 +69,8 @@ def _resampled(stimulus: Stimulus, samples: NDArray[np.int64]) -> Stimulus:
     return replace(stimulus, samples=len(samples), references=references, loads=loads, noise=noise)
 
 
-def continued(stimulus: Stimulus, inputs: Vector, samples: int) -> Stimulus:
-    """With more samples at these levels, which are as `inputs_at` gives them, and with no noise."""
+def extend_stimulus(stimulus: Stimulus, inputs: Vector, samples: int) -> Stimulus:
+    """Appends samples without noise, at levels that are in the order of `inputs_at`."""
 
     def padded(columns: Columns, levels: Vector) -> Columns:
         pairs = zip(columns.items(), levels, strict=True)
@@ -97,16 +99,18 @@ class Ending:
 
     @property
     def tail(self) -> Vector:
+        """The values in the last quarter of the hold."""
         return tail_of(self.values)
 
     @property
     def error(self) -> float:
-        """The largest in the last quarter. It is infinite if the numbers have overflowed."""
+        """The largest distance from the target in the last quarter; infinite after an overflow."""
         error = float(abs(self.tail - self.target).max())
         return error if math.isfinite(error) else math.inf
 
     @property
     def at_rest(self) -> bool:
+        """Whether the last quarter stays within the band around the target."""
         return self.error <= self.band
 
     @property
@@ -116,6 +120,7 @@ class Ending:
 
     @property
     def swings(self) -> bool:
+        """Whether the signal both rises and falls in the last quarter."""
         return swings(self.tail)
 
     @property
@@ -125,10 +130,12 @@ class Ending:
 
     @property
     def far_out(self) -> bool:
+        """Whether the signal ends far beyond its sensor's range."""
         return bool(abs(self.tail).max() > _RUNAWAY_RANGES * self.range)
 
     @property
     def runs_away(self) -> bool:
+        """Whether the signal has overflowed, or is far out and still growing."""
         if not math.isfinite(self.error):
             return True
         before = abs(self.values[: -len(self.tail)]).max(initial=0.0)
@@ -154,11 +161,14 @@ def ending_of(
     An actuator is at rest unless it swings from one limit to the other.
     """
     with np.errstate(all="ignore"):
-        endings = [*_measured(trace, hold, levels, panel, dynamics), *_swinging(trace, hold, panel)]
+        endings = [
+            *_measurement_endings(trace, hold, levels, panel, dynamics),
+            *_actuator_endings(trace, hold, panel),
+        ]
         return max(endings, key=lambda x: (x.runs_away, x.error / x.band))
 
 
-def _measured(
+def _measurement_endings(
     trace: Trace, hold: Hold, levels: Mapping[str, float], panel: Panel, dynamics: Dynamics
 ) -> Iterator[Ending]:
     for name, size in panel.ranges.items():
@@ -169,7 +179,7 @@ def _measured(
         yield Ending(name, hold, values, levels.get(name, middle_of(values)), band, size)
 
 
-def _swinging(trace: Trace, hold: Hold, panel: Panel) -> Iterator[Ending]:
+def _actuator_endings(trace: Trace, hold: Hold, panel: Panel) -> Iterator[Ending]:
     for name, (low, high) in panel.limits.items():
         values = trace.signal(name).values[hold.start : hold.end]
         if np.ptp(tail_of(values)) > (most := _RAIL_TO_RAIL * (high - low)):
@@ -177,14 +187,16 @@ def _swinging(trace: Trace, hold: Hold, panel: Panel) -> Iterator[Ending]:
 
 
 def tail_of(values: Vector) -> Vector:
+    """The last quarter of the values."""
     return values[-max(len(values) // 4, 2) :]
 
 
 def swings(values: Vector) -> bool:
+    """Whether the values both rise and fall."""
     moves = np.diff(values)
     return bool(moves.min(initial=0.0) < 0 < moves.max(initial=0.0))
 
 
 def middle_of(values: Vector) -> float:
-    """Of the last quarter."""
+    """The centre of the range that the last quarter of the values covers."""
     return float(tail_of(values).max() + tail_of(values).min()) / 2

@@ -6,24 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from fixloop.lti import Vector
+from fixloop.lti.responses import overshoot_percent
 from fixloop.report.document import amount, percent
 from fixloop_hil.bench import Panel
-from fixloop_hil.scenarios.criteria import overshoot_percent
 from fixloop_hil.scenarios.diagnosis import limits_met
 from fixloop_hil.scenarios.holds import middle_of, swings, tail_of
 from fixloop_hil.scenarios.settling import Experiment, Settling
 
-# A lasting swing is told if its amplitude is beyond this share of the step, or of the range.
+# A lasting swing is reported if its amplitude is beyond this share of the step, or of the range.
 _HUNT_OF_STEP, _HUNT_OF_RANGE = 0.03, 0.02
 _LASTING = 0.7  # of the swing in the quarter of a hold before its last
 _FEW_COUNTS = 3.5  # a signal that spans no more is hunting between neighbouring counts
 # On a stated overshoot, since a step may begin before the last has quite died away.
-_SLACK_PERCENT = 0.5
+_TOLERANCE_PERCENT = 0.5
 
 
 @dataclass(frozen=True)
 class Overshoot:
-    """Of one large step of a reference."""
+    """The overshoot in one large step of a reference."""
 
     signal: str
     unit: str
@@ -39,7 +39,8 @@ class Overshoot:
         return f"{self.signal} overshoots by {share} in the step from {step}"
 
     def warnings(self, most_percent: float | None) -> list[str]:
-        allowance = self.rounding_percent + _SLACK_PERCENT
+        """A sentence if it is beyond the spec's limit by more than rounding explains."""
+        allowance = self.rounding_percent + _TOLERANCE_PERCENT
         if most_percent is None or self.percent <= most_percent + allowance:
             return []
         return [
@@ -51,7 +52,7 @@ class Overshoot:
 
 @dataclass(frozen=True)
 class Hunt:
-    """A swing that does not die away, though it is within what counts as rest."""
+    """A limit cycle that is within what counts as rest."""
 
     signal: str
     share: float  # its amplitude, of the step or else of the range
@@ -59,7 +60,7 @@ class Hunt:
 
 
 def overshoots(scenario: str, found: Settling, experiment: Experiment) -> Iterator[Overshoot]:
-    """Beyond the value at which the signal is to rest, as a share of its way there."""
+    """The overshoot of each signal whose reference stepped at the start of the hold."""
     hold = found.ending.hold
     inputs = [x.values[hold.start] for x in (*found.trace.references, *found.trace.loads)]
     levels = experiment.dynamics.equilibrium(np.array(inputs)) or {}
@@ -71,14 +72,17 @@ def overshoots(scenario: str, found: Settling, experiment: Experiment) -> Iterat
             # Where the signal hardly follows its reference, the share is of nothing but rounding.
             if (way := abs(final - values[0])) > (drift := float(np.ptp(tail_of(values)))):
                 rounding = experiment.dynamics.rounding.get(curve.beside, 0.0)
-                figures = overshoot_percent(values, final), 100 * max(rounding, drift) / way
+                overshoot = overshoot_percent(values - values[0], final - values[0])
+                figures = overshoot, 100 * max(rounding, drift) / way
                 yield Overshoot(curve.beside, curve.unit, before, after, *figures, scenario)
 
 
 def hunts(scenario: str, found: Settling, panel: Panel) -> Iterator[Hunt]:
+    """Each measurement that keeps up a large limit cycle at the end of the hold."""
     hold = found.ending.hold
     for name, size in panel.ranges.items():
-        curve, reference = found.trace.signal(name), found.trace.reference_of(name)
+        curve = found.trace.signal(name)
+        reference = found.trace.reference_of(name)
         values = curve.values[hold.start : hold.end]
         step = float(abs(reference.values[: hold.end]).max()) if reference else 0.0
         amplitude = float(np.ptp(tail_of(values))) / 2

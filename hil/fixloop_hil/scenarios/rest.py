@@ -10,7 +10,7 @@ from fixloop.report.document import amount
 from fixloop.spec.scenarios import ScenarioSection
 from fixloop_hil.bench import StepSpan, Stimulus
 from fixloop_hil.scenarios.criteria import Verdict
-from fixloop_hil.scenarios.diagnosis import diagnose, shortfall, smaller_step
+from fixloop_hil.scenarios.diagnosis import diagnose, overload_warnings, smaller_step
 from fixloop_hil.scenarios.holds import Hold, first_part, first_periods
 from fixloop_hil.scenarios.quality import Hunt, Overshoot, hunts, overshoots
 from fixloop_hil.scenarios.settling import Experiment, Settling
@@ -25,6 +25,8 @@ _AS_STATED = 0.99  # of a stated step: the levels are rounded down to three digi
 
 @dataclass(frozen=True, eq=False)
 class Rest:
+    """What the check for rest found in one scenario."""
+
     stimulus: Stimulus  # to record
     verdicts: tuple[Verdict, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -37,14 +39,14 @@ class Rest:
 def rest_after_steps(
     experiment: Experiment, sequence: StepSequence, given: Stimulus, nominal: bool
 ) -> Rest:
-    """One verdict to each step. A run that is cut short has lost its check, and fails."""
+    """Runs a default sequence, with one verdict to each step. A run that is cut short fails."""
     stimulus, found = experiment.run_sequence(given, nominal)
     verdicts = [_verdict(experiment, x, smaller_step(sequence.spans, x)) for x in found]
     short = [x for x in sequence.spans if x.stated and x.size < _AS_STATED * x.stated]
     where = f" in {sequence.name!r}" if sequence.parameters else ""
     warnings = [
         f"The spec's {x.key} needs {amount(x.stated or 0.0, x.unit)} in {x.words}, and the ranges "
-        f"and limits leave room for only {amount(x.size, x.unit)}{where}. Widen them, or state "
+        f"and limits allow only {amount(x.size, x.unit)}{where}. Widen them, or state "
         "less."
         for x in short
     ]
@@ -57,7 +59,8 @@ def rest_after_steps(
             f"No measurement moves by more than its rounding in {sequence.name!r}, so that shows "
             "nothing. Check the signals' ranges and lsb, and any largest_step."
         )
-    name, rested = sequence.name, [x for x in found if x.at_rest]
+    name = sequence.name
+    rested = [x for x in found if x.at_rest]
     peaks = [y for x in rested if sequence.spans for y in overshoots(name, x, experiment)]
     return Rest(
         first_periods(stimulus, _MOST_AT_CORNER if sequence.parameters else _MOST_RECORDED),
@@ -73,7 +76,7 @@ def rest_after_steps(
 def _lost_as_stated(experiment: Experiment, given: Stimulus, span: StepSpan) -> Iterator[Verdict]:
     """A failure, if a step that the spec states and the limits do not hold loses the loop."""
     start = first_part(given, 2)
-    for end in (x for x in (span.high, span.low) if x != span.home):
+    for end in (x for x in (span.high, span.low) if x != span.origin):
         step = {span.signal: np.array([0.0, math.copysign(span.stated or 0.0, end)])}
         stimulus = replace(start, references={**start.references, **step})
         if span.kind == "load":
@@ -90,8 +93,12 @@ def _lost_as_stated(experiment: Experiment, given: Stimulus, span: StepSpan) -> 
 def rest_after_scenario(
     experiment: Experiment, scenario: ScenarioSection, given: Stimulus, trace: Trace
 ) -> Rest:
-    """A verdict only if it fails, so that the checks which are counted are the spec's."""
-    panel, name = experiment.panel, scenario.name
+    """Checks that the loop comes to rest in one of the spec's scenarios.
+
+    There is a verdict only if it does not, so that the checks which are counted are the spec's.
+    """
+    panel = experiment.panel
+    name = scenario.name
     if (trip := trace.first_trip(panel)) is not None:
         if any(check.signal == panel.fault for check in scenario.check):
             return Rest(given)
@@ -107,7 +114,7 @@ def rest_after_scenario(
         if _fails(experiment, found):
             return Rest(given, (_verdict(experiment, found),), ran_away=found.ending.runs_away)
         if found.overloaded:
-            warnings += shortfall(name, found, panel)
+            warnings += overload_warnings(name, found, panel)
         elif found.cut_short:
             warnings.append(f"Not shown to settle: {name!r}. {_verdict(experiment, found)}")
         elif not _is_noisy(given, found.ending.hold):

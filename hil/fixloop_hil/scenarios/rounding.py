@@ -26,7 +26,8 @@ def judge_rounding(
     if not any(gap[:samples].any() for gap in gaps.values()):
         return  # nothing moved before the bounds ended, so nothing was tested
     for name, bound in ideal.bounds.items():
-        gap, unit = float(np.max(gaps[name][:samples])), trace.signal(name).unit
+        gap = float(np.max(gaps[name][:samples]))
+        unit = trace.signal(name).unit
         yield Verdict(name, ROUNDING, gap, bound, unit, 0, samples * trace.period, ideal.basis)
 
 

@@ -15,8 +15,8 @@ from fixloop_hil.bench import Decimation, Dynamics, Panel, Stimulus
 from fixloop_hil.scenarios.holds import (
     Ending,
     Hold,
-    continued,
     ending_of,
+    extend_stimulus,
     first_part,
     holds_of,
     inputs_at,
@@ -27,7 +27,7 @@ from fixloop_hil.scenarios.trace import Trace
 _LOST_RANGES = 1000.0  # a measurement this far beyond its sensor's range is not waited for
 _GROWTH = 3  # of a hold, from one try to the next
 # A wound-up loop may first move away. It gets this many linear settling times, and samples.
-_PATIENCE, _LEAST_PATIENCE = 25, 20_000
+_SETTLING_TIMES, _LEAST_SAMPLES = 25, 20_000
 # Samples, where the plant is simulated in Python: some twenty seconds of work, and four.
 _MOST_IN_SEQUENCE, _MOST_ADDED = 1_000_000, 200_000
 _MOST_ROWS = 200_000  # of a trace, beyond which a compiled run is decimated
@@ -47,12 +47,14 @@ class Settling:
 
     @property
     def at_rest(self) -> bool:
+        """Whether the loop came to rest, in a hold that was long enough to show it."""
         return self.ending.at_rest and not self.cut_short
 
     @property
     def periods(self) -> int:
         """The hold's length."""
-        hold, decimation = self.ending.hold, self.trace.decimation
+        hold = self.ending.hold
+        decimation = self.trace.decimation
         return decimation.periods(hold.end) - decimation.periods(hold.start)
 
 
@@ -74,9 +76,10 @@ class Experiment:
         columns = len(inputs_at(given, 0)) + len(self.panel.signals)
         most = self.most_compiled or min(_MOST_IN_SEQUENCE, MOST_VALUES // columns)
         least = min(self.dynamics.time_constant, most // len(holds))
-        lengths, count = [max(len(hold), least) for hold in holds], len(holds)
+        lengths = [max(len(hold), least) for hold in holds]
+        count = len(holds)
         while True:
-            stimulus = self._stretched(given, lengths[:count])
+            stimulus = self._lengthen_holds(given, lengths[:count])
             found = list(self._until_unsettled(stimulus, nominal))
             if not found or found[-1].at_rest:
                 if count == len(holds):
@@ -88,18 +91,18 @@ class Experiment:
             count = [x.end for x in holds_of(stimulus)].index(hold.end)
             left = len(holds) - count + 1
             longer = min(_GROWTH * last.periods, (most - sum(lengths[: count - 1])) // left)
-            if longer <= last.periods or self._is_hopeless(last):
+            if longer <= last.periods or self._has_failed(last):
                 found[-1] = replace(last, cut_short=self._needs_time(last))
                 return first_part(stimulus, hold.end), found
             lengths[count - 1 :] = [longer] * left
 
-    def _stretched(self, given: Stimulus, lengths: Sequence[int]) -> Stimulus:
+    def _lengthen_holds(self, given: Stimulus, lengths: Sequence[int]) -> Stimulus:
         """The first steps of `given`, held for at least so many periods."""
         lead, *holds = holds_of(given)
         stimulus = self._decimated_after(first_part(given, lead.end), sum(lengths))
         for hold, length in zip(holds, lengths, strict=False):
             rows = max(math.ceil(length / stimulus.decimation.factor), _FEWEST_ROWS)
-            stimulus = continued(stimulus, inputs_at(given, hold.start), rows)
+            stimulus = extend_stimulus(stimulus, inputs_at(given, hold.start), rows)
         return stimulus
 
     def _decimated_after(self, given: Stimulus, periods: int) -> Stimulus:
@@ -155,11 +158,11 @@ class Experiment:
 
         A saturated loop moves at the pace of its plant, which may be far slower than its own.
         """
-        for found in self._ever_longer(given, inputs_at(given, start)):
+        for found in self._longer_runs(given, inputs_at(given, start)):
             ending = found.ending
             if ending.runs_away or found.trace.first_trip(self.panel) is not None:
                 break
-            if ending.has_stopped or (ending.swings and self._is_hopeless(found)):
+            if ending.has_stopped or (ending.swings and self._has_failed(found)):
                 break
         if not ending.runs_away:
             return replace(found, overloaded=True)
@@ -176,24 +179,27 @@ class Experiment:
 
     def _wait(self, given: Stimulus, inputs: Vector, start: int) -> Settling | None:
         """Goes on after `given`, with inputs that have been these since the sample `start`."""
-        for found in self._ever_longer(given, inputs):
+        for found in self._longer_runs(given, inputs):
             if found.trace.first_trip(self.panel) is not None:
                 return None
             if found.at_rest:
                 return found
-            if self._is_hopeless(found):
+            if self._has_failed(found):
                 break
         levels = self.dynamics.equilibrium(inputs)
         whole = self._settling(found.trace, Hold(start, found.ending.hold.end), levels)
         return replace(found if whole.at_rest else whole, cut_short=self._needs_time(found))
 
-    def _ever_longer(self, given: Stimulus, inputs: Vector) -> Iterator[Settling]:
+    def _longer_runs(self, given: Stimulus, inputs: Vector) -> Iterator[Settling]:
         """`given`, and then these inputs for ever longer, until the samples run out."""
-        levels, most = self.dynamics.equilibrium(inputs), self.most_compiled or _MOST_ADDED
+        levels = self.dynamics.equilibrium(inputs)
+        most = self.most_compiled or _MOST_ADDED
         added = min(self.dynamics.settling, most // _GROWTH**3)
         while added <= most:
             stimulus = self._decimated_after(given, added)
-            stimulus = continued(stimulus, inputs, math.ceil(added / stimulus.decimation.factor))
+            stimulus = extend_stimulus(
+                stimulus, inputs, math.ceil(added / stimulus.decimation.factor)
+            )
             hold = Hold(given.samples, stimulus.samples)
             yield self._settling(self.simulate(stimulus), hold, levels)
             added *= _GROWTH
@@ -201,9 +207,11 @@ class Experiment:
     def _settling(self, trace: Trace, hold: Hold, levels: Mapping[str, float] | None) -> Settling:
         return Settling(ending_of(trace, hold, levels or {}, self.panel, self.dynamics), trace)
 
-    def _is_hopeless(self, found: Settling) -> bool:
-        patience = max(_PATIENCE * self.dynamics.settling, _LEAST_PATIENCE)
-        return _is_lost(found.ending) or (found.periods >= patience and not found.ending.converges)
+    def _has_failed(self, found: Settling) -> bool:
+        time_limit = max(_SETTLING_TIMES * self.dynamics.settling, _LEAST_SAMPLES)
+        return _is_lost(found.ending) or (
+            found.periods >= time_limit and not found.ending.converges
+        )
 
     def _needs_time(self, found: Settling) -> bool:
         too_soon = found.periods < self.dynamics.settling

@@ -1,4 +1,4 @@
-"""Default scenarios: sequences of steps, each of which is held until the loop is at rest."""
+"""Default scenarios: sequences of steps, each of which is is_held until the loop is at rest."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,6 +17,8 @@ from fixloop_hil.scenarios.holds import inputs_at
 _MOST_RANGES = 5.0  # a loop that goes this far beyond a sensor's range fails, even if it comes back
 _FEWEST_SAMPLES = 40  # after each step
 _USUAL_SAMPLES = 12_000  # in a sequence, unless the loop turns out to need more
+_LARGEST_LIMIT = 1e30  # that a check accepts
+_LEAD_DIVISOR = 20  # the rest before the first step is this much shorter than a hold
 _MOST_CHECKS = 100  # that a scenario can list
 # Recovery from saturation need not be monotone in the size of the step.
 _SIZES = (0.5, 0.8, 1.0)
@@ -28,13 +30,15 @@ Steps: TypeAlias = Mapping[tuple[str, str, int], float]
 
 
 class StepSequence(ScenarioSection):
-    """Its times are a first guess. A run lengthens each hold as far as the loop needs."""
+    """A default scenario. Its times are a first guess, which a run lengthens as it needs to."""
 
     spans: tuple[StepSpan, ...] = ()  # of its steps, if they are the large ones
 
 
 @dataclass(frozen=True)
 class Timing:
+    """What sets the times of a step sequence."""
+
     period: float  # s
     dynamics: Dynamics
     lead: float = 0.0  # s that the plant needs before the first step
@@ -43,14 +47,16 @@ class Timing:
 def step_sequence(
     name: str, kind: Kind, steps: Sequence[tuple[str, float]], panel: Panel, timing: Timing
 ) -> StepSequence:
-    """`steps` gives each one's signal and new level."""
+    """A scenario of evenly spaced steps. `steps` gives the signal and the new level of each."""
     period = timing.period
     hold = max(min(timing.dynamics.settling, _USUAL_SAMPLES // len(steps)), _FEWEST_SAMPLES)
-    lead = max(hold // 20, math.ceil(timing.lead / period))
+    lead = max(hold // _LEAD_DIVISOR, math.ceil(timing.lead / period))
     moves: dict[str, list[Move]] = {}
     for place, (signal, level) in enumerate(steps):
         moves.setdefault(signal, []).append(Move(at=(lead + place * hold) * period, to=level))
-    checks = [Check(signal=x, peak=min(_MOST_RANGES * y, 1e30)) for x, y in panel.ranges.items()]
+    checks = [
+        Check(signal=x, peak=min(_MOST_RANGES * y, _LARGEST_LIMIT)) for x, y in panel.ranges.items()
+    ]
     duration = float(f"{(lead + len(steps) * hold) * period:.12g}")
     keys = {"name": name, "duration": duration, kind: moves, "check": checks[:_MOST_CHECKS]}
     return StepSequence.model_validate(keys)
@@ -67,15 +73,15 @@ def large_steps(
 
 
 def _there_and_back(span: StepSpan, sizes: Sequence[float]) -> Iterator[tuple[str, float]]:
-    home = span.home
+    origin = span.origin
     for size in sizes:
-        for end in (x for x in (span.high, span.low) if x != home):
-            yield span.signal, end if size == 1 else rounded_down(home + size * (end - home), 3)
-            yield span.signal, home
+        for end in (x for x in (span.high, span.low) if x != origin):
+            yield span.signal, end if size == 1 else rounded_down(origin + size * (end - origin), 3)
+            yield span.signal, origin
 
 
 def rounded_down(value: float, digits: int) -> float:
-    """Toward zero, to so many significant digits."""
+    """The value rounded toward zero, to so many significant digits."""
     return float(Context(prec=digits, rounding=ROUND_DOWN).create_decimal(f"{value:.6g}"))
 
 
@@ -94,7 +100,7 @@ def largest_steps(stimulus: Stimulus, dynamics: Dynamics | None) -> Steps:
     A step to inputs that the limits cannot hold shows nothing of recovery, and does not count.
     """
 
-    def held(sample: int) -> bool:
+    def is_held(sample: int) -> bool:
         return dynamics is None or dynamics.equilibrium(inputs_at(stimulus, sample)) is not None
 
     steps = {}
@@ -103,7 +109,7 @@ def largest_steps(stimulus: Stimulus, dynamics: Dynamics | None) -> Steps:
             moves = np.diff(np.maximum(sign * values, 0.0), prepend=0.0)
             outward = np.flatnonzero(moves > 0)
             largest = outward[np.argsort(-moves[outward])[:_MOST_MOVES]].tolist()
-            steps[kind, name, sign] = next((float(moves[k]) for k in largest if held(k)), 0.0)
+            steps[kind, name, sign] = next((float(moves[k]) for k in largest if is_held(k)), 0.0)
     return steps
 
 
@@ -126,6 +132,6 @@ def _untried_ways(span: StepSpan, runs: Sequence[Steps]) -> Iterator[str]:
     for word, end in (("up", span.high), ("down", span.low)):
         key = span.kind, span.signal, 1 if end > 0 else -1
         tried = max((run.get(key, 0.0) for run in runs), default=0.0)
-        if tried < _NEARLY * abs(end - span.home):
+        if tried < _NEARLY * abs(end - span.origin):
             largest = f" (only by {amount(tried, span.unit)})" if tried else ""
             yield f"{word} to {amount(end, span.unit)}{largest}"

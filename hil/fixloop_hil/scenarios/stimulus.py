@@ -12,8 +12,9 @@ from fixloop.lti import Vector
 from fixloop.spec.scenarios import Move, ScenarioSection
 from fixloop_hil.bench import Panel, Stimulus
 
-MOST_SAMPLES = 2_000_000
+MOST_SAMPLES = 2_000_000  # of a run: under a minute where the plant is simulated in Python
 MOST_VALUES = 25_000_000  # in the traces: 200 MB
+_TIME_ROUNDING = 1e-6  # of a period: a time this little after a sample means that sample
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,11 @@ class Draw:
 
 def sample_at(seconds: float, period: float) -> int:
     """The first sample at or after that time."""
-    return math.ceil(seconds / period - 1e-6)
+    return math.ceil(seconds / period - _TIME_ROUNDING)
 
 
 def require_short(scenarios: Iterable[ScenarioSection], period: float, columns: int = 1) -> None:
+    """Refuses scenarios whose traces, of so many columns, would take too much time or memory."""
     seconds = sum(scenario.duration for scenario in scenarios)
     most = min(MOST_SAMPLES, MOST_VALUES // columns)
     if sample_at(seconds, period) > most:
@@ -40,6 +42,7 @@ def require_short(scenarios: Iterable[ScenarioSection], period: float, columns: 
 
 
 def require_known(key: str, names: Iterable[str], known: Collection[str], kind: str) -> None:
+    """Refuses a name that is not among the known ones, and suggests the nearest."""
     for name in names:
         if name not in known:
             near = difflib.get_close_matches(name, list(known), 1)
@@ -49,6 +52,7 @@ def require_known(key: str, names: Iterable[str], known: Collection[str], kind: 
 
 
 def require_runnable(scenario: ScenarioSection, panel: Panel, period: float) -> None:
+    """Refuses a scenario with a name that the bench lacks, or that `period` cannot sample."""
     key = f"scenario {scenario.name!r}"
     require_known(f"{key}, reference", scenario.reference, panel.references, "reference")
     require_known(f"{key}, load", scenario.load, panel.loads, "load")
@@ -70,6 +74,7 @@ def require_runnable(scenario: ScenarioSection, panel: Panel, period: float) -> 
 def stimulus(
     scenario: ScenarioSection, panel: Panel, period: float, draw: Draw | None = None
 ) -> Stimulus:
+    """The scenario's inputs at each sample. Its noise depends only on the seeds and the draw."""
     samples = sample_at(scenario.duration, period)
     generator = np.random.default_rng([scenario.seed, *((draw.seed, draw.number) if draw else ())])
     silence = np.zeros(samples)
@@ -95,13 +100,14 @@ def stimulus(
 
 
 def at_rest(panel: Panel, period: float) -> Stimulus:
-    """Nothing moves, and the plant is the nominal one."""
+    """A stimulus in which nothing moves, and the plant is the nominal one."""
     return stimulus(ScenarioSection(name="rest", duration=2 * period), panel, period)
 
 
 def profile(moves: Sequence[Move], samples: int, period: float) -> Vector:
-    """A step or ramp starts from where the one before has got to. Sinusoids add to that."""
-    values, time = np.zeros(samples), np.arange(samples) * period
+    """One input at each sample. A step or ramp starts from the level reached; sinusoids add."""
+    values = np.zeros(samples)
+    time = np.arange(samples) * period
     levels = sorted((move for move in moves if move.to is not None), key=lambda move: move.at)
     ends = [*(move.at for move in levels[1:]), samples * period]
     level = 0.0
@@ -110,7 +116,8 @@ def profile(moves: Sequence[Move], samples: int, period: float) -> Vector:
         goal = move.to or 0.0
         if move.over:
             corners = ([move.at, move.at + move.over], [level, goal])
-            values[span], level = np.interp(time[span], *corners), float(np.interp(end, *corners))
+            values[span] = np.interp(time[span], *corners)
+            level = float(np.interp(end, *corners))
         else:
             values[span] = level = goal
     for move in moves:

@@ -7,11 +7,13 @@ import numpy as np
 from fixloop.lti import Vector
 from fixloop_hil.bench import Columns, Decimation, Panel, Stimulus
 
-_LARGEST = 1e30
+_LARGEST = 1e30  # a plot's axis can be scaled up to this without overflow
 
 
 @dataclass(frozen=True, eq=False)
 class TraceSignal:
+    """One signal's value at each sample, in its unit."""
+
     name: str
     unit: str
     values: Vector
@@ -35,12 +37,15 @@ class Trace:
 
     @staticmethod
     def of(columns: Columns, stimulus: Stimulus, panel: Panel, period: float) -> "Trace":
+        """The trace of a bench's columns, together with the inputs that caused them."""
+
         def given(name: str, unit: str, values: Vector, ending: str) -> TraceSignal:
             if name in panel.signals:
                 return TraceSignal(name + ending, unit, values, beside=name)
             return TraceSignal(name, unit, values)
 
-        references, loads = panel.references.items(), panel.loads.items()
+        references = panel.references.items()
+        loads = panel.loads.items()
         return Trace(
             period,
             tuple(TraceSignal(x, unit, columns[x]) for x, unit in panel.signals.items()),
@@ -52,16 +57,20 @@ class Trace:
 
     @property
     def curves(self) -> tuple[TraceSignal, ...]:
+        """The references, the signals, then the loads."""
         return (*self.references, *self.signals, *self.loads)
 
     @property
     def time(self) -> Vector:
+        """The time of each sample of a trace that is not decimated, in seconds."""
         return np.arange(len(self.signals[0].values), dtype=np.float64) * self.period
 
     def seconds(self, sample: int) -> float:
+        """The time of one sample, decimated or not."""
         return self.decimation.periods(sample) * self.period
 
     def signal(self, name: str) -> TraceSignal:
+        """The simulated signal of that name."""
         return next(curve for curve in self.signals if curve.name == name)
 
     def first_trip(self, panel: Panel) -> int | None:
@@ -70,4 +79,5 @@ class Trace:
         return int(faults[0]) if len(faults) else None
 
     def reference_of(self, name: str) -> TraceSignal | None:
+        """The reference that the signal of that name is to follow, if it has one."""
         return next((curve for curve in self.references if curve.beside == name), None)

@@ -28,7 +28,7 @@ from fixloop_hil.scenarios.trace import Trace
 from fixloop_hil.targets.base import Counts, Target
 from fixloop_hil.targets.host import HostTarget
 
-SAMPLES_A_REPORT = 2000
+SAMPLES_A_REPORT = 2000  # between reports of progress: a few seconds on a serial line
 _MOST_UNCOMPILED = 20_000  # samples: a shorter run does not repay a call of the compiler
 
 
@@ -50,11 +50,12 @@ class Trial:
 
     @property
     def passed(self) -> bool:
+        """Whether every verdict passed."""
         return all(verdict.passed for verdict in self.verdicts)
 
     @property
     def failures(self) -> list[Verdict]:
-        """One that says why comes first, and then the worst."""
+        """The failed verdicts: first those that have a diagnosis, and then the worst."""
         failed = (x for x in self.verdicts if not x.passed)
         return sorted(failed, key=lambda x: (not x.diagnosis, -x.usage))
 
@@ -71,6 +72,7 @@ class Recording:
 
 
 def bench_of(subject: Subject, scenario: ScenarioSection) -> Bench:
+    """The bench that the scenario names, or else the subject's first."""
     default = next(iter(subject.benches))
     name = scenario.plant or default
     if name not in subject.benches:
@@ -81,7 +83,7 @@ def bench_of(subject: Subject, scenario: ScenarioSection) -> Bench:
 
 
 def chosen_scenarios(subject: Subject, names: Sequence[str] = ()) -> list[ScenarioSection]:
-    """Those named, or else all, once each is known to be runnable."""
+    """The scenarios that are named, or else all. Refuses any that cannot be run."""
     known = [scenario.name for scenario in subject.scenarios]
     if twice := [name for name in known if known.count(name) > 1]:
         raise InputError("scenario", f"two scenarios are called {twice[0]!r}", "Rename one")
@@ -102,15 +104,18 @@ def run_trial(
     draw: Draw | None,
     report: Callable[[str], None],
 ) -> tuple[Trial, Recording]:
-    """Besides the scenario's own checks, the loop must come to rest."""
-    bench, period = bench_of(subject, scenario), subject.program.period
-    panel, given = bench.panel, stimulus(scenario, bench.panel, period, draw)
+    """Runs a scenario and judges it. Besides meeting its own checks, the loop must come to rest."""
+    bench = bench_of(subject, scenario)
+    period = subject.program.period
+    panel = bench.panel
+    given = stimulus(scenario, bench.panel, period, draw)
 
     @lru_cache(maxsize=1)
     def run(inputs: Stimulus) -> tuple[Trace, Recording]:
         return close_loop(scenario.name, bench, inputs, target, report)
 
-    rest, spans = Rest(given), scenario.spans if isinstance(scenario, StepSequence) else ()
+    rest = Rest(given)
+    spans = scenario.spans if isinstance(scenario, StepSequence) else ()
     dynamics = dynamics_of(bench, given)
     steps = largest_steps(given, dynamics)
     experiment = dynamics and Experiment(lambda inputs: run(inputs)[0], panel, dynamics)
@@ -145,6 +150,7 @@ def run_trial(
 
 
 def dynamics_of(bench: Bench, given: Stimulus) -> Dynamics | None:
+    """What to expect of the loop on the stimulus's plant, if the bench knows."""
     return bench.dynamics(given) if isinstance(bench, ModelledBench) else None
 
 
@@ -176,7 +182,10 @@ def _compiled(
 def close_loop(
     name: str, bench: Bench, given: Stimulus, target: Target, report: Callable[[str], None]
 ) -> tuple[Trace, Recording]:
-    inputs, outputs, done = array("q"), array("q"), 0
+    """Simulates the bench with the target's step in the loop, and records every count."""
+    inputs = array("q")
+    outputs = array("q")
+    done = 0
 
     def step(counts: Sequence[int]) -> Sequence[int]:
         nonlocal done

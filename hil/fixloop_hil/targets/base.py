@@ -18,7 +18,8 @@ class Target(ABC):
     """One instance of a program, freshly initialized. Counts are in the order of the ports."""
 
     def __init__(self, program: Program, name: str) -> None:
-        self.program, self.name = program, name
+        self.program = program
+        self.name = name
 
     @abstractmethod
     def reset(self) -> None:
@@ -29,6 +30,7 @@ class Target(ABC):
         """Runs the routine of that name, such as "start"."""
 
     def step(self, counts: Sequence[int]) -> Sequence[int]:
+        """Runs one sample, from input counts to output counts."""
         return self.call("step", counts)
 
     def replay(self, inputs: Counts) -> Counts:
@@ -64,10 +66,12 @@ class CompiledTarget(Target):
         """Calls a routine several times. The inputs fit `buffer_bytes`, and so do the outputs."""
 
     def call(self, routine: str, counts: Sequence[int]) -> Sequence[int]:
+        """Packs the counts, runs the routine of that name, and unpacks its outputs."""
         layout = self._layouts[routine]
         return layout.outputs.unpack(self._run(layout, layout.inputs.pack(*counts), 1))
 
     def replay(self, inputs: Counts) -> Counts:
+        """Runs one step for each row, in batches as large as the buffer allows."""
         layout = self._layouts["step"]
         batch = min(self._buffer_bytes // max(layout.inputs.size, layout.outputs.size), _MOST_CALLS)
         outputs = np.empty((len(inputs), len(layout.routine.outputs)), dtype=np.int64)

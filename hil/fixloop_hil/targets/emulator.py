@@ -7,12 +7,14 @@ from fixloop_hil.binding import Layout, layouts, with_binding
 from fixloop_hil.core import SCRATCH, Core, link_functions
 from fixloop_hil.targets.base import CompiledTarget
 
-_BUFFER_BYTES = 1 << 12
+_BUFFER_BYTES = 1 << 12  # for the packed counts of a batch of steps
 _INPUTS, _OUTPUTS, _STATE = (SCRATCH + k * _BUFFER_BYTES for k in range(3))
-_MOST_INSTRUCTIONS_A_CALL = 500_000
+_MOST_INSTRUCTIONS_A_CALL = 500_000  # far more than a step takes: it ends code that hangs
 
 
 class EmulatorTarget(CompiledTarget):
+    """The C, cross-compiled for one core and run in the emulator."""
+
     def __init__(self, program: Program, sources: Mapping[str, str], cpu: Cpu) -> None:
         super().__init__(program, f"{cpu} in Unicorn", _BUFFER_BYTES)
         entries = ["binding_reset", *(layout.symbol for layout in layouts(program).values())]
@@ -20,6 +22,7 @@ class EmulatorTarget(CompiledTarget):
         self.reset()
 
     def reset(self) -> None:
+        """Calls the program's init function."""
         self._core.call("binding_reset", _STATE)
 
     def _run(self, layout: Layout, packed: bytes, calls: int) -> bytes:

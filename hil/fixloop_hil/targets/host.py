@@ -12,15 +12,16 @@ from fixloop_hil.binding import Layout, with_binding
 from fixloop_hil.targets.base import CompiledTarget
 from fixloop_hil.toolchain import compile_shared
 
-_BUFFER_BYTES = 1 << 16
+_BUFFER_BYTES = 1 << 16  # for the packed counts of a batch of steps
 
 
 def compile_library(program: Program, sources: Mapping[str, str]) -> bytes:
+    """The C and its binding, as the bytes of a shared library for this machine."""
     return compile_shared(with_binding(program, sources))
 
 
 class HostTarget(CompiledTarget):
-    """Targets made from the same `library` share its code, and each has its own state."""
+    """The C on this machine. Targets made from one `library` share code, and not state."""
 
     def __init__(self, program: Program, library: bytes) -> None:
         super().__init__(program, "host library", _BUFFER_BYTES)
@@ -33,10 +34,11 @@ class HostTarget(CompiledTarget):
         self.reset()
 
     def reset(self) -> None:
+        """Calls the program's init function."""
         self._library.binding_reset(self._state)
 
     def step_addresses(self) -> tuple[int | None, int]:
-        """Of the binding's step function and of this state, for other C to call it with."""
+        """The addresses of the binding's step function and of this state, for other C to call."""
         function = self._functions[self._layouts["step"].symbol]
         return ctypes.cast(function, ctypes.c_void_p).value, ctypes.addressof(self._state)
 
@@ -47,6 +49,7 @@ class HostTarget(CompiledTarget):
 
 @lru_cache(maxsize=16)
 def load_library(library: bytes) -> ctypes.CDLL:
+    """Loads a shared library from its bytes, or reuses one that was loaded from the same."""
     with tempfile.TemporaryDirectory(prefix="fixloop-", ignore_cleanup_errors=True) as scratch:
         path = Path(scratch, "loop.so")
         path.write_bytes(library)

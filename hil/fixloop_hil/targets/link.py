@@ -15,7 +15,10 @@ _REPLY, _REFUSED = 0x80, 0xFF
 _VERSION = 1
 _END, _ESCAPE = b"\xc0", b"\xdb"
 _HEAD, _CRC = struct.Struct("<BH"), struct.Struct("<I")
-_LONGEST_FRAME = 1 << 16
+_LONGEST_FRAME = 1 << 16  # bytes; more without a delimiter is noise
+_BACKOFF = 1.4  # of each wait over the last: eight attempts then take some seven seconds
+_HELLO_BYTES = 64  # more than the answer to HELLO has
+_REMEMBERED_BYTES = 200  # of what was last heard: enough for the message of a halted target
 _REFUSALS = {
     b"\x01": "restarted during the run, and lost its state. Check its supply and watchdog",
     b"\x02": "is out of step. Check that no other program uses the port",
@@ -27,23 +30,26 @@ class Line(Protocol):
     """What is needed of a pyserial port. `read` gives up after a short time."""
 
     @property
-    def in_waiting(self) -> int: ...
+    def in_waiting(self) -> int:
+        """How many bytes have arrived and are not yet read."""
 
-    def read(self, size: int, /) -> bytes: ...
+    def read(self, size: int, /) -> bytes:
+        """Up to `size` bytes, and fewer after the port's timeout."""
 
-    def write(self, data: bytes, /) -> object: ...
+    def write(self, data: bytes, /) -> object:
+        """Sends the bytes."""
 
 
 @dataclass(frozen=True)
-class Patience:
+class RetryPolicy:
     """A request is sent again after `seconds`, plus its time on the wire."""
 
     seconds: float = 0.2
     attempts: int = 8
 
     def waits(self) -> list[float]:
-        """Each is longer than the last, so that repeats cannot bury a target that is only slow."""
-        return [self.seconds * 1.4**attempt for attempt in range(self.attempts)]
+        """The seconds to wait in each attempt. They grow, so that a slow target is not flooded."""
+        return [self.seconds * _BACKOFF**attempt for attempt in range(self.attempts)]
 
 
 def encode(kind: int, sequence: int, payload: bytes) -> bytes:
@@ -56,7 +62,8 @@ def encode(kind: int, sequence: int, payload: bytes) -> bytes:
 def decode(stuffed: bytes) -> tuple[int, int, bytes] | None:
     """The kind, sequence number and payload between two delimiters; None if it is damaged."""
     frame = stuffed.replace(b"\xdb\xdc", _END).replace(b"\xdb\xdd", _ESCAPE)
-    body, crc = frame[: -_CRC.size], frame[-_CRC.size :]
+    body = frame[: -_CRC.size]
+    crc = frame[-_CRC.size :]
     if len(body) < _HEAD.size or _CRC.pack(zlib.crc32(body)) != crc:
         return None
     kind, sequence = _HEAD.unpack_from(body)
@@ -66,9 +73,11 @@ def decode(stuffed: bytes) -> tuple[int, int, bytes] | None:
 class Link:
     """One request at a time, each answered exactly once or else a ToolError."""
 
-    def __init__(self, line: Line, name: str, patience: Patience, byte_seconds: float) -> None:
-        self._line, self._name = line, name
-        self._waits, self._byte_seconds = patience.waits(), byte_seconds
+    def __init__(self, line: Line, name: str, retries: RetryPolicy, byte_seconds: float) -> None:
+        self._line = line
+        self._name = name
+        self._waits = retries.waits()
+        self._byte_seconds = byte_seconds
         self._sequence = 0
         self._unread = b""
         self._last_heard = b""
@@ -77,7 +86,7 @@ class Link:
     def greet(self, build: bytes) -> None:
         """Checks that the target runs this build, and resets its controller."""
         nonce = os.urandom(4)  # tells the answer from any left over from an earlier run
-        answer = self.ask(HELLO, nonce, 64, opening=nonce)[len(nonce) :]
+        answer = self.ask(HELLO, nonce, _HELLO_BYTES, opening=nonce)[len(nonce) :]
         remedy = (
             "Take the build's folder, and flash its server.elf: images/server.elf is for the "
             "default board, and make BOARD=... links one for yours."
@@ -114,7 +123,7 @@ class Link:
             self._line.write(frame)
             while time.monotonic() < deadline:
                 heard = self._line.read(max(self._line.in_waiting, 1))
-                self._last_heard = (self._last_heard + heard)[-200:]
+                self._last_heard = (self._last_heard + heard)[-_REMEMBERED_BYTES:]
                 *whole, rest = (self._unread + heard).split(_END)
                 self._unread = rest[-_LONGEST_FRAME:]
                 yield from filter(None, map(decode, whole))

@@ -29,11 +29,13 @@ class QemuTarget(SerialTarget):
             self._board = stack.pop_all()
 
     def close(self) -> None:
+        """Closes the serial port, and stops QEMU."""
         with self._board:
             super().close()
 
 
 def find_qemu() -> str:
+    """The path of qemu-system-arm. Raises ToolError if it cannot be used here."""
     if sys.platform == "win32":
         raise ToolError("QEMU is reached through a pseudo-terminal, which Windows lacks. Use WSL.")
     if path := shutil.which("qemu-system-arm"):
@@ -49,16 +51,17 @@ def emulated_board(elf: bytes, cpu: Cpu, options: Sequence[str] = ()) -> Iterato
     command += ["-chardev", "stdio,id=uart,signal=off", "-serial", "chardev:uart"]
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="fixloop-"))
-        image, log = Path(scratch, "image.elf"), Path(scratch, "log")
+        image = Path(scratch, "image.elf")
+        log = Path(scratch, "log")
         image.write_bytes(elf)
-        group = stack.enter_context(_mortal_group())
+        group = stack.enter_context(_dependent_process_group())
         far, near = _raw_terminal()
         stack.callback(os.close, near)
         # Only QEMU keeps the far end, so that the line is lost at once if it dies.
-        with os.fdopen(far, "rb") as uart, log.open("wb") as complaints:
+        with os.fdopen(far, "rb") as uart, log.open("wb") as errors:
             command += ["-kernel", os.fspath(image)]
             process = subprocess.Popen(
-                command, stdin=uart, stdout=uart, stderr=complaints, process_group=group
+                command, stdin=uart, stdout=uart, stderr=errors, process_group=group
             )
         stack.callback(process.wait)
         stack.callback(process.kill)
@@ -86,7 +89,7 @@ def _raw_terminal() -> tuple[int, int]:
 
 
 @contextmanager
-def _mortal_group() -> Iterator[int]:
+def _dependent_process_group() -> Iterator[int]:
     """A process group that ends with this process, even if that is killed.
 
     Its leader is a shell that reads a pipe from here, and kills its own group when the pipe closes.

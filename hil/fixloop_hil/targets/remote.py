@@ -8,11 +8,11 @@ from fixloop import ToolError
 from fixloop.ir import Program
 from fixloop_hil.binding import Layout, build_hash, frame_bytes
 from fixloop_hil.targets.base import CompiledTarget
-from fixloop_hil.targets.link import CALL, RESET, Link, Patience
+from fixloop_hil.targets.link import CALL, RESET, Link, RetryPolicy
 
-BAUD = 115_200
-_BITS_A_BYTE = 10
-_POLL_SECONDS = 0.02
+BAUD = 115_200  # the default, in bits a second
+_BITS_A_BYTE = 10  # with a start bit and a stop bit
+_POLL_SECONDS = 0.02  # of one read, after which the deadline is looked at
 
 
 class SerialTarget(CompiledTarget):
@@ -26,11 +26,11 @@ class SerialTarget(CompiledTarget):
         baud: int = BAUD,
         *,
         name: str = "",
-        patience: Patience = Patience(),  # noqa: B008 (it is frozen)
+        retries: RetryPolicy = RetryPolicy(),  # noqa: B008 (it is frozen)
     ) -> None:
         super().__init__(program, name or f"target on {device}", frame_bytes(program))
-        self._port = _open(device, baud, sum(patience.waits()))
-        self.link = Link(self._port, f"The {self.name}", patience, _BITS_A_BYTE / baud)
+        self._port = _open(device, baud, sum(retries.waits()))
+        self.link = Link(self._port, f"The {self.name}", retries, _BITS_A_BYTE / baud)
         try:
             self.link.greet(build_hash(sources))
         except BaseException:
@@ -39,12 +39,15 @@ class SerialTarget(CompiledTarget):
 
     @property
     def repeats(self) -> int:
+        """How many requests had to be sent again."""
         return self.link.repeats
 
     def reset(self) -> None:
+        """Has the board call the program's init function."""
         self.link.ask(RESET, b"", 0)
 
     def close(self) -> None:
+        """Releases the serial port."""
         self._port.close()
 
     def _run(self, layout: Layout, packed: bytes, calls: int) -> bytes:
