@@ -1,11 +1,16 @@
-"""Regions of the s plane where poles must lie.
+"""Regions of the s plane where poles must lie, with their geometry and their LMI forms.
 
-Each piece is an LMI region {s : L + M s + Mᵀ conj(s) < 0} (Chilali and Gahinet), and a `Region`
-is their intersection. `excess` is positive outside a piece, and is about the distance, in rad/s.
+A `Region` is an intersection of convex pieces that are symmetric about the real axis. All sizes are
+in rad/s. Every piece has the same five methods:
 
-Room inside a region: how far it reaches, a smaller copy, and poles that fit in it.
+    excess(s)           about the distance of each point from the edge: positive outside
+    normal(s)           the unit vector n, as a complex number, with d excess = Re(conj(n) ds)
+    boundary(along)     points on the upper half of the edge, at these distances along it
+    shrink(share, ...)  the piece with its edge moved in; `shrink_region` explains the arguments
+    lmi()               the (L, M) for which the piece is {s : L + M s + Mᵀ conj(s) < 0}
 
-A region as pairs (L, M): its points p are those where every L + M p + Mᵀ conj(p) < 0.
+The last is an LMI region (Chilali and Gahinet): A has all its eigenvalues in it just if some X > 0
+has L ⊗ X + M ⊗ (A X) + Mᵀ ⊗ (A X)ᵀ < 0. `lmi_pieces` gives such pairs for a sampled loop too.
 """
 
 import math
@@ -17,10 +22,20 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fixloop.lti import ComplexArray, Matrix, Vector, matrix
+from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix
 
 # Shares by which a design keeps inside its region, tried in turn until the box of gains fits.
 BACKOFF_SHARES = (0.003, 0.015, 0.04, 0.08, 0.14, 0.22, 0.32, 0.45, 0.6, 0.8)
+_FAST_FACTOR = 10  # a pole that decays this many times faster than asked hardly shows in a response
+_ARC_POINTS = 60  # on half a circle, which makes one every three degrees
+_ON_EDGE = 1e-9  # relative: the rounding of a point that was computed to lie on an edge
+# For `project_poles`. These worked in trials.
+_PROJECTION_ROUNDS = 30
+_SPREADING_STEPS = 20
+_LEAST_GAP = 0.12  # between two poles, relative to their size
+_STEP_OF_POLE = 0.1  # a step that parts two poles is at most this share of the pole's size,
+_STEP_OF_WAY = 0.15  # and this share of its way to the middle of the region
+_OPEN_WIDTH = 5  # a region that is open to the left is taken to end at this multiple of its decay
 
 
 @dataclass(frozen=True)
@@ -30,10 +45,24 @@ class LeftOf:
     edge: float
 
     def lmi(self) -> tuple[Matrix, Matrix]:
+        """s + conj(s) - 2 edge < 0."""
         return matrix(-2 * self.edge), matrix(1)
 
     def excess(self, s: ComplexArray) -> Vector:
+        """Re s - edge."""
         return s.real - self.edge
+
+    def normal(self, s: ComplexArray) -> ComplexArray:
+        """To the right."""
+        return np.ones_like(s)
+
+    def boundary(self, along: Vector) -> ComplexArray:
+        """Points up the vertical line."""
+        return self.edge + 1j * along
+
+    def shrink(self, share: float, rate: float, limit: float) -> "LeftOf":
+        """With the edge further left."""
+        return LeftOf(self.edge - share * min(abs(self.edge) or rate, limit))
 
     def __str__(self) -> str:
         return f"Re s ≤ {self.edge + 0.0:g}"
@@ -46,10 +75,24 @@ class RightOf:
     edge: float
 
     def lmi(self) -> tuple[Matrix, Matrix]:
+        """2 edge - s - conj(s) < 0."""
         return matrix(2 * self.edge), matrix(-1)
 
     def excess(self, s: ComplexArray) -> Vector:
+        """edge - Re s."""
         return self.edge - s.real
+
+    def normal(self, s: ComplexArray) -> ComplexArray:
+        """To the left."""
+        return -np.ones_like(s)
+
+    def boundary(self, along: Vector) -> ComplexArray:
+        """Points up the vertical line."""
+        return self.edge + 1j * along
+
+    def shrink(self, share: float, rate: float, limit: float) -> "RightOf":
+        """With the edge further right."""
+        return RightOf(self.edge + share * min(abs(self.edge) or rate, limit))
 
     def __str__(self) -> str:
         return f"Re s ≥ {self.edge:g}"
@@ -63,11 +106,26 @@ class Disc:
     centre: float = 0.0
 
     def lmi(self) -> tuple[Matrix, Matrix]:
+        """[[-radius, s - centre], [conj(s) - centre, -radius]] < 0."""
         r, c = self.radius, self.centre
         return matrix([[-r, -c], [-c, -r]]), matrix([[0, 1], [0, 0]])
 
     def excess(self, s: ComplexArray) -> Vector:
+        """|s - centre| - radius."""
         return np.abs(s - self.centre) - self.radius
+
+    def normal(self, s: ComplexArray) -> ComplexArray:
+        """Away from the centre."""
+        return np.asarray(np.exp(1j * np.angle(s - self.centre)), np.complex128)
+
+    def boundary(self, along: Vector) -> ComplexArray:
+        """Points along the arc from its right end, and evenly over all of it."""
+        turns = np.r_[along[along < self.radius] / self.radius, np.linspace(0, np.pi, _ARC_POINTS)]
+        return np.asarray(self.centre + self.radius * np.exp(1j * turns))
+
+    def shrink(self, share: float, rate: float, limit: float) -> "Disc":
+        """With a smaller radius."""
+        return Disc(self.radius - share * min(self.radius, limit), self.centre)
 
     def __str__(self) -> str:
         return f"|s{f' {-self.centre:+g}' if self.centre else ''}| ≤ {self.radius:g}"
@@ -80,11 +138,25 @@ class Sector:
     angle: float
 
     def lmi(self) -> tuple[Matrix, Matrix]:
+        """M s + Mᵀ conj(s) has the eigenvalues 2 (Re s sin(angle) ± Im s cos(angle))."""
         sin, cos = math.sin(self.angle), math.cos(self.angle)
         return np.zeros((2, 2)), matrix([[sin, cos], [-cos, sin]])
 
     def excess(self, s: ComplexArray) -> Vector:
+        """The signed distance from the line through the nearer edge."""
         return s.real * math.sin(self.angle) + np.abs(s.imag) * math.cos(self.angle)
+
+    def normal(self, s: ComplexArray) -> ComplexArray:
+        """At right angles to the nearer edge."""
+        return np.asarray(math.sin(self.angle) + 1j * math.cos(self.angle) * np.sign(s.imag))
+
+    def boundary(self, along: Vector) -> ComplexArray:
+        """Points along the ray from s = 0."""
+        return np.asarray(-along * np.exp(-1j * self.angle))
+
+    def shrink(self, share: float, rate: float, limit: float) -> "Sector":
+        """Narrower by this share of the angle from its edge to the nearer axis."""
+        return Sector(self.angle - share * min(self.angle, math.pi / 2 - self.angle))
 
     def __str__(self) -> str:
         return f"damping ≥ {math.cos(self.angle):.4g}"
@@ -97,10 +169,24 @@ class Band:
     height: float
 
     def lmi(self) -> tuple[Matrix, Matrix]:
+        """L + M s + Mᵀ conj(s) has the eigenvalues 2 (-height ± Im s)."""
         return -2 * self.height * np.eye(2), matrix([[0, 1], [-1, 0]])
 
     def excess(self, s: ComplexArray) -> Vector:
+        """|Im s| - height."""
         return np.abs(s.imag) - self.height
+
+    def normal(self, s: ComplexArray) -> ComplexArray:
+        """Away from the real axis."""
+        return np.asarray(1j * np.sign(s.imag))
+
+    def boundary(self, along: Vector) -> ComplexArray:
+        """Points along the horizontal line, leftward from the imaginary axis."""
+        return np.asarray(-along + 1j * self.height)
+
+    def shrink(self, share: float, rate: float, limit: float) -> "Band":
+        """With a lower height."""
+        return Band(self.height * (1 - share))
 
     def __str__(self) -> str:
         return f"|Im s| ≤ {self.height:g}"
@@ -145,21 +231,29 @@ class Region:
 
     @property
     def decay(self) -> float:
+        """The least decay rate that it asks for, in rad/s."""
         return max((-p.edge for p in self.pieces if isinstance(p, LeftOf)), default=0.0)
 
     @property
     def max_frequency(self) -> float | None:
+        """Its bound on |s|, in rad/s, if it has one."""
         radii = [p.radius for p in self.pieces if isinstance(p, Disc) and not p.centre]
         return min(radii, default=None)
 
     @property
     def real_span(self) -> tuple[float, float]:
-        """The slowest and the fastest decay of a real pole in the region."""
+        """The slowest and the fastest decay of a real pole in the region, in rad/s."""
         discs = [p for p in self.pieces if isinstance(p, Disc)]
         slow = [self.decay, *(-disc.centre - disc.radius for disc in discs)]
         fast = [-p.edge for p in self.pieces if isinstance(p, RightOf)]
         fast += [disc.radius - disc.centre for disc in discs]
         return max(slow), min(fast, default=math.inf)
+
+    @property
+    def is_empty(self) -> bool:
+        """A convex region that is symmetric about the real axis is empty if it misses that axis."""
+        slowest, fastest = self.real_span
+        return slowest >= fastest
 
     @property
     def bounds_speed(self) -> bool:
@@ -174,7 +268,7 @@ class Region:
     @property
     def fast_rate(self) -> float:
         """No slower pole is ever excused. `fixloop.checker.fast_poles` may ask for more."""
-        return self.max_frequency or 10 * self.decay
+        return self.max_frequency or _FAST_FACTOR * self.decay
 
     def own_fast_rate(self, period: float | None) -> float:
         """How fast a mode of the plant must decay to be left outside the region.
@@ -190,8 +284,18 @@ class Region:
         return Region((LeftOf(-decay), *(p for p in self.pieces if not isinstance(p, LeftOf))))
 
     def excess(self, s: ComplexArray) -> Vector:
-        """For each pole, how far it is outside; negative inside."""
+        """For each pole, about how far it is outside, in rad/s; negative inside."""
         return np.asarray(np.max([piece.excess(s) for piece in self.pieces], axis=0))
+
+    def normal(self, s: ComplexArray) -> ComplexArray:
+        """For each pole, the outward normal n of the piece that sets its excess."""
+        nearest = np.argmax([piece.excess(s) for piece in self.pieces], axis=0)
+        return np.asarray(np.choose(nearest, [piece.normal(s) for piece in self.pieces]))
+
+    def boundary(self, along: Vector) -> ComplexArray:
+        """Points on the upper half of the edge, piece by piece, at these distances along each."""
+        s = np.concatenate([piece.boundary(along) for piece in self.pieces])
+        return s[self.excess(s) <= _ON_EDGE * abs(s)]
 
     def rings(self, s: ComplexArray) -> NDArray[np.bool_]:
         """For each pole, whether it breaks a bound on the damping or on the oscillation."""
@@ -226,63 +330,49 @@ class Zone:
 
 
 def useful_decays(region: Region, period: float | None) -> tuple[float, float]:
-    """`Region.real_span`, short of the decays that a sampled loop cannot tell apart."""
+    """`Region.real_span`, cut off where a sampled loop can no longer tell decays apart.
+
+    That is taken as 2/period beyond the slowest: a further factor of e² in every sample.
+    """
     slowest, fastest = region.real_span
     return slowest, min(fastest, slowest + 2 / period) if period else fastest
 
 
-def shrink_region(region: Region, share: float, rate: float) -> Region:
-    """With each edge moved in by this share of its size; `rate` sizes an edge through s = 0."""
+def shrink_region(region: Region, share: float | Vector, rate: float = 0.0) -> Region:
+    """With each edge moved in by a share of its size: one share for all, or one to each piece.
+
+    `rate`, in rad/s, is the size of an edge through s = 0. No size counts for more than a `limit`
+    of half the region's width, so a share below 1 never makes opposite edges cross.
+    """
     slowest, fastest = region.real_span
-    most = (fastest - slowest) / 2
-
-    def inner(piece: Piece) -> Piece:
-        match piece:
-            case LeftOf(edge):
-                return LeftOf(edge - share * min(abs(edge) or rate, most))
-            case RightOf(edge):
-                return RightOf(edge + share * min(abs(edge), most))
-            case Disc(radius, centre):
-                return Disc(radius - share * min(radius, most), centre)
-            case Sector(angle):
-                return Sector(angle - share * min(angle, math.pi / 2 - angle))
-            case Band(height):
-                return Band(height * (1 - share))
-
-    return Region(tuple(map(inner, region.pieces)))
-
-
-def outward_normal(piece: Piece, s: ComplexArray) -> ComplexArray:
-    """The direction in which the piece's excess grows fastest, at each point."""
-    match piece:
-        case LeftOf():
-            return np.ones_like(s)
-        case RightOf():
-            return -np.ones_like(s)
-        case Disc(_, centre):
-            return np.asarray(np.exp(1j * np.angle(s - centre)), np.complex128)
-        case Sector(angle):
-            return np.asarray(math.sin(angle) + 1j * math.cos(angle) * np.sign(s.imag))
-        case Band():
-            return np.asarray(1j * np.sign(s.imag))
+    limit = (fastest - slowest) / 2
+    shares = zip(region.pieces, np.broadcast_to(share, len(region.pieces)).tolist(), strict=True)
+    return Region(tuple(piece.shrink(each, rate, limit) for piece, each in shares))
 
 
 def project_poles(region: Region, poles: ComplexArray, rate: float) -> ComplexArray:
-    """The poles, with those outside brought to the region's edge, and no two left together."""
+    """The poles, with those outside brought to the region's edge, and no two left together.
+
+    Alternating projections s ← s - max(excess, 0) normal converge to a point of every piece. Poles
+    that then lie close, and so would be sensitive, step towards the middle of the region. `rate`,
+    in rad/s, says where that is in a region with no size of its own. The real poles come first.
+    """
     # A pole in z on the negative axis has no mirror image in s, and counts as real.
     pairs = (poles.imag > 0) & np.isin(poles.conj(), poles)
     alone = ~pairs & ~np.isin(poles.conj(), poles[pairs])
     moved = np.concatenate([poles[alone].real, poles[pairs]]).astype(np.complex128)
-    for piece in region.pieces * 30:
-        moved = moved - np.maximum(piece.excess(moved), 0) * outward_normal(piece, moved)
+    for piece in region.pieces * _PROJECTION_ROUNDS:
+        moved = moved - np.maximum(piece.excess(moved), 0) * piece.normal(moved)
         moved = moved.real + 1j * abs(moved.imag)
     slowest, fastest = region.real_span
-    middle = -(slowest + min(fastest, 5 * max(slowest, rate))) / 2
+    middle = -(slowest + min(fastest, _OPEN_WIDTH * max(slowest, rate))) / 2
     for k in range(len(moved)):
-        for _ in range(20):
-            if (abs(moved[:k] - moved[k]) < 0.12 * abs(moved[k])).any():
+        for _ in range(_SPREADING_STEPS):
+            if (abs(moved[:k] - moved[k]) < _LEAST_GAP * abs(moved[k])).any():
                 gap = middle - moved[k]
-                moved[k] += gap * min(0.1 * abs(moved[k]) / (abs(gap) + 1e-300), 0.15)
+                moved[k] += gap * min(
+                    _STEP_OF_POLE * abs(moved[k]) / (abs(gap) + TINY), _STEP_OF_WAY
+                )
     real, upper = np.split(moved, [alone.sum()])
     return np.concatenate([real.real, upper, upper.conj()])
 
@@ -315,6 +405,7 @@ def shrink_piece(piece: Piece, share: float) -> Piece:
 
 
 def _sampled(piece: Piece, h: float, step: float, reach: float) -> Iterator[tuple[Matrix, Matrix]]:
+    """Pairs in p = (z - 1)/step for a piece's image under z = exp(s h); |s h| is within `reach`."""
     match piece:
         case LeftOf(edge):
             yield _disc(0.0, math.exp(edge * h), step)
@@ -336,7 +427,10 @@ def _sampled(piece: Piece, h: float, step: float, reach: float) -> Iterator[tupl
 
 
 def _disc(centre: float, radius: float, step: float) -> tuple[Matrix, Matrix]:
-    """|1 + step p - centre| < radius, by a Schur complement that stays well scaled."""
+    """|1 + step p - centre| < radius, by a Schur complement that stays well scaled as step → 0.
+
+    Squared and divided by step, it is constant + 2 offset Re p + step |p|² < 0.
+    """
     offset = 1 - centre
     constant = (offset - radius) * (offset + radius) / step
     size = max(abs(constant), abs(offset))
@@ -345,7 +439,10 @@ def _disc(centre: float, radius: float, step: float) -> tuple[Matrix, Matrix]:
 
 
 def _left_of_line(start: complex, end: complex, step: float) -> tuple[Matrix, Matrix]:
-    """Both z and conj(z) lie to the left of the line from `start` to `end`."""
+    """Both z = 1 + step p and conj(z) lie to the left of the line from `start` to `end`.
+
+    That is Re((z - start) conj(outward)) < 0, or offset + Re(p conj(outward)) < 0.
+    """
     outward = -1j * (end - start) / abs(end - start)
     offset = ((1 - start) * outward.conjugate()).real / step
     M = matrix([[outward.real, outward.imag], [-outward.imag, outward.real]])

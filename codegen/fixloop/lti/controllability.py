@@ -1,10 +1,11 @@
-"""Units in which a plant's numbers are near 1. Solvers call badly scaled problems infeasible.
+"""Which modes of x' = A x + B u the inputs can move and, by duality, which a sensor sees.
 
-Which states and poles of x' = A x + B u the inputs can move. By duality, which a sensor sees.
+Every such test is a decision about a rank, and so depends on units. `Scaling` first finds units in
+which the plant's numbers are near 1; solvers of LMIs and of Riccati equations need those too. The
+staircase of `split_reachable` then separates the states that the inputs reach from the rest.
 
-Luenberger's companion form of a controllable pair.
-
-Between a matrix of transfer functions and one system with no hidden states.
+On these rest the refusal of plants that no gain can bring into a region, Luenberger's companion
+form, and minimal realizations of transfer matrices.
 """
 
 from collections.abc import Sequence
@@ -19,11 +20,19 @@ from fixloop.lti import ComplexArray, Matrix, Vector, matrix
 from fixloop.lti.numerics import balance, nonzero_or_one, off_diagonal, spectral_radius
 from fixloop.lti.plant import Plant
 from fixloop.lti.poles import format_poles
-from fixloop.lti.systems import StateSpace, to_s_plane
+from fixloop.lti.systems import StateSpace, delta_form, delta_to_s
 from fixloop.region import Region
 
-RANK_TOLERANCE = 1e-10  # for a pair that `scaled_pair` has brought near 1
+_RANK_TOLERANCE = 1e-10  # for numbers near 1: well above what rounding leaves of a zero
+_ROUNDING = 1e-9  # relative: a pole this near an edge, or this small beside others, is on it or 0
+_NEAR_ZERO = 1e-7  # relative: about √ε, which is what rounding leaves of a double root at 0
+_DELAY_DECAY = 9  # in a sample: a mode that decays by e⁹ or more is a delay, and sets no time scale
+_SERIES_ROUNDING = 1e-12  # of a Markov parameter, relative to what it would be if nothing cancelled
+# A reduced system must match the whole at this many points, to this share of each entry. An entry
+# counts as no smaller than `_SMALLEST_ENTRY` of the largest.
+_TEST_POINTS = 17
 _MISMATCH = 1e-8
+_SMALLEST_ENTRY = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +47,7 @@ class Scaling:
 
     @staticmethod
     def of(plant: Plant, rate: float) -> "Scaling":
-        """Sizes each state by how far the inputs move it in the time 1/rate."""
+        """Sizes each state by how far the inputs move it in the time 1/rate; `rate` is in rad/s."""
         timed = Scaling(rate, np.ones(plant.order), np.ones(plant.inputs), 1.0, 1.0).apply(plant)
         return Scaling.with_states(plant, rate, _reach(timed.A, np.hstack([timed.B, timed.Bw])))
 
@@ -58,21 +67,16 @@ class Scaling:
         That keeps fast sampling well conditioned, but `Plant.close` no longer applies.
         """
         step = (plant.period or 1.0) * self.rate
-        A = plant.A if plant.period is None else plant.A - np.eye(plant.order)
-        rows = step * self.states[:, None]
-        return replace(
-            plant,
-            A=A * self.states / rows,
-            B=plant.B * self.inputs / rows,
-            Bw=plant.Bw * self.disturbance / rows,
-            C=plant.C * self.states,
-            D=plant.D * self.inputs,
-            Dyw=plant.Dyw * self.disturbance,
-            Cz=plant.Cz * self.states / self.output,
-            Dzu=plant.Dzu * self.inputs / self.output,
-            Dzw=plant.Dzw * self.disturbance / self.output,
-            period=None if plant.period is None else step,
-        )
+        A = delta_form(plant.A, plant.period) / self.rate
+        timed = replace(plant, A=A, B=plant.B / step, Bw=plant.Bw / step)
+        w = self.disturbance * np.eye(plant.Bw.shape[1])
+        z = np.eye(len(plant.Cz)) / self.output
+        scaled = timed.transform(x=np.diag(self.states), u=np.diag(self.inputs), w=w, z=z)
+        return replace(scaled, period=plant.period and step)
+
+    def pair(self, A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
+        """A pair with its states and inputs in these units, and its time base unchanged."""
+        return A * self.states / self.states[:, None], B * self.inputs / self.states[:, None]
 
     def gain(self, scaled: Matrix) -> Matrix:
         """A state feedback, back in the plant's own units."""
@@ -85,46 +89,18 @@ class Scaling:
 
 
 def typical_rate(plant: Plant, region: Region) -> float:
-    """A speed, in rad/s, near which the closed-loop poles will lie."""
+    """A speed, in rad/s, near which the closed-loop poles will lie.
+
+    It is the geometric mean of the plant's own, within what the region and the period allow.
+    """
     speeds = abs(plant.system().s_poles())
-    speeds = speeds[(speeds > 1e-9 * speeds.max(initial=0.0)) & (speeds * (plant.period or 0) < 9)]
+    is_delay = speeds * (plant.period or 0) >= _DELAY_DECAY
+    speeds = speeds[(speeds > _ROUNDING * speeds.max(initial=0.0)) & ~is_delay]
     own = float(np.exp(np.log(speeds).mean())) if len(speeds) else 0.0
     fastest = region.max_frequency or (1 / plant.period if plant.period else np.inf)
     if region.decay and region.max_frequency:
         own = max(own, np.sqrt(region.decay * fastest))
     return float(min(max(own, 2 * region.decay) or 1.0, fastest))
-
-
-def _reach(A: Matrix, B: Matrix) -> Vector:
-    """The root of the diagonal of the Gramian of (A, B), with A shifted to decay at rate 1."""
-    A = A - (1 + max(np.linalg.eigvals(A).real.max(), 0.0)) * np.eye(len(A))
-    rough = _rough_reach(A, B)
-    B = B / rough[:, None]
-    gramian = linalg.solve_continuous_lyapunov(A * rough / rough[:, None], -B @ B.T)
-    sizes = np.sqrt(abs(np.diag(gramian)))
-    largest = sizes.max() or 1.0
-    return np.asarray(rough * np.where(sizes > 1e-7 * largest, sizes, largest))
-
-
-def _rough_reach(A: Matrix, B: Matrix) -> Vector:
-    """Sizes that do not depend on the states' units, as balancing does where A is triangular."""
-    sizes, coupling = np.zeros(len(A)), abs(off_diagonal(A))
-    driven = np.linalg.norm(B, axis=1)
-    reached = driven > 0
-    for _ in A:
-        reached |= coupling @ reached > 0
-    if reached.any():
-        pencil = 1j * np.eye(reached.sum()) - A[reached][:, reached]
-        sizes[reached] = np.linalg.norm(np.linalg.solve(pencil, B[reached]), axis=1)
-    for _ in A:
-        # Where what flows into a state cancels, rounding alone would be left to size it.
-        inflow = (driven + coupling @ sizes) / (1 + abs(np.diag(A)))
-        sizes = np.where(sizes > 1e-10 * inflow, sizes, inflow)
-    for _ in A:
-        # A state that nothing drives is sized by those that it drives.
-        effect = (coupling[sizes > 0] / sizes[sizes > 0, None]).max(axis=0, initial=0.0)
-        sizes = np.divide(1, effect, out=sizes, where=(sizes == 0) & (effect > 0))
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
 def as_pair(A: ArrayLike, B: ArrayLike) -> tuple[Matrix, Matrix]:
@@ -138,18 +114,59 @@ def as_pair(A: ArrayLike, B: ArrayLike) -> tuple[Matrix, Matrix]:
     return a, b
 
 
-def scale_pair(A: Matrix, B: Matrix, rate: float = 0.0) -> tuple[Matrix, Matrix, Scaling]:
-    """The pair in units that bring its numbers near 1, and its eigenvalues over `rate`."""
-    plant = Plant.from_matrices(A, B)
-    scaling = Scaling.of(plant, rate or spectral_radius(A) or 1.0)
+def scale_pair(
+    A: Matrix, B: Matrix, period: float | None = None, rate: float = 0.0
+) -> tuple[Matrix, Matrix, Scaling]:
+    """The pair in units that bring its numbers near 1, and in delta form if it has a `period`.
+
+    Its eigenvalues are divided by `rate`, in rad/s, which by default is the largest of them.
+    """
+    plant = Plant.from_matrices(A, B, period=period)
+    scaling = Scaling.of(plant, rate or spectral_radius(delta_form(A, period)) or 1 / (period or 1))
     scaled = scaling.apply(plant)
     return scaled.A, scaled.B, scaling
+
+
+def _reach(A: Matrix, B: Matrix) -> Vector:
+    """The root of the diagonal of the Gramian X, with A shifted to decay at rate 1 or more.
+
+    A X + X Aᵀ + B Bᵀ = 0 is solved in the units of `_rough_reach`, which keep it well conditioned.
+    """
+    A = A - (1 + max(np.linalg.eigvals(A).real.max(), 0.0)) * np.eye(len(A))
+    rough = _rough_reach(A, B)
+    B = B / rough[:, None]
+    gramian = linalg.solve_continuous_lyapunov(A * rough / rough[:, None], -B @ B.T)
+    sizes = np.sqrt(abs(np.diag(gramian)))
+    largest = sizes.max() or 1.0
+    return np.asarray(rough * np.where(sizes > _NEAR_ZERO * largest, sizes, largest))
+
+
+def _rough_reach(A: Matrix, B: Matrix) -> Vector:
+    """The size of each row of (jI - A)⁻¹ B. Unlike balancing, this also suits a triangular A."""
+    sizes = np.zeros(len(A))
+    coupling = abs(off_diagonal(A))
+    driven = np.linalg.norm(B, axis=1)
+    reached = driven > 0
+    for _ in A:
+        reached |= coupling @ reached > 0
+    if reached.any():
+        pencil = 1j * np.eye(reached.sum()) - A[reached][:, reached]
+        sizes[reached] = np.linalg.norm(np.linalg.solve(pencil, B[reached]), axis=1)
+    for _ in A:
+        # Where what flows into a state cancels, rounding alone would be left to size it.
+        inflow = (driven + coupling @ sizes) / (1 + abs(np.diag(A)))
+        sizes = np.where(sizes > _RANK_TOLERANCE * inflow, sizes, inflow)
+    for _ in A:
+        # A state that nothing drives is sized by those that it drives.
+        effect = (coupling[sizes > 0] / sizes[sizes > 0, None]).max(axis=0, initial=0.0)
+        sizes = np.divide(1, effect, out=sizes, where=(sizes == 0) & (effect > 0))
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
 def split_range(M: Matrix, size: float = 1.0) -> tuple[Matrix, Matrix]:
     """Orthonormal bases of the range of M, whose entries are about `size`, and of the rest."""
     left, values, _ = np.linalg.svd(M)
-    rank = int((values > RANK_TOLERANCE * size).sum())
+    rank = int((values > _RANK_TOLERANCE * size).sum())
     return left[:, :rank], left[:, rank:]
 
 
@@ -166,35 +183,46 @@ def split_reachable(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
 
 def uncontrollable_poles(A: Matrix, B: Matrix, period: float | None = None) -> ComplexArray:
     """The poles, in s, that no feedback moves."""
-    shift = np.eye(len(A)) if period else 0.0
-    a, b, scaling = scale_pair(A - shift, B)
+    a, b, scaling = scale_pair(A, B, period)
     rest = split_reachable(a, b)[1]
     values = np.linalg.eigvals(rest.T @ a @ rest)
-    values = np.where(abs(values) < 1e-7, 0, values) * scaling.rate
-    return to_s_plane(values + bool(period), period)
+    return delta_to_s(np.where(abs(values) < _NEAR_ZERO, 0, values) * scaling.rate, period)
 
 
 def require_controllable(
-    A: Matrix, B: Matrix, period: float | None, region: Region, hint: str = ""
+    A: Matrix, B: Matrix, period: float | None, region: Region, integrates: bool = False
 ) -> None:
-    """Refuses a plant with a pole that is outside the region and cannot be moved."""
-    if len(stuck := uncontrollable_poles_outside(A, B, period, region)):
-        hint = hint if (stuck == 0).any() else ""
-        raise Refusal(
-            f"The plant is uncontrollable: no input moves its {format_poles(stuck)}, outside the "
-            "region "
-            f"({region}). {hint}Add an actuator that reaches it, or "
-            "widen the region."
-        )
+    """Refuses a pair with a pole that is outside the region and that no input moves.
+
+    `integrates` says that the pair includes the controller's integrators.
+    """
+    if poles := _fixed_poles_outside(A, B, period, region, integrates):
+        remedy = "Add an actuator that reaches it, or widen the region"
+        raise Refusal(f"The plant is uncontrollable: no input moves its {poles} {remedy}.")
 
 
-def uncontrollable_poles_outside(
-    A: Matrix, B: Matrix, period: float | None, region: Region
-) -> ComplexArray:
-    """The fixed poles that are outside the region, and not fast ones of a sampled loop."""
+def require_observable(
+    A: Matrix, C: Matrix, period: float | None, region: Region, integrates: bool = False
+) -> None:
+    """The dual of `require_controllable`, for a pole that no output shows."""
+    if poles := _fixed_poles_outside(A.T, C.T, period, region, integrates):
+        remedy = "Add a sensor that sees it, or widen the region"
+        raise Refusal(f"The plant is unobservable: no output shows its {poles} {remedy}.")
+
+
+def _fixed_poles_outside(
+    A: Matrix, B: Matrix, period: float | None, region: Region, integrates: bool
+) -> str | None:
+    """In words, any fixed poles outside the region that are not fast ones of a sampled loop."""
     fixed = uncontrollable_poles(A, B, period)
-    fast = fixed.real < -region.own_fast_rate(period) * (1 + 1e-9)
-    return fixed[(region.excess(fixed) >= -1e-9 * abs(fixed)) & ~fast]
+    fast = fixed.real < -region.own_fast_rate(period) * (1 + _ROUNDING)
+    outside = fixed[(region.excess(fixed) >= -_ROUNDING * abs(fixed)) & ~fast]
+    if not len(outside):
+        return None
+    hint = " A zero of the plant at s = 0 does this to an integrator." * (
+        integrates and 0 in outside
+    )
+    return f"{format_poles(outside)}, outside the region ({region}).{hint}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,6 +238,11 @@ class CompanionForm:
 
     @staticmethod
     def of(A: Matrix, B: Matrix) -> "CompanionForm":
+        """Luenberger's form of a scaled pair. Refuses one that is not controllable.
+
+        With the chains b, A b, A² b … as the columns of a matrix, let q be the row of its inverse at
+        the end of a chain. That chain's rows of T are q, q A, q A² ….
+        """
         chains = _chains(A, B)
         inputs = sorted((j for j in chains if chains[j]), key=lambda j: -len(chains[j]))
         indices = tuple(len(chains[j]) for j in inputs)
@@ -230,12 +263,13 @@ class CompanionForm:
 def _chains(A: Matrix, B: Matrix) -> dict[int, list[Matrix]]:
     """For each input, those of b, A b, A² b … that are independent of all earlier ones."""
     chains: dict[int, list[Matrix]] = {j: [] for j in range(B.shape[1])}
-    growing, basis = dict(enumerate(B.T)), np.zeros((len(A), 0))
+    growing = dict(enumerate(B.T))
+    basis = np.zeros((len(A), 0))
     while growing:
         for j, vector in list(growing.items()):
             new = vector - basis @ (basis.T @ vector)
             new -= basis @ (basis.T @ new)
-            if np.linalg.norm(new) <= RANK_TOLERANCE * np.linalg.norm(vector):
+            if np.linalg.norm(new) <= _RANK_TOLERANCE * np.linalg.norm(vector):
                 del growing[j]
                 continue
             basis = np.column_stack([basis, new / np.linalg.norm(new)])
@@ -263,58 +297,50 @@ def minimal_realization(system: StateSpace) -> StateSpace:
     Entries that share an integrator must share its state, or the loop would keep a pole at z = 1.
     """
     shift = float(bool(system.period) and np.trace(system.A) > system.order / 2)
-    A, B, C = system.A - shift * np.eye(system.order), system.B, system.C
-    A, B, C = _reached(*_evened(A, B, C))
-    A, C, B = (x.T for x in _reached(A.T, C.T, B.T))
+    A, B, C = _balance_triple(system.A - shift * np.eye(system.order), system.B, system.C)
+    A, B, C = _reachable_part(A, B, C)
+    A, C, B = (x.T for x in _reachable_part(A.T, C.T, B.T))
     if len(A) == system.order:
         return system
     reduced = StateSpace(A + shift * np.eye(len(A)), B, C, system.D, system.period)
     sizes = np.abs(system.poles() - shift)
-    sizes = sizes[sizes > 1e-9 * sizes.max()] if sizes.any() else np.ones(1)
-    points = shift + np.geomspace(sizes.min() / 3, 3 * sizes.max(), 17) * np.exp(1j)
+    sizes = sizes[sizes > _ROUNDING * sizes.max()] if sizes.any() else np.ones(1)
+    points = shift + np.geomspace(sizes.min() / 3, 3 * sizes.max(), _TEST_POINTS) * np.exp(1j)
     wanted = system.at(points)
-    scale = np.abs(wanted) + 1e-4 * np.abs(wanted).max(axis=(1, 2), keepdims=True)
+    scale = np.abs(wanted) + _SMALLEST_ENTRY * np.abs(wanted).max(axis=(1, 2), keepdims=True)
     return reduced if (np.abs(reduced.at(points) - wanted) <= _MISMATCH * scale).all() else system
 
 
 def entry_polynomials(system: StateSpace) -> list[list[tuple[Vector, Vector]]]:
     """The numerator and denominator of each entry of a continuous system, with no leading zero."""
-    A, (m, p) = system.A, system.D.shape
-    return [
-        [
-            _polynomials(
-                minimal_realization(
-                    StateSpace(A, system.B[:, [j]], system.C[[i]], system.D[[i]][:, [j]])
-                )
-            )
-            for j in range(p)
-        ]
-        for i in range(m)
-    ]
+    outputs, inputs = system.D.shape
+    return [[_polynomials(system, i, j) for j in range(inputs)] for i in range(outputs)]
 
 
-def _polynomials(entry: StateSpace) -> tuple[Vector, Vector]:
-    """The numerator is the denominator times the series D + C B/s + C A B/s² + …"""
+def _polynomials(system: StateSpace, i: int, j: int) -> tuple[Vector, Vector]:
+    """Of entry (i, j). Its numerator is its denominator times D + C B/s + C A B/s² + …"""
+    one = StateSpace(system.A, system.B[:, [j]], system.C[[i]], matrix(system.D[i, j]))
+    entry = minimal_realization(one)
     den = np.atleast_1d(np.real(np.poly(entry.poles())))
-    series, noise, moved, bound = [entry.D.item()], [0.0], entry.B, np.abs(entry.B)
+    series = [entry.D.item()]
+    moved, bound = entry.B, np.abs(entry.B)
     for _ in range(entry.order):
-        series.append((entry.C @ moved).item())
-        noise.append(1e-12 * (np.abs(entry.C) @ bound).item())
+        term = (entry.C @ moved).item()
+        series.append(term if abs(term) > _SERIES_ROUNDING * (abs(entry.C) @ bound).item() else 0.0)
         moved, bound = entry.A @ moved, np.abs(entry.A) @ bound
-    clean = np.where(np.abs(series) > noise, series, 0.0)
-    return np.trim_zeros(np.convolve(den, clean)[: len(den)], "f"), den
+    return np.trim_zeros(np.convolve(den, series)[: len(den)], "f"), den
 
 
-def _evened(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+def _balance_triple(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """With the states scaled so that the rows and columns of [A B; C 0] are alike in size."""
-    n, size = len(A), np.abs(A).max(initial=0.0) or 1.0
+    size = np.abs(A).max(initial=0.0) or 1.0
     into, out = np.linalg.norm(_unit_columns(B), axis=1), np.linalg.norm(_unit_columns(C.T), axis=1)
     whole = np.block([[off_diagonal(A) / size, into[:, None]], [out, 0.0]])
-    scales = balance(whole)[1][:n]
+    scales = balance(whole)[1][:-1]
     return A * scales / scales[:, None], B / scales[:, None], C * scales
 
 
-def _reached(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+def _reachable_part(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     if not len(A):
         return A, B, C
     basis = split_reachable(A, _unit_columns(B))[0]

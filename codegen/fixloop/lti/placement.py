@@ -10,7 +10,7 @@ from fixloop import InputError, Refusal
 from fixloop.lti import ComplexArray, Matrix, Vector, matrix
 from fixloop.lti.controllability import Scaling, scale_pair, split_reachable
 from fixloop.lti.poles import format_poles, has_eigenvalues, match_poles, require_conjugates
-from fixloop.lti.systems import from_s_plane, to_s_plane
+from fixloop.lti.systems import delta_to_s, s_to_delta
 from fixloop.region import Region, project_poles
 
 
@@ -39,7 +39,7 @@ class PoleAssignment:
         # Fast sampling crowds every eigenvalue about 1, where only the differences tell.
         shift = float(abs(wanted - 1).mean() < abs(wanted).mean() or not wanted.any())
         wanted = wanted - shift
-        a, b, scaling = scale_pair(A - shift * np.eye(len(A)), B, float(abs(wanted).mean()))
+        a, b, scaling = scale_pair(A - shift * np.eye(len(A)), B, rate=float(abs(wanted).mean()))
         basis, rest = split_reachable(a, b)
         fixed = np.linalg.eigvals(rest.T @ a @ rest).astype(np.complex128) * scaling.rate
         kept = match_poles(fixed, wanted)
@@ -54,12 +54,11 @@ class PoleAssignment:
         A: Matrix, B: Matrix, period: float | None, region: Region, rate: float
     ) -> "PoleAssignment":
         """The task of moving just those poles that are outside the region, and just far enough."""
-        shift = float(period is not None)
-        a, b, scaling = scale_pair(A - shift * np.eye(len(A)), B, rate * (period or 1.0))
+        a, b, scaling = scale_pair(A, B, period, rate)
         basis = split_reachable(a, b)[0]
         a, b = basis.T @ a @ basis, basis.T @ b
-        own = to_s_plane(np.linalg.eigvals(a) * scaling.rate + shift, period)
-        poles = (from_s_plane(project_poles(region, own, rate), period) - shift) / scaling.rate
+        own = delta_to_s(np.linalg.eigvals(a) * rate, period)
+        poles = s_to_delta(project_poles(region, own, rate), period) / rate
         return PoleAssignment(a, b, poles, basis, scaling)
 
     def small_gain(self) -> Matrix:

@@ -1,4 +1,4 @@
-"""Lists of poles: read from a spec, matched with eigenvalues, and written out."""
+"""Lists of poles: checked as a spec gives them, matched with eigenvalues, and put into words."""
 
 import math
 from collections.abc import Iterable
@@ -8,6 +8,12 @@ from numpy.typing import NDArray
 
 from fixloop import InputError
 from fixloop.lti import ComplexArray, Matrix
+
+_SAME_POLE = 1e-9  # relative: poles that differ by less differ only by rounding
+_PLACED = 1e-4  # relative: how near an eigenvalue must be to count as the pole asked for
+_CLUSTER = 0.05  # relative: poles this close are as sensitive as a repeated one
+_SMALLEST_SIZE = 1e-3  # of the largest pole: what a pole near 0 is judged against
+_MOST_LISTED = 8  # poles in one message
 
 
 def require_stable(poles: ComplexArray, period: float | None, key: str) -> None:
@@ -21,11 +27,17 @@ def require_stable(poles: ComplexArray, period: float | None, key: str) -> None:
 
 
 def require_conjugates(poles: ComplexArray, key: str) -> None:
-    for pole in poles[poles.imag != 0]:
-        copies, mirrors = (abs(poles - p) <= 1e-9 * abs(pole) for p in (pole, pole.conjugate()))
-        if copies.sum() > mirrors.sum():
+    """Each complex pole must be listed as often as its conjugate. `key` is the spec's."""
+    for pole in poles:
+        if lacks_conjugate(pole, poles):
             cause = f"[{pole.real:g}, {pole.imag:g}] has no conjugate, so no real gain gives it"
             raise InputError(key, cause, f"List [{pole.real:g}, {-pole.imag:g}] as well")
+
+
+def lacks_conjugate(pole: complex, poles: ComplexArray) -> bool:
+    """Whether the pole is among `poles` more often than its conjugate is."""
+    copies, mirrors = (abs(poles - p) <= _SAME_POLE * abs(pole) for p in (pole, pole.conjugate()))
+    return bool(copies.sum() > mirrors.sum())
 
 
 def match_poles(poles: ComplexArray, among: ComplexArray) -> NDArray[np.intp]:
@@ -44,19 +56,23 @@ def has_eigenvalues(closed: Matrix, poles: ComplexArray) -> bool:
         return False
     found = np.linalg.eigvals(closed).astype(np.complex128)
     errors = found[match_poles(poles, found)] - poles
-    sizes = np.maximum(abs(poles), 1e-3 * abs(poles).max(initial=0.0) or 1.0)
-    close = abs(poles[:, None] - poles) <= 0.05 * sizes
+    sizes = np.maximum(abs(poles), _SMALLEST_SIZE * abs(poles).max(initial=0.0) or 1.0)
+    close = abs(poles[:, None] - poles) <= _CLUSTER * sizes
     copies = close.sum(axis=0)
-    each = abs(errors) <= np.maximum(1e-4, 1e-9 ** (1 / copies)) * sizes
-    return bool((each & (abs(errors @ close) <= 1e-4 * copies * sizes)).all())
+    each = abs(errors) <= np.maximum(_PLACED, _SAME_POLE ** (1 / copies)) * sizes
+    return bool((each & (abs(errors @ close) <= _PLACED * copies * sizes)).all())
 
 
 def format_poles(poles: ComplexArray) -> str:
     """Such as "poles -1 ± 2j, -3"."""
-    mirrored = [p for p in poles if p.imag < 0 and np.isclose(poles, p.conjugate()).any()]
-    shown = [p for p in np.sort_complex(poles)[::-1] if p not in mirrored]
-    words = ", ".join(map(format_pole, shown[:8])) + (" …" if len(shown) > 8 else "")
-    return f"pole{'s' if len(poles) > 1 else ''} {words}"
+    return f"pole{'s' if len(poles) > 1 else ''} {format_points(poles)}"
+
+
+def format_points(points: ComplexArray) -> str:
+    """Such as "-1 ± 2j, -3": the rightmost first, with each conjugate pair written once."""
+    mirrored = [p for p in points if p.imag < 0 and np.isclose(points, p.conjugate()).any()]
+    shown = [format_pole(p) for p in np.sort_complex(points)[::-1] if p not in mirrored]
+    return ", ".join(shown[:_MOST_LISTED]) + (" …" if len(shown) > _MOST_LISTED else "")
 
 
 def format_pole(pole: complex, rounding: float = 1e-5) -> str:

@@ -1,6 +1,13 @@
-"""LQ gains straight from a Riccati solver, unchecked: guesses for a search to judge.
+"""The linear-quadratic regulator, continuous and discrete.
 
-The linear-quadratic regulator, continuous and discrete.
+u = -K x minimizes the integral, or the sum, of xᵀQx + uᵀRu + 2 xᵀNu. The least cost is xᵀPx, where
+P is the stabilizing solution of Riccati's equation:
+
+    continuous:  AᵀP + PA - Kᵀ R K + Q = 0,                K = R⁻¹ (BᵀP + Nᵀ)
+    discrete:    AᵀPA - P - Kᵀ (R + BᵀPB) K + Q = 0,       K = (R + BᵀPB)⁻¹ (BᵀPA + Nᵀ)
+
+`lqr` checks its arguments and explains a failure. `try_lqr` and `solve_riccati` check only their
+answer. `lq_gain` checks nothing, and gives a search its initial guesses.
 """
 
 import contextlib
@@ -13,7 +20,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from fixloop import InputError, Refusal
-from fixloop.lti import Json, Matrix, Vector, matrix
+from fixloop.lti import TINY, Json, Matrix, Vector, matrix
 from fixloop.lti.controllability import (
     as_pair,
     require_controllable,
@@ -25,51 +32,16 @@ from fixloop.lti.poles import format_poles
 from fixloop.lti.systems import poles_of
 from fixloop.region import Region
 
-_MOST_DOUBLINGS = 40
+_MOST_DOUBLINGS = 40  # a horizon of 2⁴⁰ samples
+_CONVERGED = 1e-10  # the relative rise of P in one doubling
+_LARGE_ORDER = 16  # states; beyond this, doubling is faster than SciPy's QZ method
+_MOST_DECAY = 5.0  # in a sample: shifting a pair by more than e⁵ ruins its conditioning
+_RESIDUAL = 1e-6  # relative: what an accepted P may leave of its equation
+_UNDAMPED = 1e-7  # a damping below this is the rounding of a pole on the imaginary axis
+_TYPED = 1e-6  # relative: how far a weight that was typed may be from symmetric or semidefinite
 _NEWTON_STEPS = 6  # the Schur method loses digits on a plant that is hard to control
 _SINGULAR = 1e-12  # of a matrix with entries near 1: above the rounding of doubles, and no more
 _TEST_POINTS = 1 + np.exp(1j) * np.array([1.0, 1e-2, 1e-4])  # in z, for slow and fast sampling
-
-
-def lq_gain(
-    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float | None, N: Matrix | None = None
-) -> Matrix:
-    """The K of u = -K x for the cost xᵀQx + uᵀRu + 2 xᵀNu. Raises ValueError if none is found."""
-    solve = linalg.solve_continuous_are if period is None else linalg.solve_discrete_are
-    return optimal_gain(A, B, solve(A, B, Q, R, s=N), R, period, N)
-
-
-def lq_gain_by_doubling(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float) -> Matrix:
-    """`lq_gain` in discrete time, by doubling the horizon (Anderson).
-
-    On large plants this takes a fraction of the time of SciPy's QZ method.
-    """
-    leap, reach, P = A, B @ np.linalg.solve(R, B.T), Q
-    for _ in range(_MOST_DOUBLINGS):
-        closed = np.linalg.inv(np.eye(len(A)) + reach @ P)
-        rise = leap.T @ P @ closed @ leap
-        leap, reach, P = leap @ closed @ leap, reach + leap @ closed @ reach @ leap.T, P + rise
-        if (abs(rise.diagonal()) < 1e-10 * P.diagonal()).all():
-            return optimal_gain(A, B, P, R, period)
-    return lq_gain(A, B, Q, R, period)
-
-
-def optimal_gain(
-    A: Matrix, B: Matrix, P: Matrix, R: Matrix, period: float | None, N: Matrix | None = None
-) -> Matrix:
-    """The gain that goes with the solution P of Riccati's equation."""
-    weight, pull = (R, B.T @ P) if period is None else (R + B.T @ P @ B, B.T @ P @ A)
-    return matrix(np.linalg.solve(weight, pull if N is None else pull + N.T))
-
-
-def shift_for_decay(
-    A: Matrix, B: Matrix, decay: float, period: float | None, most_a_sample: float
-) -> tuple[Matrix, Matrix]:
-    """The pair whose stabilizing gains make (A, B) decay at this rate (Anderson and Moore)."""
-    if period is None:
-        return A + decay * np.eye(len(A)), B
-    growth = math.exp(min(decay * period, most_a_sample))
-    return growth * A, growth * B
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +54,7 @@ class Regulator:
     R: Matrix
 
     def facts(self) -> dict[str, Json]:
+        """The weights and the cost matrix, for the result file."""
         return {"Q": self.Q.tolist(), "R": self.R.tolist(), "P": self.P.tolist()}
 
 
@@ -97,11 +70,10 @@ def lqr(
     if regulator is not None:
         return regulator
     unseen = uncontrollable_poles(A.T, Q, period)
-    if len(marginal := unseen[abs(unseen.real) <= 1e-7 * abs(unseen)]):
+    if len(marginal := unseen[abs(unseen.real) <= _UNDAMPED * abs(unseen)]):
         raise Refusal(
             f"Q does not weigh the undamped {format_poles(marginal)}, so the best gain leaves it "
-            "there. "
-            "Give weight to the states that it moves."
+            "there. Give weight to the states that it moves."
         )
     if _free_inputs(R).size:
         raise Refusal(
@@ -113,6 +85,107 @@ def lqr(
         "The Riccati equation could not be solved accurately: the plant is nearly uncontrollable, "
         "or the weights span too many orders of magnitude. Bring Q and R nearer in size."
     )
+
+
+def try_lqr(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float | None) -> Regulator | None:
+    """The stabilizing solution, worked out in whichever units give one that checks."""
+    scaling = scale_pair(A, B, period)[2]
+    for x, u in ((scaling.states, scaling.inputs), (np.ones(len(A)), np.ones(len(R)))):
+        q, r = Q * np.outer(x, x), R * np.outer(u, u)
+        size = float(r.max() or q.max())
+        P = solve_riccati(A * x / x[:, None], B * u / x[:, None], q / size, r / size, period)
+        if P is not None:
+            P = P * size / np.outer(x, x)
+            return Regulator(optimal_gain(A, B, P, R, period), P, Q, R)
+    return None
+
+
+def solve_riccati(
+    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float | None
+) -> Matrix | None:
+    """P, if one is found that stabilizes and that fits the equation when it is put back.
+
+    For the loop A - B K, the equation says that the `fall` of xᵀPx equals the `cost` Q + KᵀRK.
+    Newton's method mends a residual by a Lyapunov equation of that loop (Kleinman; Hewer).
+    """
+    solve = linalg.solve_discrete_are if period else linalg.solve_continuous_are
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+        P = matrix(solve(A, B, Q, R))
+        for _ in range(_NEWTON_STEPS):
+            K = optimal_gain(A, B, P, R, period)
+            closed = A - B @ K
+            if not _is_stable(closed, period):
+                break
+            cost = Q + K.T @ R @ K
+            fall = P - closed.T @ P @ closed if period else -closed.T @ P - P @ closed
+            noise = _SINGULAR * (abs(P).max() + R.max())
+            if abs(fall - cost).max() <= _RESIDUAL * abs(cost).max() + noise:
+                return P
+            change = solve_lyapunov(closed.T, cost - fall, period)
+            P = P + (change + change.T) / 2
+    return None
+
+
+def lq_gain(
+    A: Matrix,
+    B: Matrix,
+    Q: Matrix,
+    R: Matrix,
+    period: float | None,
+    N: Matrix | None = None,
+    decay: float = 0.0,
+) -> Matrix:
+    """The optimal gain, unchecked, with every pole decaying at `decay` rad/s or faster.
+
+    Raises ValueError if the solver finds none.
+    """
+    A, B = shift_for_decay(A, B, decay, period)
+    solve = linalg.solve_continuous_are if period is None else linalg.solve_discrete_are
+    with warnings.catch_warnings(action="ignore"):  # the caller judges the gain
+        is_large = period and N is None and len(A) > _LARGE_ORDER
+        P = _solve_by_doubling(A, B, Q, R) if is_large else None
+        return optimal_gain(A, B, solve(A, B, Q, R, s=N) if P is None else P, R, period, N)
+
+
+def lq_gain_by_doubling(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float) -> Matrix:
+    """`lq_gain`, which doubles the horizon for a large plant."""
+    return lq_gain(A, B, Q, R, period)
+
+
+def lq_gain_in_disc(A: Matrix, B: Matrix, centre: float, radius: float, weight: float) -> Matrix:
+    """A gain, unchecked, that puts the eigenvalues of A - B K in a disc of their own plane.
+
+    It is the discrete regulator of (A - centre I)/radius, for which that disc is the unit one
+    (Furuta and Kim). In scaled units, Q = weight I and R = I. Raises ValueError as `lq_gain` does.
+    """
+    identity = np.eye(len(A))
+    from_edge = A - (centre + radius) * identity
+    rate = float(np.exp(np.log(abs(np.linalg.eigvals(from_edge)) + TINY).mean()))
+    with np.errstate(all="ignore"):
+        a, b, scaling = scale_pair(from_edge, B, rate=rate)
+    K = lq_gain(identity + a * rate / radius, b, weight * identity, np.eye(B.shape[1]), period=1.0)
+    return scaling.gain(K) * radius / rate
+
+
+def optimal_gain(
+    A: Matrix, B: Matrix, P: Matrix, R: Matrix, period: float | None, N: Matrix | None = None
+) -> Matrix:
+    """The gain that goes with the solution P of Riccati's equation."""
+    weight, pull = (R, B.T @ P) if period is None else (R + B.T @ P @ B, B.T @ P @ A)
+    return matrix(np.linalg.solve(weight, pull if N is None else pull + N.T))
+
+
+def shift_for_decay(
+    A: Matrix, B: Matrix, decay: float, period: float | None, most_a_sample: float = _MOST_DECAY
+) -> tuple[Matrix, Matrix]:
+    """The pair whose stabilizing gains make (A, B) decay at `decay` rad/s (Anderson and Moore).
+
+    It is the pair of x exp(decay t) and u exp(decay t).
+    """
+    if period is None:
+        return A + decay * np.eye(len(A)), B
+    growth = math.exp(min(decay * period, most_a_sample))
+    return growth * A, growth * B
 
 
 def require_unique_gain(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> None:
@@ -142,47 +215,6 @@ def require_unique_gain(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> None:
     )
 
 
-def try_lqr(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float | None) -> Regulator | None:
-    """The stabilizing solution, worked out in whichever units give one that checks."""
-    scaling = scale_pair(A - np.eye(len(A)) * bool(period), B)[2]
-    for x, u in ((scaling.states, scaling.inputs), (np.ones(len(A)), np.ones(len(R)))):
-        q, r = Q * np.outer(x, x), R * np.outer(u, u)
-        size = float(r.max() or q.max())
-        P = solve_riccati(A * x / x[:, None], B * u / x[:, None], q / size, r / size, period)
-        if P is not None:
-            P = P * size / np.outer(x, x)
-            return Regulator(optimal_gain(A, B, P, R, period), P, Q, R)
-    return None
-
-
-def solve_riccati(
-    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float | None
-) -> Matrix | None:
-    """P, if one is found that stabilizes and that fits the equation when it is put back."""
-    solve = linalg.solve_discrete_are if period else linalg.solve_continuous_are
-    with warnings.catch_warnings(), contextlib.suppress(ValueError):
-        warnings.simplefilter("ignore")  # each answer is checked
-        P = matrix(solve(A, B, Q, R))
-        for _ in range(_NEWTON_STEPS):
-            K = optimal_gain(A, B, P, R, period)
-            closed, cost = A - B @ K, Q + K.T @ R @ K
-            if not _is_stable(closed, period):
-                break
-            fall = P - closed.T @ P @ closed if period else -closed.T @ P - P @ closed
-            noise = 1e-12 * (abs(P).max() + R.max())
-            if abs(fall - cost).max() <= 1e-6 * abs(cost).max() + noise:
-                return P
-            change = solve_lyapunov(closed.T, cost - fall, period)
-            P = P + (change + change.T) / 2
-    return None
-
-
-def _is_stable(closed: Matrix, period: float | None) -> bool:
-    poles = poles_of(closed, period)
-    speed = min(abs(poles).max(), 1 / period if period else math.inf)
-    return bool(poles.real.max() < -1e-12 * speed)
-
-
 def weight_matrix(given: ArrayLike | None, size: int, key: str, definite: bool = False) -> Matrix:
     """A number, a diagonal or a matrix as a symmetric matrix. The default is the identity."""
     remedy = f"Give a number, {size} numbers for the diagonal, or a {size} by {size} matrix"
@@ -193,11 +225,11 @@ def weight_matrix(given: ArrayLike | None, size: int, key: str, definite: bool =
     if values.shape not in ((), (size,), (size, size)) or not np.isfinite(values).all():
         raise InputError(key, f"it is not {size} by {size} finite numbers", remedy)
     W = values if values.ndim == 2 else values * np.eye(size)
-    roots = np.sqrt(np.where(np.diag(W) == 0, 1.0, abs(np.diag(W))))
+    roots = nonzero_or_one(np.sqrt(abs(np.diag(W))))
     unit = W / np.outer(roots, roots)
-    if abs(unit - unit.T).max() > 1e-6:
+    if abs(unit - unit.T).max() > _TYPED:
         raise InputError(key, "it is not symmetric", "Make it equal to its transpose")
-    if np.linalg.eigvalsh(unit).min() < (_SINGULAR if definite else -1e-6):
+    if np.linalg.eigvalsh(unit).min() < (_SINGULAR if definite else -_TYPED):
         kind = "positive definite" if definite else "positive semidefinite"
         raise InputError(key, f"it is not {kind}", "Raise its diagonal")
     return matrix((W + W.T) / 2)
@@ -210,6 +242,28 @@ def input_weight(given: ArrayLike | None, size: int, key: str, period: float | N
         cause = "it is not positive definite, so in continuous time the best gain is infinite"
         raise InputError(key, cause, "Raise its diagonal, or add [sampling]")
     return R
+
+
+def _solve_by_doubling(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix | None:
+    """The discrete P, by doubling the horizon at each step (Anderson); None if that diverges.
+
+    From G = B R⁻¹ Bᵀ and P = Q, with W = (I + G P)⁻¹, each step is
+    A ← A W A,  G ← G + A W G Aᵀ,  P ← P + Aᵀ P W A.
+    """
+    G, P = B @ np.linalg.solve(R, B.T), Q
+    for _ in range(_MOST_DOUBLINGS):
+        W = np.linalg.inv(np.eye(len(A)) + G @ P)
+        rise = A.T @ P @ W @ A
+        A, G, P = A @ W @ A, G + A @ W @ G @ A.T, P + rise
+        if (abs(rise.diagonal()) < _CONVERGED * P.diagonal()).all():
+            return P
+    return None
+
+
+def _is_stable(closed: Matrix, period: float | None) -> bool:
+    poles = poles_of(closed, period)
+    speed = min(abs(poles).max(), 1 / period if period else math.inf)
+    return bool(poles.real.max() < -_SINGULAR * speed)
 
 
 def _free_inputs(R: Matrix) -> Matrix:

@@ -1,4 +1,9 @@
-"""Linear time-invariant systems in state space."""
+"""Linear time-invariant systems in state space, and the planes in which their poles lie.
+
+A discrete system with the period h has its poles in z, which stands for s = log(z)/h. Fast sampling
+crowds them about z = 1, where rounding hides their differences. The delta form (x⁺ - x)/h = A x
+avoids that: its poles p = (z - 1)/h tend to s as h → 0 (Middleton and Goodwin).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fixloop.lti import ComplexArray, Matrix, matrix
+from fixloop.lti import TINY, ComplexArray, Matrix, matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +27,19 @@ class StateSpace:
 
     @staticmethod
     def static(gain: ArrayLike, period: float | None = None) -> "StateSpace":
+        """y = gain u, with no states."""
         D = matrix(gain)
         return StateSpace(
             np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, period
         )
+
+    @staticmethod
+    def integrators(count: int, period: float | None, trapezoidal: bool = False) -> "StateSpace":
+        """1/s on each of `count` signals. Sampled, h/(z - 1), plus h/2 if it is `trapezoidal`."""
+        one = np.eye(count)
+        if period is None:
+            return StateSpace(0 * one, one, one, 0 * one)
+        return StateSpace(one, period * one, one, trapezoidal * period / 2 * one, period)
 
     @staticmethod
     def from_transfer_function(
@@ -46,6 +60,7 @@ class StateSpace:
 
     @property
     def order(self) -> int:
+        """The number of states."""
         return len(self.A)
 
     def with_inputs(self, kept: Sequence[bool] | slice) -> "StateSpace":
@@ -68,6 +83,7 @@ class StateSpace:
         return poles_of(self.A, self.period)
 
     def is_stable(self) -> bool:
+        """Whether every mode decays."""
         return bool((self.s_poles().real < 0).all())
 
     def at(self, points: ArrayLike) -> ComplexArray:
@@ -77,13 +93,12 @@ class StateSpace:
 
     def frequency_response(self, frequencies: ArrayLike) -> ComplexArray:
         """The transfer matrix at each frequency, in rad/s."""
-        s = np.asarray(1j * np.asarray(frequencies, dtype=np.float64), np.complex128)
-        return self.at(from_s_plane(s, self.period))
+        return self.at(from_s_plane(1j * np.asarray(frequencies, np.complex128), self.period))
 
 
 def z_to_s(z: ComplexArray, period: float) -> ComplexArray:
     """log(z)/period, with a very fast finite pole standing for z = 0."""
-    return np.asarray(np.log(np.where(abs(z) < 1e-300, 1e-300, z)) / period, np.complex128)
+    return np.asarray(np.log(np.where(abs(z) < TINY, TINY, z)) / period, np.complex128)
 
 
 def to_s_plane(points: ArrayLike, period: float | None) -> ComplexArray:
@@ -93,7 +108,7 @@ def to_s_plane(points: ArrayLike, period: float | None) -> ComplexArray:
 
 
 def from_s_plane(s: ComplexArray, period: float | None) -> ComplexArray:
-    """The inverse of `in_s`."""
+    """Points in s as points of a loop's own plane: z = exp(s period) if it has a `period`."""
     return s if period is None else np.exp(s * period)
 
 
@@ -102,8 +117,26 @@ def poles_of(A: Matrix, period: float | None) -> ComplexArray:
     return to_s_plane(np.linalg.eigvals(A), period)
 
 
+def delta_form(A: Matrix, period: float | None) -> Matrix:
+    """(A - I)/period for a discrete system, and A itself for a continuous one."""
+    return A if period is None else (A - np.eye(len(A))) / period
+
+
+def s_to_delta(s: ArrayLike, period: float | None) -> ComplexArray:
+    """Points in s as eigenvalues of the delta form: p = (exp(s period) - 1)/period."""
+    points = np.asarray(s, dtype=np.complex128)
+    return points if period is None else np.expm1(points * period) / period
+
+
+def delta_to_s(p: ArrayLike, period: float | None) -> ComplexArray:
+    """Eigenvalues of the delta form as points in s: log(1 + period p)/period."""
+    points = np.asarray(p, dtype=np.complex128)
+    return points if period is None else z_to_s(1 + period * points, period)
+
+
 def series(first: StateSpace, then: StateSpace) -> StateSpace:
     """`then` after `first`, whose states come first."""
     A = np.block([[first.A, np.zeros((first.order, then.order))], [then.B @ first.C, then.A]])
-    B, C = np.vstack([first.B, then.B @ first.D]), np.hstack([then.D @ first.C, then.C])
+    B = np.vstack([first.B, then.B @ first.D])
+    C = np.hstack([then.D @ first.C, then.C])
     return StateSpace(A, B, C, then.D @ first.D, first.period)

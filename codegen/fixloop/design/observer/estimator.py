@@ -27,9 +27,9 @@ from fixloop.design.structured import StaticOptions, TuningOptions
 from fixloop.lti import Json, Matrix, matrix
 from fixloop.lti.controllability import (
     as_pair,
+    require_observable,
     scale_pair,
     typical_rate,
-    uncontrollable_poles_outside,
 )
 from fixloop.lti.laws import Dynamic, StateFeedback, feedback
 from fixloop.lti.numerics import balance
@@ -91,8 +91,7 @@ def observers_in(
     Kalman gains for a plant that is shifted by the decay have the least sensitive poles. Where
     they leave the region, the plant's own poles are moved into it.
     """
-    shift = np.eye(len(A)) * bool(period)
-    scaling = scale_pair(A.T - shift, C.T, rate * (period or 1.0))[2]
+    scaling = scale_pair(A.T, C.T, period, rate)[2]
     W, V = np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
     for depth in (0.2, 0.6):
         inner = shrink_region(region, depth, rate)
@@ -106,15 +105,6 @@ def observers_in(
         task = PoleAssignment.into(A.T, C.T, period, inner, rate)
         with contextlib.suppress(Refusal):
             yield task.insensitive().T
-
-
-def require_observable(A: Matrix, C: Matrix, period: float | None, region: Region) -> None:
-    if len(hidden := uncontrollable_poles_outside(A.T, C.T, period, region)):
-        raise Refusal(
-            f"The plant is unobservable: no output shows its {format_poles(hidden)}, outside the "
-            "region "
-            f"({region}). Add a sensor that sees it, or widen the region."
-        )
 
 
 def _shifted_kalman(

@@ -105,7 +105,7 @@ def design(problem: Problem, options: DeadbeatOptions) -> Iterator[Controller]:
 
 def _scaled(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix, Scaling]:
     """The pair with its states sized by how far the inputs move them in a sample."""
-    change, b, scaling = scale_pair(A - np.eye(len(A)), B, 1.0)
+    change, b, scaling = scale_pair(A, B, period=1.0, rate=1.0)
     return change + np.eye(len(A)), b, scaling
 
 

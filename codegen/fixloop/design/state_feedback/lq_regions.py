@@ -34,7 +34,7 @@ from fixloop.lti.poles import format_pole, format_poles
 from fixloop.lti.riccati import Regulator, optimal_gain, solve_riccati, weight_matrix
 from fixloop.lti.systems import to_s_plane
 from fixloop.optimize import Budget
-from fixloop.region import BACKOFF_SHARES, Region, Zone, outward_normal, shrink_region
+from fixloop.region import BACKOFF_SHARES, Region, Zone, shrink_region
 
 _FLOOR = 1e-7  # keeps Q definite, in units where a Q near 1 moves the poles by `rate`
 _STEPS = 80
@@ -175,7 +175,7 @@ class WeightFamily:
         rate = typical_rate(Plant.from_matrices(A, B, period=period), region)
         rate = float(np.exp(np.log(speeds).mean())) if len(speeds) else rate
         identity = np.eye(len(A))
-        scaling = scale_pair(A - identity * bool(period), B, rate * (period or 1.0))[2]
+        scaling = scale_pair(A, B, period, rate)[2]
         x, u = scaling.states, scaling.inputs
         a, b, r = A * x / x[:, None], B * u / x[:, None], R * np.outer(u, u)
         unit = float(min((entry for entry in np.diag(r) if entry > 0), default=1.0))
@@ -185,7 +185,7 @@ class WeightFamily:
 
     @property
     def rate(self) -> float:
-        return self.scaling.rate / (self.period or 1.0)
+        return self.scaling.rate
 
     def starts(self) -> Iterator[LqIterate]:
         random, (n, m) = np.random.default_rng(0), self.B.shape
@@ -324,7 +324,7 @@ class _PoleConstraints:
             excess = piece.excess(s) / sizes
             by_size = np.where(abs(s) < sizes, 0, excess * s.conj() / sizes**2)
             figures = np.append(figures, excess)
-            slopes = np.vstack([slopes, np.diag(outward_normal(piece, s).conj() / sizes - by_size)])
+            slopes = np.vstack([slopes, np.diag(piece.normal(s).conj() / sizes - by_size)])
         return figures, slopes
 
     def rank(self, trial: LqIterate) -> tuple[float, float]:

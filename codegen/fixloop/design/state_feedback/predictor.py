@@ -88,10 +88,9 @@ class ReducedPlant:
         return self.problem.region.is_half_plane
 
     def require_controllable(self) -> None:
-        hint = (
-            "A zero of the plant at s = 0 does this to an integral. " if len(self.tracked) else ""
-        )
-        require_controllable(self.A, self.B, self.period, self.problem.region, hint)
+        """Refuses a plant with a pole outside the region that no gain moves."""
+        integrates = bool(len(self.tracked))
+        require_controllable(self.A, self.B, self.period, self.problem.region, integrates)
 
     def predictor(self, K: Matrix) -> Matrix:
         """The whole gain that applies K to the predicted state."""
