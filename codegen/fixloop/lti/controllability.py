@@ -240,8 +240,8 @@ class CompanionForm:
     def of(A: Matrix, B: Matrix) -> "CompanionForm":
         """Luenberger's form of a scaled pair. Refuses one that is not controllable.
 
-        With the chains b, A b, A² b … as the columns of a matrix, let q be the row of its inverse at
-        the end of a chain. That chain's rows of T are q, q A, q A² ….
+        With the chains b, A b, A² b … as the columns of a matrix, let q be the row of its inverse
+        at the end of a chain. That chain's rows of T are q, q A, q A² ….
         """
         chains = _chains(A, B)
         inputs = sorted((j for j in chains if chains[j]), key=lambda j: -len(chains[j]))

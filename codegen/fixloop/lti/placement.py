@@ -1,6 +1,6 @@
 """Gains that give A - B K exact eigenvalues: any number of inputs, and any multiplicities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,7 +59,7 @@ class PoleAssignment:
         a, b = basis.T @ a @ basis, basis.T @ b
         own = delta_to_s(np.linalg.eigvals(a) * rate, period)
         poles = s_to_delta(project_poles(region, own, rate), period) / rate
-        return PoleAssignment(a, b, poles, basis, scaling)
+        return PoleAssignment(a, b, poles, basis, replace(scaling, rate=rate * (period or 1.0)))
 
     def small_gain(self) -> Matrix:
         """A small gain, in scaled units, with no check that the poles are exact."""

@@ -125,7 +125,7 @@ def delta_form(A: Matrix, period: float | None) -> Matrix:
 def s_to_delta(s: ArrayLike, period: float | None) -> ComplexArray:
     """Points in s as eigenvalues of the delta form: p = (exp(s period) - 1)/period."""
     points = np.asarray(s, dtype=np.complex128)
-    return points if period is None else np.expm1(points * period) / period
+    return points if period is None else np.asarray(np.expm1(points * period) / period, complex)
 
 
 def delta_to_s(p: ArrayLike, period: float | None) -> ComplexArray:

@@ -40,7 +40,7 @@ from fixloop.lti.riccati import shift_for_decay, try_lqr, weight_matrix
 from fixloop.lti.sampling import hold
 from fixloop.lti.systems import StateSpace, poles_of, to_s_plane
 from fixloop.region import LeftOf, Region, shrink_region, useful_decays
-from fixloop.requirements import Metric
+from fixloop.requirements import Metric, Requirement
 from fixloop.spec.problem import Problem
 
 _KEY = "controller.observer"
@@ -256,6 +256,9 @@ class ObserverDesign:
             facts=facts,
             zones=zones,
             promises=promises and partial(_through_outputs, promises, law.references, C),
+            requirements=tuple(
+                _ThroughOutputs(x, law.references, C) for x in inner.requirements if plain
+            ),
         )
 
 
@@ -266,6 +269,19 @@ def _through_outputs(
     sensing = linalg.block_diag(np.eye(skip), C)
     B, D = (M[:, : len(sensing)] @ sensing for M in (whole.B, whole.D))
     return promises(replace(whole, B=B, D=D))
+
+
+@dataclass(frozen=True, eq=False)
+class _ThroughOutputs:
+    """A state feedback's requirement, for a controller that sees only y = C x."""
+
+    requirement: Requirement
+    references: int
+    C: Matrix
+
+    def measure(self, controller: StateSpace) -> Sequence[Metric]:
+        """Its figures for a controller from (r, y) to u, taken as one from (r, x) to u."""
+        return _through_outputs(self.requirement.measure, self.references, self.C, controller)
 
 
 def design_with_observer(

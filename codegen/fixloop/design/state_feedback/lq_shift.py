@@ -196,8 +196,18 @@ def _upper(point: complex) -> complex:
 
 @dataclass(frozen=True, eq=False)
 class Shifted:
+    """The regulator after all the moves, and each move."""
+
     regulator: Regulator
     moves: tuple[PoleShift, ...]
+
+    def by_file_name(self) -> dict[str, PoleShift]:
+        """The moves, under the names of their drawings."""
+        return {f"shift-{k}.svg": move for k, move in enumerate(self.moves, 1)}
+
+    def drawings(self) -> dict[str, str]:
+        """The admissible targets of each move, as SVG text by file name."""
+        return {name: move.svg() for name, move in self.by_file_name().items()}
 
 
 def shift_poles(
@@ -247,7 +257,7 @@ def design(problem: Problem, options: LqShiftOptions) -> Iterator[Controller]:
     candidate = CandidateGain(shifted.regulator.K, shifted.regulator.facts(), optimal=True)
     remedy = "Add or change a shift, widen the region, or lower controller.delta"
     return (
-        replace(x, drawings={f"shift-{k}.svg": move for k, move in enumerate(shifted.moves, 1)})
+        replace(x, drawings=shifted.by_file_name())
         for x in controllers_from_gains(reduced, [candidate], remedy)
     )
 

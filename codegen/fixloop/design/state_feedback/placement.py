@@ -22,9 +22,9 @@ from fixloop.design.state_feedback.predictor import (
     describe_region_miss,
 )
 from fixloop.design.structured.initial_guesses import initial_guesses
-from fixloop.design.structured.problem import tuning_problem
+from fixloop.design.structured.problem import TuningProblem, least_gain_problem
 from fixloop.design.structured.search import Backoff, GainSearch
-from fixloop.design.structured.structures import StaticGains, Structure
+from fixloop.design.structured.structures import StaticGains
 from fixloop.design.structured.tuning import tune
 from fixloop.lti import Matrix
 from fixloop.lti.controllability import as_pair, require_controllable, typical_rate
@@ -32,8 +32,7 @@ from fixloop.lti.laws import StateFeedback
 from fixloop.lti.placement import PoleAssignment, Uncontrollable
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import to_s_plane
-from fixloop.optimize.descent import Iterate, NormRequirement, TuningProblem
-from fixloop.optimize.worst_case import ClosedLoops, Linearization
+from fixloop.optimize.descent import Iterate
 from fixloop.region import BACKOFF_SHARES, Region, shrink_region
 from fixloop.spec.problem import Problem
 
@@ -167,7 +166,7 @@ def _refined(reduced: ReducedPlant) -> Iterator[Matrix]:
         yield zero
         return
     structure = StaticGains(problem, integral=bool(len(reduced.tracked)))
-    task = least_norm_task(problem, structure)
+    task = least_gain_problem(problem, structure)
     static = (reduced.static(K) for K in _starts(reduced))
     starts = [whole[:, ~reduced.pending] for whole in static if whole is not None]
     points = tune(problem, structure, task, starts + initial_guesses(problem, structure, task))
@@ -179,14 +178,6 @@ def _refined(reduced: ReducedPlant) -> Iterator[Matrix]:
         yield whole
 
 
-def least_norm_task(problem: Problem, structure: Structure) -> TuningProblem:
-    task = tuning_problem(problem, structure, {})
-    norm = NormRequirement(
-        "gain", replace(task.box, plants=task.box.plants[:1], delta=0.0), _norm_rows
-    )
-    return replace(task, norms=(norm,))
-
-
 def _tightened(problem: Problem, task: TuningProblem, point: Iterate) -> Iterate:
     """Gives up the room that the search leaves for rounding, where nothing will be rounded."""
     search = GainSearch(task, problem.budget)
@@ -195,12 +186,6 @@ def _tightened(problem: Problem, task: TuningProblem, point: Iterate) -> Iterate
         if attempt.met and attempt.point.cost < point.cost:
             point = attempt.point
     return point
-
-
-def _norm_rows(loops: ClosedLoops) -> Linearization:
-    gains = loops.K.reshape(len(loops.K), -1)
-    squares, members = (gains**2).sum(axis=1) + 1e-300, np.arange(len(gains))
-    return Linearization(np.log(squares) / 2, gains / squares[:, None], members, 0 * members)
 
 
 def _starts(reduced: ReducedPlant) -> Iterator[Matrix]:
