@@ -13,7 +13,8 @@ from motulator.drive import model
 from motulator.drive.control import im
 from motulator.drive.utils import InductionMachineInvGammaPars, InductionMachinePars
 
-from fixloop.drives.build import DriveBuild, build_drive
+from fixloop.api import build_drive
+from fixloop.build import Build
 from fixloop.optimize import silent
 from fixloop.spec.read import read_table
 from fixloop.spec.scenarios import Move, ScenarioSection
@@ -27,7 +28,7 @@ DURATION, STEP_AT, LOAD_AT = 1.0, 0.2, 0.6  # s
 SPEED, LOAD = 100.0, 14.6  # rad/s, N m
 
 
-def time_fixloop(build: DriveBuild) -> tuple[float, float]:
+def time_fixloop(build: Build) -> tuple[float, float]:
     """CPU seconds, with traces and the record of every step's counts; and the final speed."""
     ready = subject(build)
     bench = ready.benches["motor"]
@@ -44,7 +45,8 @@ def time_fixloop(build: DriveBuild) -> tuple[float, float]:
     return time.process_time() - start, float(trace.signal("speed").values[-1])
 
 
-def time_motulator(build: DriveBuild) -> tuple[float, float]:
+def time_motulator(build: Build) -> tuple[float, float]:
+    assert build.drive
     hardware = build.drive.loops.hardware
     circuit = hardware.machine.circuit
     data = InductionMachineInvGammaPars(
@@ -55,7 +57,7 @@ def time_motulator(build: DriveBuild) -> tuple[float, float]:
         L_M=circuit.magnetizing_inductance,
     )
     plant = model.Drive(
-        model.VoltageSourceConverter(build.spec.inverter.bus_voltage),
+        model.VoltageSourceConverter(hardware.spec.inverter.bus_voltage),
         model.InductionMachine(InductionMachinePars.from_inv_gamma_model_pars(data)),
         model.StiffMechanicalSystem(circuit.inertia, tau_L=lambda t: LOAD * (t > LOAD_AT)),
     )

@@ -7,10 +7,10 @@ from functools import cache
 
 import numpy as np
 
+from fixloop.api import build_drive
 from fixloop.backends.c.render import render
 from fixloop.build import build_controller
 from fixloop.design.controller import Controller
-from fixloop.drives.build import build_drive
 from fixloop.drives.step import current_kernel
 from fixloop.files.text import data_folder
 from fixloop.ir import Program

@@ -1,21 +1,52 @@
-"""How commands report progress and failure."""
+"""How commands show progress, failure and blocks of text. `verify` loads this, so it is plain."""
 
 import logging
+import re
 import sys
+import textwrap
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
 from fixloop import FixloopError, Refusal
 from fixloop.files.text import blamed_on
-from fixloop.optimize import Budget
 from fixloop_cli.signals import INTERRUPTED
 
-_CTRL_C_STATUS = 130
-_SECONDS_BETWEEN_LINES = 3.0
+if TYPE_CHECKING:
+    from fixloop.optimize import Budget
+    from fixloop.report.document import Claim
+
+_CTRL_C_STATUS = 130  # as a shell reports a command that SIGINT ended
+_SECONDS_BETWEEN_LINES = 3.0  # often enough to show life, and no line at all for a quick build
+_WIDTH = 100  # columns
+_MARGIN = " " * 15  # that of a block's text, which leaves 12 columns for a label
+_GLUE = "\N{NO-BREAK SPACE}"
+
+
+def block(title: str, rows: Iterable[tuple[str, str]]) -> str:
+    """A title over rows of a label and its text, wrapped to the screen."""
+    lines = [title]
+    for label, text in rows:
+        # A figure stays on one line with its %, and a symbol with its value.
+        glued = re.sub(r" %| [=≤≥] ", lambda x: x[0].replace(" ", _GLUE), text)
+        indent = f"  {label} ".ljust(len(_MARGIN))
+        wrapper = textwrap.TextWrapper(_WIDTH, indent, _MARGIN, break_on_hyphens=False)
+        for paragraph in glued.splitlines():
+            lines += wrapper.wrap(paragraph)
+            wrapper.initial_indent = _MARGIN
+    return "\n".join(lines).replace(_GLUE, " ")
+
+
+def claim_blocks(claims: Iterable["Claim"]) -> str:
+    """One block to each heading."""
+    groups = groupby(claims, lambda x: x.heading)
+    return "\n".join(block(title, ((x.name, x.statement) for x in xs)) for title, xs in groups)
 
 
 @contextmanager
@@ -47,20 +78,24 @@ class _StandardError(logging.Handler):
     """It looks the stream up each time, since a spinner puts its own in that place."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Prints the message alone."""
         print(record.getMessage(), file=sys.stderr, flush=True)
 
 
 @contextmanager
-def progress() -> Iterator[Budget]:
-    """A spinner on a terminal. Elsewhere, as in a log, a line every few seconds."""
+def progress(time_limit: float | None = None) -> Iterator["Budget"]:
+    """A spinner on a terminal. In a log, a line every few seconds. The limit is in s."""
+    from fixloop.optimize import Budget
+
+    budget = Budget() if time_limit is None else Budget().within(time_limit)
     if not sys.stderr.isatty():
-        yield Budget(report=_Lines())
+        yield replace(budget, report=_Lines())
         return
     from rich.console import Console
     from rich.text import Text
 
     with Console(stderr=True).status("Starting") as status:
-        yield Budget(report=lambda message: status.update(Text(message)))
+        yield replace(budget, report=lambda message: status.update(Text(message)))
 
 
 class _Lines:

@@ -7,7 +7,9 @@ from fixloop_cli.signals import INTERRUPTED, Signals
 
 
 def main() -> None:
-    signals, status = Signals(), 0
+    """Runs the command in sys.argv, and exits with its status."""
+    signals = Signals()
+    status = 0
     try:
         try:
             signals.catch()

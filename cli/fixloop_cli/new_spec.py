@@ -16,6 +16,7 @@ def write_spec(path: Path, text: str) -> None:
 
 
 def require_absent(*paths: Path) -> None:
+    """Raises InputError if any of them exists, even as a broken link."""
     for path in paths:
         if os.path.lexists(path):
             raise InputError("", "it exists already", "Move it, or choose another with -o", path)

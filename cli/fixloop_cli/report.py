@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from fixloop import ToolError
 from fixloop.build import Build
-from fixloop.drives.build import DriveBuild
 from fixloop.report.chart import LINES, Chart, ChartSeries
 from fixloop.report.document import (
     Charts,
@@ -37,11 +36,13 @@ from fixloop_hil.targets.host import HostTarget, compile_library
 
 _MOST_FAILURES = 5  # named in the verdict
 _MOST_CHECKS = 8  # listed for each scenario
-_MOST_CHARTS, _MOST_PLOTTED = 36, 12  # of all the scenarios together
+_MOST_CHARTS = 36  # of all the scenarios together, so that the page stays small
+_MOST_PLOTTED = 12  # scenarios, so that each has two charts or more
 
 
-def run_page(built: Build | DriveBuild, subject: Subject, run: RunResult) -> Page:
-    page = built.page() if isinstance(built, DriveBuild) else built.page(_compiled(subject))
+def run_page(built: Build, subject: Subject, run: RunResult) -> Page:
+    """The build's page, with the run's verdict, its scenarios, and the cost that it measured."""
+    page = built.page(None if built.drive else _compiled(subject))
     claims, *rest = page.sections
     proved, *assumed = claims.blocks
     scenarios = _scenarios_met(run, len(subject.scenarios))
@@ -104,24 +105,23 @@ def _claims(run: RunResult, scenarios: str) -> list[Claim]:
     leader, *others = run.agreements
     same = sum(x.passed for x in others)
     bits = f"{same} of {len(others)} other targets gave the same bits as the {leader.target}."
+    assumed = "that the simulated plants are like the real one"
     return [
-        Claim(
-            "measured", "Scenarios", scenarios, "that the simulated plants are like the real one"
-        ),
-        Claim("measured", "Same bits", bits),
+        Claim("measured", "the compiled C", "Scenarios", scenarios, assumed),
+        Claim("measured", "the compiled C", "Same bits", bits),
     ]
 
 
 def _scenarios(run: RunResult) -> Iterator[Element]:
     """Those that failed come first."""
     trials = sorted(zip(run.trials, trace_stems(run), strict=True), key=lambda x: x[0].passed)
-    room = _MOST_CHARTS // min(len(trials), _MOST_PLOTTED)
+    each = _MOST_CHARTS // min(len(trials), _MOST_PLOTTED)
     for place, (trial, stem) in enumerate(trials):
         yield Paragraph(trial.name, "heading")
         yield Paragraph(f"Plant: {trial.plant}. Every recorded sample is in {stem}.csv.", "note")
         yield from _checks(trial)
         if place < _MOST_PLOTTED:
-            shown = panels(trial.trace)[: room - room % 2]
+            shown = panels(trial.trace)[: each - each % 2]
             yield Charts([_chart(trial.trace, curves) for curves in shown])
 
 
@@ -132,7 +132,7 @@ def _checks(trial: Trial) -> Iterator[Element]:
     ranked = sorted(trial.verdicts, key=lambda x: (x.passed, -x.usage))[:_MOST_CHECKS]
     rows = [(x.title, str(x).removeprefix(f"{x.title}: ")) for x in ranked]
     yield PageTable(("Check", "Measured"), rows, [_mark(x.passed) for x in ranked])
-    yield from left_out(trial.verdicts, _MOST_CHECKS, "checks, with more room, are in junit.xml")
+    yield from left_out(trial.verdicts, _MOST_CHECKS, "checks, with more margin, are in junit.xml")
 
 
 def _chart(trace: Trace, curves: Sequence[TraceSignal]) -> Chart:

@@ -1,6 +1,5 @@
 """Runs a build and prints what was measured, for `run` and for a replay in `campaign`."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeAlias
 
@@ -10,7 +9,6 @@ from fixloop_cli.console import progress
 
 if TYPE_CHECKING:
     from fixloop.build import Build
-    from fixloop.drives.build import DriveBuild
     from fixloop_hil.bench import Subject
     from fixloop_hil.run import RunOptions
 
@@ -20,25 +18,8 @@ Scenarios: TypeAlias = Annotated[
 ]
 
 
-def refuse_long_runs(spec: Path, names: Sequence[str]) -> None:
-    """Before a loop's design, which may take a while. A drive's is always quick."""
-    from fixloop.spec.drive import is_drive
-    from fixloop.spec.job import Job
-    from fixloop.spec.read import read_table
-    from fixloop_hil.scenarios.stimulus import require_short
-
-    if not is_drive(table := read_table(spec)):
-        problem = Job.from_table(table, spec.parent)
-        chosen = [x for x in problem.spec.scenario if x.name in names or not names]
-        if problem.period:
-            require_short(chosen, problem.period)
-
-
 def run_and_show(
-    subject: "Subject",
-    folder: Path,
-    options: "RunOptions",
-    reported: "Build | DriveBuild | None" = None,
+    subject: "Subject", folder: Path, options: "RunOptions", reported: "Build | None" = None
 ) -> None:
     """Adds the run to the report of `reported`. Exits with status 1 if a check fails."""
     from fixloop.files.output import add_files

@@ -20,6 +20,7 @@ class Signals:
         self._armed = True
 
     def catch(self) -> None:
+        """Takes over the three signals, but for any that the process was told to ignore."""
         for name in ("SIGINT", "SIGTERM", "SIGHUP"):
             number = getattr(signal, name, None)  # Windows has no SIGHUP
             if number and signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
@@ -27,6 +28,7 @@ class Signals:
         sys.unraisablehook = self._raise_again
 
     def disarm(self) -> None:
+        """From here on, signals are ignored: the command has ended."""
         self._armed = False
 
     def _interrupt(self, number: int, frame: object) -> None:

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from fixloop.analysis.robustness import Analysis
     from fixloop.build import Build, Design
     from fixloop.checker.statement import Certificate
-    from fixloop.drives.build import DriveBuild
     from fixloop.spec.job import Job
     from fixloop_hil.result import RunResult
 
@@ -121,30 +120,32 @@ _RELEASED = {
 
 def design(spec: SpecLike = None, /, **sections: Any) -> "Design":
     """The controller alone, before rounding. See `build` for the arguments."""
-    from fixloop.build import design_loop
+    from fixloop.build import design_spec, read_spec
 
     with blamed_on(_file(spec), replaced=sections):
-        return design_loop(_problem(spec, sections), advise=True)
+        return design_spec(read_spec(_table(spec, sections), _folder(spec)))
 
 
 def build(spec: SpecLike = None, /, **sections: Any) -> "Build":
-    """Designs and certifies one loop, and generates its C. Nothing is written until `Build.write`.
+    """Certifies a loop or a drive, and generates its C. Nothing is written until `Build.write`.
 
     Each keyword replaces that section of the spec. `plant` and `controller` may be models of
     python-control. Raises InputError on bad input, and Refusal if a requirement is not met.
     """
-    from fixloop.build import build_loop
+    from fixloop.build import build_spec, read_spec
 
     with blamed_on(_file(spec), replaced=sections):
-        return build_loop(_problem(spec, sections), advise=True)
+        return build_spec(read_spec(_table(spec, sections), _folder(spec)))
 
 
-def build_drive(spec: SpecLike = None, /, **sections: Any) -> "DriveBuild":
+def build_drive(spec: SpecLike = None, /, **sections: Any) -> "Build":
     """As `build`, for the spec of a whole induction motor drive."""
-    from fixloop.drives import build as drive
+    from fixloop.build import build_spec
+    from fixloop.spec.drive import DriveSpec
+    from fixloop.spec.read import validate
 
     with blamed_on(_file(spec), replaced=sections):
-        return drive.build_drive(_table(spec, sections))
+        return build_spec(validate(DriveSpec, _table(spec, sections)))
 
 
 def analyze(spec: SpecLike = None, /, **sections: Any) -> "Analysis":
@@ -195,6 +196,10 @@ def _file(spec: SpecLike) -> Path | None:
     return Path(spec) if isinstance(spec, str | Path) else None
 
 
+def _folder(spec: SpecLike) -> Path:
+    return Path(spec).parent if isinstance(spec, str | Path) else Path()
+
+
 def _table(spec: SpecLike, sections: Mapping[str, Any]) -> dict[str, Any]:
     from fixloop.lti.python_control import with_tables
     from fixloop.spec.read import read_table
@@ -207,8 +212,7 @@ def _table(spec: SpecLike, sections: Mapping[str, Any]) -> dict[str, Any]:
 def _problem(spec: SpecLike, sections: Mapping[str, Any]) -> "Job":
     from fixloop.spec.job import Job
 
-    file = _file(spec)
-    return Job.from_table(_table(spec, sections), file.parent if file else Path())
+    return Job.from_table(_table(spec, sections), _folder(spec))
 
 
 def _plain(value: Any) -> Any:

@@ -1,8 +1,16 @@
-"""The whole path from a problem to a design, or to certified C."""
+"""The stages in order: from a spec to a design, or on to certified C.
+
+    read_spec -> controllers -> certify -> measure and warn -> render
+
+A method offers its controllers, the best first. `certify` rounds one, generates its program and has
+it proved, and the first controller that passes is built. A drive takes each of its loops through
+the same stages, and then generates one program that holds both.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,84 +24,106 @@ from fixloop.checker.codec import encode
 from fixloop.checker.statement import Certificate, Proof
 from fixloop.design.controller import Controller, controllers
 from fixloop.files import output
-from fixloop.ir import Program
-from fixloop.lti.laws import Law
+from fixloop.ir.passes import estimate
+from fixloop.optimize import Budget
 from fixloop.realize.implementation import Implementation
 from fixloop.realize.ports import Ports
-from fixloop.report import pages, result
-from fixloop.report.claims import loop_banner, loop_claims
-from fixloop.report.document import REPORT, Page, capitalized
+from fixloop.report import claims, pages, result
+from fixloop.report.document import REPORT, Page
+from fixloop.report.drive import drive_warnings, loop_performance
 from fixloop.report.loop import CertifiedLoop
-from fixloop.report.pages import design_page
 from fixloop.report.performance import Performance
 from fixloop.report.responses import Runner
-from fixloop.report.warnings import loop_warnings
-from fixloop.spec.job import Job, Spec
+from fixloop.report.result import BuildResult, BuiltLoop, DesignedLoop, LoopSet, NamedSystem
+from fixloop.report.warnings import cost_warnings, loop_warnings, plain_sentences
+from fixloop.spec.drive import DriveSpec, is_drive
+from fixloop.spec.job import Job
 from fixloop.spec.problem import assumptions_of
+from fixloop.spec.read import validate
 from fixloop.witness.certify import certify
 
 
-@dataclass(frozen=True, eq=False)
-class Design:
-    """A controller before rounding. Nothing about it is certified yet."""
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Threads slow small matrices down, and make the last bits depend on the number of cores."""
+    with threadpool_limits(1):
+        yield
 
-    problem: Job
-    controller: Controller
-    result: Mapping[str, Any]  # what `fixloop design --json` prints
+
+class Design(LoopSet[DesignedLoop]):
+    """The controller of a loop, or those of a drive, before rounding. Nothing is certified yet."""
+
+    @cached_property
+    @_one_thread()
+    def result(self) -> dict[str, Any]:
+        """What `fixloop design --json` prints."""
+        return result.design_json(self)
 
     def __repr__(self) -> str:
-        return f"<Design {self.result['name']}: {self.problem.options.structure}, not certified>"
+        kind = "drive" if isinstance(self.spec, DriveSpec) else self.spec.controller.structure
+        return f"<Design {self.spec.name}: {kind}, not certified>"
 
     def _repr_html_(self) -> str:
-        return design_page(self.problem, self.controller.law, self.result).fragment()
+        return pages.design_page(self).html(as_fragment=True)
 
 
-@dataclass(frozen=True, eq=False)
-class Build:
-    """A certified controller, with its C."""
+class Build(BuildResult):
+    """One certified program with its C: a single loop, or a drive with its named `loops`."""
 
-    problem: Job
-    controller: Controller
-    implementation: Implementation
-    proof: Proof
-    result: Mapping[str, Any]  # the contents of result.json
-    files: Mapping[str, str]  # the C, the proof, the result and drawings, by path in the folder
-    performance: Performance | None = None  # the measured figures, kept for the report
+    @property
+    def proof(self) -> Proof:
+        """What the checker was given for the only loop."""
+        return self.loop.proof
 
     @property
     def certificate(self) -> Certificate:
+        """The proved figures of the only loop."""
         return self.proof.certificate
 
     @property
-    def spec(self) -> Spec:
-        return self.problem.spec
+    def implementation(self) -> Implementation:
+        """The structure, the coefficients and the program of the only loop."""
+        return self.loop.certified.implementation
 
     @property
-    def program(self) -> Program:
-        return self.implementation.program
+    def implemented(self) -> NamedSystem:
+        """The linear system that the C computes, from all its inputs to its outputs."""
+        return self.loop.implemented
 
-    @property
+    @cached_property
+    @_one_thread()
+    def result(self) -> dict[str, Any]:
+        """The contents of result.json."""
+        return result.build_json(self)
+
+    @cached_property
     def sources(self) -> dict[str, str]:
-        """The C, by path."""
-        return {path: text for path, text in self.files.items() if path.startswith("src/")}
+        """The C, by path in the folder."""
+        opening = [self.spec.description, self.summary if self.drive else ""]
+        proofs = [x.proof for x in self.loops.values()]
+        return render(self.program, claims.banner(opening, self.proved_claims, proofs))
 
+    @cached_property
+    def files(self) -> dict[str, str]:
+        """The C, the proof, the result and drawings, by path. A drive has each loop's too."""
+        stored = self.drive.to_json() if self.drive else {"proof": encode(self.proof)}
+        files = folder.files(stored, self.result, self.sources)
+        if not self.drive:
+            drawings = self.controller.drawings
+            return files | {pages.DRAWINGS_FOLDER + x: drawings[x].svg() for x in drawings}
+        return {**files, **self.drive.loop_files}
+
+    @_one_thread()
     def page(self, runner: Runner | None = None) -> Page:
-        """The report. Its step responses are by `runner`, or else by the interpreter."""
-        with _one_thread():
-            performance = self.performance or _performance(
-                self.problem, self.controller, self.proof
-            )
-            return pages.loop_page(performance, self.result, self.files, runner)
+        """The report. A single loop's step responses are by `runner`, or by the interpreter."""
+        return pages.build_page(self, self.files, runner)
 
     def deliverables(self) -> dict[str, str]:
         """`files`, with the report and all that makes the folder a library."""
-        summary = f"{capitalized(self.implementation.summary)}."
+        usual = self.drive.running_counts if self.drive else None
+        proved = claims.paragraphs(self.proved_claims)
         library = library_files(
-            self.program,
-            summary,
-            self.spec.description,
-            claims=loop_claims(self.proof),
-            warnings=self.result["warnings"],
+            self.program, self.summary, self.spec.description, usual, proved, self.warnings
         )
         return {**self.files, **library, REPORT: self.page().html()}
 
@@ -102,56 +132,88 @@ class Build:
         output.write_folder(Path(folder), self.deliverables())
 
     def __repr__(self) -> str:
-        claims = f"δ = {self.certificate.delta:g}, γ ≤ {self.certificate.gamma:g}"
-        return f"<Build {self.result['name']}: {self.implementation.ideal.structure}, {claims}>"
+        if self.drive:
+            return f"<DriveBuild {self.spec.name}: {1 / self.program.period:g} Hz, certified>"
+        proved = f"δ = {self.certificate.delta:g}, γ ≤ {self.certificate.gamma:g}"
+        return f"<Build {self.spec.name}: {self.implementation.ideal.structure}, {proved}>"
 
     def _repr_html_(self) -> str:
-        return pages.summary(self.page())
+        return pages.abridge(self.page()).html(as_fragment=True)
 
 
+def read_spec(table: Mapping[str, Any], folder: Path = Path()) -> Job | DriveSpec:
+    """A loop or a drive, from nested dictionaries whose relative paths start at `folder`."""
+    return validate(DriveSpec, table) if is_drive(table) else Job.from_table(table, folder)
+
+
+def design_spec(spec: Job | DriveSpec, budget: Budget | None = None) -> Design:
+    """Designs what `read_spec` gave. Raises InputError or Refusal."""
+    if isinstance(spec, Job):
+        return design_loop(replace(spec, budget=budget or spec.budget), advise=True)
+    from fixloop.drives.build import solve_loops
+
+    _, designs = solve_loops(spec, design_loop, budget or Budget())
+    return Design(spec, {name: x.loop for name, x in designs.items()})
+
+
+def build_spec(spec: Job | DriveSpec, budget: Budget | None = None) -> Build:
+    """Designs and certifies what `read_spec` gave. Raises InputError or Refusal."""
+    if isinstance(spec, Job):
+        return build_loop(replace(spec, budget=budget or spec.budget), advise=True)
+    return _build_drive(spec, budget or Budget())
+
+
+@_one_thread()
 def design_loop(problem: Job, advise: bool = False) -> Design:
     """With `advise`, a refusal also says what could be met, which takes some seconds to find."""
-    with _one_thread():
-        controller = next(_controllers(problem, advise))
-        if problem.options.structure == "given":  # no method has looked at its poles
-            from fixloop.design.checks import require_region
+    controller = result.name_signals(problem, next(_controllers(problem, advise)))
+    if problem.options.structure == "given":  # no method has looked at its poles
+        from fixloop.design.checks import require_region
 
-            require_region(problem, controller.law, "Change the controller or the region")
-        return Design(problem, controller, result.designed(problem, controller))
+        require_region(problem, controller.law, "Change the controller or the region")
+    return Design(problem.spec, {problem.spec.name: DesignedLoop(problem, controller)})
 
 
+@_one_thread()
 def build_loop(problem: Job, advise: bool = False) -> Build:
     """The method's best controller that certifies. If none does, the Refusal is the best one's."""
     assumptions_of(problem)  # bad input is named before the design takes any time
     refusals = []
-    with _one_thread():
-        for controller in _controllers(problem, advise):
-            try:
-                return build_controller(problem, controller)
-            except Refusal as refusal:
-                refusals.append(refusal)
+    for controller in _controllers(problem, advise):
+        try:
+            return build_controller(problem, controller)
+        except Refusal as refusal:
+            refusals.append(refusal)
     raise refusals[0]
 
 
 def build_controller(problem: Job, controller: Controller) -> Build:
+    """Rounds and certifies this controller, and measures its loop. Raises Refusal if it fails."""
     certified = certify(problem, controller, problem.code)
-    proof, outcome = certified.proved.proof, result.certified(problem, controller, certified)
-    performance = _performance(problem, controller, proof)
-    warnings = loop_warnings(problem, controller.law, performance, _designed_law)
-    outcome = result.assessed(outcome, performance, [*warnings, *certified.implementation.warnings])
-    sources = render(proof.statement.program, list(loop_banner(proof)))
-    files = folder.files({"proof": encode(proof)}, outcome, sources)
-    files |= {f"figures/{name}": x.svg() for name, x in controller.drawings.items()}
-    return Build(problem, controller, certified.implementation, proof, outcome, files, performance)
+    spec, law, program = problem.spec, controller.law, certified.implementation.program
+    tracked = Ports.of(problem.signals, law, program.period).tracked
+    performance = Performance.of(CertifiedLoop.of(certified.proved.proof, tracked))
+    loop = BuiltLoop(problem, result.name_signals(problem, controller), certified, performance)
+    cost = estimate(program, spec.target.cpu, spec.target.clock_hz)
+    warnings = [*loop_warnings(problem, law, performance, lambda x: design_loop(x).controller.law)]
+    warnings += [*certified.implementation.warnings, *cost_warnings(cost.to_json())]
+    return Build(spec, {spec.name: loop}, program, cost, plain_sentences(warnings))
 
 
-def _performance(problem: Job, controller: Controller, proof: Proof) -> Performance:
-    ports = Ports.of(problem.signals, controller.law, proof.statement.program.period)
-    return Performance.of(CertifiedLoop.of(proof, ports.tracked))
+@_one_thread()
+def _build_drive(spec: DriveSpec, budget: Budget) -> Build:
+    from fixloop.drives.build import Drive, solve_loops
 
-
-def _designed_law(problem: Job) -> Law:
-    return design_loop(problem).controller.law
+    choices, builds = solve_loops(spec, build_loop, budget)
+    files = {name: x.files for name, x in builds.items()}
+    drive = Drive.of(choices, {name: x.proof for name, x in builds.items()}, files)
+    performances = {name: loop_performance(x.proof, drive.law(name)) for name, x in builds.items()}
+    loops = {name: replace(x.loop, performance=performances[name]) for name, x in builds.items()}
+    cost = estimate(drive.program, spec.target.cpu, spec.target.clock_hz)
+    warnings = [*drive_warnings(drive, performances), *cost_warnings(cost.to_json())]
+    return Build(
+        choices.hardware.spec, loops, drive.program, cost, plain_sentences(warnings), drive
+    )
 
 
 def _controllers(problem: Job, advise: bool) -> Iterator[Controller]:
@@ -176,10 +238,3 @@ def _with_advice(problem: Job, refusal: Refusal) -> Refusal:
 
     changes = ", or ".join(what_can_be_met(problem, problem.options))
     return Refusal(f"{refusal}\nIt is feasible {changes}.") if changes else refusal
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Threads slow small matrices down, and make the last bits depend on the number of cores."""
-    with threadpool_limits(1):
-        yield

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from fixloop import ToolError
 from fixloop.build import Build
-from fixloop.drives.build import DriveBuild
 from fixloop.files import output
 from fixloop.ir import Cpu
 from fixloop.ir.interpret import operations
@@ -32,10 +31,13 @@ from fixloop_hil.toolchain import arm_compiler, host_compiler
 
 _SAMPLES_IN_LOOP = 15_000  # a round trip to an emulator or a board costs more than a step
 _OPERATIONS = 8_000_000  # about a second's work for the interpreter
+_COSTED_INPUTS = 200  # samples on which the usual path's instructions are counted
 
 
 @dataclass(frozen=True)
 class RunOptions:
+    """Which scenarios to run, and on which targets beside the usual ones."""
+
     scenarios: Sequence[str] = ()  # by name; all of them if it is empty
     qemu: bool = False  # also run the firmware in QEMU
     serial: str | None = None  # also run the loop server on this port
@@ -44,7 +46,7 @@ class RunOptions:
 
 
 def run(
-    build: Build | DriveBuild | Subject,
+    build: Build | Subject,
     folder: Path | None = None,
     options: RunOptions | None = None,
     report: Callable[[str], None] = silent,
@@ -59,7 +61,7 @@ def run(
         return _with_files(run_subject(subject, options, report), report)
     with output.writing(folder):
         output.require_sources(folder, subject.sources)
-        if options.serial is not None and not _lack(arm_compiler):
+        if options.serial is not None and not _why_missing(arm_compiler):
             # A board with the wrong firmware ends the run, and then this is what to flash.
             images = firmware.link_images(subject.program, subject.sources, subject.target.cpu)
             output.add_files(folder, images.files)
@@ -74,8 +76,9 @@ def _with_files(result: RunResult, report: Callable[[str], None]) -> RunResult:
 
 
 def run_subject(subject: Subject, options: RunOptions, report: Callable[[str], None]) -> RunResult:
+    """Runs the scenarios on the fastest target, and compares the others with it. Writes nothing."""
     scenarios = chosen_scenarios(subject, options.scenarios)
-    no_host, no_arm = _lack(host_compiler), _lack(arm_compiler)
+    no_host, no_arm = _why_missing(host_compiler), _why_missing(arm_compiler)
     if no_host and no_arm:
         raise ToolError(f"The C was not run. {no_host}")
     not_run = {"the host library": no_host, "the Cortex-M code, and its size": no_arm}
@@ -138,7 +141,7 @@ def _targets(
         yield SerialTarget(program, sources, options.serial, options.baud), in_full
 
 
-def _lack(find: Callable[[], object]) -> str:
+def _why_missing(find: Callable[[], object]) -> str:
     """Why a tool cannot be had, or nothing."""
     try:
         find()
@@ -154,5 +157,7 @@ def _unlike(cpu: Cpu) -> Cpu:
 
 def _spread(recording: Recording) -> list[list[int]]:
     """Inputs from all along a run."""
-    rows: list[list[int]] = recording.inputs[:: len(recording.inputs) // 200 + 1].tolist()
+    rows: list[list[int]] = recording.inputs[
+        :: len(recording.inputs) // _COSTED_INPUTS + 1
+    ].tolist()
     return rows

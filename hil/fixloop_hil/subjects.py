@@ -2,7 +2,6 @@
 
 from fixloop.build import Build
 from fixloop.checker.record import as_system
-from fixloop.drives.build import DriveBuild
 from fixloop_hil import drive
 from fixloop_hil.bench import Bench, Subject
 from fixloop_hil.linear.bench import LinearBench
@@ -16,10 +15,12 @@ from fixloop_hil.linear.wiring import Wiring
 from fixloop_hil.motor.choose import large_steps_on, speed_bench
 
 
-def subject_of(build: Build | DriveBuild) -> Subject:
-    if isinstance(build, DriveBuild):
+def subject_of(build: Build) -> Subject:
+    """The build's C, with its simulated plants and the spec's scenarios, or else the usual ones."""
+    if build.drive:
         return drive.subject(build)
-    spec, linear = build.problem.spec, linear_bench(build)
+    spec = build.problem.spec
+    linear = linear_bench(build)
     on_motor, motor_scenarios = speed_bench(build) or (None, [])
     benches: dict[str, Bench] = {"linear": linear}
     if on_motor:
@@ -42,11 +43,11 @@ def subject_of(build: Build | DriveBuild) -> Subject:
     built = build.program, build.sources, spec.target
     asked = spec.region.overshoot_percent, build.problem.options.stated().get("overshoot_percent")
     overshoot = min((x for x in asked if x is not None), default=None)
-    warnings = build.result["warnings"]
-    return Subject(*built, benches, scenarios, spec.campaign, spans, warnings, overshoot)
+    return Subject(*built, benches, scenarios, spec.campaign, spans, build.warnings, overshoot)
 
 
 def linear_bench(build: Build) -> LinearBench:
+    """The spec's own linear plant, wired to the program's ports."""
     problem, law, program = build.problem, build.controller.law, build.program
     setting = build.proof.statement.setting
     return LinearBench(

@@ -133,7 +133,7 @@ def test_a_compare_value_beyond_the_period_is_caught(monkeypatch):
     faulty = replace(program, step=replace(program.step, body=body))
     monkeypatch.setattr("fixloop.drives.build.drive_program", lambda *_: faulty)
     with pytest.raises(Refusal, match="pwm_b spans"):
-        drive.of(drive.loops, drive.proofs)
+        drive.of(drive.loops, drive.proofs, {})
 
 
 def test_a_leaking_integrator_is_caught():
@@ -192,6 +192,6 @@ def test_the_c_is_clean_and_exact_on_wild_inputs(sensors, tmp_path):
 @needs("arm-none-eabi-gcc")
 @pytest.mark.parametrize(("cpu", "most"), [("cortex-m4", 300), ("cortex-m0plus", 900)])
 def test_the_step_is_short_and_small(cpu, most):
-    cost = measure(built().program, built().drive.sources(), cpu)
+    cost = measure(built().program, built().sources, cpu)
     assert cost.longest.instructions <= most
     assert cost.flash_bytes <= 4096

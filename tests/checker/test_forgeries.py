@@ -16,8 +16,9 @@ from fixloop.ir.realization import Input, Realization, Row, Term
 from fixloop.lti.plant import Sampling
 from fixloop.optimize import Budget
 from fixloop.region import Region, Zone
+from fixloop.report.claims import loop_claims
 from fixloop.witness.prover import ClaimTargets, prove
-from fixloop_cli.summary import proved_block
+from fixloop_cli.console import claim_blocks
 from support.folders import files_of
 from support.specs import EXAMPLES, speed_pi, table, winding
 
@@ -242,7 +243,7 @@ def test_a_box_with_its_gains_marked_exact_is_shown_to_be_empty():
     statement = replace(true.statement, ideal=centre, rounded=centre)
     hollow = verify(prove(statement, ClaimTargets(0.9, {}), Budget()).proof)
     for proof, words in ((true, "2 coefficients"), (hollow, "0 coefficients")):
-        assert words in proved_block(proof)
+        assert words in claim_blocks(loop_claims(proof))
         assert words in files_of(proof)["src/speed.h"].decode()
     with pytest.raises(Refusal, match="no coefficient"):
         check_answers(hollow, speed_pi().result["spec"], speed_pi().problem)

@@ -5,8 +5,8 @@ import math
 import pytest
 
 from fixloop import InputError, Refusal
+from fixloop.api import build_drive
 from fixloop.checker.drive_folder import verify_drive
-from fixloop.drives.build import build_drive
 from fixloop.drives.loops import data_warnings
 from fixloop.spec.drive import is_drive
 from support.drives import SECOND, loops_of, table

@@ -24,7 +24,9 @@ def build():
 
 def respecified(without=("motor",), **changes):
     """The same controller, as if it had come from another spec."""
-    return replace(build(), problem=Job.from_table(table("speed-pi", without, **changes)))
+    problem = Job.from_table(table("speed-pi", without, **changes))
+    loops = {"speed": replace(build().loop, problem=problem)}
+    return replace(build(), spec=problem.spec, loops=loops)
 
 
 def simulate(plant, **keys):

@@ -13,10 +13,12 @@ from fixloop import api
 from fixloop.lti.plant import Plant
 from fixloop.lti.responses import step_figures
 from fixloop.lti.systems import StateSpace
+from fixloop.report.claims import loop_claims
 from fixloop.report.document import amount, percent
 from fixloop.report.loop import excused_words
-from fixloop_cli.drive_summary import drive_blocks
-from fixloop_cli.summary import controller_lines, loop_blocks, proved_block
+from fixloop.requirements import Metric
+from fixloop_cli.console import claim_blocks
+from fixloop_cli.summary import describe_build
 from support.pages import Parsed, example
 from support.specs import Rig, signals, winding
 
@@ -126,17 +128,17 @@ def test_a_figure_with_no_meaning_is_null_and_is_not_printed_as_0():
     result = example("boost-min-gain").result
     none = ("crossover_hz", "overshoot_percent", "settling_time")
     assert [result["measured"][key] for key in none] == [None] * 3
-    promise = {"name": "peak", "value": None, "limit": None, "unit": "V"}
-    broken = result | {"measured": result["measured"] | {"promises": [promise]}}
-    lines = [text for _, text in controller_lines(broken)]
-    assert lines[-1] == "peak: not finite" and "there is no reference" in lines[-2]
+    loop = example("boost-min-gain").loop
+    broken = replace(loop.certified, promises=[Metric("peak", math.nan, unit="V")])
+    *_, response, peak = replace(loop, certified=broken).measured_claims()
+    assert peak.statement == "Peak: not finite." and "there is no reference" in response.statement
     assert amount(math.nan, "V") == percent(math.inf) == "not finite"
 
 
 def test_the_terminal_and_the_page_give_the_same_figures():
     build = example("speed-pi")
     measured = build.result["measured"]
-    terminal = words(loop_blocks("", build.result, build.proof))
+    terminal = words(describe_build(build))
     for text in (terminal.lower(), Parsed(build.page().html()).text.lower()):
         assert f"phase margin {measured['phase_margin_deg']:.1f}°" in text
         assert f"gain margin {measured['gain_margin_db']:.1f} db" in text
@@ -157,7 +159,7 @@ def everywhere(build):
     """The text of the summary, the page, the banner of each C file, and the README."""
     files = build.deliverables()
     return [
-        words(loop_blocks("", build.result, build.proof)),
+        words(describe_build(build)),
         Parsed(files["report.html"]).text.split("/*")[0],
         *(words(x.split("*/")[0].replace("\n *", " ")) for x in build.sources.values()),
         Parsed(MarkdownIt().render(files["README.md"])).text,
@@ -200,7 +202,7 @@ def test_a_drive_has_the_figures_of_both_its_loops(loop):
     last = np.flatnonzero(abs(y - 1) > 0.02)[-1]
     assert measured["settling_time"] == pytest.approx((last + 1) * h)
     slowest = measured["excused_poles"][0]["s"][0]
-    for text in (words(drive_blocks("", build.result)), Parsed(build.page().html()).text):
+    for text in (words(describe_build(build)), Parsed(build.page().html()).text):
         assert f"margin {phase:.1f}°" in text and f"s = {amount(slowest)} rad/s" in text
     assert build.result["warnings"] == []
 
@@ -212,14 +214,14 @@ def test_a_drive_has_the_figures_of_both_its_loops(loop):
         ({"speed_ref": 9.0, "disturbance": 5.0}, "5 N m (25 % of the limit)"),
         ({"speed_ref": 9.0, "disturbance": 9.999e29}, "disturbance of any size."),
         ({"speed_ref": 0.004, "disturbance": 5.0}, "of its range, less than one count)"),
-        ({"speed_ref": 0.0, "disturbance": 5.0}, "speed_ref at 0 only"),
+        ({"speed_ref": 0.0, "disturbance": 5.0}, "Not proved Rounding No proved reach"),
         ({"speed_ref": 0.0, "disturbance": 9.999e29}, "Not proved Rounding No proved reach"),
     ],
 )
 def test_an_envelope_is_never_shown_wider_than_it_is(envelope, shown):
     proof = example("speed-pi").proof
     changed = replace(proof, certificate=replace(proof.certificate, envelope=envelope))
-    assert shown in words(proved_block(changed))
+    assert shown in words(claim_blocks(loop_claims(changed)))
 
 
 def test_each_excused_pole_is_listed_with_its_place_and_damping():
@@ -235,7 +237,7 @@ def test_each_excused_pole_is_listed_with_its_place_and_damping():
     pair = next(x for x in listed if x["z"][1] > 0)
     assert pair["damping"] == pytest.approx(math.cos(np.angle(-complex(*pair["s"]))))
     place = f"± {amount(pair['s'][1])}j rad/s, damping {pair['damping']:.2g}"
-    for text in (words(proved_block(build.proof)), Parsed(build.page().html()).text):
+    for text in (words(describe_build(build)), Parsed(build.page().html()).text):
         assert "nominal loop has 3 poles outside" in text and place in text
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from fixloop import api
 from fixloop.report.poles import pole_blocks
-from fixloop_cli.summary import loop_blocks
+from fixloop_cli.summary import describe_build
 from support.pages import Parsed, example
 from support.specs import signals, winding
 
@@ -50,7 +50,7 @@ def test_loops_that_are_poor_only_together_are_warned_of_in_any_units(unit):
     said = "one loop at a time; with all loops together, peak sensitivity 4.1"
     assert "too small" in margins and said in margins
     assert coupling.startswith("The loops are strongly coupled: a step of y")
-    terminal = " ".join(loop_blocks("", build.result, build.proof).split("Proved")[0].split())
+    terminal = " ".join(describe_build(build).split("Measured")[1].split())
     assert said in terminal and "moves another's output by up to 40" in terminal
     assert "All together" in Parsed(build.page().html()).text
 
@@ -64,7 +64,7 @@ def test_weak_coupling_is_shown_and_not_warned_of():
 def test_one_actuator_has_no_figures_of_several():
     build = example("speed-pi")
     assert "max_sensitivity_all_loops" not in build.result["measured"]
-    assert "at a time" not in loop_blocks("", build.result, build.proof)
+    assert "at a time" not in describe_build(build)
 
 
 def test_coupling_that_passes_is_warned_of_and_one_way_costs_no_margin():
@@ -141,7 +141,7 @@ def test_a_mode_rings_only_if_it_is_excited_and_seen(drive, sight, rings):
 @pytest.mark.parametrize("gains", [{"kp": 0.3, "ki": 0.1}, {"kp": 0.4, "ki": 0.12, "kd": 0.02}])
 def test_the_ring_of_poles_of_a_dead_time_is_not_ringing(gains):
     build = built({"num": [1.0], "den": [0.1, 1.0], "dead_time": 4.0}, 5.0, **gains)
-    assert build.performance.nominal.modes.ringing
+    assert build.loop.performance.nominal.modes.ringing
     assert build.result["warnings"] == []
 
 
@@ -171,7 +171,7 @@ def test_a_mode_that_is_damped_or_dead_in_a_sample_or_sampled_is_not(hertz, damp
 
 def test_the_s_plane_leaves_out_only_poles_beyond_the_certificates_fast_rate():
     table = winding(kp=8.0, ki=2500.0) | {"region": {"decay": 50.0, "max_frequency": 1500.0}}
-    loop = api.build(table | {"sampling": {"rate": 1e4, "delay": 3}}).performance.loop
+    loop = api.build(table | {"sampling": {"rate": 1e4, "delay": 3}}).loop.performance.loop
 
     def note(rate):
         proof = replace(loop.proof, certificate=replace(loop.proof.certificate, fast_rate=rate))

@@ -47,12 +47,12 @@ def test_the_claims_are_the_certificates_with_their_assumptions():
     build = example("speed-pi-uncertain")
     proved, page = build.certificate, build.page()
     claims = {x.name: x for x in blocks(page, "Claims", Claims)[0].claims}
-    assert f"γ = {proved.gamma:g}." in claims["Cost"].text
-    assert f"{proved.error_bound['speed']:g} rad/s" in claims["Rounding"].text
-    assert str(build.problem.region) in claims["Region"].text
-    measured = ["Excused poles", "Margins", "Crossover", "Response", "Worst norm"]
+    assert f"γ = {proved.gamma:g}." in claims["Cost"].statement
+    assert f"{proved.error_bound['speed']:g} rad/s" in claims["Rounding"].statement
+    assert str(build.problem.region) in claims["Region"].statement
+    measured = ["Excused", "Margins", "Crossover", "Response", "Worst norm"]
     assert [name for name, x in claims.items() if x.mark != "proved"] == measured
-    assert all(x.assumes for x in claims.values())
+    assert all(x.assumptions for x in claims.values())
     for parameter in build.problem.family.parameters:
         assert f"{parameter.name} constant from {parameter.low:g}" in Parsed(page.html()).text
 
@@ -63,7 +63,7 @@ def test_an_envelope_of_nothing_is_not_claimed():
     page = api.build(spec).page()
     claims = {x.name: x for x in blocks(page, "Claims", Claims)[0].claims}
     assert claims["Envelope"].mark == claims["Rounding"].mark == "not proved"
-    assert claims["Rounding"].text.startswith("No proved reach")
+    assert claims["Rounding"].statement.startswith("No proved reach")
     assert "A load of -" in Parsed(page.html()).text  # one that the actuator can push against
 
 

@@ -8,8 +8,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from fixloop import api
-from fixloop_cli.drive_summary import drive_blocks
-from fixloop_cli.summary import last_line, loop_blocks
+from fixloop_cli.summary import describe_build, last_line
 from support.pages import Parsed, example
 from support.specs import EXAMPLES, signals, winding
 from support.specs import table as read_table
@@ -106,14 +105,14 @@ def test_a_good_loop_has_no_warning(name):
     build = example(name)
     assert build.result["warnings"] == []
     assert ("class", "verdict good") in Parsed(build.page().html()).attributes
-    assert "Warnings" not in loop_blocks("", build.result, build.proof)
-    assert "no warnings" in last_line(build.result, Path("report.html"))
+    assert "Warnings" not in describe_build(build)
+    assert "no warnings" in last_line(build, Path("report.html"))
 
 
 def test_warnings_follow_the_claims_and_colour_the_verdict():
     build = api.build(POOR["little phase margin"][0])
     warnings, page = build.result["warnings"], Parsed(build.page().html())
-    terminal = " ".join(loop_blocks("", build.result, build.proof).split())
+    terminal = " ".join(describe_build(build).split())
     assert len(warnings) == 2
     for warning in warnings:
         assert terminal.index(warning) > terminal.index("Envelope")
@@ -122,7 +121,7 @@ def test_warnings_follow_the_claims_and_colour_the_verdict():
     assert all(x in readme for x in warnings)
     assert "Certified, with 2 warnings" in page.text
     assert ("class", "verdict warned") in page.attributes
-    assert "with 2 warnings" in last_line(build.result, Path("report.html"))
+    assert "with 2 warnings" in last_line(build, Path("report.html"))
 
 
 def test_margins_that_are_poor_only_at_a_corner_of_the_ranges_are_warned_of():
@@ -181,7 +180,7 @@ def test_an_envelope_of_0_is_warned_of(sensor, limit, cause, mended):
     build = built(sensor, limit)
     (warning,) = build.result["warnings"]
     assert warning.startswith(f"The envelope is 0: {cause}")
-    proved, rest = loop_blocks("", build.result, build.proof).split("Not proved")
+    proved, rest = describe_build(build).split("Not proved")
     assert "Rounding" not in proved and "No proved reach" in rest
     assert built(*mended).result["warnings"] == []
 
@@ -199,8 +198,8 @@ def test_a_drive_warns_of_its_data_its_loops_and_its_step():
     assert margins.startswith("Current loop: The stability margins are too small")
     assert re.match(r"Speed loop: .* though speed_loop.region.overshoot_percent is 4", overshoot)
     assert step.startswith("The step does not fit its period")
-    terminal = " ".join(drive_blocks("", build.result).split())
-    assert all(x in terminal.split("Proved")[1] and x in page.text for x in warnings)
+    terminal = " ".join(describe_build(build).split())
+    assert all(x in terminal.split("Proved")[-1] and x in page.text for x in warnings)
     assert "Certified, with 4 warnings" in page.text
     table["current_loop"]["region"]["damping"] = 0.8  # as advised
     assert "Current loop" not in str(api.build_drive(table).result["warnings"])

@@ -2,8 +2,8 @@
 
 from functools import cache
 
+from fixloop import api
 from fixloop.checker.drive_claims import gains_in
-from fixloop.drives.build import build_drive, design_drive
 from fixloop.drives.loops import DriveLoops
 from fixloop.drives.machine import Hardware
 from fixloop.drives.step import drive_program, slices
@@ -33,7 +33,7 @@ def table(name=FIRST, without=(), **changes):
 
 @cache
 def built(name=FIRST):
-    return build_drive(table(name))
+    return api.build(table(name))
 
 
 def loops_of(spec):
@@ -48,7 +48,7 @@ def example_program(**changes):
 
 def uncertified(spec):
     """A subject with the designed gains, but with no search for their proofs."""
-    loops, designs = loops_of(spec), design_drive(spec)["design"]
+    loops, designs = loops_of(spec), api.design(spec).result["design"]
     current, speed = designs["current"], designs["speed"]
     program = drive_program(
         loops, Pid(current["kp"], current["ki"], setpoint_weight=0), Pid(speed["kp"], speed["ki"])

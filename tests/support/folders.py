@@ -9,7 +9,7 @@ from pathlib import Path
 from fixloop.backends.c.render import render
 from fixloop.checker import folder, record
 from fixloop.checker.codec import encode
-from fixloop.report.claims import loop_banner
+from fixloop.report.claims import banner, loop_claims
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -21,7 +21,7 @@ def as_bytes(files):
 def files_of(proof):
     """As a build would write them for this proof, true or not."""
     result = {"format": record.FORMAT} | record.proved_result(proof)
-    sources = render(proof.statement.program, list(loop_banner(proof)))
+    sources = render(proof.statement.program, banner([], loop_claims(proof), [proof]))
     return as_bytes(folder.files({"proof": encode(proof)}, result, sources))
 
 

@@ -4,14 +4,12 @@ from functools import cache
 from html.parser import HTMLParser
 
 from fixloop import api
-from fixloop.spec.drive import is_drive
-from support.specs import EXAMPLES, table
+from support.specs import EXAMPLES
 
 
 @cache
 def example(name):
-    path = EXAMPLES / f"{name}.toml"
-    return api.build_drive(path) if is_drive(table(path)) else api.build(path)
+    return api.build(EXAMPLES / f"{name}.toml")
 
 
 class Parsed(HTMLParser):

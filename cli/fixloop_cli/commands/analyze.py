@@ -20,11 +20,7 @@ _LABELS = {
 }
 
 
-def analyze(
-    spec: SpecFile,
-    as_json: AsJson = False,
-    time_limit: TimeLimit = None,
-) -> None:
+def analyze(spec: SpecFile, as_json: AsJson = False, time_limit: TimeLimit = None) -> None:
     """Find how much uncertainty the loop bears with its poles in the region."""
     with guarded(spec):
         from fixloop.spec.job import Job
@@ -32,9 +28,7 @@ def analyze(
         problem = Job.from_file(spec)
         from fixloop.analysis.robustness import analyze
 
-        with progress() as budget:
-            seconds = problem.options.time_limit if time_limit is None else time_limit
-            budget = budget if seconds is None else budget.within(seconds)
+        with progress(problem.options.time_limit if time_limit is None else time_limit) as budget:
             found = analyze(replace(problem, budget=budget))
         if budget.expired:
             print("The time ran out, so the loop may bear more than this.", file=sys.stderr)

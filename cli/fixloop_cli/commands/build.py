@@ -8,10 +8,10 @@ def build(spec: SpecFile, out: OutputFolder = None, time_limit: TimeLimit = None
     """Design, certify, and write the C and its report. Needs no compiler."""
     with guarded(spec):
         from fixloop.report.document import REPORT
-        from fixloop_cli.building import building, describe, write_build
-        from fixloop_cli.summary import last_line
+        from fixloop_cli.building import building, write_build
+        from fixloop_cli.summary import describe_build, last_line
 
         with building(spec, out, time_limit) as (built, folder):
             write_build(built, folder)
-        print(describe(built, folder))
-        print(last_line(built.result, folder / REPORT))
+        print(describe_build(built, folder))
+        print(last_line(built, folder / REPORT))

@@ -10,7 +10,7 @@ import typer
 
 from fixloop_cli.arguments import OutputFolder, SpecFile
 from fixloop_cli.console import guarded, progress
-from fixloop_cli.running import Scenarios, refuse_long_runs, run_and_show
+from fixloop_cli.running import Scenarios, run_and_show
 
 T = TypeVar("T")
 
@@ -41,8 +41,7 @@ def campaign(
         from fixloop_hil.subjects import subject_of
 
         names = scenario or []
-        refuse_long_runs(spec, names)
-        with building(spec, out) as (built, folder):
+        with building(spec, out, scenarios=names) as (built, folder):
             plan = Campaign.of(subject_of(built), 1 if replay else runs, seed, names)
             if not _holds(folder, built.files):  # writing it again would remove a run's traces
                 write_build(built, folder)

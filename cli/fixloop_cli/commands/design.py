@@ -4,28 +4,23 @@ import json
 
 from fixloop import Refusal
 from fixloop_cli.arguments import AsJson, SpecFile, TimeLimit
-from fixloop_cli.console import guarded
+from fixloop_cli.console import guarded, progress
 
 
-def design(
-    spec: SpecFile,
-    as_json: AsJson = False,
-    time_limit: TimeLimit = None,
-) -> None:
+def design(spec: SpecFile, as_json: AsJson = False, time_limit: TimeLimit = None) -> None:
     """Design the controller only: no rounding, no certificate, no files."""
     with guarded(spec):
-        from fixloop.report import result
-        from fixloop_cli.jobs import SpecFile
-        from fixloop_cli.summary import block, design_lines
+        from fixloop.build import design_spec
+        from fixloop.report.result import refusal_json
+        from fixloop_cli.building import read_file
+        from fixloop_cli.summary import describe_design
 
-        job = SpecFile.of(spec)
+        stated, name = read_file(spec)
         try:
-            outcome = job.run(job.design, time_limit)
+            with progress(time_limit) as budget:
+                found = design_spec(stated, budget)
         except Refusal as refusal:
             if as_json:
-                print(json.dumps(result.refused(job.name, str(refusal)), indent=2))
+                print(json.dumps(refusal_json(name, str(refusal)), indent=2))
             raise
-        is_drive = outcome.get("kind") == "drive"
-        loops = outcome["design"] if is_drive else {job.name: outcome["design"]}
-        blocks = (block(f"{x}: designed, not certified", design_lines(loops[x])) for x in loops)
-        print(json.dumps(outcome, indent=2) if as_json else "\n".join(blocks))
+        print(json.dumps(found.result, indent=2) if as_json else describe_design(found))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fixloop import InputError
-from fixloop_cli.console import guarded, progress
+from fixloop_cli.console import block, guarded, progress
 
 if TYPE_CHECKING:
     from fixloop.identify.fit import Fit
@@ -42,7 +42,6 @@ def identify(
         from fixloop.identify.draft import to_png
         from fixloop.identify.log import Hints, first_step, read_log
         from fixloop_cli.new_spec import create, require_absent, write_spec
-        from fixloop_cli.summary import block
 
         if decimal not in (None, ".", ","):
             raise InputError("--decimal", f"{decimal!r} is no decimal mark", "Give . or ,")

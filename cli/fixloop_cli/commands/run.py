@@ -6,7 +6,7 @@ import typer
 
 from fixloop_cli.arguments import OutputFolder, SpecFile, TimeLimit
 from fixloop_cli.console import guarded
-from fixloop_cli.running import Scenarios, refuse_long_runs, run_and_show
+from fixloop_cli.running import Scenarios, run_and_show
 
 _SERIAL = (
     "Also run on a board that has this build's server image. A run keeps the default board's as "
@@ -25,16 +25,16 @@ def run(
 ) -> None:
     """Build, cross-compile, and run the C in the loop with a simulated plant."""
     with guarded(spec):
-        from fixloop_cli.building import building, describe, write_build
+        from fixloop_cli.building import building, write_build
+        from fixloop_cli.summary import describe_build
         from fixloop_hil.run import RunOptions
         from fixloop_hil.scenarios.trial import chosen_scenarios
         from fixloop_hil.subjects import subject_of
 
         options = RunOptions(scenario or (), qemu, serial, baud)
-        refuse_long_runs(spec, options.scenarios)
-        with building(spec, out, time_limit) as (built, folder):
+        with building(spec, out, time_limit, options.scenarios) as (built, folder):
             subject = subject_of(built)
             chosen_scenarios(subject, options.scenarios)  # a bad one must leave the earlier build
             write_build(built, folder)
-            print(describe(built, folder), flush=True)
+            print(describe_build(built, folder), flush=True)
             run_and_show(subject, folder, options, built)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from fixloop_cli.console import guarded
+from fixloop_cli.console import claim_blocks, guarded
 
 
 def verify(
@@ -21,9 +21,8 @@ def verify(
         from fixloop.checker.verify import Folder
         from fixloop.checker.verify import verify as verify_folder
         from fixloop.files.output import reading
+        from fixloop.report.claims import drive_claims, loop_claims
         from fixloop.report.document import counted
-        from fixloop_cli.drive_summary import proved_drive_block
-        from fixloop_cli.summary import proved_block
 
         with reading(folder):
             proofs = verify_folder(folder, spec)
@@ -32,8 +31,8 @@ def verify(
             f"{folder}: verified. The C was read back, and these claims hold of what it computes."
         )
         if result.get("kind") == "drive":  # not every claim of a loop carries over to a drive
-            print(proved_drive_block(result["certificate"]))
+            print(claim_blocks(drive_claims(proofs, result["certificate"])))
         else:
-            print("\n".join(map(proved_block, proofs)))
+            print(claim_blocks(loop_claims(proofs[0])))
         if isinstance(warnings := result.get("warnings"), list) and warnings:
             print(f"The build gave {counted(len(warnings), 'warning')}: see {folder / RESULT}")

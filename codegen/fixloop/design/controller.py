@@ -37,10 +37,11 @@ class Controller:
     requirements: tuple[Requirement, ...] = ()  # measured again on the rounded controller
     drawings: Mapping[str, Drawing] = field(default_factory=dict)  # by file name
     period: float | None = None  # s, of the loop that it is for; None if that is continuous
+    names: Mapping[str, Sequence[str]] = field(default_factory=dict)  # "inputs" and "outputs"
 
     def to_control(self) -> Any:
         """As a `control.StateSpace` from the references, then the measurements, to u."""
-        return self.law.system(self.period).to_control()
+        return self.law.system(self.period).to_control(**self.names)
 
 
 Design: TypeAlias = Callable[[Problem, Any], Iterable[Controller]]  # with its own class of options

@@ -1,15 +1,16 @@
-"""What a page is made of. Every string is plain text, which the templates escape."""
+"""What a page is made of, and how numbers are written in it and on the terminal.
+
+These are plain data. Every string is plain text, which the templates in templates/report escape.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from fixloop.files.templates import template
-from fixloop.report.chart import Chart
-
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from fixloop.report.chart import Chart
 
 Mark: TypeAlias = Literal[
     "proved", "not proved", "measured", "estimated", "pass", "failed", "ran", "not run"
@@ -22,26 +23,50 @@ _PLAIN_DIGITS = 9  # a number with more before its point gets an exponent
 
 
 @dataclass(frozen=True)
+class Figure:
+    """A number to read first, at the top of the page."""
+
+    name: str
+    value: str
+    mark: Mark
+
+
+@dataclass(frozen=True)
+class Claim:
+    """One thing that a build states, worded once for every place that shows it."""
+
+    mark: Mark
+    subject: str  # what it is about, such as "the whole step"
+    name: str
+    statement: str
+    assumptions: str = ""  # they follow the word "Assumes"
+    figure: Figure | None = None
+
+    @property
+    def heading(self) -> str:
+        """Such as "Proved for the whole step". Neighbours with the same heading share it."""
+        return capitalized(f"{self.mark} for {self.subject}" if self.subject else self.mark)
+
+
+@dataclass(frozen=True)
+class Claims:
+    """Claims as a part of a page, under their headings."""
+
+    claims: Sequence[Claim]
+
+
+@dataclass(frozen=True)
 class Paragraph:
+    """Running text, a note in small print, or a heading within a section."""
+
     text: str
     style: Literal["plain", "note", "heading"] = "plain"
 
 
 @dataclass(frozen=True)
-class Claim:
-    mark: Mark
-    name: str
-    text: str
-    assumes: str = ""
-
-
-@dataclass(frozen=True)
-class Claims:
-    claims: Sequence[Claim]
-
-
-@dataclass(frozen=True)
 class PageTable:
+    """A table of text."""
+
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
     marks: Sequence[Mark] = ()  # one to each row, or none
@@ -49,16 +74,22 @@ class PageTable:
 
 @dataclass(frozen=True)
 class Charts:
-    charts: Sequence[Chart]
+    """Plots, side by side."""
+
+    charts: Sequence["Chart"]
 
 
 @dataclass(frozen=True)
 class Drawings:
+    """Pictures that a design method drew."""
+
     images: Sequence[tuple[str, str]]  # each one's name, and its SVG in base64
 
 
 @dataclass(frozen=True)
 class Listing:
+    """The text of a source file."""
+
     path: str
     text: str
 
@@ -68,22 +99,17 @@ Element: TypeAlias = Paragraph | Claims | PageTable | Charts | Drawings | Listin
 
 @dataclass(frozen=True)
 class PageSection:
+    """A titled part of a page."""
+
     title: str
     blocks: Sequence[Element]
     mark: Mark | None = None  # of every figure in it
 
 
 @dataclass(frozen=True)
-class Figure:
-    """A number to read first."""
-
-    name: str
-    value: str
-    mark: Mark
-
-
-@dataclass(frozen=True)
 class Headline:
+    """The verdict at the top of a page. The tone chooses its colour."""
+
     tone: Literal["good", "warned", "bad", "open"]
     headline: str
     lines: Sequence[str]
@@ -91,6 +117,8 @@ class Headline:
 
 @dataclass(frozen=True)
 class Page:
+    """A whole report."""
+
     name: str
     subtitle: str
     description: str
@@ -108,13 +136,15 @@ class Page:
         headline = f"{verdict.headline}, with {counted(len(self.warnings), 'warning')}"
         return Headline("warned", headline, verdict.lines)
 
-    def html(self) -> str:
-        """A whole document, which loads nothing and runs nothing."""
-        return template("report/report.html.j2").render(page=self)
+    def html(self, as_fragment: bool = False) -> str:
+        """A document that loads nothing and runs nothing, or else a fragment for a notebook.
 
-    def fragment(self) -> str:
-        """For a notebook: its styles touch nothing around it."""
-        return template("report/page.html.j2").render(page=self, contents=False)
+        The styles of a fragment touch nothing around it.
+        """
+        from fixloop.files.templates import template  # `verify` loads this module, but no Jinja
+
+        name = "page" if as_fragment else "report"
+        return template(f"report/{name}.html.j2").render(page=self, contents=not as_fragment)
 
 
 def amount(value: float, unit: str = "", digits: int = 4) -> str:
@@ -133,37 +163,41 @@ def percent(share: float, digits: int = 4) -> str:
 
 
 def degrees(phase: float) -> str:
-    """A phase margin."""
+    """A phase margin, given in degrees."""
     if math.isinf(phase):
         return "unlimited"
     return f"{phase:.1f}°" if phase >= 1 else f"{amount(phase, digits=2)}°"
 
 
 def decibels(gain: float) -> str:
-    """A gain margin."""
+    """A gain margin, given in dB."""
     if math.isinf(gain):
         return "unlimited"
     return f"{gain:.1f} dB" if gain >= 1 else amount(gain, "dB", 2)
 
 
 def duration(seconds: float) -> str:
+    """A time in s, ms or µs, whichever suits its size."""
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
     return amount(seconds * scale, unit, 3)
 
 
 def counted(number: int, noun: str) -> str:
+    """Such as "1 state" or "1,200 samples"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def capitalized(words: str) -> str:
+    """With a capital first letter, and the others as they are."""
     return words[:1].upper() + words[1:]
 
 
 def labelled(name: str, unit: str) -> str:
+    """The label of an axis, such as "speed (rad/s)"."""
     return f"{name} ({unit})" if unit else name
 
 
-def left_out(items: Sequence[T], shown: int, where: str) -> list[Paragraph]:
+def left_out(items: Sized, shown: int, where: str) -> list[Paragraph]:
     """A note, if only the first `shown` of the items are on the page."""
     rest = len(items) - shown
     return [Paragraph(f"{rest:,} more {where}.", "note")] if rest > 0 else []

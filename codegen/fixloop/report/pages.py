@@ -1,8 +1,8 @@
-"""The sections about the C itself: its formats, its cost and its text.
+"""The page of a build, and that of a design which is not certified yet.
 
-A controller's gains, and the page of a design that is not certified yet.
-
-The page of one certified loop.
+A build's page has the claims and their assumptions, the controller, the plots of each loop, and
+then the C: its formats, its cost and its text. A loop and a drive differ only in the number of
+loops, and in the few sentences that `report.drive` has.
 """
 
 import base64
@@ -13,15 +13,19 @@ from typing import Any
 
 import numpy as np
 
+from fixloop.checker.reader.program import source_paths
+from fixloop.checker.statement import Assumptions
 from fixloop.ir import Program
 from fixloop.ir.interpret import Interpreter
+from fixloop.ir.passes import CostEstimate
 from fixloop.ir.ranges import prove_ranges
 from fixloop.ir.structure import TYPE_RANGE, Interval
-from fixloop.lti.laws import Law
-from fixloop.lti.sampling import hold
+from fixloop.lti.responses import step_response
+from fixloop.lti.sampling import zero_order_hold
 from fixloop.lti.systems import StateSpace
-from fixloop.report import claims
+from fixloop.report import drive
 from fixloop.report.chart import LINES, Chart, ChartSeries
+from fixloop.report.claims import DRIVE_CONDITIONS
 from fixloop.report.document import (
     Charts,
     Claims,
@@ -36,27 +40,176 @@ from fixloop.report.document import (
     Paragraph,
     amount,
     capitalized,
+    counted,
     left_out,
     percent,
 )
-from fixloop.report.loop import CertifiedLoop
 from fixloop.report.performance import Performance
 from fixloop.report.poles import Poles, box_blocks, pole_blocks, s_planes, z_plane
 from fixloop.report.responses import Runner, response_blocks
-from fixloop.spec.job import Job
+from fixloop.report.result import GAINS, BuildResult, BuiltLoop, DesignedLoop, LoopSet
 
-FORMATS, COST = "Formats and headroom", "Cost on the target"
-_MOST_INPUTS, _MOST_VALUES, _MOST_LINES = 12, 30, 700
-GAINS = ("kp", "ki", "kd", "filter_time", "setpoint_weight", "K", "Ki", "Kd", "Kr", "num", "den")
-_MOST_ENTRIES = 40
-_POINTS, _TIME_CONSTANTS = 400, 7
-CLAIMS = "Claims"
+FORMATS = "Formats and headroom"
+COST = "Cost on the target"
 NOT_RUN = "The C has not been compiled or run for this report. “fixloop run” does both."
+DRAWINGS_FOLDER = "figures/"
+_RECHECK = (
+    "“fixloop verify” re-checks the proved claims from the build's folder, with no solver. It does "
+    "not cover this page."
+)
+# How much of each long list is shown, so that a large controller's page stays readable.
+_MOST_INPUTS = 12
+_MOST_VALUES = 30
+_MOST_LINES = 700
+_MOST_ENTRIES = 40
 _MOST_DRAWINGS = 6
-_FIGURES = "figures/"
+_POINTS = 400  # of a design's response: about one to a pixel
+_TIME_CONSTANTS = 7  # that it is drawn for: the slowest mode falls to 0.1 %
+_SAMPLES_AT_REST = 10  # drawn after that, to show that a deadbeat response has ended
+_FASTEST_IN_S = 2.0  # -Re s h; a faster pole would squeeze the others' plot, and is shown in z
 
 
-def formats(program: Program) -> PageSection:
+def build_page(build: BuildResult, files: Mapping[str, str], runner: Runner | None) -> Page:
+    """`runner` runs a single loop's step responses. By default the interpreter does."""
+    claims, program = build.claims, build.program
+    sections = [
+        PageSection("Claims", [Claims(claims), _assumptions(build), Paragraph(_RECHECK, "note")]),
+        PageSection("The controller", [*_controller(build), *_drawings(files)]),
+    ]
+    for name, loop in build.loops.items():
+        responder = _interpreter(loop, name) if build.drive else runner or _interpreter(loop)
+        sections += _titled(build, name, _loop_sections(loop.performance, responder))
+    listings = [x for path in source_paths(program.name) for x in _listing(path, files[path])]
+    sections += [_formats(program), _estimated_cost(build.cost), PageSection("The C", listings)]
+    figures = [x.figure for x in claims if x.figure]
+    figures.append(Figure("Instructions in a step", f"≈ {build.cost.instructions:,}", "estimated"))
+    holds = (
+        "On the linear model, the rounded controller keeps its poles in the region. No input makes "
+        "its arithmetic overflow."
+    )
+    if build.drive:
+        kind = "Field-oriented induction motor drive"
+        holds += f" {DRIVE_CONDITIONS}"
+    else:
+        kind = capitalized(build.loop.proof.statement.ideal.structure)
+    rate = amount(1 / program.period, "Hz", 6)
+    subtitle = f"{kind} at {rate}, in fixed-point C for {build.cost.cpu}"
+    verdict = Headline("good", "Certified", [holds, NOT_RUN])
+    spec = build.spec
+    return Page(spec.name, subtitle, spec.description, verdict, figures, sections, build.warnings)
+
+
+def design_page(design: LoopSet[DesignedLoop]) -> Page:
+    """The gains, the poles and a response of each loop."""
+    sections: list[PageSection] = []
+    for name, loop in design.loops.items():
+        gains = PageSection("The controller", _gains(loop))
+        plots = PageSection("The nominal loop", [Charts(list(_design_charts(loop)))], "measured")
+        sections += _titled(design, name, [gains, plots])
+    verdict = Headline("open", "Designed", ["Nothing is rounded or certified yet: build it."])
+    return Page(design.spec.name, "", design.spec.description, verdict, [], sections)
+
+
+def abridge(page: Page) -> Page:
+    """A build's page for a notebook: the claims and the plots, without long tables and the C."""
+    claims = replace(page.sections[0], blocks=page.sections[0].blocks[:1])
+    return replace(page, sections=[claims, *(x for x in page.sections if x.mark == "measured")])
+
+
+def _titled(whole: LoopSet[Any], name: str, sections: list[PageSection]) -> list[PageSection]:
+    """Where there are several loops, each title begins with the name of its own."""
+    if len(whole.loops) == 1:
+        return sections
+    prefix = f"{name.title()} loop: "
+    return [replace(x, title=prefix + x.title[0].lower() + x.title[1:]) for x in sections]
+
+
+def _assumptions(build: BuildResult) -> PageTable:
+    """The first loop runs in every step, so its timing is the step's."""
+    setting = next(iter(build.loops.values())).proof.statement.setting
+    timing = (
+        f"The step runs at {1 / setting.sampling.period:g} Hz, on a state that init has prepared. "
+        f"Its outputs act after exactly {counted(setting.sampling.delay, 'sample')}."
+    )
+    sensors = "Each gives the count nearest to the true value. Each actuator applies its count."
+    compiler = (
+        "It is right, shifts negative values arithmetically, and narrows by dropping high bits; "
+        "the C does not compile without the last two. The proofs are about the program that is "
+        "read back from the C. That each inline helper computes what it is read as is tested, not "
+        "proved."
+    )
+    rows = [("The model", drive.MODELS if build.drive else _model(setting)), ("The timing", timing)]
+    rows += [("The sensors", sensors), ("The compiler", compiler)]
+    return PageTable(("Assumption", "What it means"), rows)
+
+
+def _model(setting: Assumptions) -> str:
+    plant = setting.plant
+    sizes = [counted(plant.order, "state"), counted(plant.inputs, "input")]
+    if plant.dead_time:
+        sizes.append(f"a dead time of {amount(plant.dead_time, 's')}")
+    for x in setting.family.parameters if setting.family else ():
+        sizes.append(f"{x.name} constant from {x.low:g} to {x.high:g}")
+    return (
+        f"The plant is the linear model in proof.json: {', '.join(sizes)}. The disturbance w is "
+        "constant over each sample. Nothing is claimed between samples."
+    )
+
+
+def _controller(build: BuildResult) -> Iterator[Element]:
+    yield Paragraph(build.summary)
+    if build.drive:
+        yield PageTable(("Given or chosen", ""), drive.settings_rows(build.drive))
+        yield Paragraph("result.json lists every setting, and the machine's circuit.", "note")
+    else:
+        yield from _gains(build.loop)
+
+
+def _gains(loop: DesignedLoop) -> list[Element]:
+    if rows := [(key, _entries(loop.gains[key])) for key in GAINS if key in loop.gains]:
+        return [PageTable(("Designed", ""), rows)]
+    return [Paragraph(f"It is of order {len(loop.gains['A'])}; its matrices are in the result.")]
+
+
+def _entries(gain: Any) -> str:
+    values = np.atleast_2d(np.array(gain, np.float64))
+    if values.size > _MOST_ENTRIES:
+        return f"{len(values)} × {values.shape[1]} entries: see the result"
+    text = "; ".join(", ".join(amount(x, digits=6) for x in row) for row in values)
+    return f"[{text}]" if np.ndim(gain) else text
+
+
+def _drawings(files: Mapping[str, str]) -> Iterator[Element]:
+    paths = [x for x in files if x.startswith(DRAWINGS_FOLDER) and x.endswith(".svg")]
+    if shown := paths[:_MOST_DRAWINGS]:
+        yield Drawings([(x, base64.b64encode(files[x].encode()).decode()) for x in shown])
+    yield from left_out(paths, _MOST_DRAWINGS, f"drawings are in {DRAWINGS_FOLDER}")
+
+
+def _loop_sections(performance: Performance, runner: Runner) -> list[PageSection]:
+    responses = list(response_blocks(performance, runner))
+    return [
+        PageSection("Poles", list(pole_blocks(performance.loop)), "measured"),
+        PageSection("The δ box", list(box_blocks(performance.loop)), "proved"),
+        PageSection("Step and load responses", responses, "measured"),
+        PageSection("Frequency response", list(performance.frequency.blocks()), "measured"),
+    ]
+
+
+def _interpreter(loop: BuiltLoop, name_in_drive: str = "") -> Runner:
+    interpreter = Interpreter(loop.proof.statement.program)
+    if name_in_drive:
+        sentence = (
+            f"The interpreter ran the stand-alone PI in loops/{name_in_drive}/, bit for bit. It "
+            "has the same design as this loop of the drive, and its own rounding."
+        )
+        return Runner(interpreter, "its PI, interpreted", sentence)
+    sentence = "Nothing was compiled: the interpreter ran the C's integer operations, bit for bit."
+    return Runner(interpreter, "the C, interpreted", sentence)
+
+
+def _formats(program: Program) -> PageSection:
+    """Of many values, the outputs and those with the least headroom are shown."""
     step = program.step
     scales = {f"out.{x.name}": (x.lsb, x.unit) for x in step.outputs}
     scales |= {f"state.{x.name}": (x.lsb, x.unit) for x in program.states}
@@ -78,39 +231,10 @@ def formats(program: Program) -> PageSection:
     blocks: list[Element] = [
         PageTable(("Value", "Type", "One count", "Proved range", "Headroom"), rows),
         *left_out(step.inputs, _MOST_INPUTS, "inputs are in the header"),
-        *left_out(
-            values, _MOST_VALUES, "values, with no less headroom, have their ranges in the C"
-        ),
+        *left_out(values, _MOST_VALUES, "values, with no less headroom, have ranges in the C"),
         Paragraph(note, "note"),
     ]
     return PageSection(FORMATS, blocks, "proved")
-
-
-def estimated_cost(cost: Mapping[str, Any]) -> PageSection:
-    """`cost` is that part of result.json."""
-    rows = [
-        ("Instructions in a step", f"about {cost['instructions']:,}"),
-        ("Cycles in a step", f"about {cost['cycles']:,}"),
-        ("RAM of one instance", f"{cost['state_bytes']:,} B"),
-    ]
-    if share := cost["share_of_period"]:
-        rows.append((f"Share of the period at {cost['clock_hz'] / 1e6:g} MHz", percent(share, 3)))
-    note = "Estimated without a compiler. “fixloop run” compiles the step and counts."
-    return PageSection(
-        COST, [PageTable((f"On {cost['cpu']}", ""), rows), Paragraph(note, "note")], "estimated"
-    )
-
-
-def listing(result: Mapping[str, Any], files: Mapping[str, str]) -> PageSection:
-    code = result["code"]
-    paths = [code["header"], *code["sources"]]
-    return PageSection("The C", [block for x in paths for block in _listed(x, files[x])])
-
-
-def _listed(path: str, text: str) -> Iterator[Element]:
-    lines = text.splitlines()
-    yield Listing(path, "\n".join(lines[:_MOST_LINES]))
-    yield from left_out(lines, _MOST_LINES, f"lines are in {path}")
 
 
 def _scale(counts: Interval, lsb: Fraction | None, unit: str) -> tuple[str, str]:
@@ -120,146 +244,43 @@ def _scale(counts: Interval, lsb: Fraction | None, unit: str) -> tuple[str, str]
     return amount(float(lsb), unit), f"{low:.5g} to {amount(high, unit, 5)}"
 
 
-def gain_blocks(design: Mapping[str, Any]) -> Iterator[Element]:
-    """`design` is that part of a result."""
-    rows = [(key, _entries(design[key])) for key in GAINS if key in design]
-    if rows:
-        yield PageTable(("Designed", ""), rows)
-    elif "A" in design:
-        yield Paragraph(f"It is of order {len(design['A'])}, and its matrices are in the result.")
-
-
-def design_page(problem: Job, law: Law, result: Mapping[str, Any]) -> Page:
-    loop = problem.closed_loop(law)
-    s = loop.s_poles()
-    near = s if loop.period is None else s[s.real * loop.period > -2]
-    charts = list(s_planes(problem.region, [Poles("cross", "poles", near)])) if len(near) else []
-    if len(near) < len(s):
-        charts.append(z_plane([Poles("cross", "poles", loop.poles())]))
-    if loop.is_stable() and loop.D.size:
-        charts.append(_load_response(loop))
-    sections = [
-        PageSection("The controller", list(gain_blocks(result["design"]))),
-        PageSection("The nominal loop", [Charts(charts)], "measured"),
+def _estimated_cost(cost: CostEstimate) -> PageSection:
+    rows = [
+        ("Instructions in a step", f"about {cost.instructions:,}"),
+        ("Cycles in a step", f"about {cost.cycles:,}"),
+        ("RAM of one instance", f"{cost.state_bytes:,} B"),
     ]
-    verdict = Headline("open", "Designed", ["Nothing is rounded or certified yet: build it."])
-    return Page(result["name"], "", problem.spec.description, verdict, [], sections)
+    if cost.clock_hz and (share := cost.share_of_period):
+        rows.append((f"Share of the period at {cost.clock_hz / 1e6:g} MHz", percent(share, 3)))
+    note = "Estimated without a compiler. “fixloop run” compiles the step and counts."
+    table = PageTable((f"On {cost.cpu}", ""), rows)
+    return PageSection(COST, [table, Paragraph(note, "note")], "estimated")
 
 
-def _entries(gain: Any) -> str:
-    values = np.atleast_2d(np.array(gain, np.float64))
-    if values.size > _MOST_ENTRIES:
-        return f"{len(values)} × {values.shape[1]} entries: see the result"
-    text = "; ".join(", ".join(amount(x, digits=6) for x in row) for row in values)
-    return f"[{text}]" if isinstance(gain, list) else text
+def _listing(path: str, text: str) -> Iterator[Element]:
+    lines = text.splitlines()
+    yield Listing(path, "\n".join(lines[:_MOST_LINES]))
+    yield from left_out(lines, _MOST_LINES, f"lines are in {path}")
+
+
+def _design_charts(designed: DesignedLoop) -> Iterator[Chart]:
+    loop = designed.problem.closed_loop(designed.controller.law)
+    s = loop.s_poles()
+    near = s[-s.real * (loop.period or 0.0) < _FASTEST_IN_S]
+    if len(near):
+        yield from s_planes(designed.problem.region, [Poles("cross", "poles", near)])
+    if len(near) < len(s):
+        yield z_plane([Poles("cross", "poles", loop.poles())])
+    if loop.is_stable() and loop.D.size:
+        yield _load_response(loop)
 
 
 def _load_response(loop: StateSpace) -> Chart:
-    interval = _TIME_CONSTANTS / -float(loop.s_poles().real.max()) / _POINTS
-    n, points = loop.order, _POINTS
-    if loop.period is None:
-        A, B = hold(loop.A, loop.B, interval)
-    else:
-        points = min(n + round(_POINTS * interval / loop.period) + 10, _POINTS)
-        stride = max(round(interval / loop.period), 1)
-        held = np.block([[loop.A, loop.B], [np.eye(loop.B.shape[1], n + loop.B.shape[1], n)]])
-        A, B = np.hsplit(np.linalg.matrix_power(held, stride)[:n], [n])
-        interval = stride * loop.period
-    x, z = np.zeros(n), []
-    for _ in range(points):
-        z.append(loop.C @ x + loop.D[:, 0])
-        x = A @ x + B[:, 0]
-    each = enumerate(zip(LINES, np.transpose(z), strict=False), start=1)
-    series = [
-        ChartSeries.over_time(style, f"z{k}", values, interval) for k, (style, values) in each
-    ]
+    duration = _TIME_CONSTANTS / -float(loop.s_poles().real.max())
+    period = loop.period or duration / _POINTS
+    sampled = loop if loop.period else zero_order_hold(loop, period)
+    response = step_response(sampled.with_inputs(slice(1)))
+    is_shown = response.times <= duration + (loop.order + _SAMPLES_AT_REST) * period
+    outputs = enumerate(zip(LINES, response.values[is_shown, :, 0].T, strict=False), start=1)
+    series = [ChartSeries.of(x, f"z{k}", response.times[is_shown], z) for k, (x, z) in outputs]
     return Chart.fitted("z after a unit step of the first disturbance", "time (s)", series[::-1])
-
-
-RECHECK = Paragraph(
-    "“fixloop verify” re-checks the proved claims from the build's folder, with no solver. It does "
-    "not cover this page.",
-    "note",
-)
-
-
-def loop_page(
-    performance: Performance,
-    result: Mapping[str, Any],
-    files: Mapping[str, str],
-    runner: Runner | None,
-) -> Page:
-    """`runner` runs the step responses. By default it is the interpreter."""
-    loop, proof = performance.loop, performance.loop.proof
-    statement, proved, cost = proof.statement, proof.certificate, result["cost"]
-    listed = [
-        *claims.box_claims(proof, proved.delta_used),
-        claims.NO_OVERFLOW,
-        *claims.signal_claims(proof),
-        *claims.figure_claims(proof, result["measured"]),
-        *claims.metric_claims(result["measured"]),
-    ]
-    controller = [
-        Paragraph(f"{capitalized(result['realization']['summary'])}."),
-        *gain_blocks(result["design"]),
-    ]
-    sections = [
-        PageSection(CLAIMS, [Claims(listed), claims.assumptions(statement.setting), RECHECK]),
-        PageSection("The controller", [*controller, *_drawings(files)]),
-        *loop_sections(performance, runner or _interpreter(loop)),
-        formats(statement.program),
-        estimated_cost(cost),
-        listing(result, files),
-    ]
-    figures = [
-        Figure("Coefficient tolerance δ", f"±{percent(proved.delta)}", "proved"),
-        Figure("H∞ norm, w to z", f"≤ {proved.gamma:g}", "proved"),
-        Figure("Least phase margin", performance.frequency.least_phase, "measured"),
-        step_figure(cost),
-    ]
-    holds = (
-        "On the linear model, the rounded controller keeps its poles in the region. No input makes "
-        "its arithmetic overflow."
-    )
-    rate = amount(1 / loop.period, "Hz", 6)
-    subtitle = (
-        f"{capitalized(statement.ideal.structure)} at {rate}, in fixed-point C for {cost['cpu']}"
-    )
-    verdict = Headline("good", "Certified", [holds, NOT_RUN])
-    name, warnings = result["name"], result["warnings"]
-    return Page(name, subtitle, statement.description, verdict, figures, sections, warnings)
-
-
-def loop_sections(performance: Performance, runner: Runner) -> list[PageSection]:
-    loop = performance.loop
-    return [
-        PageSection("Poles", list(pole_blocks(loop)), "measured"),
-        PageSection("The δ box", list(box_blocks(loop)), "proved"),
-        PageSection(
-            "Step and load responses", list(response_blocks(performance, runner)), "measured"
-        ),
-        PageSection("Frequency response", list(performance.frequency.blocks()), "measured"),
-    ]
-
-
-def step_figure(cost: Mapping[str, Any]) -> Figure:
-    return Figure("Instructions in a step", f"≈ {cost['instructions']:,}", "estimated")
-
-
-def summary(page: Page) -> str:
-    """For a notebook: the claims and the plots, without the long tables and the C."""
-    first = [replace(x, blocks=x.blocks[:1]) for x in page.sections if x.title == CLAIMS]
-    plots = [x for x in page.sections if x.mark == "measured"]
-    return replace(page, sections=[*first, *plots]).fragment()
-
-
-def _interpreter(loop: CertifiedLoop) -> Runner:
-    sentence = "Nothing was compiled: the interpreter ran the C's integer operations, bit for bit."
-    return Runner(Interpreter(loop.proof.statement.program), "the C, interpreted", sentence)
-
-
-def _drawings(files: Mapping[str, str]) -> Iterator[Element]:
-    paths = [x for x in files if x.startswith(_FIGURES) and x.endswith(".svg")]
-    if shown := paths[:_MOST_DRAWINGS]:
-        yield Drawings([(x, base64.b64encode(files[x].encode()).decode()) for x in shown])
-    yield from left_out(paths, _MOST_DRAWINGS, f"drawings are in {_FIGURES}")

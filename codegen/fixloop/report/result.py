@@ -1,113 +1,391 @@
-"""The contents of result.json."""
+"""The typed results of a design and of a build, and result.json, which is made from them.
+
+A result has one or more named loops. Each loop gives its linear systems for python-control. With
+the plant P from u to y, sampled and delayed, and the controller u = Kr r + Ky y, which carries its
+own signs,
+
+    open_loop    L = -Ky P, the loop gain at the plant's input, so that S = (I + L)⁻¹
+    closed_loop  y = P (Kr r + Ky y) + Pw w, solved for y, from the references r and then w
+
+State feedback reads the state x in place of y, and there y = C x as in the spec.
+"""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
+from fixloop import InputError
 from fixloop.checker.record import FORMAT, proved_result
+from fixloop.checker.statement import Proof
 from fixloop.design.controller import Controller
-from fixloop.ir.passes import report
+from fixloop.ir import Program
+from fixloop.ir.passes import CostEstimate
 from fixloop.lti.laws import Law, Pid, StateFeedback
-from fixloop.lti.systems import StateSpace
+from fixloop.lti.plant import Plant, Sampling, plant_of, system_matrix
+from fixloop.lti.sampling import sample
+from fixloop.lti.systems import StateSpace, series
+from fixloop.lti.transfer import Transfer
 from fixloop.realize.implementation import shortest_word
-from fixloop.report.performance import Performance
-from fixloop.report.warnings import cost_warnings, plain_sentences
-from fixloop.spec.job import Job, choices
+from fixloop.realize.ports import Ports
+from fixloop.report.claims import LINEAR, drive_claims, figure_name, loop_claims, model_name
+from fixloop.report.document import Claim, Figure, amount, capitalized
+from fixloop.report.loop import excused_words
+from fixloop.report.performance import Performance, figure_lines
+from fixloop.spec.drive import DriveSpec
+from fixloop.spec.job import Job, Spec, choices
 from fixloop.witness.certify import Certified
 
+if TYPE_CHECKING:
+    from fixloop.drives.build import Drive
 
-def designed(problem: Job, controller: Controller) -> dict[str, Any]:
-    return _head(problem.spec.name, "designed") | {"design": _plain(_design(problem, controller))}
-
-
-def refused(name: str, reason: str) -> dict[str, Any]:
-    return _head(name, "refused") | {"reason": reason}
-
-
-def certified(problem: Job, controller: Controller, built: Certified) -> dict[str, Any]:
-    implementation, proof, target = built.implementation, built.proved.proof, problem.spec.target
-    design = _design(problem, controller)
-    # Only the LMIs guarantee a cost of their own; other methods' figures are estimates.
-    if problem.options.stated().get("method") != "lmi" or "gamma" not in design:
-        design["gamma"] = proof.certificate.gamma
-    realization = {
-        "structure": implementation.ideal.structure,
-        "summary": implementation.summary,
-        "cheaper_ones_refused": built.passed_over,
-        "shortest_word_length": shortest_word(
-            implementation.ideal, proof.certificate.largest_delta
-        ),
-    }
-    measured = {
-        "worst_gamma_found": built.proved.worst_gamma_found,
-        "promises": [asdict(x) for x in built.promises],
-    }
-    rest = {
-        "realization": realization,
-        "measured": measured,
-        "cost": report(implementation.program, target.cpu, target.clock_hz),
-        "spec": choices(problem),
-    }
-    head = _head(problem.spec.name, "certified") | {"design": design}
-    return dict(_plain(head | proved_result(proof) | rest))
+# The parameters of a controller that are short enough to show.
+GAINS = ("kp", "ki", "kd", "filter_time", "setpoint_weight", "K", "Ki", "Kd", "Kr", "num", "den")
+_NOMINAL = "the nominal plant, the timing, and that nothing saturates"
+_DRIVE_SUMMARY = (
+    "A field-oriented drive for an induction machine, from ADC and encoder counts to PWM compare "
+    "values. Keep the gates off while out.fault is not 0."
+)
+_PADE_ORDER = 6  # its phase is within 1° of the delay's up to 7 rad, well past any crossover
 
 
-def assessed(
-    result: Mapping[str, Any], performance: Performance, warnings: Iterable[str]
-) -> dict[str, Any]:
-    """A `certified` result with the loop's measured figures, and all its warnings."""
-    measured = _plain(performance.measured()) | result["measured"]
-    every = plain_sentences([*warnings, *cost_warnings(result["cost"])])
-    return {**result, "measured": measured, "warnings": every}
+@dataclass(frozen=True, eq=False)
+class NamedSystem:
+    """A linear system in physical units, with the names of its inputs and outputs."""
+
+    system: StateSpace
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+
+    def to_control(self) -> Any:
+        """As a `control.StateSpace`. Its dt is the period in s, or 0 if it is continuous."""
+        return self.system.to_control(inputs=list(self.inputs), outputs=list(self.outputs))
 
 
-def _head(name: str, status: str) -> dict[str, Any]:
-    return {"format": FORMAT, "name": name, "status": status}
+@dataclass(frozen=True, eq=False)
+class DesignedLoop:
+    """A plant, and a controller for it that `name_signals` has been through."""
+
+    problem: Job
+    controller: Controller
+
+    @cached_property
+    def gains(self) -> dict[str, Any]:
+        """The controller's parameters, as numbers and arrays, by their keys in result.json."""
+        facts = self.controller.facts  # a polynomial method knows its num and den exactly
+        return _parameters(self.controller.law) | {x: facts[x] for x in GAINS if x in facts}
+
+    @property
+    def plane(self) -> str:
+        """Where `poles` are: "z" for a discrete plant with no [sampling], or else "s", in rad/s."""
+        return "z" if self.problem.sampling is None and self.problem.period else "s"
+
+    @property
+    def poles(self) -> list[complex]:
+        """Of the nominal loop as designed, the rightmost first."""
+        loop = self.problem.closed_loop(self.controller.law)
+        poles = loop.poles() if self.plane == "z" else loop.s_poles()
+        return sorted(poles.tolist(), key=lambda x: (-x.real, x.imag))
+
+    @property
+    def plant(self) -> NamedSystem:
+        """The nominal plant from u to y, in its own time base, without the delay of [sampling].
+
+        Its dead time is in it: exactly if the plant is discrete, and otherwise as a Padé
+        approximation of order 6 at each input. A sampled loop has the exact dead time either way.
+        """
+        system = _absorb_dead_time(self.problem.plant).system()
+        return NamedSystem(system, self.controller.names["outputs"], self._outputs)
+
+    @property
+    def open_loop(self) -> NamedSystem:
+        """The loop gain at the plant's input, with sampling and delay, for negative feedback."""
+        feedback = self._law.with_inputs(slice(self.controller.law.references, None))
+        around = series(self._loop_plant.system(), feedback)
+        actuators = self.controller.names["outputs"]
+        return NamedSystem(replace(around, C=-around.C, D=-around.D), actuators, actuators)
+
+    @property
+    def closed_loop(self) -> NamedSystem:
+        """From the references, then the disturbances w, to y, with sampling and delay."""
+        references = self.controller.names["inputs"][: self.controller.law.references]
+        inputs = [*references, *_indexed("w", self.problem.plant.Bw.shape[1])]
+        closed = self._loop_plant.close(self._law, ("reference", "w"))
+        return NamedSystem(closed, inputs, self._outputs)
+
+    def to_json(self) -> dict[str, Any]:
+        """The part of result.json that is called design."""
+        gamma = {} if self.controller.gamma is None else {"gamma": self.controller.gamma}
+        poles = {"poles": [[x.real, x.imag] for x in self.poles], "poles_in": self.plane}
+        return self.gains | gamma | poles | dict(self.controller.facts)
+
+    @property
+    def _law(self) -> StateSpace:
+        """From the references, then the measurements, to u."""
+        return self.controller.law.system(self.problem.period)
+
+    @property
+    def _loop_plant(self) -> Plant:
+        """The plant as the controller meets it, with y in place of z."""
+        plant = self.problem.plant
+        plant = replace(plant, Cz=plant.C, Dzu=plant.D, Dzw=plant.Dyw)
+        return _absorb_dead_time(self.problem.loop_plant(self.controller.law.measures_state, plant))
+
+    @property
+    def _outputs(self) -> Sequence[str]:
+        """The names of y. Under state feedback, an output that is one state has its name."""
+        law, C = self.controller.law, self.problem.plant.C
+        measured = self.controller.names["inputs"][law.references :]
+        if not law.measures_state:
+            return measured
+        states = dict(zip(map(tuple, np.eye(len(measured))), measured, strict=True))
+        return [states.pop(tuple(row), f"y[{k}]") for k, row in enumerate(C)]
 
 
-def _design(problem: Job, controller: Controller) -> dict[str, Any]:
+@dataclass(frozen=True, eq=False)
+class BuiltLoop(DesignedLoop):
+    """A certified loop. Its open and closed loops have the rounded controller.
+
+    In a drive, `certified` is about the stand-alone PI in the loop's folder, while `performance`
+    and `implemented` have the gains of the drive's own step.
+    """
+
+    certified: Certified
+    performance: Performance
+
+    @property
+    def proof(self) -> Proof:
+        """What the checker was given, with the certificate."""
+        return self.certified.proved.proof
+
+    @property
+    def implemented(self) -> NamedSystem:
+        """The linear system that the C computes, from all its inputs to its outputs."""
+        step = self.proof.statement.program.step
+        inputs, outputs = ([x.name for x in ports] for ports in (step.inputs, step.outputs))
+        return NamedSystem(self.performance.loop.rounded, inputs, outputs)
+
+    @cached_property
+    def shortest_word_length(self) -> int:
+        """The fewest bits in a coefficient that would keep the poles in the region."""
+        return shortest_word(self.proof.statement.ideal, self.proof.certificate.largest_delta)
+
+    def measured_claims(self, name: str = "") -> Iterator[Claim]:
+        """The figures of the nominal loop. `name` is that of the loop, if it is in a drive."""
+        measured = self.performance.measured()
+        lines = [(label, f"{words}.") for label, words in figure_lines(measured)]
+        if allowed := self.proof.certificate.fast_poles:
+            lines.insert(0, ("Excused", excused_words(measured["excused_poles"], allowed)))
+        for metric in self.certified.promises:
+            words = f"{metric.name}: {amount(metric.value, metric.unit)}"
+            if metric.limit is not None:
+                words += f"; the limit is {amount(metric.limit, metric.unit)}"
+            lines.append(("Design goal", f"{words}."))
+        subject = f"{model_name(name)}, with the nominal plant and the rounded coefficients"
+        phase = self.performance.frequency.least_phase
+        figure = Figure(figure_name("Least phase margin", name), phase, "measured")
+        for label, words in lines:
+            shown = figure if label == "Margins" else None
+            yield Claim("measured", subject, label, capitalized(words), _NOMINAL, shown)
+
+    @property
+    def _law(self) -> StateSpace:
+        loop = self.performance.loop
+        return loop.rounded.with_inputs([not x for x in loop.has_role("feedforward")])
+
+
+_Loop = TypeVar("_Loop", bound=DesignedLoop)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoopSet(Generic[_Loop]):
+    """The loops of one spec, by name. If there is only one, its attributes are at hand here."""
+
+    spec: Spec | DriveSpec
+    loops: Mapping[str, _Loop]
+
+    @property
+    def loop(self) -> _Loop:
+        """The only loop. A drive raises AttributeError, here and for all that is a loop's."""
+        if len(self.loops) > 1:
+            raise AttributeError(f"A drive has several loops: take .loops[one of {[*self.loops]}]")
+        return next(iter(self.loops.values()))
+
+    @property
+    def problem(self) -> Job:
+        """The plant and the requirements, as numbers."""
+        return self.loop.problem
+
+    @property
+    def controller(self) -> Controller:
+        """The controller as designed, before rounding."""
+        return self.loop.controller
+
+    @property
+    def plant(self) -> NamedSystem:
+        """The nominal plant from u to y. `DesignedLoop.plant` says how it holds a dead time."""
+        return self.loop.plant
+
+    @property
+    def open_loop(self) -> NamedSystem:
+        """The loop gain at the plant's input, with sampling and delay, for negative feedback."""
+        return self.loop.open_loop
+
+    @property
+    def closed_loop(self) -> NamedSystem:
+        """From the references, then the disturbances w, to y, with sampling and delay."""
+        return self.loop.closed_loop
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BuildResult(LoopSet[BuiltLoop]):
+    """One program and its certified loops: all that the terminal, the page and the harness read."""
+
+    program: Program
+    cost: CostEstimate
+    warnings: Sequence[str]
+    drive: "Drive | None" = None
+
+    @property
+    def summary(self) -> str:
+        """What the program is, in a sentence or two."""
+        if self.drive:
+            return _DRIVE_SUMMARY
+        return f"{capitalized(self.loop.certified.implementation.summary)}."
+
+    @property
+    def proved_claims(self) -> list[Claim]:
+        """What the checker has proved, and where that ends."""
+        if self.drive:
+            return list(drive_claims(self.drive.proofs.values(), self.drive.proved["certificate"]))
+        return loop_claims(self.loop.proof)
+
+    @property
+    def claims(self) -> list[Claim]:
+        """What is proved, then what is measured."""
+        claims = self.proved_claims
+        for name, loop in self.loops.items():
+            claims += loop.measured_claims(name if self.drive else "")
+        if not self.drive and (worst := self.loop.certified.proved.worst_gamma_found):
+            words = f"The largest H∞ norm that a search found is {amount(worst)}."
+            claims.append(Claim("measured", "the box", "Worst norm", words, LINEAR))
+        return claims
+
+
+def name_signals(problem: Job, controller: Controller) -> Controller:
+    """With the spec's names on its inputs and outputs, or else r[k], y[k] or x[k], and u[k]."""
     law = controller.law
-    loop = problem.closed_loop(law)
-    in_z = problem.sampling is None and problem.period is not None
-    poles = sorted(loop.poles() if in_z else loop.s_poles(), key=lambda x: (-x.real, x.imag))
-    gamma = {} if controller.gamma is None else {"gamma": controller.gamma}
-    where = {"poles": [[x.real, x.imag] for x in poles], "poles_in": "z" if in_z else "s"}
-    return _gains(law) | gamma | where | dict(controller.facts)
+    try:
+        ports = Ports.of(problem.signals, law, problem.period)  # type: ignore[arg-type, unused-ignore]
+        inputs = [x.port.name for x in (*ports.references, *ports.measurements)]
+        outputs = [x.name for x in ports.outputs]
+    except InputError:  # a design needs no [signals]
+        rows, columns = law.system(problem.period).D.shape
+        measured = _indexed("x" if law.measures_state else "y", columns - law.references)
+        inputs = _indexed("r", law.references) + measured
+        outputs = _indexed("u", rows)
+    return replace(controller, period=problem.period, names={"inputs": inputs, "outputs": outputs})
 
 
-def _gains(law: Law) -> dict[str, Any]:
-    if isinstance(law, Pid):
-        plain_pi = not law.kd and law.setpoint_weight == 1
-        return {"kp": law.kp, "ki": law.ki} if plain_pi else asdict(law)
-    if isinstance(law, StateFeedback):
-        return {name: gain for name, gain in vars(law).items() if gain is not None}
-    model = law.model
-    matrices = {key: getattr(model, key) for key in ("A", "B", "C", "D", "period")}
-    if law.tracked is None and model.D.size == 1:
-        return _transfer_function(model) | matrices
-    return matrices | ({} if law.tracked is None else {"tracked": law.tracked})
+def design_json(design: LoopSet[DesignedLoop]) -> dict[str, Any]:
+    """What `fixloop design --json` prints."""
+    if isinstance(design.spec, DriveSpec):
+        loops = {name: x.to_json() for name, x in design.loops.items()}
+        return _json(design.spec.name, "designed", design=loops, kind="drive")
+    return _json(design.spec.name, "designed", design=design.loop.to_json())
 
 
-def _transfer_function(model: StateSpace) -> dict[str, Any]:
-    """By det(sI - A + BC) = det(sI - A)(1 + C (sI - A)⁻¹ B)."""
-    den, closed = (
-        np.atleast_1d(np.poly(np.linalg.eigvals(A))).real
-        for A in (model.A, model.A - model.B @ model.C)
-    )
-    return {"num": closed + (model.D.item() - 1) * den, "den": den}
+def build_json(build: BuildResult) -> dict[str, Any]:
+    """The contents of result.json."""
+    if drive := build.drive:
+        measured = {name: x.performance.measured() for name, x in build.loops.items()}
+        own = {"settings": drive.settings, "doubts": drive.data_warnings, "measured": measured}
+        parts = {**drive.proved, **own}
+    else:
+        parts = _loop_json(build.loop)
+    return _json(**parts, cost=build.cost.to_json(), warnings=build.warnings)
 
 
-def _plain(value: Any) -> Any:
-    """In JSON's own types. It has no infinity or NaN, so those become null."""
+def refusal_json(name: str, reason: str) -> dict[str, Any]:
+    """The contents of result.json when the requirements were not met."""
+    return _json(name, "refused", reason=reason)
+
+
+def _loop_json(loop: BuiltLoop) -> dict[str, Any]:
+    certified, design = loop.certified, loop.to_json()
+    # Only the LMIs guarantee a cost of their own; other methods' figures are estimates.
+    if loop.problem.options.stated().get("method") != "lmi" or "gamma" not in design:
+        design["gamma"] = loop.proof.certificate.gamma
+    realization = {
+        "structure": certified.implementation.ideal.structure,
+        "summary": certified.implementation.summary,
+        "cheaper_ones_refused": certified.passed_over,
+        "shortest_word_length": loop.shortest_word_length,
+    }
+    measured = loop.performance.measured()
+    measured["worst_gamma_found"] = certified.proved.worst_gamma_found
+    measured["promises"] = [asdict(x) for x in certified.promises]
+    rest = {"realization": realization, "measured": measured, "spec": choices(loop.problem)}
+    return {"design": design} | proved_result(loop.proof) | rest
+
+
+def _json(name: str, status: str, **parts: Any) -> dict[str, Any]:
+    return {"format": FORMAT, "name": name, "status": status, **_to_json_types(parts)}
+
+
+def _to_json_types(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those become null. Adding 0.0 turns -0.0 into 0.0."""
     if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
+        return _to_json_types(value.tolist())
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _to_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_to_json_types(item) for item in value]
     if isinstance(value, float):
         return value + 0.0 if math.isfinite(value) else None
     return value
+
+
+def _parameters(law: Law) -> dict[str, Any]:
+    if isinstance(law, Pid):
+        is_plain_pi = not law.kd and law.setpoint_weight == 1
+        return {"kp": law.kp, "ki": law.ki} if is_plain_pi else asdict(law)
+    if isinstance(law, StateFeedback):
+        return {name: gain for name, gain in vars(law).items() if gain is not None}
+    matrices = {key: getattr(law.model, key) for key in ("A", "B", "C", "D", "period")}
+    if law.tracked is None and law.model.D.size == 1:
+        num, den = Transfer.of_system(law.model).coefficients()
+        return {"num": np.pad(num, (len(den) - len(num), 0)), "den": den} | matrices
+    return matrices | ({} if law.tracked is None else {"tracked": law.tracked})
+
+
+def _indexed(symbol: str, count: int) -> list[str]:
+    return [f"{symbol}[{k}]" for k in range(count)]
+
+
+def _absorb_dead_time(plant: Plant) -> Plant:
+    """The plant with its dead time T as further states, between u and the plant proper.
+
+    A continuous plant gets the Padé approximant of order n,
+
+        exp(-s T) ≈ p(-s T)/p(s T),  p(x) = Σ c[k] xᵏ,  c[k] = n! (2n - k)!/((2n)! (n - k)! k!).
+
+    It is realized in x = s T, and A and B are then divided by T, so that no Tⁿ arises.
+    """
+    if not plant.dead_time:
+        return plant
+    if plant.period:
+        return sample(plant, Sampling(plant.period, delay=0))
+    powers = np.arange(_PADE_ORDER, -1, -1)
+    c = np.array([math.comb(_PADE_ORDER, k) / math.perm(2 * _PADE_ORDER, k) for k in powers])
+    lag = StateSpace.from_transfer_function(c * (-1) ** powers, c)
+    A, B, C, D = (np.kron(np.eye(plant.inputs), x) for x in (lag.A, lag.B, lag.C, lag.D))
+    order = plant.order + len(A)
+    S = system_matrix(plant.with_idle_states(len(A)))
+    lags_and_u = slice(plant.order, order + plant.inputs)
+    S[:, lags_and_u] = S[:, order : order + plant.inputs] @ np.hstack([C, D])
+    S[plant.order : order, lags_and_u] = np.hstack([A, B]) / plant.dead_time
+    return plant_of(S, order, plant.inputs, len(plant.C), None)
