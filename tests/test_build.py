@@ -136,6 +136,17 @@ def test_a_continuous_dead_time_is_approximated_and_a_discrete_one_is_exact():
     assert plant.dt == 0.5 and plant(1.5) == pytest.approx(0.1 / 0.6 / 1.5**2)
 
 
+def test_a_continuous_loop_keeps_the_dead_time_of_each_actuator_and_none_on_w():
+    A, B = -np.diag([1.0, 2.0]), np.array([[1.0, 0.5], [0.0, 1.0]])
+    K = np.array([[1.0, 0.2], [0.0, 2.0]])
+    plant = {"A": A, "B": B, "dead_time": 0.1}
+    design, s = api.design(plant=plant, controller={"structure": "given", "K": K}), 4j
+    P, delay = np.linalg.solve(s * np.eye(2) - A, B), np.exp(-0.1 * s)
+    assert design.open_loop.to_control()(s) == pytest.approx(K @ P * delay)
+    expected = np.linalg.solve(np.eye(2) + P @ K * delay, P)
+    assert design.closed_loop.to_control()(s) == pytest.approx(expected)
+
+
 def test_a_drive_is_a_build_with_two_named_loops():
     build = example("induction-drive")
     assert type(build) is type(example("speed-pi")) and list(build.loops) == ["current", "speed"]

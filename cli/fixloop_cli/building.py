@@ -10,7 +10,7 @@ from fixloop.build import Build, build_spec, read_spec
 from fixloop.checker.folder import PROOF, RESULT
 from fixloop.files.output import check_folder, write_folder, writing
 from fixloop.files.transaction import written_files
-from fixloop.report.result import refusal_json
+from fixloop.report.result import result_json
 from fixloop.spec.drive import DriveSpec
 from fixloop.spec.job import Job
 from fixloop.spec.read import read_table
@@ -63,6 +63,6 @@ def _record(refusal: Refusal, name: str, folder: Path) -> Refusal:
     if PROOF in written_files(folder):
         return Refusal(f"{refusal}\nNothing was written: {folder} still holds the earlier build.")
     with suppress(InputError):  # the refusal matters more than where it is recorded
-        record = json.dumps(refusal_json(name, str(refusal)), indent=2) + "\n"
+        record = json.dumps(result_json(name, "refused", reason=str(refusal)), indent=2) + "\n"
         write_folder(folder, {RESULT: record})
     return refusal

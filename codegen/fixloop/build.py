@@ -57,7 +57,10 @@ class Design(LoopSet[DesignedLoop]):
     @_one_thread()
     def result(self) -> dict[str, Any]:
         """What `fixloop design --json` prints."""
-        return result.design_json(self)
+        if isinstance(self.spec, DriveSpec):
+            designs = {name: x.to_json() for name, x in self.loops.items()}
+            return result.result_json(self.spec.name, "designed", design=designs, kind="drive")
+        return result.result_json(self.spec.name, "designed", design=self.loop.to_json())
 
     def __repr__(self) -> str:
         kind = "drive" if isinstance(self.spec, DriveSpec) else self.spec.controller.structure

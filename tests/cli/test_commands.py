@@ -46,6 +46,15 @@ def test_design_prints_json():
     assert result["design"]["kp"] == speed_pi().result["design"]["kp"]
 
 
+def test_design_prints_the_gains_and_poles_of_each_loop_of_a_drive():
+    drive = SPEED_PI.with_name("induction-drive.toml")
+    text, result = fixloop("design", drive).stdout, fixloop("design", drive, "--json").stdout
+    for name, design in json.loads(result)["design"].items():
+        shown = text.split(f"{name}: designed, not certified")[1]
+        assert shown.split()[:2] == ["kp", f"{design['kp']:.6g}"]
+        assert f"poles in s   {design['poles'][0][0]:.5g}" in shown
+
+
 def test_a_refusal_writes_its_reason_and_no_c(tmp_path):
     (tmp_path / "spec.toml").write_text(UNSTABLE, encoding="utf-8")
     outcome = fixloop("build", tmp_path / "spec.toml", "-o", tmp_path / "out")

@@ -11,7 +11,7 @@ def design(spec: SpecFile, as_json: AsJson = False, time_limit: TimeLimit = None
     """Design the controller only: no rounding, no certificate, no files."""
     with guarded(spec):
         from fixloop.build import design_spec
-        from fixloop.report.result import refusal_json
+        from fixloop.report.result import result_json
         from fixloop_cli.building import read_file
         from fixloop_cli.summary import describe_design
 
@@ -21,6 +21,6 @@ def design(spec: SpecFile, as_json: AsJson = False, time_limit: TimeLimit = None
                 found = design_spec(stated, budget)
         except Refusal as refusal:
             if as_json:
-                print(json.dumps(refusal_json(name, str(refusal)), indent=2))
+                print(json.dumps(result_json(name, "refused", reason=str(refusal)), indent=2))
             raise
         print(json.dumps(found.result, indent=2) if as_json else describe_design(found))

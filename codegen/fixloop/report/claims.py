@@ -89,11 +89,6 @@ def figure_name(name: str, loop: str) -> str:
     return f"{name}, {loop} loop" if loop else name
 
 
-def but_for(fast_poles: int) -> str:
-    """What follows the region in its claim."""
-    return f", but for {counted(fast_poles, 'fast pole')}" if fast_poles else ""
-
-
 def _subject(proof: Proof, loop: str = "") -> str:
     setting = proof.statement.setting
     ranges = setting.family.parameters if setting.family else ()
@@ -109,7 +104,8 @@ def _box_claims(proof: Proof, delta_used: float, loop: str = "") -> Iterator[Cla
     plants = " and every plant in the ranges" if statement.setting.family else ""
     size = counted(len(list(statement.ideal.coefficients())), "coefficient")
     box = f"With {size} anywhere within ±{percent(proved.delta)} of the design{plants}"
-    region = f"{box}, the poles keep to {statement.setting.region}{but_for(proved.fast_poles)}."
+    excused = f", but for {counted(proved.fast_poles, 'fast pole')}" if proved.fast_poles else ""
+    region = f"{box}, the poles keep to {statement.setting.region}{excused}."
     if statement.zones:
         region += " Each zone holds its number of poles."
     if proved.pole_radius:

@@ -94,8 +94,9 @@ class DesignedLoop:
     def plant(self) -> NamedSystem:
         """The nominal plant from u to y, in its own time base, without the delay of [sampling].
 
-        Its dead time is in it: exactly if the plant is discrete, and otherwise as a Padé
-        approximation of order 6 at each input. A sampled loop has the exact dead time either way.
+        Its dead time is in it: as whole samples if the plant is discrete, and otherwise as a Padé
+        approximation of order 6 at each input. The open and closed loops have that approximation
+        only if they are continuous: sampling makes the dead time exact.
         """
         system = _absorb_dead_time(self.problem.plant).system()
         return NamedSystem(system, self.controller.names["outputs"], self._outputs)
@@ -290,12 +291,9 @@ def name_signals(problem: Job, controller: Controller) -> Controller:
     return replace(controller, period=problem.period, names={"inputs": inputs, "outputs": outputs})
 
 
-def design_json(design: LoopSet[DesignedLoop]) -> dict[str, Any]:
-    """What `fixloop design --json` prints."""
-    if isinstance(design.spec, DriveSpec):
-        loops = {name: x.to_json() for name, x in design.loops.items()}
-        return _json(design.spec.name, "designed", design=loops, kind="drive")
-    return _json(design.spec.name, "designed", design=design.loop.to_json())
+def result_json(name: str, status: str, **parts: Any) -> dict[str, Any]:
+    """A result in JSON's own types. The status is "designed", "certified" or "refused"."""
+    return {"format": FORMAT, "name": name, "status": status, **_to_json_types(parts)}
 
 
 def build_json(build: BuildResult) -> dict[str, Any]:
@@ -306,12 +304,7 @@ def build_json(build: BuildResult) -> dict[str, Any]:
         parts = {**drive.proved, **own}
     else:
         parts = _loop_json(build.loop)
-    return _json(**parts, cost=build.cost.to_json(), warnings=build.warnings)
-
-
-def refusal_json(name: str, reason: str) -> dict[str, Any]:
-    """The contents of result.json when the requirements were not met."""
-    return _json(name, "refused", reason=reason)
+    return result_json(**parts, cost=build.cost.to_json(), warnings=build.warnings)
 
 
 def _loop_json(loop: BuiltLoop) -> dict[str, Any]:
@@ -330,10 +323,6 @@ def _loop_json(loop: BuiltLoop) -> dict[str, Any]:
     measured["promises"] = [asdict(x) for x in certified.promises]
     rest = {"realization": realization, "measured": measured, "spec": choices(loop.problem)}
     return {"design": design} | proved_result(loop.proof) | rest
-
-
-def _json(name: str, status: str, **parts: Any) -> dict[str, Any]:
-    return {"format": FORMAT, "name": name, "status": status, **_to_json_types(parts)}
 
 
 def _to_json_types(value: Any) -> Any:
