@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import control
 import numpy as np
 import pytest
 
@@ -14,6 +15,7 @@ from fixloop.lti.systems import z_to_s
 from fixloop.report.chart import Axis, Chart, ChartSeries
 from fixloop.report.document import Charts, Claims, PageTable
 from fixloop.report.loop import CertifiedLoop
+from fixloop.report.pages import design_page
 from fixloop.report.poles import box_poles
 from fixloop.report.responses import steps
 from support.pages import Parsed, example
@@ -187,3 +189,14 @@ def test_odd_loops_have_a_page_too(changes):
     spec = winding(kp=2.0, ki=2000.0) | changes
     for html in (api.build(spec).page().html().split("<pre>")[0], api.design(spec)._repr_html_()):
         assert "<path" in html and not re.search(r"\b(nan|inf)\b", html)
+
+
+@pytest.mark.parametrize("sampling", [None, {"rate": 50.0}])
+def test_a_designs_page_draws_the_load_response_until_it_has_died_away(sampling):
+    given = {"structure": "given", "kp": 2.0, "ki": 3.0}
+    design = api.design(plant=control.tf([1], [1, 1]), controller=given, sampling=sampling)
+    (drawn,) = blocks(design_page(design), "The nominal loop", Charts)[0].charts[-1].series
+    times = np.arange(round(drawn.x[-1] / drawn.x[1]) + 1) * drawn.x[1]
+    expected = control.step_response(design.closed_loop.to_control()[0, 1], times).outputs
+    assert drawn.y == pytest.approx(np.interp(drawn.x, times, expected), abs=1e-9)
+    assert abs(drawn.y[-1]) < 0.01 * drawn.y.max()
