@@ -328,6 +328,10 @@ class Zone:
     radius: float
     poles: int = 1
 
+    def count(self, s: ComplexArray) -> int:
+        """How many of these poles the disc holds."""
+        return int((abs(s - self.centre) < self.radius).sum())
+
 
 def useful_decays(region: Region, period: float | None) -> tuple[float, float]:
     """`Region.real_span`, cut off where a sampled loop can no longer tell decays apart.

@@ -1,6 +1,7 @@
-"""A quick look at the poles, at some corners of the box and of an uncertain plant.
+"""Checks of a loop's poles in floating point, and the words for what they find.
 
-It picks among a method's gains and words a refusal. The certificate gives the proof.
+The methods use them to read the poles that a spec lists, to choose among gains, and to explain a
+refusal. They prove nothing: the certificate does that.
 """
 
 from collections.abc import Sequence
@@ -16,15 +17,21 @@ from fixloop.lti.systems import from_s_plane
 from fixloop.region import FastPoles, Region, Zone
 from fixloop.spec.problem import Problem
 
+_ROUNDING = 1e-9  # relative: a pole that was put on the slow edge may come out this far beyond it
+
 
 def requested_poles(
     problem: Problem, pairs: Sequence[Sequence[float]], plane: str | None, key: str
 ) -> ComplexArray:
-    """A spec's poles as eigenvalues of the loop: in z if it is sampled."""
+    """A spec's poles as eigenvalues of the loop: in z if it is sampled.
+
+    `plane` is "s" or "z". By default it is s, unless the plant is discrete and only z makes sense.
+    """
     poles = np.array([complex(*pair) for pair in pairs], dtype=np.complex128)
     require_conjugates(poles, key)
     period = problem.period
-    if not _in_z(problem, poles, plane):
+    only_in_z = problem.plant.period and (abs(poles) < 1).all() and (poles.real >= 0).any()
+    if plane == "s" or (plane is None and not only_in_z):
         require_stable(poles, period, key)
         return from_s_plane(poles, period)
     if period is None:
@@ -35,27 +42,23 @@ def requested_poles(
     return poles
 
 
-def _in_z(problem: Problem, poles: ComplexArray, plane: str | None) -> bool:
-    if plane is not None:
-        return plane == "z"
-    stable_only_in_z = (abs(poles) < 1).all() and (poles.real >= 0).any()
-    return problem.plant.period is not None and bool(stable_only_in_z)
-
-
 def require_region(problem: Problem, law: Law, remedy: str) -> None:
     """Refuses a law that misses the region even with exact coefficients, on the nominal plant."""
-    plant, own = problem.loop_plant(law.measures_state), feedback(law, problem.period)
-    loop = plant.close(own)
-    poles = loop.s_poles()
-    # A pole that was put on the region's slow edge may come out just beyond it.
-    miss = describe_misplaced_poles(poles * (1 + 1e-9), problem.region, problem.fast_poles())
-    miss = miss or describe_ringing(problem, law)
-    if not loop.is_stable():
-        miss = f"the undamped or unstable {format_poles(poles[poles.real >= 0])}"
-    if miss:
-        if not loop.is_stable() and plant.close(replace(own, C=-own.C, D=-own.D)).is_stable():
+    if miss := describe_nominal_miss(problem, law):
+        own = feedback(law, problem.period)
+        opposite = problem.loop_plant(law.measures_state).close(replace(own, C=-own.C, D=-own.D))
+        if opposite.is_stable() and not problem.closed_loop(law).is_stable():
             remedy = "The opposite sign would make it stable"
         raise Refusal(f"The loop would have {miss}. {remedy}.")
+
+
+def describe_nominal_miss(problem: Problem, law: Law) -> str | None:
+    """In words, any poles of the nominal loop that are unstable or break the region."""
+    poles = problem.closed_loop(law).s_poles()
+    if (poles.real >= 0).any():
+        return f"the undamped or unstable {format_poles(poles[poles.real >= 0])}"
+    miss = describe_misplaced_poles(poles * (1 + _ROUNDING), problem.region, problem.fast_poles())
+    return miss or describe_ringing(problem, law)
 
 
 def describe_misplaced_poles(
@@ -68,7 +71,7 @@ def describe_misplaced_poles(
         named = slow if len(slow) else np.sort(outside)[allowed.count :]
         return f"the {format_poles(named)} outside the region ({region})"
     for zone in zones:
-        if (count := (abs(poles - zone.centre) < zone.radius).sum()) != zone.poles:
+        if (count := zone.count(poles)) != zone.poles:
             return f"{count} poles, not {zone.poles}, in the zone about {format_pole(zone.centre)}"
     return None
 

@@ -1,7 +1,7 @@
-"""What every design method returns: a control law, before any rounding.
+"""Control laws before any rounding: a PID, a state feedback, or any linear system.
 
-A law's `system(period)` maps the references, then the measurements, to the actuators. With no
-period it is continuous. Its `feedback(period)` is the part from the measurements alone.
+A law's `system(period)` maps the references, then the measurements, to the actuators, with no sign
+implied. With no period it is continuous. `feedback(law, period)` is the part from the measurements.
 """
 
 from dataclasses import dataclass
@@ -31,12 +31,14 @@ class Pid:
     references = 1
 
     def system(self, period: float | None) -> StateSpace:
-        step, keep, now = (1.0, 0.0, 0.0) if period is None else (period, 1.0, period / 2)
+        """From (r, y) to u. Its states are the integral and f, if their gains are not zero."""
+        step = period or 1.0
+        keep = float(period is not None)
         rate = 1 / (self.filter_time + (period or 0.0)) if self.kd else 0.0
         A = np.diag([keep, keep - rate * step])
         B = matrix([[step, -step], [0, rate * step]])
         C = matrix([self.ki, self.kd * rate])
-        direct = self.ki * now
+        direct = self.ki * (period or 0.0) / 2
         D = matrix([self.kp * self.setpoint_weight + direct, -self.kp - direct - self.kd * rate])
         used = np.array([self.ki != 0, self.kd != 0])
         return StateSpace(A[used][:, used], B[used], C[:, used], D, period)
@@ -60,9 +62,11 @@ class StateFeedback:
 
     @property
     def references(self) -> int:
+        """The number of references."""
         return 0 if self.tracked is None else len(self.tracked)
 
     def system(self, period: float | None) -> StateSpace:
+        """From (r, x) to u. Its states are the integrals, then p."""
         m, n = self.K.shape
         Ki = np.zeros((m, 0)) if self.Ki is None else self.Ki
         Kd = np.zeros((m, 0)) if self.Kd is None else self.Kd
@@ -96,9 +100,11 @@ class Dynamic:
 
     @property
     def references(self) -> int:
+        """The number of references."""
         return int(self.model.D.shape[1]) if self.tracked is None else len(self.tracked)
 
     def system(self, period: float | None) -> StateSpace:
+        """From (r, y) to u. Raises ValueError if only one of it and the loop is discrete."""
         model = self.model
         if (period is None) != (model.period is None):
             raise ValueError("the controller and the loop are in different time bases")

@@ -8,8 +8,10 @@ from fixloop.lti import Vector
 from fixloop.lti.numerics import balance, solve_lyapunov
 from fixloop.lti.systems import StateSpace
 
-_TOLERANCE = 1e-7
-_MOST_ROUNDS = 30
+_TOLERANCE = 1e-7  # relative, of the peak
+_MOST_ROUNDS = 30  # convergence is quadratic, so a handful is usual
+_FAR = 1e9  # times the fastest pole: a frequency that stands for infinity
+_NEAR_AXIS = 1e-2  # a loose test costs a few more evaluations; a tight one would miss peaks
 
 
 def hinf_norm(system: StateSpace) -> float:
@@ -18,16 +20,19 @@ def hinf_norm(system: StateSpace) -> float:
 
 
 def hinf_peak(system: StateSpace) -> tuple[float, float]:
-    """The largest gain over frequency and where it lies, in rad/s (Bruinsma and Steinbuch)."""
+    """The largest gain over frequency and where it lies, in rad/s (Bruinsma and Steinbuch).
+
+    Each round finds the frequencies at which the gain crosses the best level so far, and takes the
+    largest gain midway between them as the next level.
+    """
     system = balance_states(system)
     analog = system if system.period is None else _bilinear(system)
     poles = analog.poles()
-    far = 1e9 * max(abs(poles).max(initial=0.0), 1.0)
-    gain, where = _largest(analog, np.concatenate([[0.0, far], abs(poles), abs(poles.imag)]))
-    rounds = _MOST_ROUNDS if gain > 0 and system.order else 0
-    for _ in range(rounds):
+    far = _FAR * max(abs(poles).max(initial=0.0), 1.0)
+    gain, where = _largest_gain(analog, np.concatenate([[0.0, far], abs(poles), abs(poles.imag)]))
+    for _ in range(_MOST_ROUNDS if gain > 0 and system.order else 0):
         crossings = _crossings(analog, gain * (1 + _TOLERANCE))
-        better, at = _largest(analog, np.append((crossings[1:] + crossings[:-1]) / 2, where))
+        better, at = _largest_gain(analog, np.append((crossings[1:] + crossings[:-1]) / 2, where))
         if better <= gain * (1 + _TOLERANCE):
             break
         gain, where = better, at
@@ -35,7 +40,10 @@ def hinf_peak(system: StateSpace) -> tuple[float, float]:
 
 
 def h2_norm(system: StateSpace) -> float:
-    """The H2 norm; infinite if the system is unstable, or continuous with a feed-through."""
+    """The H2 norm; infinite if the system is unstable, or continuous with a feed-through.
+
+    Its square is trace(C X Cᵀ + D Dᵀ), where X is the Gramian of (A, B).
+    """
     if not system.is_stable() or (system.period is None and system.D.any()):
         return math.inf
     if not system.order:
@@ -62,13 +70,17 @@ def _bilinear(system: StateSpace) -> StateSpace:
     return StateSpace(inverse @ (system.A - identity), B, C, system.D - C @ system.B / math.sqrt(2))
 
 
-def _largest(system: StateSpace, frequencies: Vector) -> tuple[float, float]:
+def _largest_gain(system: StateSpace, frequencies: Vector) -> tuple[float, float]:
     gains = np.linalg.norm(system.frequency_response(frequencies), 2, axis=(1, 2))
     return float(gains.max()), float(frequencies[gains.argmax()])
 
 
 def _crossings(system: StateSpace, level: float) -> Vector:
-    """Frequencies among which are all those where a singular value equals `level`."""
+    """Frequencies among which are all those where a singular value equals `level`.
+
+    With the system divided by `level`, those are the imaginary eigenvalues of the Hamiltonian
+    [[F, B R⁻¹ Bᵀ], [-Cᵀ (I + D R⁻¹ Dᵀ) C, -Fᵀ]], where R = I - DᵀD and F = A + B R⁻¹ Dᵀ C.
+    """
     share = math.sqrt(np.linalg.norm(system.C) / level / (np.linalg.norm(system.B) or 1.0)) or 1.0
     B, C, D = system.B * share, system.C / (level * share), system.D / level
     inverse = np.linalg.inv(np.eye(D.shape[1]) - D.T @ D)
@@ -76,6 +88,5 @@ def _crossings(system: StateSpace, level: float) -> Vector:
     output_weight = np.eye(len(D)) + D @ inverse @ D.T
     hamiltonian = np.block([[F, B @ inverse @ B.T], [-C.T @ output_weight @ C, -F.T]])
     roots = np.linalg.eigvals(hamiltonian)
-    # A loose test costs a few more evaluations; a tight one would miss peaks.
-    near_axis = abs(roots.real) <= 1e-2 * abs(roots)
+    near_axis = abs(roots.real) <= _NEAR_AXIS * abs(roots)
     return np.unique(np.append(abs(roots[near_axis].imag), 0.0))

@@ -1,7 +1,4 @@
-"""Matrix routines that several stages share. They are in floating point, and prove nothing.
-
-Figures that are short enough to read, rounded to the safe side.
-"""
+"""Small matrix routines that several stages share, and rounding of figures to their safe side."""
 
 import itertools
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
@@ -31,10 +28,12 @@ def solve_lyapunov(A: Matrix, Q: Matrix, period: float | None) -> Matrix:
 
 
 def off_diagonal(A: Matrix) -> Matrix:
+    """A with its diagonal set to zero."""
     return A - np.diag(np.diag(A))
 
 
 def spectral_radius(A: Matrix) -> float:
+    """The largest modulus of an eigenvalue; 0 for an empty matrix."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
 
 
@@ -52,8 +51,10 @@ def corner_signs(varied: NDArray[np.bool_]) -> NDArray[np.float64]:
 
 
 def round_up(value: float | Fraction, digits: int = 4) -> float:
+    """A positive figure to so many digits, a little above its value: for an upper bound."""
     return float(Context(digits, ROUND_CEILING).multiply(Decimal(float(value)), 1 + _SLACK))
 
 
 def round_down(value: float | Fraction, digits: int = 4) -> float:
+    """A positive figure to so many digits, a little below its value: for a lower bound."""
     return float(Context(digits, ROUND_FLOOR).multiply(Decimal(float(value)), 1 - _SLACK))

@@ -1,6 +1,8 @@
-"""The plant as the processor sees it: held, sampled and delayed.
+"""From continuous to discrete time: the plant as a processor sees it, and sampled controllers.
 
-Discrete equivalents of a continuous controller.
+`sample` is exact: it holds each input over a period, and keeps the delayed inputs as further states
+(Åström and Wittenmark). A controller that was designed in continuous time has only approximate
+equivalents: `tustin`, `zero_order_hold` and `matched_pole_zero`. Periods are in seconds.
 """
 
 import math
@@ -11,8 +13,10 @@ from scipy import linalg
 
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.norms import balance_states
-from fixloop.lti.plant import Plant, Sampling
+from fixloop.lti.plant import Plant, Sampling, plant_of, system_matrix
 from fixloop.lti.systems import StateSpace
+
+_SAME_POLE = 1e-9  # relative: poles that differ by less differ only by rounding
 
 
 def sample(plant: Plant, sampling: Sampling) -> Plant:
@@ -29,14 +33,20 @@ def sample(plant: Plant, sampling: Sampling) -> Plant:
 
 
 def hold(A: Matrix, B: Matrix, duration: float) -> tuple[Matrix, Matrix]:
-    """exp(A t), and the state that a constant input builds up in that time."""
+    """Φ = exp(A t), and the state Γ = ∫ exp(A τ) dτ B that a constant input builds up in that time.
+
+    Both are read from exp([[A, B], [0, 0]] t) = [[Φ, Γ], [0, I]] (Van Loan). t is in seconds.
+    """
     n, m = B.shape
     block = linalg.expm(duration * np.block([[A, B], [np.zeros((m, n + m))]]))
     return block[:n, :n], block[:n, n:]
 
 
 def _hold_plant(plant: Plant, period: float, late: float) -> Plant:
-    """Zero-order hold, with each input taking over `late` seconds into the sample."""
+    """Zero-order hold, with each input taking over `late` seconds into the sample.
+
+    With fresh = Γ(period - late):  x⁺ = Φ x + fresh u + (Γ(period) - fresh) (the previous u).
+    """
     A, both = hold(plant.A, np.hstack([plant.B, plant.Bw]), period)
     held = replace(plant, A=A, B=both[:, : plant.inputs], Bw=both[:, plant.inputs :])
     if not late:
@@ -47,17 +57,11 @@ def _hold_plant(plant: Plant, period: float, late: float) -> Plant:
 
 
 def _delay_input(plant: Plant) -> Plant:
+    """With one more sample of delay: the previous u becomes a state, and acts in its place."""
     n, m = plant.B.shape
-    return replace(
-        plant,
-        A=np.block([[plant.A, plant.B], [np.zeros((m, n + m))]]),
-        B=np.eye(n + m, m, -n),
-        Bw=np.vstack([plant.Bw, np.zeros((m, plant.Bw.shape[1]))]),
-        C=np.hstack([plant.C, plant.D]),
-        D=np.zeros(plant.D.shape),
-        Cz=np.hstack([plant.Cz, plant.Dzu]),
-        Dzu=np.zeros(plant.Dzu.shape),
-    )
+    S = np.insert(system_matrix(plant), [n + m] * m, 0, axis=1)
+    S = np.insert(S, n, np.eye(m, S.shape[1], n + m), axis=0)
+    return plant_of(S, n + m, m, len(plant.C), plant.period)
 
 
 def tustin(system: StateSpace, period: float, prewarp: float | None = None) -> StateSpace:
@@ -66,7 +70,7 @@ def tustin(system: StateSpace, period: float, prewarp: float | None = None) -> S
     Raises ValueError for a pole at s = 2/h, which has no image.
     """
     step = period if prewarp is None else 2 * math.tan(prewarp * period / 2) / prewarp
-    if np.isclose(system.poles() * step, 2, rtol=1e-9).any():
+    if np.isclose(system.poles() * step, 2, rtol=_SAME_POLE).any():
         raise ValueError(f"Tustin's rule sends the pole at {2 / step:g} rad/s to infinity")
     identity = np.eye(system.order)
     inverse = np.linalg.inv(identity - step / 2 * system.A)
@@ -97,7 +101,7 @@ def matched_pole_zero(num: Vector, den: Vector, period: float) -> StateSpace:
 def in_delta_operator(num: Vector, den: Vector, period: float) -> StateSpace:
     """num/den in descending powers of z - 1, whose coefficients keep slow poles apart."""
     form = companion(num, den)
-    return StateSpace(np.eye(form.order) + form.A, form.B, form.C, form.D, period)
+    return replace(form, A=np.eye(form.order) + form.A, period=period)
 
 
 def companion(num: Vector, den: Vector) -> StateSpace:

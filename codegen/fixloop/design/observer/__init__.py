@@ -1,4 +1,4 @@
-"""State feedback from the outputs, through an observer. Here are its keys."""
+"""State feedback from the outputs, through an observer: the keys here, the design in `estimator`."""
 
 from typing import Annotated, Literal, Self, TypeAlias
 
@@ -26,6 +26,7 @@ class ObserverSection(Section):
 
     @property
     def kalman(self) -> bool:
+        """Whether it asks for a Kalman gain."""
         return self.process_noise is not None or self.measurement_noise is not None
 
     @model_validator(mode="after")

@@ -1,11 +1,10 @@
-"""The gain L of an observer, whose error moves by A - L C: by poles, by region, or Kalman's.
+"""Runs any state-feedback method from the plant's outputs, through an observer.
 
-An observer for a spec, and the one controller that it makes with a state feedback.
+The estimate obeys x̂' = A x̂ + B u + L (y - C x̂ - D u), so its error moves by A - L C. That is the
+dual of state feedback: L comes from listed poles, from a region, or from Kalman's equation.
 
-The observer knows the outputs that are still on their way, so its error does not feel the delay,
-and the loop's poles are those of the state feedback and those of A - L C.
-
-Runs any state-feedback method from the plant's outputs: the spec's `observer`.
+The observer knows the outputs that are still on their way, so its error does not feel the delay. By
+the separation principle, the loop's poles are those of the state feedback and those of A - L C.
 """
 
 import contextlib
@@ -19,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import describe_misplaced_poles, describe_ringing, requested_poles
+from fixloop.design.checks import describe_nominal_miss, requested_poles
 from fixloop.design.controller import Controller, Design
 from fixloop.design.observer import ObserverOptions, ObserverSection
 from fixloop.design.state_feedback.predictor import ReducedPlant
@@ -31,7 +30,7 @@ from fixloop.lti.controllability import (
     scale_pair,
     typical_rate,
 )
-from fixloop.lti.laws import Dynamic, StateFeedback, feedback
+from fixloop.lti.laws import Dynamic, StateFeedback
 from fixloop.lti.numerics import balance
 from fixloop.lti.placement import PoleAssignment, Uncontrollable
 from fixloop.lti.plant import Plant
@@ -48,28 +47,64 @@ _STALE = ("worst_", "steps", "predictor")  # facts of a loop that measures every
 _FASTER = 2.0  # than the slowest pole of the state feedback, by default
 # The method keeps this far inside the region: it cannot know what δ does to the observer.
 _MARGINS = (0.04, 0.15, 0.4)
-_AT_A_TIME = 2  # observers that are offered with each state feedback
+_AT_A_TIME = 2  # observers that are tried with one state feedback before the next
+_DEPTHS = (0.2, 0.6)  # how far inside its region an observer's poles are aimed; from trials
+_NOISES = (0.1, 1.0, 0.003)  # process noises over the sensors', in scaled units; from trials
+_MOST_CONDITION = 1e3  # of a balanced A: beyond this, A⁻¹ L amplifies noise and rounding
+
+
+def design_with_observer(
+    problem: Problem, options: ObserverOptions, design: Design
+) -> Iterator[Controller]:
+    """The method's controllers, each behind observers that suit it."""
+    estimator = ObserverDesign.of(problem, options)
+    reasons = ["No observer gain was found"]
+
+    def behind(inner: Controller, law: StateFeedback, full: Matrix) -> Iterator[Controller]:
+        for L in estimator.gains(full):
+            joined = estimator.join(law, full, L)
+            if miss := describe_nominal_miss(problem, joined):
+                reasons.append(f"With the observer, the loop would have {miss}")
+            else:
+                yield estimator.with_facts(inner, joined, full, L)
+
+    last = np.zeros(0)
+    found = False
+    waiting: Iterator[Controller] = iter(())
+    for inner in _state_feedbacks(problem, options, design):
+        assert isinstance(inner.law, StateFeedback)
+        full = estimator.reduced.move_delay_poles(estimator.reduced.full_gain(inner.law))
+        if not np.array_equal(inner.law.K, last):
+            last, waiting = inner.law.K, behind(inner, inner.law, full)
+        for controller in islice(waiting, _AT_A_TIME):
+            found = True
+            yield controller
+    if not found:
+        raise Refusal(f"{reasons[-1]}. Change controller.observer, or widen the region.")
+    yield from waiting
 
 
 def observer_at(
     A: ArrayLike, C: ArrayLike, poles: ArrayLike, period: float | None = None
 ) -> Matrix:
     """L such that A - L C has these eigenvalues. The `period` only words a refusal in s."""
-    dual = as_pair(matrix(A).T, matrix(C).T)
     try:
-        return PoleAssignment.of(*dual, poles).insensitive().T
+        return PoleAssignment.of(*as_pair(matrix(A).T, matrix(C).T), poles).insensitive().T
     except Uncontrollable as error:
+        hidden = format_poles(to_s_plane(error.fixed, period))
         raise Refusal(
-            "The plant is unobservable: no output shows its "
-            f"{format_poles(to_s_plane(error.fixed, period))}. "
-            "Keep what cannot be seen among the observer's poles, or add a sensor that sees it."
+            f"The plant is unobservable: no output shows its {hidden}. Keep what cannot be seen "
+            "among the observer's poles, or add a sensor that sees it."
         ) from None
 
 
 def kalman_gain(
     A: ArrayLike, C: ArrayLike, process: ArrayLike, sensors: ArrayLike, period: float | None = None
 ) -> Matrix:
-    """The steady Kalman gain for noises of these covariances on the states and on the outputs."""
+    """The steady Kalman gain for noises of these covariances on the states and on the outputs.
+
+    It is the transposed LQ gain of (Aᵀ, Cᵀ). With a `period`, the pair is discrete.
+    """
     At, Ct = as_pair(matrix(A).T, matrix(C).T)
     W = weight_matrix(process, len(At), "process_noise")
     V = weight_matrix(sensors, Ct.shape[1], "measurement_noise", definite=True)
@@ -83,39 +118,10 @@ def kalman_gain(
     return dual.K.T
 
 
-def observers_in(
-    A: Matrix, C: Matrix, period: float | None, region: Region, rate: float
-) -> Iterator[Matrix]:
-    """Gains that put every pole that the outputs show inside the region, the gentlest first.
-
-    Kalman gains for a plant that is shifted by the decay have the least sensitive poles. Where
-    they leave the region, the plant's own poles are moved into it.
-    """
-    scaling = scale_pair(A.T, C.T, period, rate)[2]
-    W, V = np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
-    for depth in (0.2, 0.6):
-        inner = shrink_region(region, depth, rate)
-        for noise in (0.1, 1.0, 0.003):
-            L = _shifted_kalman(A, C, period, noise * W, V, inner.real_span[0])
-            if L is not None and shrink_region(region, depth / 2, rate).holds(
-                poles_of(A - L @ C, period)
-            ):
-                yield L
-                break
-        task = PoleAssignment.into(A.T, C.T, period, inner, rate)
-        with contextlib.suppress(Refusal):
-            yield task.insensitive().T
-
-
-def _shifted_kalman(
-    A: Matrix, C: Matrix, period: float | None, W: Matrix, V: Matrix, decay: float
-) -> Matrix | None:
-    dual = try_lqr(*shift_for_decay(A.T, C.T, decay, period, most_a_sample=10.0), W, V, period)
-    return None if dual is None else dual.K.T
-
-
 @dataclass(frozen=True, eq=False)
 class ObserverDesign:
+    """The observers that a spec allows, and how each joins a state feedback."""
+
     reduced: ReducedPlant
     plant: Plant  # as the controller meets it: x and the pending outputs, seen through y
     section: ObserverSection
@@ -123,6 +129,7 @@ class ObserverDesign:
 
     @staticmethod
     def of(problem: Problem, options: ObserverOptions) -> "ObserverDesign":
+        """Refuses options that cannot work behind an observer, and a plant that hides a pole."""
         plant = problem.plant
         if isinstance(options, StaticOptions) and options.feedback_from == "outputs":
             raise InputError(_KEY, "it feeds gains on the states", "Remove it, or feedback_from")
@@ -135,22 +142,22 @@ class ObserverDesign:
             raise InputError(_KEY, cause, 'Remove the bounds, or use "output-feedback"')
         given = options.observer
         section = given if isinstance(given, ObserverSection) else ObserverSection()
-        estimator = ObserverDesign(
-            ReducedPlant.of(problem, options),
-            problem.loop_plant(measures_state=False),
-            section,
-            options.poles_in,
-        )
+        measured = problem.loop_plant(measures_state=False)
+        reduced = ReducedPlant.of(problem, options)
+        estimator = ObserverDesign(reduced, measured, section, options.poles_in)
         require_observable(*estimator.pair, problem.period, problem.region)
         return estimator
 
     @property
     def pair(self) -> tuple[Matrix, Matrix]:
+        """A and C of the plant's own states, in the loop's time base."""
         n = self.reduced.problem.plant.order
         return self.plant.A[:n, :n], self.plant.C[:, :n]
 
-    def gains(self, whole: Matrix) -> Iterator[Matrix]:
-        problem, section, (A, C) = self.reduced.problem, self.section, self.pair
+    def gains(self, full: Matrix) -> Iterator[Matrix]:
+        """The gains L to try with this full gain of the state feedback."""
+        problem, section = self.reduced.problem, self.section
+        A, C = self.pair
         if section.poles is not None:
             if len(section.poles) != len(A):
                 cause = f"there are {len(section.poles)} poles for {len(A)} states"
@@ -160,93 +167,87 @@ class ObserverDesign:
         elif section.kalman:
             yield kalman_gain(A, C, *self._noises(), problem.period)
         else:
-            for region in self._regions(whole):
+            for region in self._regions(full):
                 rate = typical_rate(problem.plant, region)
-                yield from observers_in(A, C, problem.period, region, rate)
+                yield from _gains_in_region(A, C, problem.period, region, rate)
 
-    def _regions(self, whole: Matrix) -> list[Region]:
+    def _regions(self, full: Matrix) -> list[Region]:
         """The observer's own region, or else the fast part of the loop's and then all of it."""
-        problem, (A, C) = self.reduced.problem, self.pair
+        problem = self.reduced.problem
         if self.section.region is None:
             slowest, fastest = useful_decays(problem.region, problem.period)
-            wanted = -_FASTER * self.reduced.poles(whole).real.max()
+            wanted = -_FASTER * self.reduced.poles(full).real.max()
             fast = Region((LeftOf(-min(wanted, (2 * slowest + fastest) / 3)),))
             return [problem.region & fast, problem.region]
         region = problem.region & self.section.region.region()
-        slowest, fastest = region.real_span
-        if slowest >= fastest:
+        if region.is_empty:
             cause = f"it has no point in common with the loop's region ({problem.region})"
             raise InputError(f"{_KEY}.region", cause, "Widen one of them")
-        require_observable(A, C, problem.period, region)
+        require_observable(*self.pair, problem.period, region)
         return [region]
 
     def _noises(self) -> tuple[Matrix, Matrix]:
         """Covariances on the states and on y. Sampling averages an intensity over a period."""
-        plant, given = self.reduced.problem.plant, self.section.process_noise
+        plant = self.reduced.problem.plant
+        given, on_y = self.section.process_noise, self.section.measurement_noise
         on_states = isinstance(given, list) and len(given) == plant.order != plant.Bw.shape[1]
-        entry = np.eye(plant.order) if on_states else plant.Bw
-        W = weight_matrix(given, entry.shape[1], f"{_KEY}.process_noise")
-        V = weight_matrix(
-            self.section.measurement_noise, len(plant.C), f"{_KEY}.measurement_noise", definite=True
-        )
+        G = np.eye(plant.order) if on_states else plant.Bw
+        W = weight_matrix(given, G.shape[1], f"{_KEY}.process_noise")
+        V = weight_matrix(on_y, len(plant.C), f"{_KEY}.measurement_noise", definite=True)
         if self.reduced.period and not plant.period:
-            entry = hold(plant.A, entry, self.reduced.period)[1]
+            G = hold(plant.A, G, self.reduced.period)[1]
             W, V = W / self.reduced.period, V / self.reduced.period
-        return entry @ W @ entry.T, V
+        return G @ W @ G.T, V
 
-    def join(self, law: StateFeedback, whole: Matrix, L: Matrix) -> Dynamic:
-        """Its states are x as foreseen a sample ago, the pending outputs, then the integrals."""
-        loop, plant, sums = self.reduced.loop, self.plant, len(self.reduced.tracked)
-        n, outputs, references = len(L), len(plant.C), law.references
-        # Each signal is a map from (the states, the references, y).
-        states, r, y = np.vsplit(np.eye(loop.order + references + outputs), [loop.order, -outputs])
+    def join(self, law: StateFeedback, full: Matrix, L: Matrix) -> Dynamic:
+        """From (r, y) to u. Its states are x̂, the pending outputs and the integrals.
+
+        With the innovation ν = y - C x̂, it is u = -full (states) - K M ν + Kr r, where M is
+        `_correction`. A sampled x̂ is the estimate that was made a sample ago.
+        """
+        loop, plant = self.reduced.loop, self.plant
+        n, outputs = L.shape
+        sums = len(self.reduced.tracked)
+        # Each signal is a matrix that multiplies (the states, r, y).
+        every = np.eye(loop.order + law.references + outputs)
+        states, r, y = np.vsplit(every, [loop.order, -outputs])
         innovation = y - plant.C @ states[: plant.order]
-        u = -whole @ states - whole[:, :n] @ self._correction(L) @ innovation
+        u = -full @ states - full[:, :n] @ self._correction(L) @ innovation
         u += 0 if law.Kr is None else law.Kr @ r
         ahead = plant.A @ states[: plant.order] + plant.B @ u
         ahead[:n] += L @ (innovation - plant.D @ u)
-        step, keep = loop.period or 1.0, loop.period is not None
-        integrals = [keep * states[plant.order :] + step * (y - r)] if sums else []
-        top = np.vstack([ahead, *integrals])
-        (A, B), (C, D) = np.hsplit(top, [loop.order]), np.hsplit(u, [loop.order])
-        model = StateSpace(A, B, C, D, loop.period)
-        # At a limit, the estimate follows the real output, and the sums give back the excess.
-        unwind = -np.linalg.pinv(whole[:, plant.order :])
-        antiwindup = np.vstack(
-            [plant.B - np.pad(L @ plant.D, ((0, plant.order - n), (0, 0))), unwind]
-        )
+        integrators = StateSpace.integrators(sums, loop.period)
+        integrals = integrators.A @ states[plant.order :] + integrators.B @ (y[:sums] - r[:sums])
+        A, B = np.hsplit(np.vstack([ahead, integrals]), [loop.order])
+        model = StateSpace(A, B, u[:, : loop.order], u[:, loop.order :], loop.period)
+        # At a limit, the estimate follows the real output, and the integrals give back the excess.
+        antiwindup = np.vstack([plant.B, -np.linalg.pinv(full[:, plant.order :])])
+        antiwindup[:n] -= L @ plant.D
         tracked = np.eye(outputs)[:sums]
         if not sums and law.tracked is not None:
             tracked = law.tracked @ np.linalg.pinv(self.pair[1])
         return Dynamic(model, tracked, antiwindup=antiwindup)
 
     def _correction(self, L: Matrix) -> Matrix:
-        """How this sample's y improves the estimate that u uses. It does not move the poles."""
-        A = balance(self.pair[0])[0]
-        if self.reduced.period is None or self.plant.D.any() or np.linalg.cond(A) > 1e3:
-            return np.zeros(L.shape)
-        return np.asarray(np.linalg.solve(self.pair[0], L))
+        """M = A⁻¹ L, by which this sample's y improves the estimate that u uses; or zero.
 
-    def fault(self, law: Dynamic) -> str | None:
-        problem = self.reduced.problem
-        poles = self.plant.close(feedback(law, problem.period)).s_poles()
-        miss = describe_misplaced_poles(
-            poles, problem.region, problem.fast_poles()
-        ) or describe_ringing(problem, law)
-        return miss and f"With the observer, the loop would have {miss}"
+        That is the current estimator, where zero gives the predicting one. The poles are the same.
+        """
+        A = self.pair[0]
+        is_invertible = np.linalg.cond(balance(A)[0]) <= _MOST_CONDITION
+        is_current = self.reduced.period and is_invertible and not self.plant.D.any()
+        return np.linalg.solve(A, L) if is_current else np.zeros(L.shape)
 
-    def with_facts(self, inner: Controller, law: Dynamic, whole: Matrix, L: Matrix) -> Controller:
+    def with_facts(self, inner: Controller, law: Dynamic, full: Matrix, L: Matrix) -> Controller:
         """With the observer's gain, and as much of the method's evidence as still holds."""
-        period, (A, C) = self.reduced.period, self.pair
-        poles = np.sort(poles_of(A - L @ C, period))[::-1]
-        gains = {k: v for k, v in vars(self.reduced.law(whole)).items() if k != "tracked"}
+        A, C = self.pair
+        poles = np.sort(poles_of(A - L @ C, self.reduced.period))[::-1]
+        gains = {k: v for k, v in vars(self.reduced.law(full)).items() if k != "tracked"}
         facts: dict[str, Json] = {k: v for k, v in inner.facts.items() if not k.startswith(_STALE)}
         facts |= {name: gain.tolist() for name, gain in gains.items() if gain is not None}
         facts |= {"L": L.tolist(), "observer_poles": as_pairs(poles)}
-        loop = self.plant.close(feedback(law, period)).s_poles()
-        zones = tuple(
-            replace(z, poles=int((abs(loop - z.centre) < z.radius).sum())) for z in inner.zones
-        )
+        loop = self.reduced.problem.closed_loop(law).s_poles()
+        zones = tuple(replace(zone, poles=zone.count(loop)) for zone in inner.zones)
         plain = not (self.reduced.problem.plant.D.any() or self.plant.Dyw.any())
         promises = inner.promises if plain else None
         return replace(
@@ -262,13 +263,46 @@ class ObserverDesign:
         )
 
 
-def _through_outputs(
-    promises: Callable[[StateSpace], Sequence[Metric]], skip: int, C: Matrix, whole: StateSpace
-) -> Sequence[Metric]:
-    """Measures a state feedback's promises on a controller that sees only y = C x."""
-    sensing = linalg.block_diag(np.eye(skip), C)
-    B, D = (M[:, : len(sensing)] @ sensing for M in (whole.B, whole.D))
-    return promises(replace(whole, B=B, D=D))
+def _gains_in_region(
+    A: Matrix, C: Matrix, period: float | None, region: Region, rate: float
+) -> Iterator[Matrix]:
+    """Gains that put every pole that the outputs show inside the region, the slowest first.
+
+    Kalman gains for a plant that is shifted by the decay have the least sensitive poles. After
+    each, the plant's own poles are moved into the region. `rate` is a typical speed, in rad/s.
+    """
+    scaling = scale_pair(A.T, C.T, period, rate)[2]
+    W, V = np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
+    for depth in _DEPTHS:
+        aimed, accepted = (shrink_region(region, share, rate) for share in (depth, depth / 2))
+        shifted = shift_for_decay(A.T, C.T, aimed.real_span[0], period)
+        for noise in _NOISES:
+            dual = try_lqr(*shifted, noise * W, V, period)
+            if dual and accepted.holds(poles_of(A - dual.K.T @ C, period)):
+                yield dual.K.T
+                break
+        with contextlib.suppress(Refusal):
+            yield PoleAssignment.into(A.T, C.T, period, aimed, rate).insensitive().T
+
+
+def _state_feedbacks(
+    problem: Problem, options: ObserverOptions, design: Design
+) -> Iterator[Controller]:
+    """The method's best controller for smaller and smaller regions."""
+    # The spec's measurements are the outputs, which the method must not take for the states.
+    problem = replace(problem, signals=None)
+    rate = typical_rate(problem.plant, problem.region)
+    found = False
+    for margin in () if problem.region == Region() else _MARGINS:
+        smaller = replace(problem, region=shrink_region(problem.region, margin, rate))
+        try:
+            best = next(iter(design(smaller, options)))
+        except Refusal:
+            break
+        found = True
+        yield best
+    if not found:
+        yield from design(problem, options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,51 +318,10 @@ class _ThroughOutputs:
         return _through_outputs(self.requirement.measure, self.references, self.C, controller)
 
 
-def design_with_observer(
-    problem: Problem, options: ObserverOptions, design: Design
-) -> Iterator[Controller]:
-    """The method's controllers, each behind observers that suit it."""
-    estimator = ObserverDesign.of(problem, options)
-    reduced, complaints = estimator.reduced, ["No observer gain was found"]
-
-    def behind(inner: Controller, law: StateFeedback, whole: Matrix) -> Iterator[Controller]:
-        for L in estimator.gains(whole):
-            joined = estimator.join(law, whole, L)
-            if miss := estimator.fault(joined):
-                complaints.append(miss)
-            else:
-                yield estimator.with_facts(inner, joined, whole, L)
-
-    last, offered = np.zeros(0), False
-    waiting: Iterator[Controller] = iter(())
-    for inner in _state_feedbacks(problem, options, design):
-        assert isinstance(inner.law, StateFeedback)
-        whole = reduced.with_delay_inside(reduced.whole(inner.law))
-        if not np.array_equal(inner.law.K, last):
-            last, waiting = inner.law.K, behind(inner, inner.law, whole)
-        for controller in islice(waiting, _AT_A_TIME):
-            offered = True
-            yield controller
-    if not offered:
-        raise Refusal(f"{complaints[-1]}. Change controller.observer, or widen the region.")
-    yield from waiting
-
-
-def _state_feedbacks(
-    problem: Problem, options: ObserverOptions, design: Design
-) -> Iterator[Controller]:
-    """The method's best controller for smaller and smaller regions."""
-    # The spec's measurements are the outputs, which the method must not take for the states.
-    problem = replace(problem, signals=None)
-    rate, found = typical_rate(problem.plant, problem.region), False
-    margins = () if problem.region == Region() else _MARGINS
-    for margin in margins:
-        smaller = replace(problem, region=shrink_region(problem.region, margin, rate))
-        try:
-            best = next(iter(design(smaller, options)))
-        except Refusal:
-            break
-        found = True
-        yield best
-    if not found:
-        yield from design(problem, options)
+def _through_outputs(
+    promises: Callable[[StateSpace], Sequence[Metric]], skip: int, C: Matrix, full: StateSpace
+) -> Sequence[Metric]:
+    """Measures a state feedback's promises on a controller that sees only y = C x."""
+    sensing = linalg.block_diag(np.eye(skip), C)
+    B, D = (M[:, : len(sensing)] @ sensing for M in (full.B, full.D))
+    return promises(replace(full, B=B, D=D))

@@ -1,6 +1,8 @@
 """Deadbeat control in the fewest steps: objective = "deadbeat", or "lq-deadbeat".
 
-After Kučera, "Deadbeat control, pole placement, and LQ regulation".
+A deadbeat gain makes A - B K nilpotent, so that every state comes to rest in a finite number of
+samples. With several inputs there are many such gains, and one of them is also an LQ regulator with
+R = 0. After Kučera, "Deadbeat control, pole placement, and LQ regulation".
 """
 
 from collections.abc import Iterator
@@ -12,12 +14,8 @@ from numpy.typing import ArrayLike
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.state_feedback import DeadbeatOptions
-from fixloop.design.state_feedback.predictor import (
-    CandidateGain,
-    ReducedPlant,
-    controllers_from_gains,
-)
-from fixloop.lti import Json, Matrix
+from fixloop.design.state_feedback.predictor import CandidateGain, ReducedPlant, to_controllers
+from fixloop.lti import Matrix
 from fixloop.lti.controllability import (
     CompanionForm,
     Scaling,
@@ -31,6 +29,9 @@ from fixloop.lti.poles import format_poles
 from fixloop.lti.riccati import Regulator
 from fixloop.spec.problem import Problem
 
+# Rounding to doubles scatters k poles at zero by the k-th root of the error. This allows that for
+# about twenty states.
+_SCATTER = 0.15
 _TOO_SENSITIVE = (
     "The deadbeat gain is too sensitive to compute: double precision does not bring the state to "
     'rest. Lower sampling.rate, or use objective "place" or "lq".'
@@ -45,33 +46,61 @@ class Deadbeat:
     steps: int
 
 
-def deadbeat(A: ArrayLike, B: ArrayLike) -> Deadbeat:
+def design(problem: Problem, options: DeadbeatOptions) -> Iterator[Controller]:
+    """The deadbeat controller, with a predictor for any delay."""
+    if problem.period is None:
+        cause = "only a sampled loop comes to rest in a finite time"
+        raise InputError("sampling", cause, "Add [sampling], or give a discrete plant")
+    reduced = replace(ReducedPlant.of(problem, options), uses_predictor=True)
+    if not problem.region.is_half_plane:
+        cause = "deadbeat poles are at z = 0, and rounding scatters them all around it"
+        raise InputError("region", cause, "Keep only region.decay")
+    if reduced.delay and options.predictor is False:
+        raise InputError("controller.predictor", "deadbeat with a delay needs one", "Remove it")
+    reduced.require_controllable()
+    direct = deadbeat(reduced.A, reduced.B, reduced.period)
+    candidate = CandidateGain(direct.K, {"steps": direct.steps + reduced.delay})
+    if options.objective == "lq-deadbeat":
+        regulator = deadbeat_lq(reduced.A, reduced.B, reduced.period)
+        candidate = CandidateGain(regulator.K, {**candidate.facts, **regulator.facts()})
+    remedy = "Deadbeat gains are large and sensitive: lower controller.delta or sampling.rate"
+    return (replace(each, tighten=True) for each in to_controllers(reduced, [candidate], remedy))
+
+
+def deadbeat(A: ArrayLike, B: ArrayLike, period: float | None = None) -> Deadbeat:
     """The gain that brings every state of x⁺ = A x + B u to zero in the fewest steps.
 
-    It grows, one step at a time, the subspace of states that can be brought to zero.
+    It grows the subspaces V₀ = {0}, Vₖ₊₁ = {x : A x ∈ Vₖ + range B} of the states that come to rest
+    in k steps, and sets K on each new part. A `period`, in seconds, only words a refusal in s.
     """
     A, B = as_pair(A, B)
-    a, b, scaling = _scaled(A, B)
-    K, rest, steps = np.zeros(b.T.shape), np.eye(len(a)), 0
+    a, b, scaling = _scale_per_sample(A, B)
+    K = np.zeros(b.T.shape)
+    rest = np.eye(len(a))  # the complement of Vₖ, for k = steps
+    steps = 0
     while rest.size:
         # Only the part of the next state outside the subspace has to be cancelled.
         drift, push = rest.T @ a @ rest, rest.T @ b
         pushed, beyond = split_range(push)
         later, now = split_range(drift.T @ beyond, float(np.linalg.norm(a, 2)))
         if not now.size:
-            raise _immovable_pole(A, B)
+            raise _refusal(A, B, period)
         K += np.linalg.pinv(pushed.T @ push) @ pushed.T @ drift @ now @ (rest @ now).T
-        rest, steps = rest @ later, steps + 1
+        rest = rest @ later
+        steps += 1
     _require_nilpotent(a - b @ K)
     return Deadbeat(scaling.gain(K), steps)
 
 
-def deadbeat_lq(A: ArrayLike, B: ArrayLike) -> Regulator:
-    """The deadbeat gain that minimizes Σ |T x|², where T x is the state of the companion form."""
+def deadbeat_lq(A: ArrayLike, B: ArrayLike, period: float | None = None) -> Regulator:
+    """The deadbeat gain that minimizes Σ |T x|², where T x is the state of the companion form.
+
+    It feeds zero into each chain of delays: with the rows `ends` of T, ends (A - B K) = 0.
+    """
     A, B = as_pair(A, B)
-    a, b, scaling = _scaled(A, B)
+    a, b, scaling = _scale_per_sample(A, B)
     if len(uncontrollable_poles(A, B, 1.0)):
-        raise _immovable_pole(A, B)
+        raise _refusal(A, B, period)
     form = CompanionForm.of(a, b)
     if len(form.inputs) < b.shape[1]:
         raise Refusal('The inputs are not independent, so no LQ gain is unique. Use "deadbeat".')
@@ -85,60 +114,23 @@ def deadbeat_lq(A: ArrayLike, B: ArrayLike) -> Regulator:
     return Regulator(scaling.gain(K), T.T * visits @ T, T.T @ T, np.zeros((len(K), len(K))))
 
 
-def design(problem: Problem, options: DeadbeatOptions) -> Iterator[Controller]:
-    reduced = _with_predictor(problem, options)
-    reduced.require_controllable()
-    try:
-        direct = deadbeat(reduced.A, reduced.B)
-        optimal = options.objective == "lq-deadbeat"
-        regulator = deadbeat_lq(reduced.A, reduced.B) if optimal else None
-    except _ImmovablePole:
-        raise _immovable_pole(reduced.A, reduced.B, reduced.period) from None
-    facts: dict[str, Json] = {"steps": direct.steps + reduced.delay}
-    facts |= regulator.facts() if regulator else {}
-    candidate = CandidateGain((regulator or direct).K, facts, optimal=True)
-    remedy = "Deadbeat gains are large and sensitive: lower controller.delta or sampling.rate"
-    return (
-        replace(each, tighten=True) for each in controllers_from_gains(reduced, [candidate], remedy)
-    )
-
-
-def _scaled(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix, Scaling]:
+def _scale_per_sample(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix, Scaling]:
     """The pair with its states sized by how far the inputs move them in a sample."""
     change, b, scaling = scale_pair(A, B, period=1.0, rate=1.0)
     return change + np.eye(len(A)), b, scaling
 
 
-def _with_predictor(problem: Problem, options: DeadbeatOptions) -> ReducedPlant:
-    """The problem, once it is seen to allow every pole at z = 0."""
-    if problem.period is None:
-        cause = "only a sampled loop comes to rest in a finite time"
-        raise InputError("sampling", cause, "Add [sampling], or give a discrete plant")
-    reduced = ReducedPlant.of(problem, options)
-    if not reduced.holds_origin:
-        cause = "deadbeat poles are at z = 0, and rounding scatters them all around it"
-        raise InputError("region", cause, "Keep only region.decay")
-    if reduced.delay and options.predictor is False:
-        raise InputError("controller.predictor", "deadbeat with a delay needs one", "Remove it")
-    return replace(reduced, uses_predictor=True)
-
-
-class _ImmovablePole(Refusal):
-    """A pole cannot be moved to z = 0."""
-
-
-def _immovable_pole(A: Matrix, B: Matrix, period: float | None = None) -> _ImmovablePole:
+def _refusal(A: Matrix, B: Matrix, period: float | None) -> Refusal:
     fixed = uncontrollable_poles(A, B, period or 1.0)
     if not len(fixed):
-        return _ImmovablePole(_TOO_SENSITIVE)
+        return Refusal(_TOO_SENSITIVE)
     named = f"{format_poles(fixed)} (in s)" if period else format_poles(np.exp(fixed))
-    return _ImmovablePole(
+    return Refusal(
         f"The plant is uncontrollable: no input moves its {named}, so no gain brings it to rest. "
         "Add an actuator, or leave that mode out of the model."
     )
 
 
 def _require_nilpotent(closed: Matrix) -> None:
-    """Rounding to doubles scatters k poles at zero by the k-th root of the error."""
-    if not np.isfinite(closed).all() or spectral_radius(closed) > 0.15:
+    if not np.isfinite(closed).all() or spectral_radius(closed) > _SCATTER:
         raise Refusal(_TOO_SENSITIVE)

@@ -274,14 +274,13 @@ def lqr_in_regions(
     zones.require_room(len(A), "discs")
     require_controllable(A, B, period, region)
     R = weight_matrix(R, B.shape[1], "R", definite=True)
-    return next(regulators_in(A, B, R, period, region, zones, None, Budget()))
+    return next(regulators_in(A, B, R, region, zones, None, Budget()))
 
 
 def regulators_in(
     A: Matrix,
     B: Matrix,
     R: Matrix,
-    period: float | None,
     region: Region,
     zones: PoleZones,
     least: Matrix | None,
@@ -290,7 +289,7 @@ def regulators_in(
     """The best regulator found with Q ≥ `least`, then ones with their poles further inside."""
     budget.report("Searching for the weight Q")
     speeds = np.concatenate([abs(zones.centres), abs(zones.edges), [1.5 * region.decay]])
-    weights = WeightFamily.of(A, B, R, period, least, speeds[speeds > 0], region)
+    weights = WeightFamily.of(A, B, R, zones.period, least, speeds[speeds > 0], region)
     goal = _PoleConstraints(region, zones, weights.rate, BACKOFF_SHARES[0])
     starts = sorted(weights.starts(), key=goal.rank)
     if not starts:

@@ -1,6 +1,8 @@
-"""Pole placement: objective = "place".
+"""Pole placement, objective = "place", and the gain of least norm, objective = "min-gain".
 
-The gain of least Frobenius norm, with the poles in a region or fixed: objective = "min-gain".
+With listed poles, both choose among the gains of `lti.placement`. With only a region, the least
+gain is found by the tuner of `design.structured`, with the Frobenius norm as its cost, from gains
+that move just the poles that are outside. With method = "lmi", `design.lmi` finds it instead.
 """
 
 import contextlib
@@ -18,8 +20,8 @@ from fixloop.design.state_feedback import LeastGainOptions, PlacementOptions
 from fixloop.design.state_feedback.predictor import (
     CandidateGain,
     ReducedPlant,
-    controllers_from_gains,
     describe_region_miss,
+    to_controllers,
 )
 from fixloop.design.structured.initial_guesses import initial_guesses
 from fixloop.design.structured.problem import TuningProblem, least_gain_problem
@@ -36,10 +38,12 @@ from fixloop.optimize.descent import Iterate
 from fixloop.region import BACKOFF_SHARES, Region, shrink_region
 from fixloop.spec.problem import Problem
 
-REMEDY = "Choose other poles, widen the region, or lower controller.delta"
-_REMEDY = "Widen the region, or lower controller.delta"
+_POLES_REMEDY = "Choose other poles, widen the region, or lower controller.delta"
+_REGION_REMEDY = "Widen the region, or lower controller.delta"
 _PLAIN = ObserverOptions(structure="state-feedback")  # with no integrators
 _LARGEST_LMI = 8  # states; beyond this the LMIs are slow, and seldom solved
+_START_DEPTHS = (0.1, 0.5)  # how far inside the region the first guesses put poles; from trials
+_LAST_BACKOFFS = (Backoff(1e-4, 1e-3), Backoff(1e-5, 5e-4))  # towards the edge; from trials
 _NO_ANSWER = (
     "The LMIs found no gain about any central polynomial tried, which does not prove that there "
     "is none. Remove controller.method, to search on the true norm."
@@ -54,16 +58,44 @@ def place(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
     return PoleAssignment.of(*as_pair(A, B), poles).insensitive()
 
 
+def least_gain(A: ArrayLike, B: ArrayLike, region: Region, period: float | None = None) -> Matrix:
+    """The smallest K found, for u = -K x, that puts every pole in the region, which is in s."""
+    A, B = as_pair(A, B)
+    require_controllable(A, B, period, region)
+    problem = Problem(Plant.from_matrices(A, B, period=period), region)
+    return next(_tune_gains(ReducedPlant.of(problem, _PLAIN)))
+
+
+def least_gain_at(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
+    """The smallest K found, for u = -K x, such that A - B K has these eigenvalues."""
+    return PoleAssignment.of(*as_pair(A, B), poles).smallest()
+
+
 def design_placement(problem: Problem, options: PlacementOptions) -> Iterator[Controller]:
+    """The gain with the listed poles that makes them least sensitive."""
     reduced = ReducedPlant.of(problem, options)
-    return controllers_from_gains(
-        reduced, [CandidateGain(assignment_of(reduced, options).insensitive())], REMEDY
-    )
+    K = _assignment(reduced, options).insensitive()
+    return to_controllers(reduced, [CandidateGain(K)], _POLES_REMEDY)
 
 
-def assignment_of(reduced: ReducedPlant, options: PlacementOptions) -> PoleAssignment:
-    """The task of giving the stage the spec's poles."""
-    pairs, count, sums = options.poles or [], len(reduced.A), len(reduced.tracked)
+def design_least_gain(problem: Problem, options: LeastGainOptions) -> Iterator[Controller]:
+    """Gains of least norm, with the listed poles or with any in the region."""
+    reduced = ReducedPlant.of(problem, options)
+    if options.poles is not None:
+        gains = _gains_at_poles(reduced, options)
+        found = to_controllers(reduced, map(CandidateGain, gains), _POLES_REMEDY)
+    else:
+        found = _controllers_in_region(reduced, options)
+    for controller in found:
+        assert isinstance(controller.law, StateFeedback)
+        norm = float(np.linalg.norm(reduced.full_gain(controller.law)))
+        yield replace(controller, facts={**controller.facts, "gain_norm": norm})
+
+
+def _assignment(reduced: ReducedPlant, options: PlacementOptions) -> PoleAssignment:
+    """The spec's poles, checked, as a task for the pair."""
+    pairs = options.poles or []
+    count, sums = len(reduced.A), len(reduced.tracked)
     if len(pairs) != count:
         states = f"{count - sums} states" + (f" and {sums} integrals" if sums else "")
         cause = f"it lists {len(pairs)}, and the loop has {states}"
@@ -77,41 +109,9 @@ def assignment_of(reduced: ReducedPlant, options: PlacementOptions) -> PoleAssig
         raise Uncontrollable(to_s_plane(error.fixed, reduced.period)) from None
 
 
-_LAST_ROOMS = (Backoff(1e-4, 1e-3), Backoff(1e-5, 5e-4))
-
-
-def least_gain(A: ArrayLike, B: ArrayLike, region: Region, period: float | None = None) -> Matrix:
-    """The smallest K found, for u = -K x, that puts every pole in the region, which is in s."""
-    A, B = as_pair(A, B)
-    require_controllable(A, B, period, region)
-    problem = Problem(Plant.from_matrices(A, B, period=period), region)
-    return next(_refined(ReducedPlant.of(problem, _PLAIN)))
-
-
-def least_gain_at(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
-    """The smallest K found, for u = -K x, such that A - B K has these eigenvalues."""
-    return PoleAssignment.of(*as_pair(A, B), poles).smallest()
-
-
-def design_least_gain(problem: Problem, options: LeastGainOptions) -> Iterator[Controller]:
-    reduced = ReducedPlant.of(problem, options)
-    if options.poles is not None:
-        found = controllers_from_gains(
-            reduced, map(CandidateGain, _at_poles(reduced, options)), REMEDY
-        )
-    else:
-        reduced.require_controllable()
-        found = _in_region(reduced, options)
-    for controller in found:
-        law = controller.law
-        assert isinstance(law, StateFeedback)
-        norm = float(np.linalg.norm(reduced.whole(law)))
-        yield replace(controller, facts={**controller.facts, "gain_norm": norm})
-
-
-def _at_poles(reduced: ReducedPlant, options: LeastGainOptions) -> Iterator[Matrix]:
+def _gains_at_poles(reduced: ReducedPlant, options: LeastGainOptions) -> Iterator[Matrix]:
     """The least gain, then the one with the least sensitive poles."""
-    task = assignment_of(reduced, options)
+    task = _assignment(reduced, options)
     if options.method == "lmi":
         from fixloop.design.lmi.matrix_fraction import gain_at_poles
 
@@ -123,24 +123,29 @@ def _at_poles(reduced: ReducedPlant, options: LeastGainOptions) -> Iterator[Matr
         yield task.insensitive()
 
 
-def _in_region(reduced: ReducedPlant, options: LeastGainOptions) -> Iterator[Controller]:
-    if options.method == "lmi":
-        yield from controllers_from_gains(reduced, map(CandidateGain, _convex(reduced)), _REMEDY)
-        return
-    if not (reduced.delay and options.predictor):
+def _controllers_in_region(
+    reduced: ReducedPlant, options: LeastGainOptions
+) -> Iterator[Controller]:
+    """A static gain tuned on the delayed loop or, failing that, a gain for the delay-free pair."""
+    reduced.require_controllable()
+    if options.method != "lmi" and not (reduced.delay and options.predictor):
         try:
-            yield from (Controller(reduced.law(whole)) for whole in _refined(reduced))
+            yield from (Controller(reduced.law(full)) for full in _tune_gains(reduced))
             return
         except Refusal:
             if not reduced.delay or options.predictor is False:
                 raise
-    yield from controllers_from_gains(
-        reduced, map(CandidateGain, _refined(_undelayed(reduced))), _REMEDY
-    )
+    if options.method == "lmi":
+        gains = _solve_gains(reduced)
+    else:
+        plant = Plant.from_matrices(reduced.A, reduced.B, period=reduced.period)
+        undelayed = replace(reduced.problem, plant=plant, sampling=None, family=None, signals=None)
+        gains = _tune_gains(ReducedPlant.of(undelayed, _PLAIN))
+    yield from to_controllers(reduced, map(CandidateGain, gains), _REGION_REMEDY)
 
 
-def _convex(reduced: ReducedPlant) -> Iterator[Matrix]:
-    """Problem 4.6 for the region, then for smaller ones, which leave room for δ."""
+def _solve_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
+    """The LMIs' gain for the region, then for smaller ones, which allow for δ."""
     from fixloop.design.lmi.matrix_fraction import gain_in_region
 
     problem = reduced.problem
@@ -159,40 +164,39 @@ def _convex(reduced: ReducedPlant) -> Iterator[Matrix]:
         yield K
 
 
-def _refined(reduced: ReducedPlant) -> Iterator[Matrix]:
-    """Descends on the true norm, and keeps the real loop's poles in the region over the box."""
-    problem, zero = reduced.problem, np.zeros(reduced.loop.B.T.shape)
+def _tune_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
+    """Full gains by descent on the true norm, with the poles in the region over the whole box."""
+    problem = reduced.problem
+    zero = np.zeros(reduced.loop.B.T.shape)
     if not describe_region_miss(reduced, zero):
         yield zero
         return
     structure = StaticGains(problem, integral=bool(len(reduced.tracked)))
     task = least_gain_problem(problem, structure)
-    static = (reduced.static(K) for K in _starts(reduced))
-    starts = [whole[:, ~reduced.pending] for whole in static if whole is not None]
+    static = (reduced.static_gain(K) for K in _initial_gains(reduced))
+    starts = [full[:, ~reduced.pending] for full in static if full is not None]
     points = tune(problem, structure, task, starts + initial_guesses(problem, structure, task))
     if problem.sampling is None and not problem.delta:
-        points = (_tightened(problem, task, point) for point in points)
-    for point in points:
-        whole = zero.copy()
-        whole[:, ~reduced.pending] = point.K
-        yield whole
+        points = (_tighten(problem, task, point) for point in points)
+    yield from (reduced.widen(point.K) for point in points)
 
 
-def _tightened(problem: Problem, task: TuningProblem, point: Iterate) -> Iterate:
-    """Gives up the room that the search leaves for rounding, where nothing will be rounded."""
+def _tighten(problem: Problem, task: TuningProblem, point: Iterate) -> Iterate:
+    """Gives up the backoff that the search keeps for rounding, where nothing will be rounded."""
     search = GainSearch(task, problem.budget)
-    for backoff in _LAST_ROOMS:
+    for backoff in _LAST_BACKOFFS:
         attempt = search.improve(search.enter(point.K, backoff, point), search.steps // 2)
         if attempt.met and attempt.point.cost < point.cost:
             point = attempt.point
     return point
 
 
-def _starts(reduced: ReducedPlant) -> Iterator[Matrix]:
+def _initial_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
     """Gains that move only the poles that must move, and the LMIs' answer."""
-    region, pair = reduced.problem.region, (reduced.A, reduced.B, reduced.period)
+    region = reduced.problem.region
+    pair = reduced.A, reduced.B, reduced.period
     rate = typical_rate(reduced.problem.plant, region)
-    for depth in (0.1, 0.5):
+    for depth in _START_DEPTHS:
         task = PoleAssignment.into(*pair, shrink_region(region, depth, rate), rate)
         yield task.unscaled(task.small_gain())
     if len(reduced.A) <= _LARGEST_LMI:
@@ -202,10 +206,3 @@ def _starts(reduced: ReducedPlant) -> Iterator[Matrix]:
             K = gain_in_region(*pair, region, rate, reduced.problem.budget, thorough=False)
             if K is not None:
                 yield K
-
-
-def _undelayed(reduced: ReducedPlant) -> ReducedPlant:
-    """The stage's own pair as a plant, for a predictor to make true."""
-    problem = replace(reduced.problem, signals=None)
-    plant = Plant.from_matrices(reduced.A, reduced.B, period=reduced.period)
-    return ReducedPlant.of(replace(problem, plant=plant, sampling=None, family=None), _PLAIN)

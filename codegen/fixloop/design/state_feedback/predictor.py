@@ -1,14 +1,16 @@
-"""The pair (A, B) that a method designs for, and how its gain then meets the delay.
+"""The delay-free pair (A, B) that a method designs for, and how its gain then meets the delay.
 
-The state that the plant will have when the present output reaches it is known already, and it moves
-with no delay. Every method designs for that state. Its gain then becomes either a predictor, which
-feeds back the outputs still on their way, or a static gain with the same poles.
+With d samples of delay, the state that the plant will have when the present output reaches it is
+known already, from x and the d outputs that are still on their way:
 
-From a method's gain to the controllers that are worth offering to the certificate.
+    x(k + d) = Aᵈ x(k) + Σ Aⁱ⁻¹ B u(k - i),    i = 1 … d.
+
+That prediction moves with no delay, so every method designs a gain K for it. K then becomes a *full
+gain* on all the loop's states: either a predictor, which feeds back the pending outputs, or a
+static gain with the same poles. `to_controllers` makes those forms and screens them.
 """
 
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -21,25 +23,35 @@ from fixloop.design.checks import describe_misplaced_poles
 from fixloop.design.controller import Controller
 from fixloop.design.observer import ObserverOptions
 from fixloop.design.state_feedback import StateFeedbackOptions
+from fixloop.design.state_feedback.lq_regions import PoleZones
 from fixloop.design.structured.structures import StaticGains, structure_of
 from fixloop.lti import ComplexArray, Json, Matrix
 from fixloop.lti.controllability import require_controllable
 from fixloop.lti.laws import StateFeedback, feedback
-from fixloop.lti.numerics import balance, corner_signs
-from fixloop.lti.placement import place_movable
+from fixloop.lti.numerics import balance
+from fixloop.lti.placement import PoleAssignment
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import from_s_plane, poles_of
+from fixloop.optimize.worst_case import box_corners
 from fixloop.region import Zone, useful_decays
 from fixloop.spec.problem import Problem
 
-_WELL_APART = 4.0  # times the fastest decay that was designed
-_LISTED_GAINS = 7  # with more, corners are drawn at random
-_MOST_LOOPS = 512
+_WELL_APART = 4.0  # a delay's pole that decays this much faster than any designed one hardly shows
+_MOST_CORNERS = 128  # of the box, and
+_MOST_LOOPS = 512  # in all: they keep the screening quicker than the certificate
+_SINGULAR = 1e10  # a condition number that leaves too few digits of a static gain
+_AT_ORIGIN = 3  # a pole that decays by e³ in a sample is taken to be one at z = 0
+_GAP = 1e-6  # keeps the last of the delay's poles on its side when they are sorted
+# Where the delay's poles go, as shares of the way from the slow edge to the fast one; from trials.
+_DELAY_SHARES = (0.7, 0.4)
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedPlant:
-    """A `whole` gain acts on the states of `loop`: x, the pending outputs, then the integrals."""
+    """The pair (A, B) of the predicted state, and the delayed `loop` that it stands for.
+
+    A full gain acts on the states of `loop`: x, the pending outputs, then the integrals.
+    """
 
     problem: Problem
     uses_predictor: bool | None  # None leaves it to whether one helps
@@ -49,11 +61,10 @@ class ReducedPlant:
 
     @staticmethod
     def of(problem: Problem, options: ObserverOptions) -> "ReducedPlant":
+        """For a problem, with integrators if the options ask for them."""
         structure_of(problem, options)  # for its checks
-        gains, delayed = (
-            StaticGains(problem, options.integral),
-            problem.loop_plant(measures_state=True),
-        )
+        gains = StaticGains(problem, options.integral)
+        delayed = problem.loop_plant(measures_state=True)
         loop = gains.augment(delayed)
         index = np.arange(loop.order)
         pending = (problem.plant.order <= index) & (index < delayed.order)
@@ -62,6 +73,7 @@ class ReducedPlant:
 
     @property
     def period(self) -> float | None:
+        """In seconds; None for a continuous loop."""
         return self.loop.period
 
     @property
@@ -76,79 +88,76 @@ class ReducedPlant:
 
     @cached_property
     def A(self) -> Matrix:
+        """The state matrix of x and the integrals."""
         return self.loop.A[np.ix_(~self.pending, ~self.pending)]
 
     @cached_property
     def B(self) -> Matrix:
+        """How the present output moves the predicted state."""
         return self.prediction @ self.loop.B
-
-    @property
-    def holds_origin(self) -> bool:
-        """Whether poles near z = 0 are inside the region, whichever way they stray."""
-        return self.problem.region.is_half_plane
 
     def require_controllable(self) -> None:
         """Refuses a plant with a pole outside the region that no gain moves."""
         integrates = bool(len(self.tracked))
         require_controllable(self.A, self.B, self.period, self.problem.region, integrates)
 
-    def predictor(self, K: Matrix) -> Matrix:
-        """The whole gain that applies K to the predicted state."""
-        return self.with_delay_inside(K @ self.prediction)
-
-    def static(self, K: Matrix) -> Matrix | None:
-        """A whole gain with the poles of A - B K that needs no pending outputs, if there is one.
+    def static_gain(self, K: Matrix) -> Matrix | None:
+        """A full gain with the poles of A - B K that needs no pending outputs, if there is one.
 
         On the predictor's slow motions, each pending output is a fixed function of the state.
+        Those motions span the range of (the closed loop)ᵈ, and the two gains agree on them.
         """
-        whole = K @ self.prediction
-        closed, scale = balance(self.loop.A - self.loop.B @ whole)
+        full = K @ self.prediction
+        closed, scale = balance(self.loop.A - self.loop.B @ full)
         motions = np.linalg.svd(np.linalg.matrix_power(closed, self.delay))[0][:, : len(self.A)]
-        if np.linalg.cond(motions[~self.pending]) > 1e10:
+        if np.linalg.cond(motions[~self.pending]) > _SINGULAR:
             return None
-        gain = np.zeros(whole.shape)
-        gain[:, ~self.pending] = (whole * scale) @ motions @ np.linalg.inv(motions[~self.pending])
-        return np.asarray(gain / scale)
+        static = (full * scale) @ motions @ np.linalg.inv(motions[~self.pending])
+        return np.asarray(self.widen(static) / scale)
 
-    def with_delay_inside(self, whole: Matrix) -> Matrix:
+    def widen(self, static: Matrix) -> Matrix:
+        """A gain on x and the integrals as a full one, with zeros for the pending outputs."""
+        return np.insert(static, [self.problem.plant.order] * int(self.pending.sum()), 0, axis=1)
+
+    def move_delay_poles(self, full: Matrix) -> Matrix:
         """Moves the delay's poles into the region, and leaves the others.
 
         A law that remembers its outputs adds poles at z = 0, and those use up the fast poles that
-        the certificate allows.
+        the certificate allows. A half-plane holds z = 0, and needs no move. A change of the gain
+        within the left invariant subspace of some poles moves only those.
         """
-        count, period = int(self.pending.sum()), self.period
-        if not count or period is None or self.holds_origin:
-            return whole
-        poles, fast = self.poles(whole), self.problem.fast_poles()
-        spare = replace(fast, count=fast.count - count)
-        if poles[0].real * period > -3 and self.problem.region.holds(poles, spare):
-            return whole
-        closed, scale = balance(self.loop.A - self.loop.B @ whole)
-        edge = np.sort(abs(np.linalg.eigvals(closed)))[count - 1] * (1 + 1e-6) + 1e-6
+        count = int(self.pending.sum())
+        period = self.period
+        if not count or period is None or self.problem.region.is_half_plane:
+            return full
+        poles = self.poles(full)
+        fast = self.problem.fast_poles()
+        remaining = replace(fast, count=fast.count - count)
+        if poles[0].real * period > -_AT_ORIGIN and self.problem.region.holds(poles, remaining):
+            return full
+        closed, scale = balance(self.loop.A - self.loop.B @ full)
+        edge = np.sort(abs(np.linalg.eigvals(closed)))[count - 1] * (1 + _GAP) + _GAP
         form, basis, count = linalg.schur(closed.T, sort=lambda re, im: np.hypot(re, im) <= edge)
         left = basis[:, :count].T / scale
         slowest, fastest = useful_decays(self.problem.region, period)
-        shares = np.linspace(0.7, 0.4, -(-count // self.loop.inputs)).repeat(self.loop.inputs)
+        shares = np.linspace(*_DELAY_SHARES, -(-count // self.loop.inputs)).repeat(self.loop.inputs)
         decays = slowest + shares[:count] * (fastest - slowest)
         wanted = from_s_plane(-decays.astype(np.complex128), period)
-        change = place_movable(form[:count, :count].T, left @ self.loop.B, wanted)
-        return np.asarray(whole + change @ left)
+        task = PoleAssignment.of(form[:count, :count].T, left @ self.loop.B, wanted, strict=False)
+        return np.asarray(full + task.insensitive() @ left)
 
-    def poles(self, whole: Matrix) -> ComplexArray:
-        """In s, the fastest first."""
-        return np.sort(poles_of(self.loop.A - self.loop.B @ whole, self.period))
+    def poles(self, full: Matrix) -> ComplexArray:
+        """Of the loop under a full gain: in s, the fastest first."""
+        return np.sort(poles_of(self.loop.A - self.loop.B @ full, self.period))
 
-    def law(self, whole: Matrix) -> StateFeedback:
-        n, sums = self.problem.plant.order, len(self.tracked)
-        remembered = whole[:, self.pending]
-        return StateFeedback(
-            K=whole[:, :n],
-            tracked=self.tracked if sums else None,
-            Ki=whole[:, -sums:] if sums else None,
-            Kd=remembered if remembered.any() else None,
-        )
+    def law(self, full: Matrix) -> StateFeedback:
+        """The law with this full gain."""
+        K, Kd, Ki = np.hsplit(full, self.problem.plant.order + np.array([0, self.pending.sum()]))
+        law = StateFeedback(K, Kd=Kd if Kd.any() else None)
+        return replace(law, tracked=self.tracked, Ki=Ki) if Ki.size else law
 
-    def whole(self, law: StateFeedback) -> Matrix:
+    def full_gain(self, law: StateFeedback) -> Matrix:
+        """The inverse of `law`."""
         unused = np.zeros((len(law.K), self.pending.sum()))
         parts = (law.K, unused if law.Kd is None else law.Kd, law.Ki)
         return np.hstack([part for part in parts if part is not None])
@@ -170,58 +179,80 @@ class CandidateGain:
     K: Matrix
     facts: Mapping[str, Json] = field(default_factory=dict)
     optimal: bool = False  # for a cost, which only the predictor keeps
-    zones: Callable[[ComplexArray], tuple[Zone, ...]] = lambda _: ()  # from the loop's poles
+    zones: PoleZones | None = None
     follows: ModelFollowing | None = None
 
 
-def controllers_from_gains(
+def to_controllers(
     reduced: ReducedPlant, candidates: Iterable[CandidateGain], remedy: str
 ) -> Iterator[Controller]:
-    """Each offer in each of its forms that keeps to the region at some corners of the box."""
-    complaint, offered = None, False
+    """Each candidate in each of its forms that keeps to the region at some corners of the box.
+
+    If there is none, it refuses with `remedy`.
+    """
+    if reduced.delay and reduced.uses_predictor is False:
+        remedy += "; or remove controller.predictor"
+    reason = "No static gain has these poles. Remove controller.predictor"
+    found = False
     for candidate in candidates:
-        for whole in _forms(reduced, candidate):
-            zones = candidate.zones(reduced.poles(whole))
-            if miss := describe_region_miss(reduced, whole, zones):
-                complaint = f"{miss}. {remedy}{_predictor_hint(reduced)}."
-                continue
-            yield replace(_controller(reduced, candidate, whole), zones=zones)
-            offered = True
-    if not offered:
-        raise Refusal(complaint or "No static gain has these poles. Remove controller.predictor.")
+        for full in _forms(reduced, candidate):
+            zones = candidate.zones.discs(reduced.poles(full)) if candidate.zones else ()
+            if miss := describe_region_miss(reduced, full, zones):
+                reason = f"{miss}. {remedy}"
+            else:
+                found = True
+                yield replace(_controller(reduced, candidate, full), zones=zones)
+    if not found:
+        raise Refusal(f"{reason}.")
 
 
-def _predictor_hint(reduced: ReducedPlant) -> str:
-    forced = reduced.delay and reduced.uses_predictor is False
-    return "; or remove controller.predictor" if forced else ""
+def describe_region_miss(
+    reduced: ReducedPlant, full: Matrix, zones: Sequence[Zone] = ()
+) -> str | None:
+    """In words, any misplaced poles under this full gain, or at some corners of its box."""
+    problem = reduced.problem
+    plants = problem.loop_plants(measures_state=True)
+    fast = problem.fast_poles()
+    common = np.array([-1, 1]).reshape(2, 1, 1)
+    signs = common if problem.common_delta else box_corners(full != 0, _MOST_CORNERS)
+    gains = [full, *(full * (1 + problem.delta * signs))] if problem.delta else [full]
+    for corner, gain in enumerate(gains[: max(_MOST_LOOPS // len(plants), 1)]):
+        law = feedback(reduced.law(gain), reduced.period)
+        for vertex, plant in enumerate(plants):
+            poles = plant.close(law).s_poles()
+            if miss := describe_misplaced_poles(poles, problem.region, fast, zones):
+                causes = ["with gains off by δ"] if corner else []
+                causes += ["at an extreme of the uncertain plant"] if vertex else []
+                return " ".join(["The loop would have", miss, *causes])
+    return None
 
 
 def _forms(reduced: ReducedPlant, candidate: CandidateGain) -> Iterator[Matrix]:
+    """The full gains that the options allow, the preferred one first."""
     if not reduced.delay:
         yield candidate.K
         return
-    asked = reduced.uses_predictor
-    static = None if asked else reduced.static(candidate.K)
-    exact = candidate.optimal and reduced.holds_origin
-    first = static is not None and not exact and _suffices(reduced, static)
+    static = None if reduced.uses_predictor else reduced.static_gain(candidate.K)
+    first = static is not None and _static_suffices(reduced, static, candidate.optimal)
     if static is not None and first:
         yield static
-    if asked is not False:
-        yield reduced.predictor(candidate.K)
+    if reduced.uses_predictor is not False:
+        yield reduced.move_delay_poles(candidate.K @ reduced.prediction)
     if static is not None and not first:
         yield static
 
 
-def _suffices(reduced: ReducedPlant, static: Matrix) -> bool:
-    """Whether the delay's poles are too fast to matter, or a predictor would slow them."""
-    decays, count = -reduced.poles(static).real, reduced.pending.sum()
-    return not reduced.holds_origin or bool(decays[count - 1] > _WELL_APART * decays[count] > 0)
+def _static_suffices(reduced: ReducedPlant, static: Matrix, optimal: bool) -> bool:
+    """Whether a predictor would have to slow the delay's poles, or they are too fast to matter."""
+    of_delay, designed = np.split(-reduced.poles(static).real, [reduced.pending.sum()])
+    apart = of_delay.min() > _WELL_APART * designed.max() > 0
+    return not reduced.problem.region.is_half_plane or bool(apart and not optimal)
 
 
-def _controller(reduced: ReducedPlant, candidate: CandidateGain, whole: Matrix) -> Controller:
-    law = reduced.law(whole)
+def _controller(reduced: ReducedPlant, candidate: CandidateGain, full: Matrix) -> Controller:
+    law = reduced.law(full)
     if candidate.follows:
-        Kr = _reference_gain(reduced, candidate.K, candidate.follows, whole)
+        Kr = _reference_gain(reduced, candidate.K, candidate.follows, full)
         law = replace(law, tracked=candidate.follows.tracked, Kr=Kr)
     facts = dict(candidate.facts)
     if reduced.delay:
@@ -230,50 +261,17 @@ def _controller(reduced: ReducedPlant, candidate: CandidateGain, whole: Matrix) 
 
 
 def _reference_gain(
-    reduced: ReducedPlant, K: Matrix, model: ModelFollowing, whole: Matrix
+    reduced: ReducedPlant, K: Matrix, model: ModelFollowing, full: Matrix
 ) -> Matrix:
-    """Kr for which this form of the gain settles on the same motion as the predictor."""
+    """Kr for which this form of the gain settles on the same motion as the predictor.
+
+    The predictor applies ahead = K₂ Fᵈ to z, and its states tend to `motion` z, where
+    closed motion - motion F + B ahead = 0. Another gain must make up for its change on that motion.
+    """
     ahead = model.K2 @ np.linalg.matrix_power(model.F, reduced.delay)
-    change = whole - K @ reduced.prediction
+    change = full - K @ reduced.prediction
     if not change.any():
         return np.asarray(ahead)
     closed = reduced.loop.A - reduced.loop.B @ K @ reduced.prediction
     motion = linalg.solve_sylvester(closed, -model.F, -reduced.loop.B @ ahead)
     return np.asarray(ahead + change @ motion)
-
-
-def describe_region_miss(
-    reduced: ReducedPlant, whole: Matrix, zones: Sequence[Zone] = ()
-) -> str | None:
-    """What is wrong with the poles under this whole gain, if anything is seen to be."""
-    problem = reduced.problem
-    plants, allowed = problem.loop_plants(measures_state=True), problem.fast_poles()
-    gains = itertools.islice(_corners(reduced, whole), max(_MOST_LOOPS // len(plants), 1))
-    for corner, gain in enumerate(gains):
-        law = feedback(reduced.law(gain), reduced.period)
-        for vertex, plant in enumerate(plants):
-            if miss := describe_misplaced_poles(
-                plant.close(law).s_poles(), problem.region, allowed, zones
-            ):
-                causes = ["with gains off by δ"] if corner else []
-                causes += ["at an extreme of the uncertain plant"] if vertex else []
-                return " ".join(["The loop would have", miss, *causes])
-    return None
-
-
-def _corners(reduced: ReducedPlant, whole: Matrix) -> Iterator[Matrix]:
-    """The gain itself, then corners of its box."""
-    problem, count = reduced.problem, np.count_nonzero(whole)
-    yield whole
-    if not problem.delta:
-        return
-    if problem.common_delta:
-        signs = np.outer((-1, 1), np.ones(count))
-    elif count <= _LISTED_GAINS:
-        signs = corner_signs(np.ones(count, bool))
-    else:
-        signs = np.random.default_rng(0).choice((-1, 1), (2**_LISTED_GAINS, count))
-    for row in signs:
-        corner = whole.copy()
-        corner[whole != 0] *= 1 + problem.delta * row
-        yield corner
