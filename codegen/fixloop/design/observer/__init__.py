@@ -1,4 +1,4 @@
-"""State feedback from the outputs, through an observer: the keys here, the design in `estimator`."""
+"""State feedback from the outputs. The keys are here, and the design is in `estimator`."""
 
 from typing import Annotated, Literal, Self, TypeAlias
 

@@ -236,7 +236,7 @@ class ObserverDesign:
         A = self.pair[0]
         is_invertible = np.linalg.cond(balance(A)[0]) <= _MOST_CONDITION
         is_current = self.reduced.period and is_invertible and not self.plant.D.any()
-        return np.linalg.solve(A, L) if is_current else np.zeros(L.shape)
+        return matrix(np.linalg.solve(A, L)) if is_current else np.zeros(L.shape)
 
     def with_facts(self, inner: Controller, law: Dynamic, full: Matrix, L: Matrix) -> Controller:
         """With the observer's gain, and as much of the method's evidence as still holds."""
