@@ -7,7 +7,7 @@ from scipy import linalg
 from fixloop import InputError, Refusal
 from fixloop.build import build_controller, build_loop
 from fixloop.design.state_feedback.lq import tracker_gain
-from fixloop.design.state_feedback.lq_regions import WeightFamily, lqr_in_regions
+from fixloop.design.state_feedback.lq_regions import PoleZones, WeightFamily, lqr_in_regions
 from fixloop.lti.riccati import lqr
 from fixloop.lti.sampling import hold
 from fixloop.region import Region
@@ -89,7 +89,9 @@ def test_a_weight_is_found_for_a_region(seed):
 @pytest.mark.parametrize("period", [None, 0.1])
 def test_the_slopes_of_the_search_are_true(period):
     a, b = hold(A, TWO_INPUTS, period) if period else (A, TWO_INPUTS)
-    weights = WeightFamily.of(a, b, np.diag([1.0, 3]), period, None, np.ones(1), Region.of(1.0))
+    weights = WeightFamily.of(
+        a, b, np.diag([1.0, 3]), None, PoleZones.of([], [], period), Region.of(1.0)
+    )
     trial = list(weights.starts())[-6]
     step = 1e-6 * np.random.default_rng(0).normal(size=len(trial.point))
     moved = weights.trial(trial.point + step)

@@ -1,27 +1,24 @@
-"""Regions for particular poles: discs anywhere, and half-lines of the real axis.
+"""The LQ-optimal gain of least norm whose poles lie where asked (Loh and Ma).
 
-State weights Q as points of a search, and how the optimal loop changes with them.
-
-The LQ-optimal gain of least norm whose poles lie where asked (Loh and Ma).
-
-They search over P with penalties. Here the search is over a factor of Q, so every trial is an
-optimal, stable loop, and exact slopes drive sequential quadratic programming.
+All the poles must lie in a `Region`, and particular ones in `PoleZones`: discs anywhere, or
+half-lines of the real axis. Loh and Ma search over P with penalties. Here the search is over a
+factor of Q (`WeightFamily`), so every trial is an optimal, stable loop, and the gradients of the
+gain's norm and of the poles are exact.
 """
 
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize
-from scipy.optimize import linear_sum_assignment
 
 from fixloop import InputError, Refusal
 from fixloop.design.state_feedback import ZoneSection
-from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti import TINY, ComplexArray, Matrix, Vector
 from fixloop.lti.controllability import (
     Scaling,
     as_pair,
@@ -31,20 +28,42 @@ from fixloop.lti.controllability import (
 )
 from fixloop.lti.plant import Plant
 from fixloop.lti.poles import format_pole, format_poles
-from fixloop.lti.riccati import Regulator, optimal_gain, solve_riccati, weight_matrix
+from fixloop.lti.riccati import (
+    Regulator,
+    optimal_gain,
+    shift_for_decay,
+    solve_riccati,
+    weight_matrix,
+)
 from fixloop.lti.systems import to_s_plane
 from fixloop.optimize import Budget
 from fixloop.region import BACKOFF_SHARES, Region, Zone, shrink_region
 
 _FLOOR = 1e-7  # keeps Q definite, in units where a Q near 1 moves the poles by `rate`
+_TOLERANCE = 1e-4  # of a constraint: well within the least margin
+_OFF_AXIS = 1e-3  # the least excess of a complex pole over a half-line: above the tolerance
+_ROUNDING = 1e-12  # relative: keeps a disc's computed end on its side of an edge
+_TIE = 1e-6  # among matchings of poles to zones that all fit, this prefers the deepest
+_HALF_GAP = 0.48  # of the way to the next pole: just under half, so that discs do not touch
+_LARGE_ORDER = 12  # states; beyond this each trial is slow, and there are fewer starts
+# These worked in trials.
+_APART = 1.05  # the least ratio of two real poles on half-lines
+_GUIDE_DECAY = 1.1  # times the region's
+_MOST_GUIDE_DECAY = 3.0  # in a sample
+_GUIDE_WEIGHT = 1e-3
+_TYPICAL_DECAY = 1.5  # times the region's
+_LEAST_SIZE = 0.1  # of the typical speed: what a pole near s = 0 is measured against
+_START_SIZES = 0.01, 30  # of the factor of Q: the least and the largest
+_STARTS, _STARTS_IF_LARGE = 16, 6  # sizes between those, each with and without the guide
+_SHORT_RUNS = 4  # starts that are tried at a time,
+_ROUNDS = 3  # for at most so many times
 _STEPS = 80
 _PATIENCE = 50  # trials without progress
-_TOLERANCE = 1e-4  # well within the least margin
 
 
 @dataclass(frozen=True, eq=False)
 class PoleZones:
-    """One entry to each pole that has a zone. The mirror image of a disc has its own entry."""
+    """A zone to each pole that has one, in s. The mirror image of a disc is listed too."""
 
     centres: ComplexArray
     radii: Vector
@@ -55,6 +74,7 @@ class PoleZones:
     def of(
         discs: Sequence[tuple[complex, float]], left_of: Sequence[float], period: float | None
     ) -> "PoleZones":
+        """From discs (centre, radius) and the right ends of half-lines, in rad/s."""
         both = [*discs, *((c.conjugate(), r) for c, r in discs if c.imag)]
         centres = np.array([centre for centre, _ in both], dtype=np.complex128)
         edges = np.array(sorted(left_of, reverse=True), dtype=np.float64)
@@ -62,13 +82,15 @@ class PoleZones:
 
     @staticmethod
     def from_spec(sections: Sequence[ZoneSection], order: int, period: float | None) -> "PoleZones":
+        """The spec's zones, checked for a loop with `order` poles."""
         each = [section for section in sections for _ in range(section.poles)]
         discs = [(complex(*x.centre), x.radius) for x in each if x.centre and x.radius]
         zones = PoleZones.of(discs, [x.left_of for x in each if x.left_of], period)
-        zones.require_room(order, "controller.zones")
+        zones.require_attainable(order, "controller.zones")
         return zones
 
-    def require_room(self, order: int, key: str) -> None:
+    def require_attainable(self, order: int, key: str) -> None:
+        """There must be a pole for each zone, and a stable place for it below the Nyquist rate."""
         if (count := len(self.centres) + len(self.edges)) > order:
             cause = f"the zones and their mirror images hold {count} poles, and there are {order}"
             raise InputError(key, cause, "Give each disc off the real axis once, or remove a zone")
@@ -83,26 +105,24 @@ class PoleZones:
     def excess(self, s: ComplexArray, margin: float) -> tuple[Vector, ComplexArray]:
         """Figures that are ≤ 0 when each zone has its pole, `margin` of its size inside.
 
-        With them come their slopes: a change ds changes the figures by Re(slopes @ ds).
+        A disc has |s - centre|/radius - 1, and a half-line (Re s + 2 |Im s|)/|edge| + 1. Poles are
+        matched to zones so that the squared excesses have the least sum. With the figures come
+        their slopes: a change ds changes them by Re(slopes @ ds).
         """
         offsets = (s - self.centres[:, None]) / self.radii[:, None]
-        lines = (s.real + 2 * abs(s.imag)) / abs(self.edges[:, None]) + 1
-        values = np.vstack([abs(offsets) - 1 + margin, lines + margin / 4])
-        slopes = np.vstack(
-            [
-                offsets.conj() / (abs(offsets) + 1e-300) / self.radii[:, None],
-                (1 - 2j * np.sign(s.imag)) / abs(self.edges[:, None]),
-            ]
-        )
-        ringing = np.outer(np.arange(len(values)) >= len(offsets), s.imag != 0)
-        values = np.where(ringing, np.maximum(values, 1e-3), values)
-        zone, pole = linear_sum_assignment(np.maximum(values, 0) ** 2 + 1e-6 * np.tanh(values))
-        chosen = np.eye(len(s))[pole]
-        figures, rows = values[zone, pole], slopes * chosen
+        lines = (s.real + 2 * abs(s.imag)) / abs(self.edges[:, None]) + 1 + margin / 4
+        lines = np.where(s.imag == 0, lines, np.maximum(lines, _OFF_AXIS))
+        values = np.vstack([abs(offsets) - 1 + margin, lines])
+        disc_slopes = offsets.conj() / (abs(offsets) + TINY) / self.radii[:, None]
+        slopes = np.vstack([disc_slopes, (1 - 2j * np.sign(s.imag)) / abs(self.edges[:, None])])
+        misfit = np.maximum(values, 0) ** 2 + _TIE * np.tanh(values)
+        zone, pole = optimize.linear_sum_assignment(misfit)
+        unit = np.eye(len(s))
+        figures, rows = values[zone, pole], slopes * unit[pole]
         # Real poles that meet would leave the axis.
         ordered = sorted(pole[len(offsets) :], key=lambda k: -s[k].real)
         for slow, fast in pairwise(ordered):
-            row = (np.eye(len(s))[fast] - (1.05 + 2 * margin) * np.eye(len(s))[slow]) / abs(s[slow])
+            row = (unit[fast] - (_APART + 2 * margin) * unit[slow]) / abs(s[slow])
             figures, rows = np.append(figures, row @ s.real), np.vstack([rows, row])
         return figures, np.asarray(rows, np.complex128)
 
@@ -111,23 +131,20 @@ class PoleZones:
 
         A half-line becomes a disc about its pole. A lone pole in a disc on the axis is real.
         """
-        upper = dict.fromkeys((c, r) for c, r in zip(self.centres, self.radii, strict=True))
-        zones = [
-            Zone(complex(centre), float(radius), int((abs(s - centre) < radius).sum()))
-            for centre, radius in upper
-            if centre.imag >= 0
-        ]
+        given = dict.fromkeys(map(Zone, self.centres.tolist(), self.radii.tolist()))
+        zones = [replace(zone, poles=zone.count(s)) for zone in given if zone.centre.imag >= 0]
         real = list(np.sort(s[s.imag == 0].real)[::-1])
         for edge in self.edges:
             pole = next((x for x in real if x < edge), edge)
             real = [x for x in real if x < pole]
-            zones.append(self._around(pole, edge, s))
+            zones.append(self._disc_about(pole, edge, s))
         return tuple(zones)
 
-    def _around(self, pole: float, edge: float, s: ComplexArray) -> Zone:
+    def _disc_about(self, pole: float, edge: float, s: ComplexArray) -> Zone:
+        """A disc on the axis that holds only this pole, and lies to the left of `edge`."""
         others = np.sort(abs(s - pole))[1:]
-        reach = min(0.48 * others.min(initial=math.inf), abs(pole), 1 / (self.period or 1e-300))
-        right, left = min(pole + reach, edge * (1 + 1e-12)), pole - reach
+        reach = min(_HALF_GAP * others.min(initial=math.inf), abs(pole), 1 / (self.period or TINY))
+        right, left = min(pole + reach, edge * (1 + _ROUNDING)), pole - reach
         return Zone(complex((right + left) / 2), float(right - left) / 2)
 
 
@@ -163,49 +180,44 @@ class WeightFamily:
 
     @staticmethod
     def of(
-        A: Matrix,
-        B: Matrix,
-        R: Matrix,
-        period: float | None,
-        least: Matrix | None,
-        speeds: Vector,
-        region: Region,
+        A: Matrix, B: Matrix, R: Matrix, least: Matrix | None, zones: PoleZones, region: Region
     ) -> "WeightFamily":
-        """`speeds` are the sizes of poles that are asked for."""
+        """The weights Q ≥ `least`, in units that suit the speeds of the zones and the region."""
+        period = zones.period
+        speeds = np.r_[abs(zones.centres), abs(zones.edges), _TYPICAL_DECAY * region.decay]
         rate = typical_rate(Plant.from_matrices(A, B, period=period), region)
-        rate = float(np.exp(np.log(speeds).mean())) if len(speeds) else rate
-        identity = np.eye(len(A))
+        rate = float(np.exp(np.log(speeds[speeds > 0]).mean())) if speeds.any() else rate
         scaling = scale_pair(A, B, period, rate)[2]
-        x, u = scaling.states, scaling.inputs
-        a, b, r = A * x / x[:, None], B * u / x[:, None], R * np.outer(u, u)
-        unit = float(min((entry for entry in np.diag(r) if entry > 0), default=1.0))
-        floor = _FLOOR * identity + (0 if least is None else least * np.outer(x, x) / unit)
-        guide = _guide(a, b, r / unit, period, 1.1 * region.decay)
+        a, b = scaling.pair(A, B)
+        r = R * np.outer(scaling.inputs, scaling.inputs)
+        unit = float(min((price for price in np.diag(r) if price > 0), default=1.0))
+        given = 0 if least is None else least * np.outer(scaling.states, scaling.states) / unit
+        guide = _guide(a, b, r / unit, period, _GUIDE_DECAY * region.decay)
+        floor = _FLOOR * np.eye(len(A)) + given
         return WeightFamily(a, b, r / unit, period, floor, guide, scaling, unit)
 
-    @property
-    def rate(self) -> float:
-        return self.scaling.rate
-
     def starts(self) -> Iterator[LqIterate]:
-        random, (n, m) = np.random.default_rng(0), self.B.shape
-        for share in (0.0, 1.0):
-            for size in np.geomspace(0.01, 30, 16 if n <= 12 else 6):
-                factor = size * random.normal(size=n * min(m + 1, n)) / np.sqrt(n)
-                if trial := self.trial(np.append(share + 0.01 * size, factor)):
-                    yield trial
+        """Random factors of many sizes, without the guide and then with it."""
+        random = np.random.default_rng(0)
+        n, m = self.B.shape
+        sizes = np.geomspace(*_START_SIZES, _STARTS if n <= _LARGE_ORDER else _STARTS_IF_LARGE)
+        for share, size in product((0.0, 1.0), sizes):
+            factor = size * random.normal(size=n * min(m + 1, n)) / np.sqrt(n)
+            # At t = 0 the slope in t vanishes, and the guide would never come in.
+            if trial := self.trial(np.append(share + sizes[0] * size, factor)):
+                yield trial
 
     def trial(self, point: Vector) -> LqIterate | None:
+        """The optimal loop for this point; None if Riccati's equation cannot be solved."""
         P = solve_riccati(self.A, self.B, self._weight(point), self.R, self.period)
         if P is None:
             return None
         K = optimal_gain(self.A, self.B, P, self.R, self.period)
         values, vectors = (x.astype(np.complex128) for x in np.linalg.eig(self.A - self.B @ K))
-        order = np.argsort(to_s_plane(values, self.period))
-        values, cost = values[order], float((self.scaling.gain(K) ** 2).sum()) + 1e-300
-        return LqIterate(
-            point, P, K, values, vectors[:, order], to_s_plane(values, self.period), cost
-        )
+        poles = to_s_plane(values, self.period)
+        order = np.argsort(poles)
+        cost = float((self.scaling.gain(K) ** 2).sum()) + TINY
+        return LqIterate(point, P, K, values[order], vectors[:, order], poles[order], cost)
 
     def regulator(self, trial: LqIterate) -> Regulator:
         """In the plant's own units."""
@@ -214,13 +226,17 @@ class WeightFamily:
         return Regulator(self.scaling.gain(trial.K), P, Q, self.unit * self.R / u)
 
     def cost_slope(self, trial: LqIterate) -> Vector:
+        """The gradient of the cost in the point. `gain` scales each entry, and so acts twice."""
         by_gain = 2 * self.scaling.gain(self.scaling.gain(trial.K))
         return np.asarray(self._by_point(trial, by_gain[None])[0])
 
     def pole_slopes(self, trial: LqIterate, by_pole: ComplexArray) -> Matrix:
-        """The slopes of figures that change by Re(by_pole @ ds)."""
+        """The gradients in the point of figures that change by Re(by_pole @ ds).
+
+        With right and left eigenvectors v and w (w v = 1), dλ = -w B dK v, and ds = dλ/(λ period).
+        """
         if self.period:
-            by_pole = by_pole / (self.period * trial.values + 1e-100)
+            by_pole = by_pole / (self.period * trial.values + TINY)
         driven = np.linalg.pinv(trial.vectors) @ self.B
         return self._by_point(trial, -((driven.T * by_pole[:, None]) @ trial.vectors.T).real)
 
@@ -229,7 +245,14 @@ class WeightFamily:
         return np.asarray(self.floor + point[0] ** 2 * self.guide + factor @ factor.T)
 
     def _by_point(self, trial: LqIterate, by_gain: Matrix) -> Matrix:
-        """From a stack of slopes in K to slopes in the point: a Lyapunov equation to each."""
+        """From a stack of gradients in K to gradients in the point. With closed = A - B K:
+
+            continuous:  dK = R⁻¹ Bᵀ dP,                  closedᵀ dP + dP closed + dQ = 0
+            discrete:    dK = (R + BᵀPB)⁻¹ Bᵀ dP closed,  closedᵀ dP closed - dP + dQ = 0
+
+        The adjoint Lyapunov equations take gradients in P to gradients in Q. In the loop's own
+        eigenvectors they are divisions by `gaps`. Then dQ = 2 t dt guide + dF Fᵀ + F dFᵀ.
+        """
         values, right = trial.values, trial.vectors
         if self.period:
             by_P = self.B @ np.linalg.solve(self.R + self.B.T @ trial.P @ self.B, by_gain)
@@ -244,14 +267,16 @@ class WeightFamily:
 
 
 def _guide(A: Matrix, B: Matrix, R: Matrix, period: float | None, decay: float) -> Matrix:
-    """A weight whose optimal loop decays about this fast; the identity if none is found."""
-    small = 1e-3 * np.eye(len(A))
-    if period is None:
-        P, gain = solve_riccati(A + decay * np.eye(len(A)), B, small, R, None), 2 * decay
-    else:
-        growth = np.exp(min(decay * period, 3.0))
-        P, gain = solve_riccati(growth * A, growth * B, small, R, period), growth**2 - 1
-    return np.eye(len(A)) if P is None or not decay else small + gain * P
+    """A weight whose optimal loop decays about this fast; the identity if none is found.
+
+    The P of the pair shifted by `decay` solves the plant's own equation for Q + 2 decay P. Sampled,
+    the factor is about exp(2 decay period) - 1.
+    """
+    small = _GUIDE_WEIGHT * np.eye(len(A))
+    decay = min(decay, _MOST_GUIDE_DECAY / period) if period else decay
+    P = solve_riccati(*shift_for_decay(A, B, decay, period), small, R, period)
+    rise = math.expm1(2 * decay * period) if period else 2 * decay
+    return np.eye(len(A)) if P is None or not decay else small + rise * P
 
 
 def lqr_in_regions(
@@ -270,8 +295,9 @@ def lqr_in_regions(
     real pole to its left. All the poles lie in `region`. These are in s, also with a `period`.
     """
     A, B = as_pair(A, B)
-    zones, region = PoleZones.of(discs, left_of, period), region or Region()
-    zones.require_room(len(A), "discs")
+    region = region or Region()
+    zones = PoleZones.of(discs, left_of, period)
+    zones.require_attainable(len(A), "discs")
     require_controllable(A, B, period, region)
     R = weight_matrix(R, B.shape[1], "R", definite=True)
     return next(regulators_in(A, B, R, region, zones, None, Budget()))
@@ -288,9 +314,8 @@ def regulators_in(
 ) -> Iterator[Regulator]:
     """The best regulator found with Q ≥ `least`, then ones with their poles further inside."""
     budget.report("Searching for the weight Q")
-    speeds = np.concatenate([abs(zones.centres), abs(zones.edges), [1.5 * region.decay]])
-    weights = WeightFamily.of(A, B, R, zones.period, least, speeds[speeds > 0], region)
-    goal = _PoleConstraints(region, zones, weights.rate, BACKOFF_SHARES[0])
+    weights = WeightFamily.of(A, B, R, least, zones, region)
+    goal = _PoleConstraints(region, zones, weights.scaling.rate, BACKOFF_SHARES[0])
     starts = sorted(weights.starts(), key=goal.rank)
     if not starts:
         raise Refusal("No Riccati equation could be solved: the plant is nearly uncontrollable.")
@@ -298,7 +323,7 @@ def regulators_in(
     if not goal.met(best):
         raise _refusal(goal, best)
     for margin in BACKOFF_SHARES:
-        goal = _PoleConstraints(region, zones, weights.rate, margin)
+        goal = _PoleConstraints(region, zones, weights.scaling.rate, margin)
         if margin > BACKOFF_SHARES[0]:
             best = _descend(weights, goal, best, _STEPS // 2, budget)
         if not goal.met(best):
@@ -318,7 +343,7 @@ class _PoleConstraints:
     def excess(self, s: ComplexArray) -> tuple[Vector, ComplexArray]:
         """As `PoleZones.excess`, with a figure for each pole against each piece of the region."""
         figures, slopes = self.zones.excess(s, self.margin)
-        sizes = np.maximum(abs(s), 0.1 * self.rate)
+        sizes = np.maximum(abs(s), _LEAST_SIZE * self.rate)
         for piece in shrink_region(self.region, self.margin, self.rate).pieces:
             excess = piece.excess(s) / sizes
             by_size = np.where(abs(s) < sizes, 0, excess * s.conj() / sizes**2)
@@ -342,9 +367,9 @@ def _best(
     weights: WeightFamily, goal: _PoleConstraints, starts: Sequence[LqIterate], budget: Budget
 ) -> LqIterate:
     """Gives the first starts a short run, and the most promising of them a full one."""
-    count = 4 if len(weights.A) <= 12 else 1
+    count = _SHORT_RUNS if len(weights.A) <= _LARGE_ORDER else 1
     found: list[LqIterate] = []
-    for first in range(0, min(3 * count, len(starts)), count):
+    for first in range(0, min(_ROUNDS * count, len(starts)), count):
         runs = [_descend(weights, goal, x, _STEPS // 4, budget) for x in starts[first:][:count]]
         found.append(_descend(weights, goal, min(runs, key=goal.rank), _STEPS, budget))
         if goal.met(found[-1]):
@@ -423,7 +448,7 @@ def _refusal(goal: _PoleConstraints, nearest: LqIterate) -> Refusal:
         "No LQ-optimal gain was found with its poles where asked, which does not prove that there "
         f"is none. The nearest has the {format_poles(nearest.poles)}, and misses with the "
         f"{format_poles(astray)}. An optimal loop is never slower on the whole than its plant, "
-        "and rings "
-        'little faster: widen the zones or the region, or use objective "min-gain" or "place". '
-        "Those also suit a barely controllable plant, whose Q would not fit double precision."
+        'and rings little faster: widen the zones or the region, or use objective "min-gain" or '
+        '"place". Those also suit a barely controllable plant, whose Q would not fit double '
+        "precision."
     )

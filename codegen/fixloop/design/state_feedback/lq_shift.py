@@ -61,8 +61,8 @@ class Mode:
     def weight(self, target: complex) -> Matrix | None:
         """Q ≥ 0 that moves the mode to this pole in s, and its mirror image; None if none does.
 
-        For a real pole λ, the identity is G Q = c μ² - λ², with c = (1 + h λ)/(1 + h μ). For a pair,
-        c matches the leading terms in |p|², and the two lower ones give the t₁ and t₀ that Q adds.
+        For a real pole λ, the identity is G Q = c μ² - λ², with c = (1 + h λ)/(1 + h μ). For a
+        pair, c matches the leading terms in |p|², and the two lower ones give t₁ and t₀.
         """
         h = self.period or 0.0
         mu = complex(s_to_delta(target, self.period))

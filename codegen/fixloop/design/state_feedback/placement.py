@@ -5,7 +5,6 @@ gain is found by the tuner of `design.structured`, with the Frobenius norm as it
 that move just the poles that are outside. With method = "lmi", `design.lmi` finds it instead.
 """
 
-import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -41,7 +40,6 @@ from fixloop.spec.problem import Problem
 _POLES_REMEDY = "Choose other poles, widen the region, or lower controller.delta"
 _REGION_REMEDY = "Widen the region, or lower controller.delta"
 _PLAIN = ObserverOptions(structure="state-feedback")  # with no integrators
-_LARGEST_LMI = 8  # states; beyond this the LMIs are slow, and seldom solved
 _START_DEPTHS = (0.1, 0.5)  # how far inside the region the first guesses put poles; from trials
 _LAST_BACKOFFS = (Backoff(1e-4, 1e-3), Backoff(1e-5, 5e-4))  # towards the edge; from trials
 _NO_ANSWER = (
@@ -173,9 +171,8 @@ def _tune_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
         return
     structure = StaticGains(problem, integral=bool(len(reduced.tracked)))
     task = least_gain_problem(problem, structure)
-    static = (reduced.static_gain(K) for K in _initial_gains(reduced))
-    starts = [full[:, ~reduced.pending] for full in static if full is not None]
-    points = tune(problem, structure, task, starts + initial_guesses(problem, structure, task))
+    starts = [*_initial_gains(reduced), *initial_guesses(problem, structure, task)]
+    points = tune(problem, structure, task, starts)
     if problem.sampling is None and not problem.delta:
         points = (_tighten(problem, task, point) for point in points)
     yield from (reduced.widen(point.K) for point in points)
@@ -192,17 +189,11 @@ def _tighten(problem: Problem, task: TuningProblem, point: Iterate) -> Iterate:
 
 
 def _initial_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
-    """Gains that move only the poles that must move, and the LMIs' answer."""
+    """Static gains that move only the poles that must move."""
     region = reduced.problem.region
-    pair = reduced.A, reduced.B, reduced.period
     rate = typical_rate(reduced.problem.plant, region)
     for depth in _START_DEPTHS:
-        task = PoleAssignment.into(*pair, shrink_region(region, depth, rate), rate)
-        yield task.unscaled(task.small_gain())
-    if len(reduced.A) <= _LARGEST_LMI:
-        from fixloop.design.lmi.matrix_fraction import gain_in_region
-
-        with contextlib.suppress(Refusal):  # it may have no companion form
-            K = gain_in_region(*pair, region, rate, reduced.problem.budget, thorough=False)
-            if K is not None:
-                yield K
+        inner = shrink_region(region, depth, rate)
+        task = PoleAssignment.into(reduced.A, reduced.B, reduced.period, inner, rate)
+        if (full := reduced.static_gain(task.unscaled(task.small_gain()))) is not None:
+            yield full[:, ~reduced.pending]
