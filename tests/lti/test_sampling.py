@@ -63,3 +63,14 @@ def test_a_high_order_filter_keeps_its_slow_poles():
     poles = 20 * np.exp(1j * np.pi * (0.5 + (np.arange(8) + 0.5) / 8))
     found = model(num=[20.0**8], den=np.poly(poles).real.tolist(), rate=5e4, discretization="zoh")
     assert np.sort(found.s_poles().imag) == pytest.approx(np.sort(poles.imag), rel=1e-8)
+
+
+def test_matching_gives_the_same_for_matrices_as_for_their_transfer_function():
+    from scipy import signal
+
+    fraction = {"num": [50.0, 900.0], "den": [1.0, 70.0, 1000.0, 0.0]}
+    A, B, C, _ = signal.tf2ss(*fraction.values())
+    T = np.array([[1.0, 0.3, 0.0], [0.1, 1.0, 0.7], [0.2, 0.0, 3.0]])
+    mixed = {"A": np.linalg.solve(T, A @ T), "B": np.linalg.solve(T, B), "C": C @ T}
+    found = response(**{key: x.tolist() for key, x in mixed.items()}, discretization="matched")
+    assert found == pytest.approx(response(**fraction, discretization="matched"), rel=1e-6)

@@ -30,7 +30,7 @@ def real_poles(*rates):
 def promised(controller, system=None):
     """The promises by name, for the design itself unless another system from (r, y) is given."""
     system = system or controller.law.system(controller.law.model.period)
-    return {promise.name: promise for promise in controller.promises(system)}
+    return {x.name: x for each in controller.requirements for x in each.measure(system)}
 
 
 def random_roots(rng, count, unstable):

@@ -2,6 +2,7 @@
 
 The arithmetic is exact, so there is nothing to scale and no digit to lose, however far apart the
 roots are or however close to z = 1. Doubles appear only as roots, which hold their accuracy there.
+`p[k]` is the coefficient of xᵏ, and `p(q)` substitutes a number or another polynomial.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,39 +11,49 @@ from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
-from flint import ctx, fmpq, fmpq_mat, fmpq_poly
+from flint import arb, ctx, fmpq, fmpq_mat, fmpq_poly
 
 from fixloop import Refusal
 from fixloop.lti import ComplexArray
+from fixloop.lti.poles import format_points
 
 Poly: TypeAlias = fmpq_poly
 
 ONE = Poly([1])
 X = Poly([0, 1])  # s, z or 1/z
 
-_ROOT_BITS = 96
+_ROOT_BITS = 96  # well over the 53 of a double, so that a root's last bit is right
+_LEAST_EXPONENT = -4096  # of two: far below what any working precision here resolves
 
 
-def exact_decimal(value: float) -> fmpq:
-    """The number as it is written, so that z² - 1.9 z + 0.9 has a root at exactly 1."""
-    return fmpq(*Fraction(repr(float(value))).as_integer_ratio())
+def solve_diophantine(a: Poly, b: Poly, d: Poly) -> tuple[Poly, Poly]:
+    """The p and q with a p + b q = d and deg q < deg a.
 
-
-def exact_double(value: float) -> fmpq:
-    """The number as the double holds it."""
-    return fmpq(*float(value).as_integer_ratio())
+    Euclid's algorithm gives a x + b y = g, the greatest common divisor. Then q = y d/g modulo a/g.
+    Every other solution is p + b w, q - a w, for a polynomial w.
+    """
+    g, _, y = a.xgcd(b)
+    if d % g:
+        raise Refusal(
+            "a p + b q = d has no solution: a and b have a common factor, with roots "
+            f"{format_points(roots(g))}, that d lacks. Put those roots among the poles."
+        )
+    q = y * (d // g) % (a // g)
+    return (d - b * q) // a, q
 
 
 def polynomial(descending: Iterable[float]) -> Poly:
+    """From its coefficients as they are written, the highest power first."""
     return Poly([exact_decimal(value) for value in descending][::-1])
 
 
 def descending(p: Poly) -> list[float]:
+    """The coefficients as doubles, the highest power first."""
     return [float(p[k]) for k in range(max(p.degree(), 0), -1, -1)]
 
 
 def from_roots(roots: Iterable[complex]) -> Poly:
-    """The monic polynomial with these roots, among which each complex one has its conjugate."""
+    """The monic polynomial with these roots. One above the real axis stands for its pair."""
     product = ONE
     for root in roots:
         if root.imag >= 0:
@@ -74,32 +85,22 @@ def reverse(p: Poly, degree: int) -> Poly:
     return Poly([p[degree - k] for k in range(degree + 1)])
 
 
-def solve_diophantine(a: Poly, b: Poly, d: Poly) -> tuple[Poly, Poly]:
-    """The p and q with a p + b q = d and deg q < deg a.
-
-    Every other solution is p + b w, q - a w, for a polynomial w.
-    """
-    common, _, inverse = a.xgcd(b)
-    if d % common:
-        raise Refusal(
-            "a p + b q = d has no solution: a and b have a common factor, with roots "
-            f"{format_roots(roots(common))}, that d lacks. Put those roots among the poles."
-        )
-    q = inverse * (d // common) % (a // common)
-    return (d - b * q) // a, q
+def coefficient_matrix(columns: Sequence[Poly], rows: int) -> fmpq_mat:
+    """One column to each polynomial, with its first `rows` coefficients from the constant up."""
+    return fmpq_mat(rows, len(columns), [column[k] for k in range(rows) for column in columns])
 
 
-def combination(columns: Sequence[Poly], target: Poly) -> list[fmpq]:
-    """The weights under which n polynomials of degree below n sum to `target`."""
-    n = len(columns)
-    system = fmpq_mat(n, n, [column[i] for i in range(n) for column in columns])
-    return list(system.solve(fmpq_mat(n, 1, [target[i] for i in range(n)])).entries())
+def exact_decimal(value: float) -> fmpq:
+    """The number as it is written, so that z² - 1.9 z + 0.9 has a root at exactly 1."""
+    return fmpq(*Fraction(repr(float(value))).as_integer_ratio())
 
 
-def format_roots(points: Iterable[complex]) -> str:
-    """Roots for a message, with each conjugate pair written once."""
-    return ", ".join(
-        f"{p.real + 0.0:.6g}" + (f" ± {p.imag:.6g}j" if p.imag else "")
-        for p in points
-        if p.imag >= 0
-    )
+def exact_double(value: float) -> fmpq:
+    """The number as the double holds it."""
+    return fmpq(*float(value).as_integer_ratio())
+
+
+def midpoint(ball: arb) -> fmpq:
+    """The ball's centre, or 0 if that is too small to write out, as exp(-10⁹) is."""
+    mantissa, exponent = ball.mid().man_exp()
+    return mantissa * fmpq(2) ** int(exponent) if exponent > _LEAST_EXPONENT else fmpq(0)

@@ -45,7 +45,7 @@ def test_refusals(plant, keys, words):
     [
         (LAG, {"objective": "deadbeat"}, "sampling"),
         (LAG, {"objective": "l1"}, "sampling"),
-        ({"num": [1], "den": [1, 1], "dead_time": 0.1}, {}, "sampling"),
+        ({"num": [1], "den": [1, 1], "dead_time": 0.1}, {}, "plant.dead_time"),
         (LAG, {"poles": [[1.0, 0.0]]}, "controller.poles"),
         (LAG, {"poles": [[-1.0, 1.0]]}, "controller.poles"),
         (LAG, {"reject_hz": [5.0], **AT_10_HZ}, "controller.reject_hz"),

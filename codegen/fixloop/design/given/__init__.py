@@ -1,4 +1,4 @@
-"""Controllers that the user brings. Here are their keys."""
+"""Controllers that the user brings. Here are their keys, and `controller` reads them."""
 
 from typing import Annotated, Literal
 

@@ -1,4 +1,19 @@
-"""Transfer-function controllers from the Youla-Kučera parametrization. Here are their keys."""
+"""Transfer-function controllers from the Youla-Kučera parametrization.
+
+The methods follow chapter 3 of Kučera and Cigler's lecture notes, "Vybrané partie z teorie
+automatického řízení lineárních systémů". The sections that the modules cite are of that text.
+
+    family        all the stabilizing controllers, and internal models: read this first
+    problem       the plant that a method designs for, and the checks of its controller
+    placement     pole placement, deadbeat control, and controllers of a fixed order
+    pole_sets     which poles to try when the spec lists none, and how designs are ranked
+    matching      the interpolation problem that the optimal designs share
+    optimal       the least H₂, ℓ₁ and H∞ norm
+    time_bounds   bounds on a step response, and on the control from a set of initial states
+    youla         the same parametrization in state space, for several inputs and outputs
+
+Here are their keys.
+"""
 
 from typing import Annotated, Literal, Self
 

@@ -1,17 +1,17 @@
-"""H₂-optimal control: the least energy in the impulse response of a closed-loop function.
+"""The controllers with the least norm of a weighted closed-loop channel.
 
-ℓ₁-optimal control: the least peak of a closed-loop signal, over all inputs of size at most 1.
+    H₂   the energy of the impulse response (section 3.4.4)
+    ℓ₁   the peak of the output, over all inputs of size at most 1 (section 3.4.5)
+    H∞   of F T: below 1, every plant (1 + F Δ) b/a with ‖Δ‖∞ ≤ 1 is stabilized (section 3.4.6)
 
-The optimal impulse response is finite, and a linear program finds it (Dahleh and Pearson). The
-program only says which samples are not zero; their values are then solved for exactly.
-
-Robust stabilization of every plant (1 + F Δ) b/a with Δ stable and ‖Δ‖∞ ≤ 1.
-
-That holds exactly when ‖F T‖∞ < 1, for the complementary sensitivity T. The least norm is that of
-an all-pass F T, which an eigenvalue problem gives (Nevanlinna and Pick).
+Each method chooses the N and D of the channel v N/D. `matching` defines them, and v, o and the
+mirror image *. An optimum knows nothing of the region, so if it is outside, the norm is minimized
+again along lines to the left of the region's edge.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from flint import ctx, fmpq, fmpq_mat
@@ -19,43 +19,169 @@ from scipy import linalg
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
-from fixloop.design.polynomial import ChannelOptions, L1Options, RobustOptions
+from fixloop.design.polynomial import ChannelOptions, L1Options, RobustOptions, WeightOptions
+from fixloop.design.polynomial import problem as single_loop
 from fixloop.design.polynomial.family import Channel, ClosedLoop, from_design_variable
-from fixloop.design.polynomial.matching import (
-    Matching,
-    Optimum,
-    in_time_base,
-    optimal_controllers,
-    weight_asked,
-    weighted,
-)
-from fixloop.design.polynomial.problem import SisoProblem, require_sampled, round_controller
-from fixloop.lti import ComplexArray, Matrix, Vector
-from fixloop.lti.plant import Sampling
-from fixloop.lti.polynomials import ONE, Poly, X, exact_decimal, reverse, roots
+from fixloop.design.polynomial.matching import Matching
+from fixloop.design.polynomial.problem import LoopMeasure, SisoProblem
+from fixloop.lti import ComplexArray, Json, Matrix, Vector, transfer
+from fixloop.lti import polynomials as poly
+from fixloop.lti.polynomials import ONE, Poly, X
 from fixloop.lti.responses import krylov_rows
-from fixloop.lti.transfer import (
-    Transfer,
-    decay_samples,
-    h2_norm,
-    hinf_norm,
-    impulse_response,
-    l1_norm,
-    plant_transfer,
-    sample_transfer,
-)
+from fixloop.lti.transfer import Transfer
 from fixloop.optimize.linear_program import minimize_l1
 from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
-_SPARE_SAMPLES = 16  # beyond the shortest possible response, unless an order is given
-_SEARCHED_SAMPLES = 2000  # for the optimum of any order
-_LONGEST = 400_000
-_SAME_NORM = 1e-7
-_EIGENVECTOR_BITS = 256
-_NEAR_OPTIMAL = 1.05  # what making the controller proper may cost
-_ROLL_OFFS = 2.0 ** np.arange(1, 24, 2)  # multiples of the fastest unstable root's size
-_DELAYS_TRIED = 9
+_NORMS = {"H2": transfer.h2_norm, "l1": transfer.l1_norm, "weighted H-infinity": transfer.hinf_norm}
+_BEYOND_DECAY = (1.05, 1.3, 2.0)  # of region.decay: each leaves the coefficients more tolerance
+_MOST_DECAY_A_SAMPLE = 10.0  # a line further left is a circle too small to tell from z = 0
+_EXTRA_SAMPLES = 16  # of an ℓ₁ response beyond the shortest, unless an order is given
+_BOUND_SAMPLES = 2000  # in the program for the ℓ₁ lower bound, which keeps it quick
+_LONGEST = 400_000  # samples of the conditions on an ℓ₁ response, which must fit in memory
+_SAME_NORM = 1e-7  # relative: a hundred times the tolerance of the linear programs
+_EIGENVECTOR_BITS = 256  # half of them are lost to inverse iteration, and a double's 53 must remain
+_NEAR_OPTIMAL = 1.05  # what making the robust controller proper may cost, as the manual says
+_ROLL_OFFS = 2.0 ** np.arange(1, 24, 2)  # corners for that, over the fastest unstable root's size
+_DELAYS_TRIED = 9  # the ends of delay_range, and every eighth of it
+_MOST_DELAY = 60  # samples: each adds a root to find at every one of those delays
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """An optimal controller, with the norm of the weighted channel under it."""
+
+    controller: Transfer
+    norm: float
+    facts: Mapping[str, Json] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelNorm:
+    """A norm of a weighted closed-loop channel."""
+
+    kind: str  # a key of _NORMS
+    channel: Channel
+    weight: Transfer | None
+    limit: float | None = None
+
+    def measured(self, loop: ClosedLoop) -> list[Metric]:
+        """In z the product is delayed until it is proper, which changes no norm."""
+        product = loop.channel(self.channel) * (self.weight or Transfer(ONE, ONE))
+        delay = max(-product.relative_degree, 0) if product.period else 0
+        norm = _NORMS[self.kind](replace(product, den=product.den * X**delay))
+        return [Metric(f"{self.kind} norm, {self.channel}", norm, self.limit)]
+
+    def optimum(self, plant: Transfer, exact: Transfer, facts: Mapping[str, Json]) -> Optimum:
+        """The controller in doubles, with the norm that those give."""
+        controller = single_loop.round_controller(plant, exact)
+        (norm,) = self.measured(ClosedLoop.as_stored(plant, controller))
+        return Optimum(controller, norm.value, facts)
+
+
+@dataclass(frozen=True, eq=False)
+class DelayedPlants:
+    """A sampled plant at several dead times, since part of a sample is not quite a factor F Δ."""
+
+    plants: tuple[Transfer, ...]
+
+    def measured(self, loop: ClosedLoop) -> list[Metric]:
+        """The largest |z| of a pole, with each of them in place of the loop's plant."""
+        radius = max(abs(replace(loop, plant=x).poles).max(initial=0.0) for x in self.plants)
+        name = f"largest pole radius over {len(self.plants)} delays in the range"
+        return [Metric(name, float(radius), 1.0)]
+
+
+def design_h2(problem: Problem, options: ChannelOptions) -> Iterator[Controller]:
+    """The method for objective = "h2"."""
+    siso = SisoProblem.of(problem, options)
+    norm = ChannelNorm("H2", options.channel or "complementary", _weight(problem, options))
+    optimum = partial(h2_optimal, siso.plant, norm.channel, norm.weight, siso.model)
+    return _along_lines(siso, optimum, norm)
+
+
+def design_l1(problem: Problem, options: L1Options) -> Iterator[Controller]:
+    """The method for objective = "l1"."""
+    single_loop.require_sampled(problem, "ℓ₁ control")
+    siso = SisoProblem.of(problem, options)
+    norm = ChannelNorm("l1", options.channel or "sensitivity", _weight(problem, options))
+    optimum = partial(l1_optimal, siso.plant, norm.channel, norm.weight, siso.model)
+    return _along_lines(siso, partial(optimum, order=options.order), norm)
+
+
+def design_robust(problem: Problem, options: RobustOptions) -> Iterator[Controller]:
+    """The method for objective = "robust"."""
+    weight, delays = _uncertainty(problem, options)
+    siso = SisoProblem.of(problem, options)
+
+    def optimum(rate: float) -> Optimum:
+        found = most_robust(siso.plant, weight, siso.model, rate)
+        if found.norm >= 1:
+            raise Refusal(
+                f"No controller {'with that decay ' if rate else ''}is found to stabilize every "
+                f"plant of the set: ‖F T‖∞ is {found.norm:.4g} at best, and must be below 1. "
+                f"Narrow delay_range or lower the weight{' or region.decay' if rate else ''}."
+            )
+        return found
+
+    measures: list[LoopMeasure] = [ChannelNorm("weighted H-infinity", "complementary", weight, 1.0)]
+    if delays:
+        plants = (single_loop.coprime_plant(problem, delay)[0] for delay in delays)
+        measures.append(DelayedPlants(tuple(plants)))
+    return _along_lines(siso, optimum, *measures)
+
+
+def _along_lines(
+    siso: SisoProblem, optimum: Callable[[float], Optimum], *measures: LoopMeasure
+) -> Iterator[Controller]:
+    """The optimum itself, then those of the norm along lines to the left of the region's edge."""
+
+    def attempt(rate: float) -> Controller:
+        found = optimum(rate)
+        facts = {"norm": found.norm, **found.facts} | ({"norm_line": -rate} if rate else {})
+        return replace(siso.to_controller(found.controller, *measures, **facts), gamma=found.norm)
+
+    rates = dict.fromkeys(siso.problem.region.decay * factor for factor in (0.0, *_BEYOND_DECAY))
+    usable = (rate for rate in rates if rate * (siso.plant.period or 0.0) < _MOST_DECAY_A_SAMPLE)
+    return single_loop.skip_refused(attempt, usable)
+
+
+def _weight(problem: Problem, options: WeightOptions) -> Transfer:
+    """The spec's weight, in the loop's time base."""
+    if options.weight is None:
+        return Transfer(ONE, ONE, problem.period)
+    weight = Transfer.of(options.weight.num, options.weight.den, problem.plant.period).coprime()[0]
+    if not weight.is_stable():
+        cause = f"it is not stable: its poles are at {weight.named(weight.poles)}"
+        remedy = 'Make it stable; for integral action, give track = "step"'
+        raise InputError("controller.weight", cause, remedy)
+    return transfer.tustin_weight(weight, problem.period)
+
+
+def _uncertainty(problem: Problem, options: RobustOptions) -> tuple[Transfer, list[float]]:
+    """The weight F, and the dead times at which to try a sampled loop, in s."""
+    span, nominal, period = options.delay_range, problem.plant.dead_time, problem.period
+    if problem.family and not (span or options.weight):
+        dead_times = {plant.dead_time for plant in problem.family.vertices()}
+        span = [min(dead_times), max(dead_times)] if len(dead_times) > 1 else None
+    if (span is None) == (options.weight is None):
+        cause = '"robust" needs one description of the uncertainty'
+        raise InputError("controller.weight", cause, "Give either weight or delay_range")
+    if span is None:
+        return _weight(problem, options), []
+    least, greatest = span
+    if not 0 <= least <= nominal <= greatest or least == greatest:
+        cause = f"it is no range of delays around the plant's dead time, {nominal:g} s"
+        remedy = "Write [least, greatest] in seconds, with plant.dead_time within it"
+        raise InputError("controller.delay_range", cause, remedy)
+    if period and greatest > _MOST_DELAY * period:
+        cause = f"it reaches beyond {_MOST_DELAY} samples"
+        raise InputError("controller.delay_range", cause, "Narrow it, or lower sampling.rate")
+    delays = np.linspace(least, greatest, _DELAYS_TRIED if period else 0)
+    if step := problem.plant.period:  # a discrete plant has no part of a sample
+        delays = np.unique(np.round(delays / step)) * step
+    weight = delay_weight(max(nominal - least, greatest - nominal))
+    return transfer.tustin_weight(weight, period), delays.tolist()
 
 
 def h2_optimal(
@@ -65,43 +191,25 @@ def h2_optimal(
     model: Poly = ONE,
     rate: float = 0.0,
 ) -> Optimum:
-    """The loop keeps the plant's stable poles and zeros, and reflects the unstable ones."""
-    if channel == "sensitivity":
-        _require_finite(plant, weight)
-    matching = Matching.of(plant, channel, weight, model, rate)
-    D = matching.mirror(matching.v) * matching.mirror(matching.o)
-    controller = matching.controller(matching.numerator(D), D)
-    if controller.num and controller.relative_degree < 0:
-        raise Refusal(
-            f"The H₂-optimal controller is improper, with {-controller.relative_degree} more zeros "
-            "than poles, so no proper one is optimal. Add [sampling]"
-            f"{', or a weight that rises with frequency' if channel == 'complementary' else ''}."
-        )
-    controller = round_controller(plant, controller)
-    return Optimum(controller, _h2_of(ClosedLoop.as_stored(plant, controller), channel, weight))
+    """The least H₂ norm, along Re s = -rate. It has D = v* o*, and the N of least degree.
 
-
-def design_h2(problem: Problem, options: ChannelOptions) -> Iterator[Controller]:
-    siso, weight = SisoProblem.of(problem, options), weight_asked(problem, options)
-    channel = options.channel or "complementary"
-    return optimal_controllers(
-        siso,
-        lambda rate: h2_optimal(siso.plant, channel, weight, siso.model, rate),
-        lambda loop: [Metric(f"H2 norm, {channel}", _h2_of(loop, channel, weight))],
-    )
-
-
-def _h2_of(loop: ClosedLoop, channel: Channel, weight: Transfer | None) -> float:
-    return h2_norm(weighted(loop.channel(channel), weight))
-
-
-def _require_finite(plant: Transfer, weight: Transfer | None) -> None:
-    if plant.period is None and (weight is None or weight.relative_degree <= 0):
+    Any other channel adds v o W for a stable W. Divided by the all-pass v o/(v* o*), the two terms
+    are N/o, whose poles are all unstable, and a stable function. So they are orthogonal, and W = 0
+    is best. The loop keeps the plant's stable poles and zeros, and reflects the unstable ones.
+    """
+    falls_off = plant.period is not None or (weight is not None and weight.relative_degree > 0)
+    if channel == "sensitivity" and not falls_off:
         raise Refusal(
             "There is no optimum: a continuous loop's sensitivity does not fall off with "
             "frequency, so its H₂ norm is infinite under every proper controller. Add [sampling], "
             'or use channel = "complementary".'
         )
+    matching = Matching(plant, channel, weight, model, rate)
+    controller = matching.controller(matching.plane.mirror(matching.v * matching.o))
+    other_remedy = ", or a weight that rises with frequency" if channel == "complementary" else ""
+    name = "No proper controller is H₂-optimal. The best one"
+    single_loop.require_proper(controller, f"Add [sampling]{other_remedy}", name)
+    return ChannelNorm("H2", channel, weight).optimum(plant, controller, {})
 
 
 def l1_optimal(
@@ -114,92 +222,83 @@ def l1_optimal(
 ) -> Optimum:
     """The shortest optimal response, or the best finite one within the controller's `order`.
 
+    The optimal impulse response is finite, so D = 1, and a linear program finds it (Dahleh and
+    Pearson). The program only says which samples are not zero: their values are solved for exactly.
     The facts hold a lower bound on the norm under any controller, and whether it is reached.
     """
     if plant.period is None:
         raise InputError("plant", "ℓ₁ control needs a discrete plant", "Sample it first")
-    matching = Matching.of(plant, channel, weight, model, rate)
-    response, bound, optimal = Poly([]), 0.0, True
-    if matching.o.degree():
-        rows, values = _conditions(matching)
-        bound = _lower_bound(rows, values)
-        samples = _shortest_best(rows[: _longest(matching, order)], values, bound)
-        response = _exactly(matching, samples)
-        optimal = bool(abs(samples).sum() <= bound * (1 + 10 * _SAME_NORM))
-    controller = round_controller(plant, matching.controller(response // matching.v, ONE))
-    norm = _l1_of(ClosedLoop.as_stored(plant, controller), channel, weight)
-    return Optimum(controller, norm, {} if rate else {"lower_bound": bound, "optimal": optimal})
+    matching = Matching(plant, channel, weight, model, rate)
+    samples = np.zeros(0)
+    bound = 0.0
+    if matching.o.degree():  # otherwise the channel can be 0
+        rows, values = _l1_conditions(matching, plant.period)
+        bound = _l1_lower_bound(rows, values)
+        samples = _shortest_l1_response(rows[: _longest_response(matching, order)], values, bound)
+    controller = matching.controller(ONE, _exact_response(matching, samples) // matching.v)
+    is_optimal = bool(abs(samples).sum() <= bound * (1 + 10 * _SAME_NORM))
+    facts = {} if rate else {"lower_bound": bound, "optimal": is_optimal}
+    return ChannelNorm("l1", channel, weight).optimum(plant, controller, facts)
 
 
-def design_l1(problem: Problem, options: L1Options) -> Iterator[Controller]:
-    require_sampled(problem, "ℓ₁ control")
-    siso, weight = SisoProblem.of(problem, options), weight_asked(problem, options)
-    channel, order = options.channel or "sensitivity", options.order
-    return optimal_controllers(
-        siso,
-        lambda rate: l1_optimal(siso.plant, channel, weight, siso.model, rate, order),
-        lambda loop: [Metric(f"l1 norm, {channel}", _l1_of(loop, channel, weight))],
-    )
-
-
-def _l1_of(loop: ClosedLoop, channel: Channel, weight: Transfer | None) -> float:
-    return l1_norm(weighted(loop.channel(channel), weight))
-
-
-def _longest(matching: Matching, order: int | None) -> int:
+def _longest_response(matching: Matching, order: int | None) -> int:
     """Each sample beyond the shortest response adds at most one to the controller's order."""
     shortest = int((matching.v * matching.o).degree())
     if order is None:
-        return shortest + _SPARE_SAMPLES
-    least = matching.controller(matching.numerator(ONE), ONE).order
-    if order < least:
+        return shortest + _EXTRA_SAMPLES
+    if order < (least := matching.controller(ONE).order):
         cause = f"a finite response needs a controller of order {least} for this plant"
         raise InputError("controller.order", cause, 'Raise it, or use objective = "fixed-order"')
     return shortest + order - least
 
 
-def _conditions(matching: Matching) -> tuple[Matrix, Vector]:
+def _l1_conditions(matching: Matching, period: float) -> tuple[Matrix, Vector]:
     """An impulse response h is that of some stable loop exactly if h @ rows = values.
 
-    The H₂-optimal response is one such, and gives the values.
+    All such h have the same Σ hₖ λᵏ at each root λ of v o. So the columns of `rows` span the
+    sequences λᵏ, and the H₂-optimal response gives the values.
     """
     points = matching.v * matching.o
-    D = matching.mirror(points)
-    known = from_design_variable(matching.v * matching.numerator(D), D, matching.plant.period)
-    length = decay_samples(Transfer(ONE, points, matching.plant.period)) + _SEARCHED_SAMPLES // 10
+    D = matching.plane.mirror(points)
+    known = from_design_variable(matching.v * matching.numerator(D), D, period)
+    length = transfer.decay_samples(Transfer(ONE, points, period)) + _BOUND_SAMPLES // 10
     if length > _LONGEST:
         raise Refusal(
             "The plant has an unstable pole or zero so near the unit circle that the optimal "
             f"response may last over {_LONGEST} samples. Lower sampling.rate, or give region.decay."
         )
-    basis = _orthonormal_responses(roots(reverse(D, points.degree())), length)
-    both = np.hstack([basis.real, basis.imag])
-    rows = linalg.svd(both, full_matrices=False)[0][:, : points.degree()]
-    return rows, impulse_response(known, length) @ rows
+    basis = _takenaka_basis(poly.roots(points), length)
+    real_basis = linalg.svd(np.hstack([basis.real, basis.imag]), full_matrices=False)[0]
+    rows = real_basis[:, : points.degree()]
+    return rows, transfer.impulse_response(known, length) @ rows
 
 
-def _orthonormal_responses(poles: ComplexArray, length: int) -> ComplexArray:
-    """Takenaka's basis for the modes with these poles, which stay distinct however close."""
-    gaps, A = np.sqrt(1 - abs(poles) ** 2), np.diag(poles)
-    through = np.eye(len(poles) + 1, dtype=np.complex128)[-1]  # from the states and the input
-    start = np.zeros_like(poles)
+def _takenaka_basis(poles: ComplexArray, length: int) -> ComplexArray:
+    """Orthonormal sequences that span the modes pᵏ, however close the poles p are.
+
+    They are the states of a chain of all-pass sections after an impulse. With g = √(1 - |p|²), each
+    section is x⁺ = p x + g u and y = g x - conj(p) u.
+    """
+    system = np.zeros((len(poles), len(poles) + 1), dtype=np.complex128)  # [A, B]
+    u = np.eye(len(poles) + 1, dtype=np.complex128)[-1]  # as a map from the states and the input
     for k, pole in enumerate(poles):
-        A[k] += gaps[k] * through[:-1]
-        start[k] = gaps[k] * through[-1]
-        through *= -pole.conjugate()
-        through[k] = gaps[k]
-    return krylov_rows(A, start, length)
+        g = np.sqrt(1 - abs(pole) ** 2)
+        x = np.eye(len(u))[k]
+        system[k] = pole * x + g * u
+        u = g * x - pole.conjugate() * u
+    return krylov_rows(system[:, :-1], system[:, -1], length)
 
 
-def _lower_bound(rows: Matrix, values: Vector) -> float:
+def _l1_lower_bound(rows: Matrix, values: Vector) -> float:
     """Any y gives values·y ≤ ‖h‖₁ max|rows y|. The best one binds at a few samples only."""
-    spread = np.geomspace(1, len(rows), _SEARCHED_SAMPLES).astype(int) - 1
+    spread = np.geomspace(1, len(rows), _BOUND_SAMPLES).astype(int) - 1
     solution = minimize_l1(rows[np.unique(spread)], values)
     return 0.0 if solution is None else float(values @ solution[1] / abs(rows @ solution[1]).max())
 
 
-def _shortest_best(rows: Matrix, values: Vector, bound: float) -> Vector:
-    best = np.ones(len(values)) * np.inf  # the shortest response needs no program: it is unique
+def _shortest_l1_response(rows: Matrix, values: Vector, bound: float) -> Vector:
+    """The shortest response that reaches the bound, or else the best."""
+    best = np.full(len(values), np.inf)  # the shortest response needs no program: it is unique
     for length in range(len(values), len(rows) + 1):
         solution = minimize_l1(rows[:length], values)
         if solution and abs(solution[0]).sum() < abs(best).sum() * (1 - _SAME_NORM):
@@ -209,15 +308,13 @@ def _shortest_best(rows: Matrix, values: Vector, bound: float) -> Vector:
     return best
 
 
-def _exactly(matching: Matching, samples: Vector) -> Poly:
-    """The response that meets every condition exactly, on the largest of these samples."""
-    points, order = matching.v * matching.o, np.argsort(-abs(samples), kind="stable").tolist()
-    columns = [X**k % points for k in order] + [matching.v * matching.numerator(ONE)]
-    system = fmpq_mat([[column[i] for column in columns] for i in range(points.degree())])
-    response = Poly([])
-    for row in system.rref()[0].tolist():
-        response += row[-1] * X ** order[row.index(1)]
-    return response
+def _exact_response(matching: Matching, samples: Vector) -> Poly:
+    """The h with h = v N modulo v o exactly, that uses only the largest of these samples."""
+    points = matching.v * matching.o
+    by_size = np.argsort(-abs(samples), kind="stable").tolist()
+    columns = [X**k % points for k in by_size] + [matching.v * matching.numerator(ONE)]
+    echelon, rank = poly.coefficient_matrix(columns, points.degree()).rref()
+    return sum((row[-1] * X ** by_size[row.index(1)] for row in echelon.tolist()[:rank]), Poly([]))
 
 
 def delay_weight(seconds: float) -> Transfer:
@@ -234,121 +331,50 @@ def most_robust(plant: Transfer, weight: Transfer, model: Poly = ONE, rate: floa
     In s the best one is often improper. F is then made to rise beyond some frequency, the lowest
     that costs no more than 5 %.
     """
-    matching = Matching.of(plant, "complementary", weight, model, rate)
-    least, D = _all_pass(matching)
-    found = None
-    for raised in _weights(matching, weight, D):
-        variant = Matching.of(plant, "complementary", raised, model, rate)
-        level, D = _all_pass(variant)
-        found = variant, D
+    matching = Matching(plant, "complementary", weight, model, rate)
+    least, D = _all_pass_optimum(matching)
+    for raised in _raised_weights(matching, weight, D):
+        matching = Matching(plant, "complementary", raised, model, rate)
+        level, D = _all_pass_optimum(matching)
         if level <= least * _NEAR_OPTIMAL and (level < 1 or least >= 1):
             break
-    matching, D = found or (matching, D)
-    controller = round_controller(plant, matching.controller(matching.numerator(D), D))
-    norm = _hinf_of(ClosedLoop.as_stored(plant, controller), weight)
-    return Optimum(controller, norm, {} if rate else {"lower_bound": least})
+    norm = ChannelNorm("weighted H-infinity", "complementary", weight)
+    return norm.optimum(plant, matching.controller(D), {} if rate else {"lower_bound": least})
 
 
-def design_robust(problem: Problem, options: RobustOptions) -> Iterator[Controller]:
-    weight = _weight(problem, options)
-    siso = SisoProblem.of(problem, options)
-
-    def optimum_at(rate: float) -> Optimum:
-        optimum = most_robust(siso.plant, weight, siso.model, rate)
-        if optimum.norm >= 1:
-            raise Refusal(
-                f"No controller {'with that decay ' if rate else ''}is found to stabilize every "
-                f"plant of the set: ‖F T‖∞ is {optimum.norm:.4g} at best, and must be below 1. "
-                f"Narrow delay_range or lower the weight{' or region.decay' if rate else ''}."
-            )
-        return optimum
-
-    def measure(loop: ClosedLoop) -> list[Metric]:
-        norm = Metric("weighted H-infinity norm, complementary", _hinf_of(loop, weight), 1.0)
-        return [norm, *_over_delays(problem, options, loop)]
-
-    return optimal_controllers(siso, optimum_at, measure)
-
-
-def _hinf_of(loop: ClosedLoop, weight: Transfer) -> float:
-    return hinf_norm(weighted(loop.channel("complementary"), weight))
-
-
-def _delay_range(problem: Problem, options: RobustOptions) -> list[float] | None:
-    """The key itself; with neither it nor a weight, that of an uncertain dead time."""
-    if options.delay_range or options.weight or not problem.family:
-        return options.delay_range
-    delays = {plant.dead_time for plant in problem.family.vertices()}
-    return [min(delays), max(delays)] if len(delays) > 1 else None
-
-
-def _weight(problem: Problem, options: RobustOptions) -> Transfer:
-    span, nominal = _delay_range(problem, options), problem.plant.dead_time
-    if (span is None) == (options.weight is None):
-        cause = '"robust" needs one description of the uncertainty'
-        raise InputError("controller.weight", cause, "Give either weight or delay_range")
-    if span is None:
-        return weight_asked(problem, options)
-    if not 0 <= span[0] <= nominal <= span[1] or span[0] == span[1]:
-        cause = f"it is no range of delays around the plant's dead time, {nominal:g} s"
-        remedy = "Write [least, greatest] in seconds, with plant.dead_time within it"
-        raise InputError("controller.delay_range", cause, remedy)
-    if problem.period and span[1] > 60 * problem.period:
-        cause = "it reaches beyond 60 samples"
-        raise InputError("controller.delay_range", cause, "Narrow it, or lower sampling.rate")
-    return in_time_base(delay_weight(max(nominal - span[0], span[1] - nominal)), problem.period)
-
-
-def _over_delays(problem: Problem, options: RobustOptions, loop: ClosedLoop) -> Iterator[Metric]:
-    """A delay of part of a sample is not quite a multiplicative error, so it is tried as well."""
-    span, period = _delay_range(problem, options), problem.period
-    if span is None or period is None:
-        return
-    own = plant_transfer(problem.plant.system()).coprime()[0]
-    delays = np.linspace(span[0], span[1], _DELAYS_TRIED)
-    if own.period:
-        delays = np.unique(np.round(delays / period)) * period
-    sampling = problem.sampling or Sampling(period, delay=0)
-    loops = (ClosedLoop(sample_transfer(own, sampling, t), loop.p, loop.q, loop.t) for t in delays)
-    radius = max(float(abs(late.poles).max(initial=0.0)) for late in loops)
-    yield Metric(f"largest pole radius over {len(delays)} delays in the range", radius, 1.0)
-
-
-def _weights(matching: Matching, weight: Transfer, D: Poly) -> Iterator[Transfer]:
+def _raised_weights(matching: Matching, weight: Transfer, D: Poly) -> list[Transfer]:
     """Weights no smaller than F under which the optimum is proper; none if it is so under F."""
-    plant = matching.plant
+    plant, rate = matching.plane.plant, matching.plane.rate
     if plant.period is not None or not matching.o.degree():
-        return
+        return []
     rise = plant.relative_degree + weight.relative_degree
-    if rise <= 0 and plant.relative_degree > 0:
-        return
-    if rise <= 0:
-        # T(∞) is ±γ/F(∞). Where that is 1, or nearly, the gain is infinite.
-        top = matching.g * matching.v * matching.numerator(D)
-        whole = matching.f * D
-        if abs(top[whole.degree()] / whole.leading_coefficient() - 1) > exact_decimal(1e-6):
-            return
-    points = np.concatenate([plant.poles, plant.zeros])
-    speed = max(abs(points[points.real >= -matching.rate]).max(initial=0.0), matching.rate)
-    for corner in speed * _ROLL_OFFS:
-        yield weight * Transfer((X / exact_decimal(corner) + 1) ** max(rise, 1), ONE)
+    # With a direct path, T(∞) = ±γ/F(∞). Where that is 1, or nearly, the gain is infinite.
+    T = Transfer(matching.g * matching.v * matching.numerator(D), matching.f * D)
+    is_infinite = abs(float(T.num[T.order] / T.den[T.order]) - 1) <= 10 * _SAME_NORM
+    if rise <= 0 and (plant.relative_degree > 0 or not is_infinite):
+        return []
+    points = np.append(plant.poles, plant.zeros)
+    corners = abs(points[points.real >= -rate]).max(initial=rate) * _ROLL_OFFS
+    factors = ((X / poly.exact_decimal(corner) + 1) ** max(rise, 1) for corner in corners)
+    return [weight * Transfer(factor, ONE) for factor in factors]
 
 
-def _all_pass(matching: Matching) -> tuple[float, Poly]:
-    """The least norm γ, and the D for which F T = γ (v/v*)(N/N*) has it; * is the mirror."""
-    n, inner = matching.o.degree(), matching.mirror(matching.v)
+def _all_pass_optimum(matching: Matching) -> tuple[float, Poly]:
+    """The least H∞ norm γ, and the D of the loop that has it (Nevanlinna and Pick).
+
+    That loop's F T is all-pass, ±γ (v/v*)(N/N*), with deg N < n = deg o. So D = v* N*, and ±γ N is
+    the numerator that goes with it. That is linear in N: γ is the size of the largest eigenvalue.
+    """
+    n, mirror = matching.o.degree(), matching.plane.mirror
     if not n:
-        return 0.0, inner
-    images = [matching.numerator(inner * matching.mirror(X**k, n - 1)) for k in range(n)]
-    operator = fmpq_mat([[image[i] for image in images] for i in range(n)])
+        return 0.0, mirror(matching.v)
+    images = [matching.numerator(mirror(matching.v) * mirror(X**k, n - 1)) for k in range(n)]
+    operator = poly.coefficient_matrix(images, n)
     with ctx.workprec(_EIGENVECTOR_BITS):
-        values = [root.real.mid() for root, _ in operator.charpoly().complex_roots()]
-        mantissa, exponent = max(values, key=abs).man_exp()
-    value = fmpq(mantissa) * fmpq(2) ** int(exponent)
+        eigenvalues = operator.charpoly().complex_roots()
+    value = max((poly.midpoint(root.real) for root, _ in eigenvalues), key=abs)
     # One step of inverse iteration, from a shift that is nearly but not quite the eigenvalue.
     shift = value * (1 + fmpq(1, 2 ** (_EIGENVECTOR_BITS // 2)))
-    identity = fmpq_mat(np.eye(n, dtype=int).tolist())
     start = fmpq_mat([[fmpq(1, k + 3)] for k in range(n)])
-    N = Poly((operator - identity * shift).solve(start).entries())
-    stable = Transfer(ONE, matching.mirror(N, n - 1)).coprime()[0].den
-    return abs(float(value)), inner * stable
+    N = Poly((operator - shift * operator**0).solve(start).entries())
+    return abs(float(value)), mirror(matching.v) * Transfer(ONE, mirror(N, n - 1)).coprime()[0].den

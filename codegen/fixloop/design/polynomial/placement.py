@@ -1,18 +1,16 @@
-"""Pole placement, with an internal model.
+"""Controllers that put the loop's poles somewhere, by solving a m p + b q = d.
 
-Deadbeat control: every pole at z = 0, so that each transient ends in the fewest samples.
-
-Controllers of a fixed, low order through a central polynomial (Henrion, Šebek and Kučera).
-
-If c has its roots in a region and Re(d/c) > 0 along the boundary, then d has its roots there too.
-The loop's polynomial d is affine in the controller, so the condition is convex. It is imposed at
-points of the boundary, which serves any region, and the roots of d are then checked themselves.
+place        d has the listed roots, or roots that are searched for (section 3.4.2)
+deadbeat     d = zⁿ, so that each transient ends in the fewest samples (section 3.4.3)
+fixed order  p and q have too few coefficients to choose d, which is kept near a central
+             polynomial instead (section 3.5.3; Henrion, Šebek and Kučera)
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,16 +18,10 @@ from numpy.typing import ArrayLike
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.polynomial import FixedOrderOptions, InternalModelOptions, PoleSetOptions, youla
+from fixloop.design.polynomial import problem as single_loop
 from fixloop.design.polynomial.family import ClosedLoop, Family, least_poles, roll_off
-from fixloop.design.polynomial.pole_sets import PoleSets, SearchRegion, float_poles
-from fixloop.design.polynomial.problem import (
-    SisoProblem,
-    is_scalar,
-    require_sampled,
-    round_controller,
-    unrefused,
-)
-from fixloop.lti import ComplexArray
+from fixloop.design.polynomial.pole_sets import PoleSearch, float_poles
+from fixloop.lti import TINY, ComplexArray
 from fixloop.lti.poles import require_conjugates
 from fixloop.lti.polynomials import ONE, Poly, X, float_roots, from_roots, polynomial, roots
 from fixloop.lti.transfer import Transfer, decay_samples, evaluate_roots, impulse_response
@@ -37,138 +29,134 @@ from fixloop.optimize.linear_program import minimize_maximum
 from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
-_PLACED = 1e-4
-_CANDIDATES = 4
-_POLISHED = 3
-_POLISH_STEPS = (1.0, 0.5, 0.5, 0.25, 0.25, 0.1)  # as powers of the first
-_MOST_TRIALS = 1500  # of a polish, times the number of poles
+_PLACED = 1e-4  # how far rounding may move |d| along the stability boundary, relative to itself
+# The searches' constants worked in trials.
+_CANDIDATES = 4  # designs that are handed on to be certified
+_FASTER = (1.5, 3.0, 6.0)  # the poles that a spec leaves out, over the fastest that it lists
+_REFINED = 3  # sets of poles that are refined
+_REFINING_STEPS = (1.0, 0.5, 0.5, 0.25, 0.25, 0.1)  # as powers of the first
+_MOST_TRIALS = 1500  # of one refinement, times the number of poles
 _LOOSENESS = 10.0  # d/c may stray this much further from 1 in other directions than towards 0
-_RECENTRINGS = 12
-_PROGRESS = 0.97
-_DEPTH = 0.125
-_FIXED_ORDER_CANDIDATES = 3
-_SLOWER = (0.1, 0.01)  # shares of the plant's own pace, when the region asks for none
+_RECENTRINGS = 12  # of one central polynomial
+_PROGRESS = 0.97  # each must leave at most this share of the miss
+_DEPTH = 0.125  # how far inside the region its roots are put
+_SLOWER = (0.1, 0.01)  # shares of the default decay, to try where the region asks for none
+
+
+@dataclass(frozen=True)
+class SlowestDecay:
+    """What pole placement is judged by."""
+
+    def measured(self, loop: ClosedLoop) -> list[Metric]:
+        """The decay of the slowest pole, if the loop has any."""
+        rates = np.sort(-loop.plant.in_s(loop.poles).real)[:1].tolist()
+        return [Metric("decay of the slowest pole", rate, unit="rad/s") for rate in rates]
+
+
+@dataclass(frozen=True)
+class DeadbeatTail:
+    """What deadbeat control is judged by."""
+
+    samples: int  # the last at which an impulse in the reference should leave an error
+
+    def measured(self, loop: ClosedLoop) -> list[Metric]:
+        """The share of Σ |error| that comes later, as rounding the controller makes it do."""
+        sensitivity = loop.channel("sensitivity")
+        error = abs(impulse_response(sensitivity, decay_samples(sensitivity) + self.samples))
+        name = f"share of the impulse response after sample {self.samples}"
+        return [Metric(name, 100 * float(error[self.samples + 1 :].sum() / error.sum()), unit="%")]
+
+
+def design_placement(problem: Problem, options: PoleSetOptions) -> Iterator[Controller]:
+    """The method for objective = "place"."""
+    if problem.plant.D.shape != (1, 1):
+        return youla.design(problem, options)
+    search = PoleSearch.of(problem, options, steps=options.poles is None)
+    found = _search_poles(search) if search.listed is None else _place_listed(search, search.listed)
+    return search.to_controllers(found[:_CANDIDATES], SlowestDecay())
 
 
 def place(plant: Transfer, poles: ArrayLike, model: Poly = ONE) -> Transfer:
     """The controller with this internal model under which the loop has exactly these poles.
 
-    With more poles than are needed, it is the one whose numerator has the least degree.
+    They are in the plant's own plane. With more poles than are needed, it is the controller whose
+    numerator has the least degree.
     """
     poles = np.array(poles, dtype=np.complex128, ndmin=1)
     require_conjugates(poles, "poles")
     if not Transfer(ONE, from_roots(poles), plant.period).is_stable():
         raise Refusal(f"The poles {plant.named(poles)} are not all stable. Move them.")
     controller = Family.exactly(plant, from_roots(poles), model).controller()
-    if controller.num and controller.relative_degree < 0:
-        needed = least_poles(plant, model)
-        remedy = f"List {needed}" if needed > len(poles) else "List one more"
-        raise Refusal(
-            f"With {len(poles)} poles the controller is improper: its numerator has degree "
-            f"{controller.num.degree()} and its denominator {controller.order}. {remedy}."
-        )
-    controller = round_controller(plant, controller)
+    remedy = f"List {max(least_poles(plant, model), len(poles) + 1)}"
+    single_loop.require_proper(controller, remedy, f"With {len(poles)} poles the controller")
+    controller = single_loop.round_controller(plant, controller)
     _require_placed(ClosedLoop.as_stored(plant, controller), poles)
     return controller
 
 
-def design_placement(problem: Problem, options: PoleSetOptions) -> Iterator[Controller]:
-    if not is_scalar(problem):
-        return youla.design(problem, options)
-    siso = SisoProblem.of(problem, options)
-    if siso.poles_asked is None:
-        siso = siso.tracking_steps()
-        controllers = _chosen(PoleSets.of(siso))
-    else:
-        controllers = _given(PoleSets.of(siso), siso.poles_asked)
-    return unrefused(partial(siso.to_controller, each, decay) for each in controllers[:_CANDIDATES])
-
-
-def decay(loop: ClosedLoop) -> list[Metric]:
-    if not loop.poles.size:
-        return []
-    rate = -loop.plant.in_s(loop.poles).real.max()
-    return [Metric("decay of the slowest pole", float(rate), unit="rad/s")]
-
-
 def _require_placed(loop: ClosedLoop, poles: ComplexArray) -> None:
     """By the polynomials' ratio on the stability boundary: multiple roots split, but it stays 1."""
-    plant = loop.plant
-    frequencies = abs(plant.in_s(poles)).clip(max=math.pi / (plant.period or 1e-300))
-    off = abs(abs(evaluate_roots(plant.from_s(1j * frequencies), loop.poles, poles)) - 1)
+    frequencies = abs(loop.plant.in_s(poles)).clip(max=math.pi / (loop.plant.period or TINY))
+    ratios = abs(evaluate_roots(loop.plant.from_s(1j * frequencies), loop.poles, poles))
     # A controller whose own pole and zero cancel leaves that pole out of the loop.
-    if len(loop.poles) == len(poles) and off.max(initial=0.0) > _PLACED:
+    if len(loop.poles) == len(poles) and (abs(ratios - 1) > _PLACED).any():
         raise Refusal(
             "These poles are so sensitive that rounding the controller to double precision moves "
             "them. Ask for poles nearer the plant's own, or reduce the plant's order."
         )
 
 
-def _given(pole_sets: PoleSets, poles: ComplexArray) -> list[Transfer]:
+def _place_listed(search: PoleSearch, poles: ComplexArray) -> list[Transfer]:
     """A sampled loop's further poles, such as those of its delay, are made faster than these."""
-    siso, missing = pole_sets.siso, pole_sets.least - len(poles)
-    if missing <= 0 or siso.plant.period is None:
-        return [place(siso.plant, poles, siso.model)]
-    rate = -siso.plant.in_s(poles).real.min()
-    complete = pole_sets.padded(poles, missing)
-    sets = [poles, complete] + [
-        np.append(poles, pole_sets.ladder(count, factor * rate, 0.25))
-        for count in sorted({1, min(2, missing), missing})
-        for factor in (1.5, 3.0, 6.0)
-    ]
-    families = filter(None, map(pole_sets.placing, sets))
-    controllers = [family.controller() for family in families if _dominant(family, poles)]
-    return pole_sets.ranked(controllers) or [place(siso.plant, complete, siso.model)]
+    plant = search.plant
+    missing = search.least - len(poles)
+    if missing <= 0 or plant.period is None:
+        return [place(plant, poles, search.model)]
+    rate = -plant.in_s(poles).real.min()
+    complete = search.pad(poles, missing)
+    sets = [poles, complete]
+    for count, factor in product(sorted({1, min(2, missing), missing}), _FASTER):
+        sets.append(np.append(poles, search.ladder(count, factor * rate, 0.25)))
+    found = []
+    for family in search.families(sets):
+        if (plant.in_s(roots(family.poles // from_roots(poles))).real <= -rate).all():
+            found.append(family.controller())
+    return search.rank(found) or [place(plant, complete, search.model)]
 
 
-def _dominant(family: Family, poles: ComplexArray) -> bool:
-    """Whether every other pole of the loop decays at least as fast as all of these."""
-    others = Transfer(ONE, family.poles // from_roots(poles)).poles
-    in_s = family.plant.in_s
-    return bool((in_s(others).real <= in_s(poles).real.min()).all())
-
-
-def _chosen(pole_sets: PoleSets) -> list[Transfer]:
-    """The best few of a grid of pole sets, each improved by moving one pole at a time."""
-    problem = pole_sets.siso.problem
+def _search_poles(search: PoleSearch) -> list[Transfer]:
+    """The best set of each number of poles, with the best few of those refined."""
+    budget = search.problem.budget
     starts = []
-    for count in pole_sets.counts():
-        if not (problem.budget.expired and count < pole_sets.least):
-            problem.budget.report(f"placing {count} poles")
-            starts.append(min(pole_sets.sets(count), key=partial(_cost, pole_sets)))
-    starts.sort(key=partial(_cost, pole_sets))
-    sets = [_polished(pole_sets, poles) for poles in starts[:_POLISHED]] + starts[_POLISHED:]
-    found = pole_sets.ranked(f.controller() for f in map(pole_sets.placing, sets) if f)
-    if not found:
-        raise Refusal(
-            "No controller was found that keeps the poles in the region "
-            f"{pole_sets.search_region.region}. "
-            "Widen the region, or list the poles."
-        )
-    return found
+    for count in search.counts():
+        if not budget.expired or count >= search.least:
+            budget.report(f"placing {count} poles")
+            starts.append(min(search.pole_sets(count), key=partial(_cost, search)))
+    starts.sort(key=partial(_cost, search))
+    sets = [_refine(search, poles) for poles in starts[:_REFINED]] + starts[_REFINED:]
+    if found := search.rank(family.controller() for family in search.families(sets)):
+        return found
+    raise Refusal(
+        f"No controller was found that keeps the poles in the region {search.region.region}. "
+        "Widen the region, or list the poles."
+    )
 
 
-def _cost(pole_sets: PoleSets, poles: ComplexArray) -> float:
-    family = pole_sets.placing(poles)
-    return pole_sets.cost(family.controller()) if family and family.p else math.inf
+def _cost(search: PoleSearch, poles: ComplexArray) -> float:
+    return min((search.cost(x.controller()) for x in search.families([poles])), default=math.inf)
 
 
-def _polished(pole_sets: PoleSets, poles: ComplexArray) -> ComplexArray:
-    best, trials = _cost(pole_sets, poles), _MOST_TRIALS // len(poles)
-    if not best < math.inf:
-        return poles
-    first = min(1.5, (pole_sets.search_region.fastest / pole_sets.search_region.slowest) ** 0.2)
-    moves = [
-        (first**power, k)
-        for power in _POLISH_STEPS
-        for k in np.flatnonzero(poles.imag >= 0).tolist()
-    ]
-    for step, k in moves:
-        for moved in _neighbours(pole_sets.siso.plant, poles, k, step):
+def _refine(search: PoleSearch, poles: ComplexArray) -> ComplexArray:
+    """A coordinate search: one pole at a time is moved by a factor that shrinks towards 1."""
+    best = _cost(search, poles)
+    trials = _MOST_TRIALS // len(poles) if best < math.inf else 0
+    first = min(1.5, (search.region.fastest / search.region.slowest) ** 0.2)
+    for power, k in product(_REFINING_STEPS, np.flatnonzero(poles.imag >= 0).tolist()):
+        for moved in _neighbours(search.plant, poles, k, first**power):
             trials -= 1
-            if trials < 0 or pole_sets.siso.problem.budget.expired:
+            if trials < 0 or search.problem.budget.expired:
                 return poles
-            if (cost := _cost(pole_sets, moved)) < best:
+            if (cost := _cost(search, moved)) < best:
                 best, poles = cost, moved
                 break
     return poles
@@ -180,7 +168,7 @@ def _neighbours(
     """The set with pole k faster or slower. Only the upper one of a pair is ever read."""
     if plant.period is not None and poles[k].imag == 0 and poles[k].real <= 0:
         return
-    s = complex(plant.in_s(poles[k : k + 1])[0])
+    s = complex(plant.in_s(poles[k]))
     scales = [(step, 1.0), (1 / step, 1.0)] + ([(1.0, step), (1.0, 1 / step)] if s.imag else [])
     for re, im in scales:
         if s.imag * im * (plant.period or 0.0) < math.pi:
@@ -189,126 +177,100 @@ def _neighbours(
             yield moved
 
 
+def design_deadbeat(problem: Problem, options: InternalModelOptions) -> Iterator[Controller]:
+    """The method for objective = "deadbeat"."""
+    single_loop.require_sampled(problem, "deadbeat control")
+    siso = single_loop.SisoProblem.of(problem, options)
+    exact = deadbeat(siso.plant, siso.model)
+    samples = int(np.count_nonzero([*siso.plant.poles, *exact.poles]))  # the degree of S in 1/z
+    controller = siso.to_controller(exact, DeadbeatTail(samples), settling_samples=samples)
+    yield replace(controller, tighten=True)
+
+
 def deadbeat(plant: Transfer, model: Poly = ONE) -> Transfer:
     """The solution of least degree of a m p + b q = 1, in powers of 1/z."""
     if plant.period is None:
         raise InputError("plant", "deadbeat control needs a discrete plant", "Sample it first")
     poles = X ** max(least_poles(plant, model), 0)
-    return round_controller(plant, Family.exactly(plant, poles, model).controller())
+    return single_loop.round_controller(plant, Family.exactly(plant, poles, model).controller())
 
 
-def design_deadbeat(problem: Problem, options: InternalModelOptions) -> Iterator[Controller]:
-    require_sampled(problem, "deadbeat control")
-    siso = SisoProblem.of(problem, options)
-    controller = deadbeat(siso.plant, siso.model)
-    samples = _settling(siso.plant, controller)
-
-    def remainder(loop: ClosedLoop) -> list[Metric]:
-        sensitivity = loop.channel("sensitivity")
-        error = abs(impulse_response(sensitivity, decay_samples(sensitivity) + samples))
-        share = 100 * float(error[samples + 1 :].sum() / error.sum())
-        return [Metric(f"share of the impulse response after sample {samples}", share, unit="%")]
-
-    yield replace(
-        siso.to_controller(controller, remainder, {"settling_samples": samples}), tighten=True
+def design_fixed_order(problem: Problem, options: FixedOrderOptions) -> Iterator[Controller]:
+    """The method for objective = "fixed-order"."""
+    search = PoleSearch.of(problem, options)
+    if (order := options.order) is None:
+        raise InputError("controller.order", '"fixed-order" needs it', "Give it, such as order = 1")
+    if order < (least := max(search.model.degree(), roll_off(search.plant))):
+        cause = f"the internal model and the loop's causality alone need order {least}"
+        raise InputError("controller.order", cause, "Raise it")
+    count = search.plant.order + order
+    listed = count if search.listed is None else len(search.listed)
+    if listed > count or (listed < count and not problem.period):
+        cause = f"they are the central polynomial's roots, of which this loop has {count}"
+        raise InputError("controller.poles", cause, f"List {count}, or none")
+    shares = _SLOWER if search.region.region != problem.region else ()
+    for each in (search, *(replace(search, decay=x * search.region.slowest) for x in shares)):
+        if found := each.rank(_search_fixed_order(each, order)):
+            return search.to_controllers(found[:_CANDIDATES], SlowestDecay())
+    raise Refusal(
+        f"No controller of order {order} was found with the poles in {problem.region}. The "
+        "condition is only sufficient, so one may exist: give poles near those you expect, or "
+        f"raise order. Order {search.least - search.plant.order} can place them anywhere."
     )
-
-
-def _settling(plant: Transfer, controller: Transfer) -> int:
-    """The last sample at which an impulse in the reference leaves an error."""
-    return sum(int((function.poles != 0).sum()) for function in (plant, controller))
 
 
 def fixed_order_controller(
     plant: Transfer, central: ComplexArray, order: int, edge: ComplexArray, model: Poly = ONE
 ) -> Transfer | None:
-    """The controller of this order with d/c nearest 1 along `edge`; c has the `central` roots."""
-    free, rest = order - model.degree(), plant.at_rest
-    powers = (edge[:, None] - rest) ** np.arange(order + 1)
+    """The controller of this order with d/c nearest 1 along `edge`; c has the `central` roots.
+
+    If c has its roots in a region and Re(d/c) > 0 along the boundary, then d/c does not wind about
+    0, so d has its roots there too. With a monic p, the error e = (a m p + b q)/c - 1 is affine in
+    the coefficients. So the least t with -Re e ≤ t, Re e ≤ 10 t and |Im e| ≤ 10 t at each point is
+    a linear program, and t < 1 is the condition. The caller checks the roots of d themselves.
+    """
+    free = order - model.degree()
+    powers = (edge[:, None] - plant.at_rest) ** np.arange(order + 1)
     of_p = evaluate_roots(edge, np.append(plant.poles, roots(model)), central)[:, None] * powers
     of_q = float(plant.gain) * evaluate_roots(edge, plant.zeros, central)[:, None] * powers
-    error = np.column_stack(
-        [of_p[:, free] - 1, of_p[:, :free], of_q[:, : order + 1 - roll_off(plant)]]
-    )
-    rows = np.vstack([-error.real * _LOOSENESS, error.real, error.imag, -error.imag]) / _LOOSENESS
+    e = np.column_stack([of_p[:, free] - 1, of_p[:, :free], of_q[:, : order + 1 - roll_off(plant)]])
+    rows = np.vstack([-e.real * _LOOSENESS, e.real, e.imag, -e.imag]) / _LOOSENESS
     solution = minimize_maximum(rows) if np.isfinite(rows).all() else None
     if solution is None:
         return None
-    p, q = polynomial([1.0, *solution[0][:free][::-1]]), polynomial(solution[0][free:][::-1])
-    return Transfer(q(X - rest), p(X - rest) * model, plant.period)
+    p = polynomial([1.0, *solution[0][:free][::-1]])
+    q = polynomial(solution[0][free:][::-1])
+    return Transfer(q(X - plant.at_rest), p(X - plant.at_rest) * model, plant.period)
 
 
-def design_fixed_order(problem: Problem, options: FixedOrderOptions) -> Iterator[Controller]:
-    siso, order = SisoProblem.of(problem, options), options.order
-    if order is None:
-        raise InputError("controller.order", '"fixed-order" needs it', "Give it, such as order = 1")
-    if order < (least := siso.model.degree() + roll_off(siso.plant) * (siso.model == ONE)):
-        cause = f"the internal model and the loop's causality alone need order {least}"
-        raise InputError("controller.order", cause, "Raise it")
-    asked, count = siso.poles_asked, siso.plant.order + order
-    if asked is not None and (len(asked) > count or (len(asked) < count and not problem.period)):
-        cause = f"they are the central polynomial's roots, of which this loop has {count}"
-        raise InputError("controller.poles", cause, f"List {count}, or none")
-    for pole_sets in _paces(siso):
-        if found := pole_sets.ranked(_found(pole_sets, order)):
-            return unrefused(
-                partial(siso.to_controller, each, decay) for each in found[:_FIXED_ORDER_CANDIDATES]
-            )
-    raise Refusal(
-        f"No controller of order {order} was found with the poles in {problem.region}. The "
-        "condition is only sufficient, so one may exist: give poles near those you expect, or "
-        f"raise order. Order {siso.plant.order - 1 + siso.model.degree()} can place them anywhere."
-    )
-
-
-def _paces(siso: SisoProblem) -> Iterator[PoleSets]:
-    first = PoleSets.of(siso)
-    yield first
-    if first.search_region.region != siso.problem.region:
-        for share in _SLOWER:
-            pace = share * first.search_region.slowest
-            yield PoleSets(
-                siso,
-                SearchRegion.of(
-                    siso.problem, siso.options, siso.plant.poles, siso.plant.zeros, pace
-                ),
-            )
-
-
-def _found(pole_sets: PoleSets, order: int) -> Iterator[Transfer]:
-    """From each central polynomial; a miss is pulled into the region and becomes the next."""
-    siso, search_region = pole_sets.siso, pole_sets.search_region
-    for central in _centrals(pole_sets, order):
+def _search_fixed_order(search: PoleSearch, order: int) -> Iterator[Transfer]:
+    """From each central polynomial. A loop that misses is pulled inside, and is the next."""
+    plant, region = search.plant, search.region
+    for central in _central_roots(search, order):
         nearest = math.inf
         for _ in range(_RECENTRINGS):
-            controller = fixed_order_controller(
-                siso.plant, central, order, search_region.boundary, siso.model
-            )
-            if controller is None or siso.problem.budget.expired:
+            found = fixed_order_controller(plant, central, order, region.boundary, search.model)
+            if found is None or search.problem.budget.expired:
                 break
-            poles = float_poles(siso.plant, controller)
-            miss = search_region.miss(poles)
+            poles = float_poles(plant, found)
+            miss = region.miss(poles)
             if not miss:
-                yield controller
+                yield found
             if not 0 < miss < _PROGRESS * nearest or len(poles) < len(central):
                 break
-            central, nearest = (
-                search_region.pull_inside(poles, _DEPTH, search_region.fast.count),
-                miss,
-            )
+            central = region.pull_inside(poles, _DEPTH, region.fast.count)
+            nearest = miss
 
 
-def _centrals(pole_sets: PoleSets, order: int) -> Iterator[ComplexArray]:
-    """The spec's; or patterns, and the loops in which as many poles are placed as can be."""
-    siso, count = pole_sets.siso, pole_sets.siso.plant.order + order
-    if siso.poles_asked is not None:
-        yield pole_sets.padded(siso.poles_asked, count - len(siso.poles_asked))
+def _central_roots(search: PoleSearch, order: int) -> Iterator[ComplexArray]:
+    """The spec's; or some pole sets, and the loops in which as many poles are placed as can be."""
+    count = search.plant.order + order
+    if search.listed is not None:
+        yield search.pad(search.listed, count - len(search.listed))
         return
-    yield from list(pole_sets.sets(count))[::3]
-    placed = 2 * order - siso.model.degree() + 1 - roll_off(siso.plant)
-    for family in map(pole_sets.placing, pole_sets.sets(placed) if 0 < placed < count else ()):
-        if family and family.poles.degree() == count:
-            poles = float_roots(family.poles, siso.plant.at_rest)
-            yield pole_sets.search_region.pull_inside(
-                poles, _DEPTH, pole_sets.search_region.fast.count
-            )
+    yield from list(search.pole_sets(count))[::3]
+    placed = 2 * order - search.model.degree() + 1 - roll_off(search.plant)
+    for family in search.families(search.pole_sets(placed) if 0 < placed < count else ()):
+        if family.poles.degree() == count:
+            poles = float_roots(family.poles, search.plant.at_rest)
+            yield search.region.pull_inside(poles, _DEPTH, search.fast_poles.count)

@@ -1,6 +1,10 @@
-"""Where a search may put the poles of a loop, and how near the edge a controller leaves them.
+"""Which closed-loop poles to try when the spec lists none, and the order of merit of designs.
 
-Sets of closed-loop poles to try when the spec gives none, and the order of merit of designs.
+Any poles can be placed, but most choices need a high gain or give a fragile controller. The sets
+here leave the plant's fast poles about where they are, and add a ladder of evenly spaced real
+poles. `SearchRegion` says where they may lie, and `PoleSearch.cost` ranks the controllers.
+
+This is all heuristic. A constant with no reason beside it is one that worked in trials.
 """
 
 import math
@@ -11,297 +15,273 @@ from functools import cached_property
 import numpy as np
 
 from fixloop import Refusal
-from fixloop.design.polynomial import InternalModelOptions
 from fixloop.design.polynomial.family import ClosedLoop, Family, least_poles
 from fixloop.design.polynomial.problem import SisoProblem
-from fixloop.lti import ComplexArray, Vector
+from fixloop.lti import TINY, ComplexArray, Vector
 from fixloop.lti.polynomials import float_roots, from_roots, roots
 from fixloop.lti.systems import from_s_plane, to_s_plane
 from fixloop.lti.transfer import Transfer, evaluate_roots
-from fixloop.region import Band, Disc, FastPoles, LeftOf, Piece, Region, RightOf, Sector
+from fixloop.region import FastPoles, LeftOf, Region, Sector
 from fixloop.spec.problem import Problem
 
-_POINTS_A_DECADE = 40
-_RATES = (1.2, 1.6, 2.2, 3.2, 5.0, 8.0, 14.0, 25.0)  # multiples of the slowest allowed
-_SMALLEST_Z = 1e-3  # nearer z = 0, a pole's place in s means nothing
-_SPREADS = (0.25, 1.0)  # the ladder's step, as a share of its slowest pole
+_RATES: Vector = np.array([1.2, 1.6, 2.2, 3.2, 5.0, 8.0, 14.0, 25.0])  # times the least decay
+_SPREADS = (0.25, 1.0)  # a ladder's step, as a share of its slowest pole
+_LOW_ORDERS = 8  # counts of poles to try, short of placing them all
 _NEAR = 4.0  # a zero within this multiple of the slowest pole shapes the response
+_WAY_IN = np.append(0.9 ** np.arange(200), 0.0)  # shares of a stray pole's distance that are tried
+_POINTS_A_DECADE = 40  # along the region's boundary
+_REACH = 30  # the boundary is followed to this factor beyond the loop's slowest and fastest roots
+_SMALLEST_Z = 1e-3  # nearer z = 0, a pole's place in s means nothing
 _PRICE_OF_EFFORT = 0.5  # an exponent: four times the noise in the control must double δ
 _PRICE_OF_ORDER = 0.15
 _OUTSIDE = 1e100  # the cost of a design that an uncertain plant takes out of the region
-_LOW_ORDERS = 8  # counts of poles to try, short of placing them all
 
 
 @dataclass(frozen=True, eq=False)
 class SearchRegion:
-    """A region with a positive decay. Its points are in s, or in z if there is a `period`."""
+    """A region with a positive decay. Poles are in s, or in z if there is a `period`."""
 
     region: Region
-    period: float | None
+    period: float | None  # s
     fast: FastPoles
-    plant_roots: (
-        ComplexArray  # in s: the plant's poles and zeros, near which responses turn sharply
-    )
+    plant_roots: ComplexArray  # in s: its poles and zeros, near which responses turn sharply
 
     @staticmethod
-    def of(
-        problem: Problem,
-        options: InternalModelOptions,
-        poles: ComplexArray,
-        zeros: ComplexArray,
-        decay: float = 0.0,
-    ) -> "SearchRegion":
-        """The spec's region. If it asks for no speed, `decay` or the plant's own pace sets one."""
-        region, period = problem.region, problem.period
-        poles, zeros = to_s_plane(poles, period), to_s_plane(zeros, period)
+    def of(problem: Problem, plant_roots: ComplexArray, decay: float) -> "SearchRegion":
+        """The spec's region. If it asks for no speed, it gets this `decay`, in rad/s."""
+        region = problem.region
         slowest, fastest = region.real_span
         if not slowest:
-            pace = min(decay or _pace(problem, options, poles, zeros), fastest / 8)
-            region &= Region((LeftOf(-pace),))
-        return SearchRegion(region, period, problem.fast_poles(), np.append(poles, zeros))
+            region &= Region((LeftOf(-min(decay, fastest / 8)),))
+        s = to_s_plane(plant_roots, problem.period)
+        return SearchRegion(region, problem.period, problem.fast_poles(), s)
 
     @property
     def slowest(self) -> float:
+        """The least decay of a pole, in rad/s."""
         return self.region.real_span[0]
 
     @property
     def fastest(self) -> float:
+        """The greatest decay of a real pole, in rad/s; it may be infinite."""
         return self.region.real_span[1]
 
     def rates(self) -> Vector:
-        """Decay rates to try for the dominant poles, slowest first."""
-        rates = self.slowest * np.array(_RATES)
-        if rates[-1] < self.fastest:
-            return np.asarray(rates)
+        """Decay rates to try for the dominant poles, in rad/s, slowest first."""
+        if self.slowest * _RATES[-1] < self.fastest:
+            return self.slowest * _RATES
         return np.geomspace(self.slowest, self.fastest, len(_RATES) + 2)[1:-1]
 
-    def holds(self, poles: ComplexArray) -> bool:
-        return self.region.holds(to_s_plane(poles, self.period), self.fast)
+    def __contains__(self, pole: complex) -> bool:
+        return bool(self.region.excess(to_s_plane(pole, self.period)) < 0)
 
     def miss(self, poles: ComplexArray) -> float:
-        """0 if the poles are allowed; otherwise how far out they are, relative to their sizes."""
-        if self.holds(poles):
-            return 0.0
+        """0 if a loop may have these poles; otherwise how far out they are, for their sizes."""
         s = to_s_plane(poles, self.period)
+        if self.region.holds(s, self.fast):
+            return 0.0
         return float((self.region.excess(s) / (abs(s) + self.slowest)).clip(0).sum())
 
-    def has(self, pole: complex) -> bool:
-        return bool(self.region.excess(to_s_plane(np.array([pole]), self.period))[0] < 0)
+    def pull_inside(self, poles: ComplexArray, depth: float, excused: int) -> ComplexArray:
+        """Each pole moved towards a point well inside, until it has `depth` of that one's margin.
 
-    def is_fast(self, pole: complex) -> bool:
-        rate = -to_s_plane(np.array(pole), self.period).real
-        return self.fast.count > 0 and bool(rate > self.fast.rate)
-
-    def pull_inside(self, poles: ComplexArray, depth: float, excused: int = 0) -> ComplexArray:
-        """Each pole moved towards the region's middle until it has `depth` of the room there.
-
-        At most `excused` fast poles stay outside.
+        At most `excused` fast poles stay outside. Unlike `project_poles`, this adds damping along
+        with decay, which gives a fixed-order controller less gain.
         """
         s = to_s_plane(poles, self.period)
-        centre = np.array([-self.rates()[len(_RATES) // 2] + 0j])
+        centre = np.array(-self.rates()[len(_RATES) // 2] + 0j)
         wanted = depth * self.region.excess(centre)
-        stray = self.region.excess(s) > wanted
-        fast = [k for k in np.argsort(s.real) if stray[k] and self.is_fast(poles[k])]
-        stray[[k for k in fast[:excused] if poles[k].imag == 0 or len(fast) <= excused]] = False
+        is_excused = s.real < np.sort(s.real)[excused:].min(initial=-self.fast.rate)
         start = -abs(s.real) + 1j * np.where(poles.imag == 0, 0.0, s.imag)
-        way = centre + (start[:, None] - centre) * np.append(0.9 ** np.arange(200), 0.0)
+        way = centre + (start[:, None] - centre) * _WAY_IN
         moved = way[np.arange(len(s)), (self.region.excess(way) <= wanted).argmax(axis=1)]
-        return np.where(stray, from_s_plane(moved, self.period), poles)
-
-    @cached_property
-    def edge(self) -> ComplexArray:
-        """Points along the upper half of the region's boundary."""
-        sizes = abs(self.plant_roots)
-        far = 30 * max(sizes.max(initial=0.0), self.slowest * _RATES[-1])
-        far = far if self.period is None else math.pi / self.period
-        near = min(self.slowest, far) / 30
-        along = np.geomspace(near, far, int(_POINTS_A_DECADE * math.log10(far / near)))
-        beside = abs(self.plant_roots.imag)[:, None] + self.slowest * np.linspace(-3, 3, 13)
-        along = np.unique(np.concatenate([[0.0], along, beside.ravel().clip(0, far)]))
-        s = np.concatenate([_outline(piece, along) for piece in self.region.pieces])
-        s = s[self.region.excess(s) <= 1e-9 * abs(s)]
-        if self.period is not None:
-            s = s[(s.imag <= far) & (s.real * self.period > math.log(_SMALLEST_Z))]
-        return from_s_plane(s, self.period)
+        stays = is_excused | (self.region.excess(s) <= wanted)
+        return np.where(stays, poles, from_s_plane(moved, self.period))
 
     @cached_property
     def boundary(self) -> ComplexArray:
-        """The edge, and the line that the fast poles outside the region must not cross."""
-        if not self.fast.count or self.period is None:
-            return self.edge
-        s = -self.fast.rate + 1j * np.linspace(0, math.pi / self.period, 100)
-        return np.append(self.edge, from_s_plane(s[self.region.excess(s) >= 0], self.period))
-
-    def fragility_and_effort(self, plant: Transfer, controller: Transfer) -> tuple[float, float]:
-        """The fragility, and the peak gain from sensor noise to the control, along the fence.
-
-        The fragility is about 1/δ, for the relative change δ that takes a pole to the fence: in the
-        controller's gain, and in the distance of each root from s = 0 or z = 1, which is how a
-        well-scaled realization rounds. It only ranks designs: the certificate proves δ.
-        """
-        at, rest = self.boundary, plant.at_rest
-        zeros, poles = (float_roots(p, rest) for p in (controller.num, controller.den))
-        movable = np.append(zeros, poles)
-        if plant.period is not None:
-            movable = movable[abs(movable) > _SMALLEST_Z]
-        with np.errstate(all="ignore"):
-            P = float(plant.gain) * evaluate_roots(at, plant.zeros, plant.poles)
-            C = float(controller.gain) * evaluate_roots(at, zeros, poles)
-            spread = 1 + (abs(movable - rest) / abs(at[:, None] - movable)).sum(axis=1)
-            effort = abs(C / (1 + P * C))
-            fragility = np.fmax.reduce(spread * effort * abs(P), initial=1.0)
-        return float(fragility), float(np.fmax.reduce(effort, initial=1e-300))
+        """Points on the upper half of the edge, and of the line that bounds the fast poles."""
+        far = _REACH * abs(self.plant_roots).max(initial=self.slowest * _RATES[-1])
+        far = far if self.period is None else math.pi / self.period
+        near = min(self.slowest, far) / _REACH
+        along = np.geomspace(near, far, int(_POINTS_A_DECADE * math.log10(far / near)))
+        beside = abs(self.plant_roots.imag)[:, None] + self.slowest * np.linspace(-3, 3, 13)
+        s = self.region.boundary(np.unique([0.0, *along, *beside.clip(0, far).flat]))
+        if self.period is not None:
+            line = -self.fast.rate + 1j * np.linspace(0, far, 100 if self.fast.count else 0)
+            s = s[(s.imag <= far) & (s.real * self.period > math.log(_SMALLEST_Z))]
+            s = np.append(s, line[self.region.excess(line) >= 0])
+        return from_s_plane(s, self.period)
 
 
-def _pace(
-    problem: Problem, options: InternalModelOptions, poles: ComplexArray, zeros: ComplexArray
+def default_decay(
+    problem: Problem,
+    listed: ComplexArray | None,
+    hertz: Iterable[float],
+    poles: ComplexArray,
+    zeros: ComplexArray,
 ) -> float:
-    """The plant's slowest mode, unless a delay, a zero or a sinusoid asks for less."""
-    limits = [abs(poles[abs(poles) > 1e-9 * abs(poles).max(initial=0.0)])]
-    limits.append((abs(zeros) / np.where(zeros.real < 0, 1.5, 4))[zeros != 0])
-    limits.append(np.array(options.reject_hz or ()) * math.tau / 4)
+    """A decay, in rad/s, for a region that has none: half that of the slowest `listed` pole.
+
+    With none listed, it is the pace of the plant's slowest mode, unless a zero, a sinusoid to be
+    cancelled or a delay allows only less.
+    """
+    if listed is not None:
+        return float(-to_s_plane(listed, problem.period).real.max() / 2)
+    speeds = abs(to_s_plane(poles, problem.period))
+    zeros = to_s_plane(zeros, problem.period)
+    limits = [*speeds[speeds > 1e-9 * speeds.max(initial=0.0)], *(math.tau * f / 4 for f in hertz)]
+    limits += [abs(zero) / (1.5 if zero.real < 0 else 4) for zero in zeros if zero]
     if problem.period is not None:
         samples = 1 + (problem.sampling.delay if problem.sampling else 0)
-        limits.append(np.array([0.1 / (samples * problem.period + problem.plant.dead_time)]))
-    return float(min(np.concatenate(limits), default=1.0))
-
-
-def _outline(piece: Piece, along: Vector) -> ComplexArray:
-    match piece:
-        case LeftOf() | RightOf():
-            return piece.edge + 1j * along
-        case Sector():
-            return np.asarray(-along * np.exp(-1j * piece.angle))
-        case Band():
-            return np.asarray(-along + 1j * piece.height)
-        case Disc():
-            turns = np.append(along[along < piece.radius] / piece.radius, np.linspace(0, np.pi, 60))
-            return np.asarray(piece.centre + piece.radius * np.exp(1j * turns))
+        limits.append(0.1 / (samples * problem.period + problem.plant.dead_time))
+    return float(min(limits, default=1.0))
 
 
 @dataclass(frozen=True, eq=False)
-class PoleSets:
-    siso: SisoProblem
-    search_region: SearchRegion
+class PoleSearch(SisoProblem):
+    """A single-loop problem whose poles are to be chosen."""
 
-    @staticmethod
-    def of(siso: SisoProblem) -> "PoleSets":
-        asked = siso.poles_asked
-        decay = 0.0 if asked is None else -siso.plant.in_s(asked).real.max() / 2
-        return PoleSets(
-            siso,
-            SearchRegion.of(siso.problem, siso.options, siso.plant.poles, siso.plant.zeros, decay),
-        )
+    decay: float | None = None  # rad/s, in place of `default_decay`
+
+    @cached_property
+    def region(self) -> SearchRegion:
+        """Where the search may put poles."""
+        poles, zeros = self.plant.poles, self.plant.zeros
+        decay = self.decay or default_decay(self.problem, self.listed, self.hertz, poles, zeros)
+        return SearchRegion.of(self.problem, np.append(poles, zeros), decay)
 
     @cached_property
     def least(self) -> int:
         """How many poles the loop has when all of them can be placed."""
-        return max(least_poles(self.siso.plant, self.siso.model), 0)
+        return max(least_poles(self.plant, self.model), 0)
 
     def counts(self) -> list[int]:
         """How many poles to place: few, for a controller of low order, and then all."""
-        fewest = max(self.siso.model.degree(), 1)
+        fewest = max(self.model.degree(), 1)
         return sorted({*range(fewest, min(fewest + _LOW_ORDERS, self.least)), max(self.least, 1)})
 
-    def sets(self, count: int) -> Iterator[ComplexArray]:
+    def pole_sets(self, count: int) -> Iterator[ComplexArray]:
         """Each is a ladder of real poles, with the plant's faster poles kept about where they are.
 
         Moving a fast pole takes gain and makes the loop fragile, and gains nothing. Slow zeros
-        cause overshoot, so some sets cancel them.
+        cause overshoot, so some sets cancel those that are well damped.
         """
-        for rate in self.search_region.rates():
-            slow_zeros = self._cancellable(_NEAR * rate)
+        s = self.plant.in_s(self.plant.zeros)
+        for rate in self.region.rates():
+            is_slow = (abs(s) < _NEAR * rate) & (s.imag >= 0) & (s.imag < -2 * s.real)
+            slow_zeros = [zero for zero in self.plant.zeros[is_slow] if zero in self.region]
             for first in [[], slow_zeros] if slow_zeros else [[]]:
-                kept = _first(count, first + self._kept(count, rate))
+                kept = _with_conjugates(first + self._kept_poles(count, rate), count)
                 rungs = count - len(kept)
                 for spread in _SPREADS if rungs > 1 else _SPREADS[:1]:
                     yield np.append(kept, self.ladder(rungs, rate, spread))
 
     def ladder(self, count: int, rate: float, spread: float) -> ComplexArray:
-        """Evenly spaced real poles from -rate leftwards, squeezed if need be into the region."""
-        rate = min(rate, self.search_region.fastest**0.9 * self.search_region.slowest**0.1)
-        spread = min(spread, 0.8 * (self.search_region.fastest / rate - 1) / max(count - 1, 1))
-        return self.siso.plant.from_s(np.asarray(-rate * (1 + spread * np.arange(count)), complex))
+        """The poles s = -rate (1 + k spread), squeezed if need be into the region."""
+        rate = min(rate, self.region.fastest**0.9 * self.region.slowest**0.1)
+        spread = min(spread, 0.8 * (self.region.fastest / rate - 1) / max(count - 1, 1))
+        return self.plant.from_s(np.asarray(-rate * (1 + spread * np.arange(count)), complex))
 
-    def padded(self, poles: ComplexArray, count: int) -> ComplexArray:
+    def pad(self, poles: ComplexArray, count: int) -> ComplexArray:
         """With `count` more poles, as fast as the region allows: at z = 0 if they may be."""
-        at_origin = (
-            count if self.search_region.has(0) else min(count, self.search_region.fast.count)
-        )
-        rest = self.ladder(count - at_origin, 0.6 * self.search_region.fastest, 0.1)
+        at_origin = count if 0 in self.region else min(count, self.fast_poles.count)
+        rest = self.ladder(count - at_origin, 0.6 * self.region.fastest, 0.1)
         return np.concatenate([poles, np.zeros(at_origin), rest])
 
-    def placing(self, poles: ComplexArray) -> Family | None:
-        try:
-            return Family.placing(self.siso.plant, from_roots(poles), self.siso.model)
-        except Refusal:
-            return None
+    def families(self, sets: Iterable[ComplexArray]) -> Iterator[Family]:
+        """The controllers of least order for each set of poles, where there are any."""
+        for poles in sets:
+            try:
+                family = Family.placing(self.plant, from_roots(poles), self.model)
+            except Refusal:
+                continue
+            if family.p:
+                yield family
 
-    def cost(self, controller: Transfer) -> float:
-        """Lower is better: tolerant of its coefficients, gentle on the actuator, and simple."""
-        plant = self.siso.plant
-        if controller.relative_degree < 0 or not controller.num:
-            return math.inf
-        poles = float_poles(plant, controller)
-        if len(poles) < plant.order + controller.order or not self.search_region.holds(poles):
-            return math.inf
-        if self.siso.ringing(controller, poles).size:
-            return math.inf
-        extremes = self.siso.extremes
-        if miss := sum(
-            self.search_region.miss(float_poles(other, controller)) for other in extremes
-        ):
-            return _OUTSIDE * (1 + miss)
-        strains = [
-            self.search_region.fragility_and_effort(each, controller) for each in (plant, *extremes)
-        ]
-        fragility, effort = np.max(strains, axis=0)
-        shortfall = max(fragility * (self.siso.problem.delta or 0.0), 1.0)
-        price = effort**_PRICE_OF_EFFORT * (1 + _PRICE_OF_ORDER * controller.order)
-        return float(fragility * shortfall**3 * price)
-
-    def ranked(self, controllers: Iterable[Transfer]) -> list[Transfer]:
+    def rank(self, controllers: Iterable[Transfer]) -> list[Transfer]:
         """Those that keep to the region, the best first."""
         costs = {self.cost(controller): controller for controller in controllers}
         return [costs[cost] for cost in sorted(costs) if cost < math.inf]
 
-    def _cancellable(self, size: float) -> list[complex]:
-        plant = self.siso.plant
-        s = plant.in_s(plant.zeros)
-        damped = plant.zeros[(abs(s) < size) & (s.imag >= 0) & (s.imag < -2 * s.real)]
-        return [zero for zero in damped if self.search_region.has(zero)]
+    def cost(self, controller: Transfer) -> float:
+        """fragility · √effort · (1 + 0.15 order), at the worst corner of the uncertainty.
 
-    def _kept(self, count: int, rate: float) -> list[complex]:
-        plant, model = self.siso.plant, self.siso.model
+        Lower is better. A design that seems not to bear the spec's δ pays for the shortfall cubed.
+        """
+        if not controller.is_proper() or not controller.num:
+            return math.inf
+        poles = float_poles(self.plant, controller)
+        is_ill_posed = len(poles) < self.plant.order + controller.order
+        if is_ill_posed or self.region.miss(poles) or self.ringing(controller, poles):
+            return math.inf
+        if miss := sum(self.region.miss(float_poles(x, controller)) for x in self._vertices):
+            return _OUTSIDE * (1 + miss)
+        fragility, effort = self._fragility_and_effort(controller)
+        shortfall = max(fragility * (self.problem.delta or 0.0), 1.0)
+        price = effort**_PRICE_OF_EFFORT * (1 + _PRICE_OF_ORDER * controller.order)
+        return float(fragility * shortfall**3 * price)
+
+    def _fragility_and_effort(self, controller: Transfer) -> tuple[float, float]:
+        """About 1/δ, and the peak of |C S|, from sensor noise to u. Both are along the boundary.
+
+        Let the gain of C change by the share δ, and the distance of each of its roots r from
+        `rest`, which is how a well-scaled realization rounds. Then at each point x,
+
+            |ΔC/C| ≤ δ (1 + Σ |r - rest|/|x - r|),
+
+        and no pole reaches x while |T ΔC/C| < 1. It only ranks designs: the certificate proves δ.
+        """
+        x, rest = self.region.boundary, self.plant.at_rest
+        zeros, poles = (float_roots(p, rest) for p in (controller.num, controller.den))
+        r = np.append(zeros, poles)
+        r = r if self.plant.period is None else r[abs(r) > _SMALLEST_Z]
+        with np.errstate(all="ignore"):
+            P = self._plant_responses
+            C = float(controller.gain) * evaluate_roots(x, zeros, poles)
+            effort = abs(C / (1 + P * C))
+            fragility = (1 + (abs(r - rest) / abs(x[:, None] - r)).sum(axis=1)) * effort * abs(P)
+        return float(np.nanmax(fragility, initial=1.0)), float(np.nanmax(effort, initial=TINY))
+
+    @cached_property
+    def _vertices(self) -> list[Transfer]:
+        """The plants at the corners of [uncertainty]."""
+        plants = self.problem.loop_plants(measures_state=False)[1:]
+        return [Transfer.of_system(plant.system()) for plant in plants]
+
+    @cached_property
+    def _plant_responses(self) -> ComplexArray:
+        return np.array([x.at(self.region.boundary) for x in (self.plant, *self._vertices)])
+
+    def _kept_poles(self, count: int, rate: float) -> list[complex]:
+        """Poles near the resonators' and the plant's fast ones, each of those up to twice."""
+        plant = self.plant
         # A controller with `count` coefficients can look after this many of the plant's poles.
-        reach = plant.order if count >= self.least else (count - model.degree() + 1) // 2
+        reach = plant.order if count >= self.least else (count - self.model.degree() + 1) // 2
         own = plant.poles[np.argsort(abs(plant.in_s(plant.poles)), kind="stable")][:reach]
-        ringing = [self._moved(pole, rate) for pole in roots(model) if pole.imag > 0]
-        quick = [pole for pole in own if pole.imag >= 0 and abs(plant.in_s(pole)) > 2 * rate]
-        moved = [self._moved(pole, rate) for pole in quick]
-        outside = [p for p, m in zip(quick, moved, strict=True) if not self.search_region.has(m)]
-        wanted = [pole for pole in outside if self.search_region.is_fast(pole)]
-        return wanted + [pole for pole in ringing + moved + moved if self.search_region.has(pole)]
+        quick = own[(own.imag >= 0) & (abs(plant.in_s(own)) > 2 * rate)]
+        resonators = [self._damp(pole, rate) for pole in roots(self.model) if pole.imag > 0]
+        damped = [self._damp(pole, rate) for pole in quick]
+        outside = quick[[pole not in self.region for pole in damped]]
+        excused = outside[plant.in_s(outside).real < -self.fast_poles.rate]
+        inside = [pole for pole in resonators + damped + damped if pole in self.region]
+        return [*excused, *inside] if self.fast_poles.count else inside
 
-    def _moved(self, pole: complex, rate: float) -> complex:
+    def _damp(self, pole: complex, rate: float) -> complex:
         """Reflected if it is unstable, and shifted left as far as `rate` and the damping ask."""
-        s = complex(self.siso.plant.in_s(np.array(pole)))
-        angles = [
-            piece.angle for piece in self.search_region.region.pieces if isinstance(piece, Sector)
-        ]
-        damped = abs(s.imag) / math.tan(0.75 * min(angles)) if angles else 0.0
-        decay = max(abs(s.real), rate, damped)
-        if decay == -s.real:
-            return pole
-        moved = complex(-decay, s.imag if pole.imag else 0)
-        return complex(self.siso.plant.from_s(np.array(moved)))
+        s = complex(self.plant.in_s(np.array(pole)))
+        angles = [x.angle for x in self.problem.region.pieces if isinstance(x, Sector)]
+        decay = max(abs(s.real), rate, *(abs(s.imag) / math.tan(0.75 * x) for x in angles))
+        moved = np.array(complex(-decay, s.imag if pole.imag else 0))
+        return pole if decay == -s.real else complex(self.plant.from_s(moved))
 
 
 def float_poles(plant: Transfer, controller: Transfer) -> ComplexArray:
+    """The loop's poles in floating point, for searching."""
     return float_roots(ClosedLoop.of(plant, controller).characteristic, plant.at_rest)
 
 
-def _first(count: int, poles: list[complex]) -> ComplexArray:
+def _with_conjugates(poles: list[complex], count: int) -> ComplexArray:
     """As many of these, with their conjugates, as make at most `count`."""
     kept: list[complex] = []
     for pole in poles:

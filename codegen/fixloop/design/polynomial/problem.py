@@ -1,174 +1,133 @@
-"""What the transfer-function methods ask of a plant and of the spec's poles.
+"""The way into and out of a polynomial method.
 
-The plant that a single-loop method designs for, and the last checks of its controller.
+`SisoProblem.of` turns a problem into the exact, coprime plant that the controller meets, with its
+internal model. `SisoProblem.to_controller` rounds a method's answer to doubles, checks its loop,
+and attaches the figures that are measured again once the controller is in fixed point.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import requested_poles
+from fixloop.design.checks import describe_misplaced_poles, requested_poles
 from fixloop.design.controller import Controller
 from fixloop.design.polynomial import InternalModelOptions, PoleSetOptions
-from fixloop.design.polynomial.family import ClosedLoop, hertz_asked, model_asked, step_tracking
+from fixloop.design.polynomial.family import ClosedLoop, internal_model
 from fixloop.lti import ComplexArray, Json
 from fixloop.lti.laws import Dynamic
 from fixloop.lti.plant import Sampling
-from fixloop.lti.poles import as_pairs
-from fixloop.lti.polynomials import Poly, X, format_roots
+from fixloop.lti.poles import as_pairs, format_poles
+from fixloop.lti.polynomials import Poly, roots
 from fixloop.lti.systems import StateSpace
-from fixloop.lti.transfer import Transfer, magnitudes, plant_transfer, sample_transfer
+from fixloop.lti.transfer import SAME_ROOT, Transfer, plant_transfer, sample_transfer
 from fixloop.region import FastPoles
 from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
-_HIGHEST_ORDER = 40  # of the plant with its delay
+Candidate = TypeVar("Candidate")
+
+_HIGHEST_ORDER = 40  # of the plant with its delay: exact arithmetic grows slow beyond it
+_HIGHEST_HZ = 1e12  # of a sinusoid in a continuous loop: beyond any real one
+_INTEGRATORS = {None: 0, "none": 0, "step": 1, "ramp": 2}
 
 
-def is_scalar(problem: Problem) -> bool:
-    return problem.plant.D.shape == (1, 1)
+class LoopMeasure(Protocol):
+    """What a method designs for, such as a norm or a bound on the overshoot."""
+
+    def measured(self, loop: ClosedLoop) -> list[Metric]:
+        """Its figures in this loop."""
 
 
-def require_sampled(problem: Problem, what: str) -> None:
-    if problem.period is None:
-        cause = f"{what} needs a discrete loop, and the plant is continuous"
-        raise InputError("sampling", cause, "Add [sampling], or give a plant with a period")
+@dataclass(frozen=True, eq=False)
+class SisoRequirement:
+    """A method's figures, and what is left of each signal that the internal model is to cancel."""
 
+    plant: Transfer
+    measures: tuple[LoopMeasure, ...]
+    integrates: bool
+    hertz: tuple[float, ...]
 
-def require_rational(problem: Problem) -> None:
-    if problem.plant.dead_time:
-        require_sampled(problem, "a transfer-function design for a plant with a dead time")
-
-
-def require_suitable(problem: Problem) -> None:
-    require_rational(problem)
-    if not is_scalar(problem):
-        cause = (
-            f"this method is for one input and one output, and the plant has "
-            f"{problem.plant.inputs} and {len(problem.plant.C)}"
-        )
-        raise InputError("controller.objective", cause, 'Use "youla", or give C a single row')
-    if (order := problem.loop_plant(measures_state=False).order) > _HIGHEST_ORDER:
-        cause = f"with its delay it has order {order}, and these methods take {_HIGHEST_ORDER}"
-        raise InputError("plant", cause, "Reduce the model, or lower sampling.rate")
-
-
-def own_plant(problem: Problem) -> Transfer:
-    plant = plant_transfer(problem.plant.system())
-    if not plant.num:
-        raise InputError("plant", "its input has no effect on its output", "Check num, or B and C")
-    return plant
-
-
-def require_harmless(problem: Problem, plant: Transfer, common: ComplexArray) -> None:
-    s = plant.in_s(common)
-    unstable = (s.real >= 0) | np.isin(common, plant.on_boundary(common))
-    fast = s.real < -problem.region.own_fast_rate(problem.period)
-    bad = unstable if unstable.any() else (problem.region.excess(s) > 0) & ~fast
-    if bad.any():
-        raise Refusal(
-            f"The plant's numerator and denominator have a common factor, with roots at "
-            f"{plant.named(common[bad])}. No controller moves that mode, and it is "
-            f"{'not stable' if unstable.any() else 'outside the region'}. Cancel it if it is not "
-            "in the real plant; if it is, change the sensor, the actuator or the sampling rate."
-        )
-
-
-def checked_poles(problem: Problem, options: PoleSetOptions) -> ComplexArray | None:
-    pairs = options.poles
-    if pairs is None:
-        return None
-    if not 0 < len(pairs) <= 2 * _HIGHEST_ORDER:
-        cause = f"it lists {len(pairs)} poles"
-        raise InputError("controller.poles", cause, f"List from 1 to {2 * _HIGHEST_ORDER}")
-    return requested_poles(problem, pairs, options.poles_in, "controller.poles")
-
-
-Measure = Callable[[ClosedLoop], Sequence[Metric]]
+    def measure(self, controller: StateSpace) -> list[Metric]:
+        """The figures under this controller, from (r, y) to u."""
+        loop = ClosedLoop.of_system(self.plant, controller)
+        metrics = [metric for each in self.measures for metric in each.measured(loop)]
+        if self.integrates:
+            error = loop.over_poles(loop.characteristic - loop.output.num).gain_at(0.0)
+            metrics.append(Metric("lasting error after a step", 100 * error.item(), unit="%"))
+        for hertz in self.hertz:
+            left = loop.channel("sensitivity").gain_at(2 * np.pi * hertz)
+            metrics.append(Metric(f"sensitivity at {hertz:g} Hz", left.item()))
+        return metrics
 
 
 @dataclass(frozen=True, eq=False)
 class SisoProblem:
+    """A problem with one input and one output. Roots are in the loop's own plane, s or z."""
+
     problem: Problem
-    options: InternalModelOptions
     plant: Transfer  # as the controller meets it, in lowest terms
-    hidden: ComplexArray  # the common factor's roots: poles of every loop
-    model: Poly
+    hidden: ComplexArray  # the roots of the plant's common factor: poles of every loop
+    model: Poly  # the internal model
+    hertz: tuple[float, ...]  # the sinusoids in it
+    listed: ComplexArray | None  # the spec's poles
+    fast_poles: FastPoles
 
-    @staticmethod
-    def of(problem: Problem, options: InternalModelOptions) -> "SisoProblem":
-        require_suitable(problem)
-        plant, hidden = own_plant(problem).coprime()
-        require_harmless(problem, plant, hidden)
-        if problem.period is not None:
-            if plant.period is None:
-                hidden = np.exp(hidden * problem.period)
-            sampling = problem.sampling or Sampling(problem.period, delay=0)
-            plant, aliased = sample_transfer(plant, sampling, problem.plant.dead_time).coprime()
-            require_harmless(problem, plant, aliased)
-            hidden = np.append(hidden, aliased)
-        return SisoProblem(problem, options, plant, hidden, model_asked(options, plant))
+    @classmethod
+    def of(cls, problem: Problem, options: InternalModelOptions, steps: bool = False) -> Self:
+        """With `steps`, the loop is to follow steps unless the spec says what to track."""
+        _require_suitable(problem)
+        plant, hidden = coprime_plant(problem, problem.plant.dead_time)
+        hertz = listed_hertz(options, plant.period)
+        integrators = integrator_count(options, int((plant.poles == plant.at_rest).sum()))
+        if steps and not options.track and plant.at_rest not in (*plant.poles, *plant.zeros):
+            integrators = max(integrators, 1)
+        model = internal_model(plant.period, integrators, hertz)
+        _require_unblocked(plant, model)
+        listed = listed_poles(problem, options) if isinstance(options, PoleSetOptions) else None
+        return cls(problem, plant, hidden, model, hertz, listed, problem.fast_poles())
 
-    def tracking_steps(self) -> "SisoProblem":
-        """With no lasting error after a step, unless the spec says what to track."""
-        if self.options.track or not self.model(self.plant.at_rest):
-            return self
-        return replace(self, model=self.model * step_tracking(self.plant))
-
-    @cached_property
-    def fast_poles(self) -> FastPoles:
-        return self.problem.fast_poles()
-
-    @cached_property
-    def extremes(self) -> list[Transfer]:
-        """The plants at the corners of [uncertainty]."""
-        plants = self.problem.loop_plants(measures_state=False)[1:]
-        return [Transfer.of_system(plant.system()) for plant in plants]
-
-    @cached_property
-    def poles_asked(self) -> ComplexArray | None:
-        """The spec's poles, in the loop's own plane."""
-        return (
-            checked_poles(self.problem, self.options)
-            if isinstance(self.options, PoleSetOptions)
-            else None
-        )
-
-    def in_region(self, poles: ComplexArray) -> bool:
+    def misplaced(self, poles: ComplexArray) -> str | None:
+        """In words, those of a loop's poles that are unstable or outside the region."""
         s = self.plant.in_s(np.append(poles, self.hidden))
-        return bool((s.real < 0).all()) and self.problem.region.holds(s, self.fast_poles)
+        if (s.real >= 0).any():
+            return f"the undamped or unstable {format_poles(s[s.real >= 0])}"
+        return describe_misplaced_poles(s, self.problem.region, self.fast_poles)
 
-    def ringing(self, controller: Transfer, poles: ComplexArray) -> ComplexArray:
-        """In s, those of its loop's poles that ring, and are not the delay's."""
+    def ringing(self, controller: Transfer, poles: ComplexArray) -> str | None:
+        """In words, those of its loop's poles that ring, and are not the delay's."""
         s = self.plant.in_s(np.append(poles, self.hidden))
         if not self.problem.region.rings(s).any():  # as most often, and quick to see
-            return s[:0]
-        return self.problem.own_ringing(self.plant.in_s(controller.poles), s)
+            return None
+        own = self.problem.own_ringing(self.plant.in_s(controller.poles), s)
+        return describe_misplaced_poles(own, self.problem.region, FastPoles())
 
-    def to_controller(
-        self,
-        controller: Transfer,
-        measure: Measure | None = None,
-        facts: Mapping[str, Json] | None = None,
-    ) -> Controller:
-        """The controller as the next stage takes it, once its loop is found as asked."""
-        controller = round_controller(self.plant, controller)
-        loop = ClosedLoop.of(self.plant, controller)
-        self._require_usable(controller, loop)
-
-        def promises(law: StateSpace) -> list[Metric]:
-            rounded = ClosedLoop.of_system(self.plant, law)
-            return [*(measure(rounded) if measure else ()), *self._leaks(rounded)]
-
+    def to_controller(self, exact: Transfer, *measures: LoopMeasure, **facts: Json) -> Controller:
+        """The controller in doubles. Raises Refusal if its loop is not as the spec asks."""
+        controller = round_controller(self.plant, exact)
+        self._require_usable(controller)
         law = Dynamic(controller.state_space())
-        expected = _kept(promises(law.system(self.plant.period)))
-        facts = {**self._facts(controller), "promises": expected, **(facts or {})}
-        return Controller(law, facts=facts, promises=promises)
+        integrates = not self.model(self.plant.at_rest)
+        requirement = SisoRequirement(self.plant, measures, integrates, self.hertz)
+        metrics = requirement.measure(law.system(self.plant.period))
+        if missed := describe_missed_bounds(metrics):
+            raise Refusal(f"The best controller found has {missed}. Loosen the requirement.")
+        num, den = controller.coefficients()
+        factors = {"zeros": as_pairs(controller.zeros), "poles": as_pairs(controller.poles)}
+        own: dict[str, Json] = {"num": num, "den": den, "order": controller.order}
+        own["factored"] = {"gain": num[0], **factors}
+        if len(self.hidden):
+            own["common_factor"] = as_pairs(self.hidden)
+        own["promises"] = {metric.name: metric.value for metric in metrics}
+        return Controller(law, facts=own | facts, requirements=(requirement,))
 
-    def _require_usable(self, controller: Transfer, loop: ClosedLoop) -> None:
+    def to_controllers(self, found: Iterable[Transfer], goal: LoopMeasure) -> Iterator[Controller]:
+        """`to_controller` for each that is not refused."""
+        return skip_refused(lambda exact: self.to_controller(exact, goal), found)
+
+    def _require_usable(self, controller: Transfer) -> None:
         if not controller.num and self.problem.sampling:
             raise Refusal(
                 "The result is no feedback at all: the plant alone does what is asked. Ask for "
@@ -181,48 +140,21 @@ class SisoProblem:
                     "The loop's stability hangs on the last digits of the plant's coefficients. "
                     "Give the plant in continuous time, or as A, B and C."
                 )
-        if not self.in_region(loop.poles) or self.ringing(controller, loop.poles).size:
-            s = self.plant.in_s(loop.poles)
-            outside = s[self.problem.region.excess(s) > 0]
+        poles = ClosedLoop.of(self.plant, controller).poles
+        if miss := self.misplaced(poles) or self.ringing(controller, poles):
             raise Refusal(
-                "The loop has poles at s = "
-                f"{format_roots(outside[np.argsort(-outside.real)][:6])}, "
-                f"outside the region {self.problem.region}. Widen the region, or give "
+                f"The loop would have {miss}. Widen the region, or give "
                 'objective = "place" with no poles, which keeps to it.'
             )
-
-    def _facts(self, controller: Transfer) -> dict[str, Json]:
-        num, den = controller.coefficients()
-        facts: dict[str, Json] = {"num": num, "den": den, "order": controller.order}
-        facts["factored"] = {
-            "gain": num[0],
-            "zeros": as_pairs(controller.zeros),
-            "poles": as_pairs(controller.poles),
-        }
-        return facts | ({"common_factor": as_pairs(self.hidden)} if len(self.hidden) else {})
-
-    def _leaks(self, loop: ClosedLoop) -> Iterator[Metric]:
-        """What is left of each signal that the internal model is to cancel."""
-        error = loop.over_poles(loop.characteristic - self.plant.num * loop.t)
-        if not self.model % (X - self.plant.at_rest):
-            yield Metric("lasting error after a step", 100 * _gain(error, 0.0), unit="%")
-        for hertz in hertz_asked(self.options, self.plant.period):
-            yield Metric(f"sensitivity at {hertz:g} Hz", _gain(loop.channel("sensitivity"), hertz))
 
 
 def round_controller(plant: Transfer, controller: Transfer) -> Transfer:
     """The controller with its roots rounded to doubles, if it is proper and then stabilizes."""
-    if controller.num and controller.relative_degree < 0:
-        raise Refusal(
-            f"The controller would be improper: its numerator has degree {controller.num.degree()} "
-            f"and its denominator {controller.order}. Add [sampling], or ask for a slower loop."
-        )
+    require_proper(controller, "Add [sampling], or ask for a slower loop")
     rounded = controller.reduced().coprime()[0]
     loop = ClosedLoop.as_stored(plant, rounded)
     if loop.characteristic.degree() < plant.order + rounded.order:
-        raise Refusal(
-            "The loop is ill-posed: its gain at infinite frequency is -1. Add [sampling]."
-        )
+        raise Refusal("The loop is ill-posed: its gain tends to -1 with frequency. Add [sampling].")
     integrates = controller.num(plant.at_rest) and not controller.den(plant.at_rest)
     if not loop.is_stable() or (integrates and rounded.den(plant.at_rest)):
         raise Refusal(
@@ -232,30 +164,119 @@ def round_controller(plant: Transfer, controller: Transfer) -> Transfer:
     return rounded
 
 
-def unrefused(attempts: Iterable[Callable[[], Controller]]) -> Iterator[Controller]:
-    """The attempts that are not refused; if all of them are, the last refusal."""
-    refusals, found = [], False
-    for attempt in attempts:
+def require_proper(controller: Transfer, remedy: str, name: str = "The controller") -> None:
+    """Refuses a controller with more zeros than poles."""
+    if not controller.is_proper():
+        raise Refusal(
+            f"{name} would be improper: its numerator has degree {controller.num.degree()} "
+            f"and its denominator {controller.order}. {remedy}."
+        )
+
+
+def describe_missed_bounds(metrics: Iterable[Metric]) -> str:
+    """The figures that are above their limits, in words; empty if there are none."""
+    missed = (x for x in metrics if x.limit is not None and x.value > x.limit)
+    return "; ".join(f"{x.name} {x.value:.4g}{x.unit} (limit {x.limit:g}{x.unit})" for x in missed)
+
+
+def skip_refused(
+    attempt: Callable[[Candidate], Controller], candidates: Iterable[Candidate]
+) -> Iterator[Controller]:
+    """The attempt with each candidate that is not refused; if all of them are, the last refusal."""
+    last: Refusal | None = None
+    found = False
+    for candidate in candidates:
         try:
-            controller = attempt()
+            yield attempt(candidate)
+            found = True
         except Refusal as refusal:
-            refusals.append(refusal)
-            continue
-        found = True
-        yield controller
-    if refusals and not found:
-        raise refusals[-1]
+            last = refusal
+    if last and not found:
+        raise last
 
 
-def _kept(promises: Sequence[Metric]) -> dict[str, float]:
-    for metric in promises:
-        if metric.limit is not None and metric.value > metric.limit:
+def coprime_plant(problem: Problem, dead_time: float) -> tuple[Transfer, ComplexArray]:
+    """The plant as the controller meets it, in lowest terms, and the roots that were cancelled.
+
+    `dead_time` is in s. Sampling can make a common factor too, by aliasing one mode onto another.
+    """
+    plant, hidden = plant_transfer(problem.plant.system()).coprime()
+    if not plant.num:
+        raise InputError("plant", "its input has no effect on its output", "Check num, or B and C")
+    _require_harmless(problem, plant, hidden)
+    if problem.period is None:
+        return plant, hidden
+    hidden = hidden if plant.period else np.exp(hidden * problem.period)
+    sampling = problem.sampling or Sampling(problem.period, delay=0)
+    plant, aliased = sample_transfer(plant, sampling, dead_time).coprime()
+    _require_harmless(problem, plant, aliased)
+    return plant, np.append(hidden, aliased)
+
+
+def listed_poles(problem: Problem, options: PoleSetOptions) -> ComplexArray | None:
+    """The spec's poles, in the loop's own plane."""
+    if options.poles is None:
+        return None
+    if not 0 < len(options.poles) <= 2 * _HIGHEST_ORDER:
+        cause = f"it lists {len(options.poles)} poles"
+        raise InputError("controller.poles", cause, f"List from 1 to {2 * _HIGHEST_ORDER}")
+    return requested_poles(problem, options.poles, options.poles_in, "controller.poles")
+
+
+def listed_hertz(options: InternalModelOptions, period: float | None) -> tuple[float, ...]:
+    """The frequencies of the sinusoids to cancel, in Hz and ascending."""
+    hertz = tuple(sorted(set(options.reject_hz or ())))
+    highest = _HIGHEST_HZ if period is None else 0.5 / period
+    if hertz and hertz[-1] >= highest:
+        cause = f"{hertz[-1]:g} Hz is not below {highest:g} Hz, the most that the loop can carry"
+        raise InputError("controller.reject_hz", cause, "Lower it, or sample faster")
+    return hertz
+
+
+def integrator_count(options: InternalModelOptions, in_plant: int = 0) -> int:
+    """How many the controller needs. The plant's own serve for a reference, but not for a load."""
+    tracking = _INTEGRATORS[options.track] - in_plant
+    return max(tracking, _INTEGRATORS[options.reject], int(options.integral))
+
+
+def require_sampled(problem: Problem, method: str) -> None:
+    """For a method that has no continuous form."""
+    if problem.period is None:
+        cause = f"{method} needs a discrete loop, and the plant is continuous"
+        raise InputError("sampling", cause, "Add [sampling], or give a plant with a period")
+
+
+def _require_suitable(problem: Problem) -> None:
+    problem.require_sampled_dead_time()
+    outputs, inputs = problem.plant.D.shape
+    if (inputs, outputs) != (1, 1):
+        cause = f"it is for one input and one output, and the plant has {inputs} and {outputs}"
+        raise InputError("controller.objective", cause, 'Use "youla", or give C a single row')
+    if (order := problem.loop_plant(measures_state=False).order) > _HIGHEST_ORDER:
+        cause = f"with its delay it has order {order}, and these methods take {_HIGHEST_ORDER}"
+        raise InputError("plant", cause, "Reduce the model, or lower sampling.rate")
+
+
+def _require_harmless(problem: Problem, plant: Transfer, common: ComplexArray) -> None:
+    """No controller moves a cancelled mode, so it must be in the region already, or fast."""
+    s = plant.in_s(common)
+    unstable = (s.real >= 0) | np.isin(common, plant.on_boundary(common))
+    fast = s.real < -problem.region.own_fast_rate(problem.period)
+    bad = unstable if unstable.any() else (problem.region.excess(s) > 0) & ~fast
+    if bad.any():
+        raise Refusal(
+            "The plant's numerator and denominator have a common factor, with roots at "
+            f"{plant.named(common[bad])}. No controller moves that mode, and it is "
+            f"{'not stable' if unstable.any() else 'outside the region'}. Cancel it if it is not "
+            "in the real plant; if it is, change the sensor, the actuator or the sampling rate."
+        )
+
+
+def _require_unblocked(plant: Transfer, model: Poly) -> None:
+    for pole in roots(model):
+        if (abs(plant.zeros - pole) <= SAME_ROOT * abs(pole - plant.at_rest)).any():
             raise Refusal(
-                f"The best controller found misses its bound: {metric.name} is {metric.value:.4g}"
-                f"{metric.unit}, for {metric.limit:g}{metric.unit}. Loosen the requirement."
+                f"The plant has a zero at {plant.named(np.array([pole, pole.conjugate()]))}, as "
+                "the internal model has a pole. It passes nothing there, so no controller can "
+                "follow or cancel that signal. Remove it from track, reject or reject_hz."
             )
-    return {metric.name: metric.value for metric in promises}
-
-
-def _gain(function: Transfer, hertz: float) -> float:
-    return float(magnitudes(function, np.array([2 * np.pi * hertz]))[0])
