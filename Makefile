@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint mutants bench clean
+.PHONY: demo test lint docs mutants bench clean
 
 demo: $(VENV)/.user
 	$(BIN)/fixloop run examples/speed-pi.toml
@@ -17,6 +17,10 @@ lint: $(VENV)/.developer
 	$(BIN)/mypy
 	MYPYPATH=tests $(BIN)/mypy --package mutants
 	$(BIN)/lint-imports
+
+# The manual as a site, in build/manual. A broken link, or a page that mkdocs.yml omits, fails it.
+docs: $(VENV)/.developer
+	$(BIN)/mkdocs build --strict
 
 # To mutate only a part of the trusted code: make mutants MODULES="checker.curves ir"
 mutants: $(VENV)/.developer

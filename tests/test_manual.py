@@ -1,4 +1,4 @@
-"""The manual's commands and code run, and its links lead somewhere."""
+"""The manual's commands and code run and print what it shows, and its links lead somewhere."""
 
 import re
 import shlex
@@ -10,13 +10,14 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from fixloop import api
+import fixloop
 from fixloop_cli.app import app
 from support.specs import EXAMPLES, speed_pi
 from support.tools import needs
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", *sorted(f"docs/{x.name}" for x in (ROOT / "docs").glob("*.md"))]
+PAGES = ["README.md", *sorted(x.relative_to(ROOT).as_posix() for x in ROOT.glob("docs/**/*.md"))]
+TUTORIAL = "docs/tutorial/first-loop.md"
 
 
 def text_of(page):
@@ -27,11 +28,28 @@ def blocks(page, language=r"\w+"):
     return re.findall(rf"^```({language})\n(.*?)^```", text_of(page), re.MULTILINE | re.DOTALL)
 
 
+def wording(text):
+    """Without layout and numbers, since the last digits of a design depend on the processor."""
+    return " ".join(re.sub(r"\d[\d.]*", "0", text).split())
+
+
+def run_commands(script):
+    """What the script's `fixloop` commands print. Each must succeed."""
+    printed = ""
+    for command in re.findall(r"^fixloop (.*)", script, re.MULTILINE):
+        words = shlex.split(command, comments=True)
+        outcome = CliRunner().invoke(app, words, catch_exceptions=False)
+        assert outcome.exit_code == 0, outcome.output
+        printed += outcome.stdout
+    return printed
+
+
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "sh|python|toml")])
 def test_commands_and_code_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(EXAMPLES, "examples")
     names = {}
+    printed = ""
     for language, code in blocks(page):
         if language == "toml":
             assert tomllib.loads(code)
@@ -40,10 +58,17 @@ def test_commands_and_code_run(page, tmp_path, monkeypatch):
         elif language == "python":
             exec(code, names)
         elif language == "sh":
-            for command in re.findall(r"^fixloop (.*)", code, re.MULTILINE):
-                words = shlex.split(command, comments=True)
-                outcome = CliRunner().invoke(app, words, catch_exceptions=False)
-                assert outcome.exit_code == 0, outcome.output
+            printed = run_commands(code)
+        elif language == "output":
+            for excerpt in code.split("...\n"):
+                assert wording(excerpt) in wording(printed)
+
+
+def test_the_manual_imports_only_public_names():
+    code = "".join(code for page in PAGES for _, code in blocks(page, "python"))
+    imports = re.findall(r"^\s*(?:from|import) (fixloop\S*)(?: import (.*))?", code, re.MULTILINE)
+    assert {module for module, _ in imports} == {"fixloop"}
+    assert {name for _, names in imports for name in names.split(", ")} <= set(fixloop.__all__)
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -65,7 +90,7 @@ def test_the_readme_shows_real_c():
 
 @needs("gcc")
 def test_the_tutorials_c_compiles(tmp_path):
-    ((_, spec),), ((_, code),) = (blocks("docs/tutorial.md", x) for x in ("toml", "c"))
-    api.build(tomllib.loads(spec)).write(tmp_path)
+    ((_, spec),), ((_, code),) = (blocks(TUTORIAL, x) for x in ("toml", "c"))
+    fixloop.build(tomllib.loads(spec)).write(tmp_path)
     command = ["gcc", "-std=c99", "-Wall", "-Werror", "-Isrc", "-fsyntax-only", "-xc", "-"]
     assert subprocess.run(command, cwd=tmp_path, input=code, text=True).returncode == 0

@@ -12,7 +12,7 @@ from support.tools import needs
 
 pytestmark = needs("cppcheck")
 
-MANUAL = Path(__file__).parents[3] / "docs" / "generated-c.md"
+MANUAL = Path(__file__).parents[3] / "docs" / "reference" / "generated-c.md"
 SAME_AS_10_1 = "shiftTooManyBitsSigned"  # cppcheck's own note on x >> 31
 COMMAND = "cppcheck -q --std=c99 --platform=arm32-wchar_t4 --enable=style --addon=misra"
 
