@@ -18,7 +18,7 @@ from fixloop.checker.rounding import peak_gains
 from fixloop.checker.small_gain import _CellTest
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.region import Region
-from fixloop.witness.frequency import find_cost, find_pole_witness, modal_basis
+from fixloop.witness.frequency import CostSearch, find_pole_witness, modal_basis
 from support.ball_loops import loop
 from support.tuned import corners, peak
 
@@ -81,7 +81,7 @@ def test_two_long_delay_lines_leave_the_bounds_tight():
     system = loop(A, B, C, [[0.0]])
     true = sum(abs(signal.dimpulse((A, B, C, 0, 1), n=2000)[1][0][:, 0]))
     assert true <= peak_gains(system, modal_basis(A))[0, 0] < 1.1 * true
-    check_cost(system, 1.05 * peak(A, B, C, 1.0), find_cost(system).witness)
+    check_cost(system, 1.05 * peak(A, B, C, 1.0), CostSearch(system).witness())
 
 
 def test_peak_gain_covers_an_uncertain_pole():
@@ -106,7 +106,7 @@ def test_cost_covers_a_peak_that_a_grid_would_miss():
     A = r * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     sharp = loop(A, [[1e-6], [0]], [[1, 0]], [[0.0]])
     top = 1e-6 / (2 * (1 - r))
-    witness = find_cost(sharp).witness
+    witness = CostSearch(sharp).witness()
     check_cost(sharp, 1.01 * top, witness)
     with pytest.raises(Unproved):
         check_cost(sharp, 0.99 * top, replace(witness, gamma=0.99 * top))

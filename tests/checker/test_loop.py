@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fixloop.checker.balls import Unproved, midpoints
-from fixloop.checker.loop import BallPlant, Spread, boxed_loop
+from fixloop.checker.loop import Spread, boxed_loop
 from fixloop.ir.realization import Input, Realization, Row, Term
 from fixloop.lti.plant import Plant
 
@@ -31,14 +31,14 @@ def pole_at_the_top_corner(loop):
 
 def test_the_box_is_on_every_term_of_every_row():
     law = controller(("sum", ("in.y", 0.25), ("in.y", 0.125)), ("out.u", ("sum", 0.5)))
-    loop = boxed_loop(BallPlant.exactly(LAG), law, 0.1)
+    loop = boxed_loop(exactly(LAG), law, 0.1)
     assert pole_at_the_top_corner(loop) == pytest.approx(0.5 + (0.375 * 1.1) * (0.5 * 1.1))
 
 
 def spread(row, column, radius):
     """The lag, with one entry of its system matrix uncertain."""
     where = Spread(np.eye(3)[:, [row]], np.eye(3)[[column]], np.array([[radius]]))
-    return replace(BallPlant.exactly(LAG), spread=where)
+    return replace(exactly(LAG), spread=where)
 
 
 def test_the_plants_spread_is_in_the_loop():
@@ -55,11 +55,11 @@ def test_a_box_that_holds_an_algebraic_loop_with_no_solution_is_refused():
 
 def test_a_plant_that_feeds_its_input_straight_to_its_sensor_is_refused():
     with pytest.raises(Unproved, match="no delay"):
-        boxed_loop(BallPlant.exactly(replace(LAG, D=np.eye(1))), GAIN, 0.1)
+        boxed_loop(exactly(replace(LAG, D=np.eye(1))), GAIN, 0.1)
 
 
 def test_a_signal_that_is_computed_twice_is_refused():
     """Its two rows would share one uncertain input, as if their gains moved together."""
     law = controller(("a", ("in.y", 1)), ("a", ("a", 0.5)), ("out.u", ("a", -0.25)))
     with pytest.raises(Unproved, match="computed twice"):
-        boxed_loop(BallPlant.exactly(LAG), law, 0.1)
+        boxed_loop(exactly(LAG), law, 0.1)

@@ -36,10 +36,10 @@ def test_a_wrong_majorant_is_refused(M, guess):
 
 
 def test_a_guess_that_ignores_the_coupling_is_refused(monkeypatch):
-    assert 2 <= majorant([arb(1)], ONE / 2, ONE)[0, 0] < 2.001
+    assert 2 <= majorant(ONE / 2, ONE)[0, 0] < 2.001
     monkeypatch.setattr("fixloop.checker.balls.comparison_inverse", lambda d, _: np.diag(1 / d))
     with pytest.raises(Unproved):
-        majorant([arb(1)], ONE / 2, ONE)
+        majorant(ONE / 2, ONE)
 
 
 def test_the_resolvent_is_bounded_in_a_basis_that_leaves_the_modes_coupled(monkeypatch):
@@ -48,7 +48,7 @@ def test_the_resolvent_is_bounded_in_a_basis_that_leaves_the_modes_coupled(monke
     bound = midpoints(Resolvent(modal, acb(1), arb(0.1)).times(modal.B_size))
     true = np.linalg.inv(0.9 * np.eye(2) - A)
     assert (true <= bound).all() and (bound < 1.001 * true).all()
-    monkeypatch.setattr("fixloop.checker.modal.comparison_inverse", lambda d, _: np.diag(1 / d))
+    monkeypatch.setattr("fixloop.checker.balls.comparison_inverse", lambda d, _: np.diag(1 / d))
     with pytest.raises(Unproved):
         Resolvent(modal, acb(1), arb(0.1)).times(modal.B_size)
 

@@ -4,19 +4,20 @@ import numpy as np
 import pytest
 from flint import acb_mat, arb, arb_mat
 
-from fixloop.checker.balls import Form, Unproved
-from fixloop.checker.small_gain import Multiplier
+from fixloop.checker.balls import Unproved
+from fixloop.checker.small_gain import FloatMultiplier, Multiplier, whitener
 
 RADIUS = 0.5
 
 
-def holds(G, error, g=0.0, d=1.0, whitener=None):
+def holds(G, error, g=0.0, d=1.0, guess=None):
     """For one uncertain gain within ±RADIUS, around a scalar G."""
-    d, g = np.array([[d]]), np.array([[g]])
+    d, g = np.array([d]), np.array([g])
     multiplier = Multiplier.of([(0, 0, arb(RADIUS))], d, g, (1, 1), (1, 1), 1.0)
-    if whitener is None:
-        whitener = Form.of(np.array([[RADIUS]]), d, g, 1, 1.0).whitener(np.array([[G]]))
-    return multiplier.holds(acb_mat([[G]]), arb_mat([[error]]), np.array(whitener, complex))
+    if guess is None:
+        form = FloatMultiplier.of(np.array([[RADIUS]]), d, g, 1, 1.0)
+        guess = whitener(*form.spectrum(np.array([[G]])))
+    return multiplier.holds(acb_mat([[G]]), arb_mat([[error]]), np.array(guess, complex))
 
 
 @pytest.mark.parametrize(
@@ -30,18 +31,18 @@ def test_the_error_may_not_reach_beyond_the_multipliers_disc(G, g, share):
     assert not holds(G, 1.01 * room, g)
 
 
-@pytest.mark.parametrize("whitener", [0.0, 0.1, 1.0, 10.0])
-def test_no_change_of_variables_hides_a_loop_gain_above_one(whitener):
-    assert not holds(1.01 / RADIUS, 0.0, whitener=[[whitener]])
+@pytest.mark.parametrize("guess", [0.0, 0.1, 1.0, 10.0])
+def test_no_change_of_variables_hides_a_loop_gain_above_one(guess):
+    assert not holds(1.01 / RADIUS, 0.0, guess=[[guess]])
 
 
 def test_a_negative_scaling_cannot_turn_the_test_round():
     with pytest.raises(Unproved, match="not positive"):
-        holds(2 / RADIUS, 0.0, d=-1.0, whitener=[[3**-0.5]])
+        holds(2 / RADIUS, 0.0, d=-1.0, guess=[[3**-0.5]])
 
 
 def test_gamma_bounds_the_gain():
-    nothing = np.zeros((0, 0))
+    nothing = np.zeros(0)
     multiplier = Multiplier.of([], nothing, nothing, (0, 0), (1, 1), 3.0)
     passes = [multiplier.holds(acb_mat([[x]]), arb_mat(1, 1), np.eye(1) / 3) for x in (2.99, 3.01)]
     assert passes == [True, False]

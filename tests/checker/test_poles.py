@@ -11,7 +11,7 @@ from fixloop.checker.balls import Unproved
 from fixloop.checker.region import PoleClaim, _check_counts, check_cost, check_poles
 from fixloop.checker.statement import PoleWitness
 from fixloop.region import LeftOf, Region, RightOf, Sector, Zone
-from fixloop.witness.frequency import find_cost, find_pole_witness
+from fixloop.witness.frequency import CostSearch, find_pole_witness
 from support.ball_loops import cover, loop, unforced
 
 DAMPED = Region((LeftOf(-0.05), Sector(0.8)))
@@ -124,7 +124,7 @@ def test_no_member_of_the_box_may_leave_the_fast_disc_or_a_zone(claim, pole):
 
 def test_a_negative_gamma_is_refused_though_its_square_would_do():
     lag = loop([[0.5]], [[1]], [[1]], [[0]])
-    witness = find_cost(lag).witness
+    witness = CostSearch(lag).witness()
     check_cost(lag, 2.1, witness)
     with pytest.raises(Unproved, match="no less than"):
         check_cost(lag, 0.1, replace(witness, gamma=-witness.gamma))

@@ -7,9 +7,9 @@ peak gain from w to x is 4. The sensor's half count and the floor take up to 1/8
 import numpy as np
 import pytest
 
-from fixloop.checker.loop import BallPlant
 from fixloop.checker.rounding import RoundedLoop
 from fixloop.ir import Ref, Shift
+from support.ball_loops import exactly
 from support.programs import limit
 from support.statements import statement, static
 
@@ -18,7 +18,7 @@ ERROR = 4 * (1 / 8 + 3 / 4)
 
 def bounds(low, high, sensor=100.0):
     stated = statement(limit(Shift(Ref("in.x"), 2), low, high), static(x=0.25), sensor=sensor)
-    loop = RoundedLoop(BallPlant.exactly(stated.setting.plant), stated)
+    loop = RoundedLoop(exactly(stated.setting.plant), stated)
     return loop.bounds(np.eye(1, dtype=complex))
 
 

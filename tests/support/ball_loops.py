@@ -3,9 +3,15 @@
 import numpy as np
 
 from fixloop.checker.balls import real
-from fixloop.checker.loop import BoxedLoop
+from fixloop.checker.loop import BallPlant, BoxedLoop
 from fixloop.checker.modal import Modal
 from fixloop.checker.statement import Cover
+from fixloop.lti.plant import system_matrix
+
+
+def exactly(plant):
+    """A discrete plant with no delay."""
+    return BallPlant(real(system_matrix(plant)), plant.order, plant.inputs, len(plant.C))
 
 
 def loop(A, B, C, D, radius=None):

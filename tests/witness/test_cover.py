@@ -11,7 +11,7 @@ from scipy import optimize
 from fixloop import Refusal, api
 from fixloop.checker.balls import Unproved, entries, midpoints, precision
 from fixloop.checker.codec import decode, encode
-from fixloop.checker.uncertain import TaylorModel, cover, value_range
+from fixloop.checker.uncertain import TaylorModel, cover, roots, value_range
 from fixloop.lti.laws import Pid, StateFeedback, feedback
 from fixloop.lti.plant import system_matrix
 from fixloop.lti.uncertain import UncertainPlant
@@ -20,7 +20,7 @@ from fixloop.spec.job import Job
 from fixloop.witness import certify as driver
 from fixloop.witness import uncertain
 from fixloop.witness.prover import prove
-from fixloop.witness.uncertain import refine
+from fixloop.witness.uncertain import CoverRefinement
 from support.specs import winding
 
 PI = Pid(0.2, 2.0)
@@ -61,9 +61,9 @@ def problem_of(plant, uncertainty, delay=1):
 def refined(problem, prove_one=lambda plant: plant, law=PI, **more):
     guide = feedback(law, problem.period)
     with precision():
-        return refine(
-            problem.family, problem.sampling, law.measures_state, guide, prove_one, Budget(), **more
-        )
+        cells = roots(problem.family, problem.sampling, law.measures_state)
+        refinement = CoverRefinement(problem.sampling, guide, prove_one, Budget(), **more)
+        return refinement.refine(cells, looseness=lambda _: 0.0)
 
 
 def covered(problem, trees, measures_state=False):
@@ -134,7 +134,7 @@ def test_cells_are_split_until_they_are_proved():
 def test_the_search_ends_and_names_the_place():
     problem = problem_of({"A": [[-1.0]], "B": [["b"]]}, {"b": [1.0, 2.0]})
     with pytest.raises(Unproved, match=r"for b from 1 to 1.09\d*, too wide"):
-        refined(problem, narrower_than(1e-9), most_splits=3)
+        refined(problem, narrower_than(1e-9), splits_left=3)
 
 
 def test_a_build_that_runs_out_of_splits_says_so_and_tries_no_longer_words(monkeypatch):

@@ -6,9 +6,10 @@ import pytest
 
 from fixloop import api
 from fixloop.checker.balls import Unproved, precision
+from fixloop.checker.uncertain import roots
 from fixloop.lti.laws import Pid, feedback
 from fixloop.optimize import Budget
-from fixloop.witness.uncertain import refine
+from fixloop.witness.uncertain import CoverRefinement
 from support.specs import problem_from, signals
 
 RATE = 2e5
@@ -60,9 +61,8 @@ def refined(prove_one, looseness):
     )
     guide = feedback(Pid(1.0, 1.0), problem.period)
     with precision():
-        return refine(
-            problem.family, problem.sampling, False, guide, prove_one, Budget(), looseness=looseness
-        )
+        refinement = CoverRefinement(problem.sampling, guide, prove_one, Budget())
+        return refinement.refine(roots(problem.family, problem.sampling, False), looseness)
 
 
 def test_cells_that_stay_loose_are_still_proved():

@@ -1,22 +1,20 @@
-"""Ball matrices, from python-flint.
+"""The checker's arithmetic: ball matrices from python-flint, and bounds on inverses by M-matrices.
 
+A ball is a midpoint and a radius, and each operation gives a ball that holds every possible result.
 A comparison of balls is true only if it holds for all their points, so every check is written as
-`require(a < b)`. A NaN or an unbounded ball then fails it.
+`require(a < b)`. A NaN or an unbounded ball then fails it. Doubles serve only for guesses, and a
+wrong guess can only make a check fail.
 
-Floating-point guesses that the checks start from. A wrong one can only make a check fail.
+Theorem (Ostrowski's comparison). Let M = diag(d) - coupling, with coupling ≥ 0. If M x > b ≥ 0 for
+some x > 0, then every matrix H with
 
-Leading axes are batches.
+    |H[i, i]| ≥ d[i] - coupling[i, i]   and   |H[i, j]| ≤ coupling[i, j] for i ≠ j
 
-Entrywise bounds on the solutions of linear equations, by M-matrices.
-
-Let M = diag(d) - coupling, with coupling ≥ 0. If M x > b ≥ 0 for some x > 0, then every matrix H
-with |H[i, i]| ≥ d[i] - coupling[i, i] and |H[i, j]| ≤ coupling[i, j] is invertible, and
-|H⁻¹| b ≤ x (Ostrowski).
+is invertible, and |H⁻¹| b ≤ x. Here and throughout, sizes and inequalities are entry by entry.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager
 from fractions import Fraction
 from typing import Any
 
@@ -27,9 +25,11 @@ from numpy.typing import NDArray
 from fixloop import Refusal
 from fixloop.lti import ComplexArray, Matrix, Vector
 
-_BITS = 128
-_SLACK = 1e-7
-_TINY = 1e-150
+_BITS = 128  # so that a basis of modes with a condition number of 1e12 still leaves tight balls
+_SLACK = 1e-7  # a guessed majorant is raised by this share, to outweigh its own rounding errors
+_TINY = 1e-150  # and by this much, to be positive where b is 0
+_MOST_DOUBLINGS = 12  # of the Neumann series, which is then 4096 terms long
+_NEGLIGIBLE = 1e-100  # a term of that series
 
 
 class Unproved(Refusal):
@@ -37,18 +37,33 @@ class Unproved(Refusal):
 
 
 def require(holds: bool, otherwise: str) -> None:
+    """Raises Unproved with the cause `otherwise`, unless the condition holds."""
     if not holds:
         raise Unproved(otherwise)
 
 
 @contextmanager
-def precision() -> Iterator[None]:
-    """The working precision. It affects only how tight the balls are, never their soundness."""
-    with ctx.workprec(_BITS):
+def blame(place: str) -> Iterator[None]:
+    """Puts the place before the cause of any refusal inside."""
+    try:
         yield
+    except (Refusal, RecursionError) as fault:
+        cause = str(fault).rstrip(".") if isinstance(fault, Refusal) else "it is nested too deep"
+        raise Unproved(f"{place}: {cause}.") from None
+
+
+def claim(name: str) -> AbstractContextManager[None]:
+    """Blames any refusal inside on the claim of this name."""
+    return blame(f"{name} is not proved")
+
+
+def precision() -> Any:
+    """A context with the working precision, which affects only how tight the balls are."""
+    return ctx.workprec(_BITS)
 
 
 def ball(value: Fraction) -> arb:
+    """A ball that holds the fraction."""
     return arb(fmpq(value.numerator, value.denominator))
 
 
@@ -58,6 +73,7 @@ def real(values: NDArray[Any]) -> arb_mat:
 
 
 def complex_(values: NDArray[Any]) -> acb_mat:
+    """As `real`, for complex entries."""
     return acb_mat(*values.shape, values.ravel().tolist())
 
 
@@ -67,10 +83,12 @@ def entries(balls: arb_mat | acb_mat) -> NDArray[Any]:
 
 
 def midpoints(balls: arb_mat) -> Matrix:
+    """The nearest doubles to the centres of the balls."""
     return entries(balls).astype(np.float64)
 
 
 def complex_midpoints(balls: acb_mat) -> ComplexArray:
+    """As `midpoints`, for complex balls."""
     return entries(balls).astype(np.complex128)
 
 
@@ -81,6 +99,7 @@ def magnitudes(balls: arb_mat | acb_mat) -> arb_mat:
 
 
 def diagonal(values: Sequence[arb]) -> arb_mat:
+    """The square matrix with these entries on its diagonal."""
     result = arb_mat(len(values), len(values))
     for k, value in enumerate(values):
         result[k, k] = value
@@ -88,83 +107,57 @@ def diagonal(values: Sequence[arb]) -> arb_mat:
 
 
 def adjoint(balls: acb_mat) -> acb_mat:
+    """The conjugate transpose."""
     return balls.conjugate().transpose()
 
 
 def all_positive(balls: arb_mat) -> bool:
+    """Whether every point of every entry is above 0."""
     return all(map(arb(0).__lt__, balls.entries()))
 
 
-def comparison_inverse(d: Vector, coupling: Matrix) -> Matrix:
-    """(diag(d) - coupling)⁻¹ as a series with no subtraction, so that tiny entries are accurate."""
-    with np.errstate(all="ignore"):
-        power = coupling / d[..., :, None]
-        total = np.eye(len(coupling)) / d[..., None, :]
-        for _ in range(12):
-            total, power = total + power @ total, power @ power
-            if not (power > 1e-100).any():
-                break
-    return total
+class InverseBound:
+    """Bounds |H⁻¹| b for every H that M = diag(d) - coupling bounds, by the theorem above."""
+
+    def __init__(self, d: Sequence[arb], coupling: arb_mat, approximate: Matrix) -> None:
+        """`approximate` is the coupling in doubles, from which x is guessed."""
+        self._M = diagonal(d) - coupling
+        self._d = np.array(d, dtype=np.float64)
+        self._inverse = comparison_inverse(self._d, approximate)
+
+    def times(self, b: arb_mat) -> arb_mat:
+        """A matrix x ≥ |H⁻¹| b, for b ≥ 0. If there is none to be found, it raises Unproved."""
+        sizes = midpoints(b) + _TINY
+        with np.errstate(all="ignore"):
+            guess = self._inverse @ (sizes + _SLACK * self._d[:, None] * (self._inverse @ sizes))
+        return checked_majorant(self._M, guess, b)
 
 
-def supersolution(inverse: Matrix, d: Vector, b: Matrix) -> Matrix:
-    """A little more than inverse · b, by enough to outweigh the rounding errors."""
-    with np.errstate(all="ignore"):
-        return inverse @ (b + _TINY + _SLACK * d[..., :, None] * (inverse @ (b + _TINY)))
-
-
-@dataclass(frozen=True, eq=False)
-class Form:
-    """The quadratic form of `fixloop.checker.small_gain`, with the symbols defined there."""
-
-    T: Vector
-    S: Matrix
-    weights: Vector  # c, then a 1 for each entry of z
-    gamma: float
-
-    @staticmethod
-    def of(radius: Matrix, d: Matrix, g: Matrix, outputs: int, gamma: float) -> "Form":
-        c = (radius**2 * (1 + g**2) / d).sum(axis=-2)
-        ones = np.ones((*c.shape[:-1], outputs - c.shape[-1]))
-        return Form(d.sum(axis=-1, where=radius > 0), radius * g, np.append(c, ones, -1), gamma)
-
-    def metric(self, inputs: int) -> Vector:
-        """The diagonal that the form would have with no loop."""
-        rest = np.full((*self.T.shape[:-1], inputs - self.T.shape[-1]), self.gamma**2)
-        return np.append(1 / self.T, rest, -1)
-
-    def shifted(self, G: ComplexArray) -> ComplexArray:
-        """The map from (v, w) to (v - j S y, w)."""
-        m, p = self.S.shape[-2:]
-        result = np.zeros((*G.shape[:-2], G.shape[-1], G.shape[-1]), np.complex128)
-        result[..., :m, :] = -1j * (self.S @ G[..., :p, :])
-        return result + np.eye(G.shape[-1], dtype=np.complex128)
-
-    def spectrum(self, G: ComplexArray) -> tuple[Vector, ComplexArray]:
-        """The form's eigenvalues, ascending, and eigenvectors, both relative to the metric."""
-        root = np.sqrt(self.metric(G.shape[-1]))
-        plus = root[..., :, None] * self.shifted(G) / root[..., None, :]
-        minus = np.sqrt(self.weights)[..., :, None] * G / root[..., None, :]
-        form = plus.conj().mT @ plus - minus.conj().mT @ minus
-        values, vectors = np.linalg.eigh(np.nan_to_num(form, nan=-1e100, posinf=0, neginf=-1e100))
-        return values, np.asarray(vectors / root[..., :, None], np.complex128)
-
-    def whitener(self, G: ComplexArray) -> ComplexArray:
-        """The change of variables that turns the form, if it is positive, into the identity."""
-        values, vectors = self.spectrum(G)
-        return vectors / np.sqrt(np.maximum(values, 1e-30))[..., None, :]
-
-
-def majorant(d: Sequence[arb], coupling: arb_mat, b: arb_mat) -> arb_mat:
-    """A matrix x ≥ M⁻¹ b, for b ≥ 0."""
-    inverse = comparison_inverse(np.array(d, dtype=np.float64), midpoints(coupling))
-    guess = supersolution(inverse, np.array(d, dtype=np.float64), midpoints(b))
-    return checked_majorant(diagonal(d) - coupling, guess, b)
+def majorant(coupling: arb_mat, b: arb_mat) -> arb_mat:
+    """A matrix x ≥ (I - coupling)⁻¹ b, for b ≥ 0. It shows too that ρ(coupling) < 1."""
+    return InverseBound([arb(1)] * b.nrows(), coupling, midpoints(coupling)).times(b)
 
 
 def checked_majorant(M: arb_mat, guess: Matrix, b: arb_mat) -> arb_mat:
-    """The guess, once it is shown to be at least M⁻¹ b."""
+    """The guess, once it is shown that guess > 0 and M guess > b."""
     x = real(guess)
     holds = bool((np.isfinite(guess) & (guess > 0)).all()) and all_positive(M * x - b)
     require(holds, "a pole is too near the boundary to be bounded")
     return x
+
+
+def comparison_inverse(d: Vector, coupling: Matrix) -> Matrix:
+    """(diag(d) - coupling)⁻¹ in doubles, for guessing. Leading axes of d are batches.
+
+    With P = coupling/d it is the Neumann series (I + P)(I + P²)(I + P⁴) … /d. That has no
+    subtraction, so tiny entries are accurate.
+    """
+    with np.errstate(all="ignore"):
+        power = coupling / d[..., :, None]
+        total = np.eye(len(coupling)) / d[..., None, :]
+        for _ in range(_MOST_DOUBLINGS):
+            total = total + power @ total
+            power = power @ power
+            if not (power > _NEGLIGIBLE).any():
+                break
+    return total

@@ -1,24 +1,17 @@
-"""What the arguments take for granted of a setting. A spec ensures it; a stored proof may not.
+"""Checks every claim of a proof, in order. Nothing here searches or solves.
 
-Checks every claim of a proof. Nothing here searches or solves.
+The claims on the program come first. The others are then checked on the sampled plant, or on each
+cell of an uncertain one, with that cell's witness.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from fixloop import Refusal
-from fixloop.checker.balls import Unproved, precision, require
+from fixloop.checker.balls import claim, precision, require
 from fixloop.checker.fast_poles import OwnModes, count_faster, fast_poles, own_modes
 from fixloop.checker.loop import BallPlant, boxed_loop, sample
-from fixloop.checker.membership import (
-    check_adjustable,
-    check_computes,
-    check_in_box,
-    check_no_overflow,
-)
+from fixloop.checker.membership import check_program
 from fixloop.checker.record import as_system
 from fixloop.checker.region import PoleClaim, check_cost, check_poles
 from fixloop.checker.rounding import RoundedLoop, RoundingBounds
@@ -37,42 +30,8 @@ from fixloop.region import FastPoles
 
 # More than a spec may have. They keep a damaged file from taking hours.
 _MOST_STATES, _MOST_PARAMETERS = 200, 7
+_SAME_PLANT = 1e-9  # two evaluations of a plant's formulas in doubles agree to this
 _SAME_RATE = 0.999  # the rule's rate rests on eigenvalues in doubles, which differ between machines
-
-
-def check_setting(setting: Assumptions) -> None:
-    nominal = setting.plant
-    if setting.family is not None:
-        _check_family(setting.family, nominal)
-    heights = nominal.order, len(nominal.C), len(nominal.Cz)
-    widths = nominal.order, nominal.inputs, nominal.Bw.shape[1]
-    for plant in setting.plants():
-        shapes = [getattr(plant, key).shape for row in LAYOUT for key in row]
-        fit = shapes == [(height, width) for height in heights for width in widths]
-        require(fit, "the plant's matrices do not fit together")
-        _check_timing(plant, setting.sampling)
-
-
-def _check_family(family: UncertainPlant, nominal: Plant) -> None:
-    names = [x.name for x in family.parameters]
-    require(len(names) <= _MOST_PARAMETERS, "too many parameters are uncertain")
-    require(len(set(names)) == len(names), "a parameter has two ranges")
-    # A formula could be longer inside the ranges than at their ends.
-    is_plain = family.dead_time in names or not isinstance(family.dead_time, str)
-    require(is_plain, "the dead time is neither a number nor a parameter")
-    # Only the family is proved, so a reader must not be shown another plant beside it.
-    in_range = all(x.low <= x.nominal <= x.high for x in family.parameters)
-    is_member = np.allclose(system_matrix(family.at({})), system_matrix(nominal), rtol=1e-9)
-    require(in_range and is_member, "the nominal plant is not one of the family")
-
-
-def _check_timing(plant: Plant, sampling: Sampling) -> None:
-    require(sampling.delay >= 0 and plant.dead_time >= 0, "the delay or the dead time is negative")
-    if plant.period is not None:
-        require(plant.period == sampling.period, "the plant is for another sample rate")
-        require(not sampling.split(plant.dead_time)[1], "the dead time is not in whole samples")
-    states = plant.order + plant.inputs * sampling.delay_samples(plant.dead_time)
-    require(states <= _MOST_STATES, "the plant and its delay have too many states")
 
 
 def check(proof: Proof, known: RoundingBounds | None = None) -> None:
@@ -96,28 +55,6 @@ def check(proof: Proof, known: RoundingBounds | None = None) -> None:
             _check_peaks(bounds, certificate)
 
 
-@contextmanager
-def claim(name: str) -> Iterator[None]:
-    """Blames any failure inside on this claim."""
-    try:
-        yield
-    except Refusal as fault:
-        raise Unproved(f"{name} is not proved: {str(fault).rstrip('.')}.") from None
-
-
-def check_program(statement: Statement, delta: float, delta_used: float) -> None:
-    """The claims that do not depend on the plant."""
-    with claim("No overflow"):
-        check_no_overflow(statement)
-    with claim("Membership"):
-        period = statement.setting.sampling.period
-        require(statement.program.period == period, "the program is for another sample rate")
-        require(0 <= delta_used <= delta < 1, "rounding uses more than δ")
-        check_in_box(statement.ideal, statement.rounded, delta_used)
-        check_computes(statement.program, statement.rounded)
-        check_adjustable(statement, delta)
-
-
 def _claimed_fast_poles(setting: Assumptions, certificate: Certificate) -> FastPoles:
     """What the certificate excuses from the region, if its rule allows that much."""
     region, plants, rate = setting.region, setting.plants(), certificate.fast_rate
@@ -133,6 +70,7 @@ def _claimed_fast_poles(setting: Assumptions, certificate: Certificate) -> FastP
 
 
 def region_claim(statement: Statement, fast: FastPoles) -> PoleClaim:
+    """The Region claim of this statement, with these poles excused as fast."""
     setting = statement.setting
     region, period = setting.region, setting.sampling.period
     controller = as_system(statement.ideal, period).s_poles()
@@ -141,7 +79,7 @@ def region_claim(statement: Statement, fast: FastPoles) -> PoleClaim:
 
 
 def sample_plant(plant: Plant, statement: Statement) -> BallPlant:
-    """As the controller meets it."""
+    """The plant as the controller meets it: sampled, delayed, and with its sensors."""
     plant = plant.measuring_state() if statement.measures_state else plant
     return sample(plant, statement.setting.sampling)
 
@@ -160,6 +98,8 @@ def _check_loop(
     region: PoleClaim,
     witness: Witness,
 ) -> None:
+    """The Region and Cost claims on one plant or cell."""
+
     def poles(wanted: PoleClaim, delta: float, shown: PoleWitness) -> None:
         require(delta <= shown.delta, f"the witness covers δ = {shown.delta:g} only")
         check_poles(boxed_loop(plant, statement.ideal, shown.delta), wanted, shown)
@@ -176,6 +116,7 @@ def _check_loop(
 
 
 def _check_peaks(bounds: RoundingBounds, certificate: Certificate) -> None:
+    """The certificate's Rounding and Envelope figures are no better than these bounds."""
     with claim("Rounding"):
         require(certificate.error_bound.keys() == bounds.error.keys(), "it names other signals")
         for name, bound in bounds.error.items():
@@ -186,3 +127,39 @@ def _check_peaks(bounds: RoundingBounds, certificate: Certificate) -> None:
         for name, size in bounds.envelope.items():
             holds = certificate.envelope[name] >= 0 and certificate.envelope[name] <= size
             require(holds, f"{name} is safe only from 0 to {float(size):.4g}")
+
+
+def check_setting(setting: Assumptions) -> None:
+    """What the arguments take for granted. A spec ensures it; a stored proof may not."""
+    nominal = setting.plant
+    if setting.family is not None:
+        _check_family(setting.family, nominal)
+    heights = nominal.order, len(nominal.C), len(nominal.Cz)
+    widths = nominal.order, nominal.inputs, nominal.Bw.shape[1]
+    for plant in setting.plants():
+        shapes = [getattr(plant, key).shape for row in LAYOUT for key in row]
+        fit = shapes == [(height, width) for height in heights for width in widths]
+        require(fit, "the plant's matrices do not fit together")
+        _check_timing(plant, setting.sampling)
+
+
+def _check_family(family: UncertainPlant, nominal: Plant) -> None:
+    names = [x.name for x in family.parameters]
+    require(len(names) <= _MOST_PARAMETERS, "too many parameters are uncertain")
+    require(len(set(names)) == len(names), "a parameter has two ranges")
+    # A formula could be longer inside the ranges than at their ends.
+    is_plain = family.dead_time in names or not isinstance(family.dead_time, str)
+    require(is_plain, "the dead time is neither a number nor a parameter")
+    # Only the family is proved, so a reader must not be shown another plant beside it.
+    in_range = all(x.low <= x.nominal <= x.high for x in family.parameters)
+    is_member = np.allclose(system_matrix(family.at({})), system_matrix(nominal), rtol=_SAME_PLANT)
+    require(in_range and is_member, "the nominal plant is not one of the family")
+
+
+def _check_timing(plant: Plant, sampling: Sampling) -> None:
+    require(sampling.delay >= 0 and plant.dead_time >= 0, "the delay or the dead time is negative")
+    if plant.period is not None:
+        require(plant.period == sampling.period, "the plant is for another sample rate")
+        require(not sampling.split(plant.dead_time)[1], "the dead time is not in whole samples")
+    states = plant.order + plant.inputs * sampling.delay_samples(plant.dead_time)
+    require(states <= _MOST_STATES, "the plant and its delay have too many states")

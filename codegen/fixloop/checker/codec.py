@@ -82,7 +82,9 @@ def _decode(kind: Any, data: Any) -> Any:
         return _decode_fields(kind, data)
     if origin is tuple:
         _expect(isinstance(data, list), "list")
-        return _decode_items(_item_types(kind, len(data)), data)
+        kinds = _item_types(kind, len(data))
+        _expect(len(kinds) == len(data), "list")
+        return tuple(map(_decode, kinds, data))
     if origin is Mapping:
         _expect(isinstance(data, dict), "table")
         return {name: _decode(get_args(kind)[1], item) for name, item in data.items()}
@@ -96,11 +98,6 @@ def _decode_fields(kind: Any, data: Mapping[str, Any]) -> Any:
     needed = (x.name for x in fields(kind) if x.default is x.default_factory is MISSING)
     _expect(data.keys() >= set(needed), kind.__name__)
     return kind(**{name: _decode(types[name], item) for name, item in data.items()})
-
-
-def _decode_items(kinds: Sequence[Any], data: Sequence[Any]) -> tuple[Any, ...]:
-    _expect(len(kinds) == len(data), "list")
-    return tuple(map(_decode, kinds, data))
 
 
 def _decode_choice(union: Any, data: Any) -> Any:

@@ -1,15 +1,28 @@
-"""The curves that poles must not cross, in σ = s h, where z = exp(σ).
+"""The boundary of a region as curves, in the plane of σ = s h, where z = exp(σ).
 
-The loop is real, so the upper half plane stands for both halves.
+The poles in z are those in the strip |Im σ| ≤ π. The loop is real, so its upper half stands for
+both. A region is the set where `_excess(piece, s)` < 0 for each of its pieces.
+
+Lemma. Each point of the region's boundary in that half strip lies on one of the `edges`, and on no
+stretch that `is_idle` accepts.
+
+For at a point of the boundary some piece has an excess of 0, and none has more. Each piece's curve
+runs along all of its own edge there, but for a band's, which ends where another piece ends the
+region. A stretch is idle only if another piece has an excess above 0 all along it, or if it lies
+beyond Im σ = π.
+
+The circle that bounds the fast poles matters only outside the region, so it is idle inside.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from flint import acb, arb
 
 from fixloop.checker.balls import require
 from fixloop.region import Band, Disc, LeftOf, Piece, Region, RightOf, Sector, Zone
+
+Side: TypeAlias = Literal["inside", "outside", "never"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +34,10 @@ class Curve:
     radius: arb
     turn: arb
     # A stretch needs no test where it is on this side of the region.
-    idle: Literal["inside", "outside", "never"] = "never"
+    idle: Side = "never"
 
     def at(self, t: arb) -> acb:
+        """A ball that holds σ(t) for every t in this ball."""
         return self.start + self.run * t + self.radius * acb(0, self.turn * t).exp()
 
     @property
@@ -37,16 +51,16 @@ class Curve:
         return abs(self.radius) * self.turn * self.turn
 
 
-def circle_in_z(rate: arb, idle: Literal["inside", "outside", "never"] = "never") -> Curve:
+def circle_in_z(rate: arb, idle: Side = "never") -> Curve:
     """|z| = exp(rate)."""
     return Curve(acb(rate), acb(0, arb.pi()), arb(0), arb(0), idle)
 
 
 def around(zone: Zone, h: float) -> Curve:
+    """The edge of a zone: a whole circle, or half of one that is centred on the real axis."""
     centre, radius = acb(zone.centre) * h, arb(zone.radius) * h
-    require(
-        abs(centre.imag) + radius < arb.pi(), "a pole's own region passes the Nyquist frequency"
-    )
+    is_below = abs(centre.imag) + radius < arb.pi()
+    require(is_below, "a pole's own region passes the Nyquist frequency")
     return Curve(centre, acb(0), radius, arb.pi() * (2 if zone.centre.imag else 1))
 
 
@@ -69,6 +83,7 @@ def _edge(piece: Piece, region: Region, h: float) -> Curve:
 
 
 def _left_end(region: Region) -> arb:
+    """A value of Re s, in rad/s, that the region does not pass."""
     for piece in region.pieces:
         if isinstance(piece, Disc):
             return arb(piece.centre) - piece.radius
@@ -78,6 +93,7 @@ def _left_end(region: Region) -> arb:
 
 
 def is_inside(sigma: acb, region: Region, h: float) -> bool:
+    """Whether every point of the ball is strictly inside the region, at the period h."""
     return all(_excess(piece, sigma / h) < 0 for piece in region.pieces)
 
 
@@ -90,6 +106,7 @@ def is_idle(curve: Curve, sigma: acb, region: Region, h: float) -> bool:
 
 
 def _excess(piece: Piece, s: acb) -> arb:
+    """Negative inside the piece, and positive outside it, in rad/s."""
     match piece:
         case LeftOf(edge):
             return s.real - edge

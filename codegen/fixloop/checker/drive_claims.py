@@ -17,8 +17,7 @@ from typing import Any
 import numpy as np
 
 from fixloop import ir
-from fixloop.checker.balls import require
-from fixloop.checker.check import claim
+from fixloop.checker.balls import claim, require
 from fixloop.checker.membership import check_in_box, furthest
 from fixloop.checker.record import interface
 from fixloop.checker.statement import DriveData, LoopData, MotorData, Proof
@@ -34,6 +33,7 @@ from fixloop.region import LeftOf
 
 _MOST_STEPS = 100_000  # to a sample of a slow loop; more than a spec may have
 _CLOSE = 1e-9  # two ways to work out a model in doubles agree to this
+_SAME_PERIOD = 1e-12  # and two ways to work out a period
 KIND = "drive"  # `kind` in result.json
 LOOP_FOLDER = "loops/{}/"
 LOOP_NAMES = ("current", "speed")
@@ -190,23 +190,15 @@ def _claims(name: str, proof: Proof, delta_used: Fraction) -> dict[str, Any]:
     }
 
 
-def proved_result(
-    spec: Any, statement: DriveStatement, proofs: Mapping[str, Proof]
-) -> dict[str, Any]:
-    """As `check_step`."""
-    return check_step(statement, proofs, spec.inverter.pwm_period)
-
-
 def gains_of(controller: Realization) -> PiGains:
     """Raises Unproved unless the controller is a PI."""
     is_fed_back = [x.role for x in controller.inputs] == ["reference", "measurement"]
     is_single = len(controller.states) == len(controller.outputs) == 1
     require(is_fed_back and is_single, "a loop is no PI")
-    forms, (state,), (output,) = controller.forms(), controller.states, controller.outputs
+    forms, (state,) = controller.forms(), controller.states
     reference, measurement = (f"in.{x.name}" for x in controller.inputs)
-    return _read(
-        forms[f"out.{output}"], forms[f"next.{state}"], reference, measurement, f"state.{state}"
-    )
+    output, update = forms[f"out.{controller.outputs[0]}"], forms[f"next.{state}"]
+    return _read(output, update, reference, measurement, f"state.{state}")
 
 
 def gains_in(program: ir.Program, part: LoopSlice) -> PiGains:
@@ -234,13 +226,14 @@ def check_tied(program: ir.Program, part: LoopSlice, proof: Proof) -> Fraction:
     is_scaled = ports.get(part.reference, part.input_lsb) == part.input_lsb
     require(is_scaled, f"{part.reference} has another scale than its loop")
     steps = 1 if part.counter is None else _steps_between_zeros(program, part.counter)
-    is_timely = math.isclose(steps * program.period, proof.statement.program.period, rel_tol=1e-12)
-    require(is_timely, f"the {part.loop} loop runs at another rate than was certified")
-    ideal, actual, delta = proof.statement.ideal, gains_in(program, part), proof.certificate.delta
-    centre, ends = gains_of(ideal), (1 - Fraction(delta), 1 + Fraction(delta))
-    corners = (
-        PiGains(a * centre.kp, b * centre.half, a * centre.weighted) for a, b in product(ends, ends)
+    is_timely = math.isclose(
+        steps * program.period, proof.statement.program.period, rel_tol=_SAME_PERIOD
     )
+    require(is_timely, f"the {part.loop} loop runs at another rate than was certified")
+    ideal, delta = proof.statement.ideal, proof.certificate.delta
+    centre, actual = gains_of(ideal), gains_in(program, part)
+    factors = product((1 - Fraction(delta), 1 + Fraction(delta)), repeat=2)
+    corners = (PiGains(a * centre.kp, b * centre.half, a * centre.weighted) for a, b in factors)
     for wanted in (actual, *corners):  # the corners show that the box is on kp and ki
         member = _with_gains(ideal, wanted)
         is_same = gains_of(member) == wanted
@@ -293,14 +286,13 @@ def _with_gains(ideal: Realization, wanted: PiGains) -> Realization:
     centre = gains_of(ideal)
     by_size = {abs(centre.kp): (centre.kp, wanted.kp), abs(centre.half): (centre.half, wanted.half)}
 
-    def moved(term: Term) -> Term:
+    def moved(term: Term) -> Fraction:
         if term.exact or not term.gain or abs(term.gain) not in by_size:
-            return term
+            return term.gain
         before, after = by_size[abs(term.gain)]
-        return replace(term, gain=term.gain * after / before)
+        return term.gain * after / before
 
-    rows = tuple(replace(row, terms=tuple(map(moved, row.terms))) for row in ideal.rows)
-    return replace(ideal, rows=rows)
+    return ideal.with_gains(moved)
 
 
 def _read(output: Form, update: Form, reference: str, measurement: str, state: str) -> PiGains:

@@ -18,8 +18,8 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
-from fixloop import Refusal, ir
-from fixloop.checker.balls import require
+from fixloop import ir
+from fixloop.checker.balls import blame, require
 from fixloop.checker.codec import decode
 from fixloop.checker.drive_claims import (
     LOOP_FOLDER,
@@ -83,10 +83,8 @@ def verify_drive(found: Files) -> Verified:
 
 def _verify_loop(found: Files, name: str) -> Proof:
     place = LOOP_FOLDER.format(name)
-    try:
+    with blame(f"In {place}"):
         (proof,) = verify_loop(found, place).proofs.values()
-    except Refusal as refusal:
-        raise Refusal(f"In {place}: {refusal}") from None
     return proof
 
 
@@ -163,9 +161,8 @@ def _slices(
     for axis, reference in (("d", "current_d_ref"), ("q", "state.current_q_ref")):
         stem = f"voltage_{axis}"
         signals = reference, f"current_{axis}", f"{stem}_raw", f"state.{stem}_integral"
-        yield LoopSlice(
-            "current", *signals, amperes, volts, {f"{stem}_feed": 0, f"{stem}_excess": 0}
-        )
+        fixed = {f"{stem}_feed": 0, f"{stem}_excess": 0}
+        yield LoopSlice("current", *signals, amperes, volts, fixed)
     signals = "in.speed_ref", "state.speed", "state.current_q_ref", "state.demand_integral"
     fixed = {"state.countdown": 0, "state.magnetized": 1, "demand_excess": 0}
     speed = proofs["speed"].statement.program.step.inputs[0].lsb

@@ -64,7 +64,7 @@ class OwnModes:
 def own_modes(
     region: Region, plants: Sequence[Plant], sampling: Sampling, controller: ComplexArray
 ) -> OwnModes:
-    """For a controller whose own poles, in s, are these."""
+    """The modes that must not ring, for a controller whose own poles are these, in rad/s."""
     delay = _delay(plants, sampling)
     lasting = controller[-controller.real <= 1 / sampling.period]
     rings = region.rings(lasting)

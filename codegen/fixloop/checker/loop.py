@@ -1,6 +1,11 @@
-"""The sampled plant in ball arithmetic.
+"""The sampled closed loop in ball arithmetic, with all that is uncertain pulled out of it.
 
-The closed loop, with all that is uncertain pulled out of it.
+`sample` encloses the plant under a zero-order hold and its delays. `boxed_loop` closes the loop
+with the controller at the centre of the box. Each row of the controller is target = Σ gain·source,
+and each gain may be off by Δ[target, source], of size at most δ |gain|. So the row gains a term
+v[target] = Σ Δ[target, source] y[source], where y lists the sources. The result is a `BoxedLoop`: a
+fixed linear system in feedback with a real matrix Δ, which is a linear fractional transformation.
+An uncertain plant's `Spread` is a further block on the diagonal of Δ.
 """
 
 from collections.abc import Sequence
@@ -15,7 +20,7 @@ from numpy.typing import NDArray
 from fixloop.checker.balls import ball, entries, magnitudes, majorant, real, require
 from fixloop.ir.realization import Realization
 from fixloop.lti import Matrix
-from fixloop.lti.plant import Plant, Sampling
+from fixloop.lti.plant import Plant, Sampling, system_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,59 +42,51 @@ class BallPlant:
     outputs: int
     spread: Spread | None = None
 
-    @staticmethod
-    def exactly(plant: Plant) -> "BallPlant":
-        S = np.block(
-            [
-                [plant.A, plant.B, plant.Bw],
-                [plant.C, plant.D, plant.Dyw],
-                [plant.Cz, plant.Dzu, plant.Dzw],
-            ]
-        )
-        return BallPlant(real(S), plant.order, plant.inputs, len(plant.C))
-
 
 def sample(plant: Plant, sampling: Sampling) -> BallPlant:
-    """Encloses the plant that `fixloop.lti.sampling.sample` approximates."""
+    """Encloses the sampled plant, which `fixloop.lti.sampling.sample` approximates."""
     whole, late = sampling.split(plant.dead_time)
-    result = BallPlant.exactly(plant)
+    n, m, S = plant.order, plant.inputs, real(system_matrix(plant))
     if plant.period is None:
-        result = zero_order_hold(result, sampling.period, late)
-    for _ in range(whole):
-        result = delay_input(result)
-    return result
+        h = arb(sampling.period)
+        flows = [flow(S, n) * time for time in ([h, h - late] if late else [h])]
+        with ctx.workprec(3 * ctx.prec):  # each squaring loses a bit, and a companion form has many
+            transitions = [x.exp() for x in flows]
+        S = zero_order_hold(n, m, S, *transitions)
+        n += m if late else 0
+    for k in range(whole):
+        S = delay_input(n + k * m, m, S)
+    return BallPlant(S, n + whole * m, m, len(plant.C))
 
 
-def zero_order_hold(plant: BallPlant, period: float, late: float) -> BallPlant:
-    """Zero-order hold, with each input taking over `late` seconds into the sample."""
-    n, m, S = plant.order, plant.inputs, entries(plant.S)
-    flow = real(np.vstack([S[:n], np.zeros((S.shape[1] - n, S.shape[1]))]))
-    S[:n] = entries(_exp(flow * arb(period)))[:n]
-    if not late:
-        return BallPlant(real(S), n, m, plant.outputs)
-    fresh = entries(_exp(flow * (arb(period) - late)))[:n, n : n + m]
-    S[:n, n : n + m] -= fresh
-    S = _remembering_input(S, n, m)
-    S[:n, n + m : n + 2 * m] = fresh
-    return BallPlant(real(S), n + m, m, plant.outputs)
+def flow(S: arb_mat, n: int) -> arb_mat:
+    """The square matrix F with d(x, u, w)/dt = F (x, u, w) while u and w are held; x has size n."""
+    return real(np.vstack([entries(S)[:n], np.zeros((S.ncols() - n, S.ncols()))]))
 
 
-def _exp(flow: arb_mat) -> arb_mat:
-    """With more bits, since it loses one to each squaring, and a companion form needs many."""
-    with ctx.workprec(3 * ctx.prec):
-        return flow.exp()
+def zero_order_hold(
+    n: int, m: int, S: arb_mat, whole: arb_mat, part: arb_mat | None = None
+) -> arb_mat:
+    """The sampled system matrix, with n states and m inputs, from `whole` = exp(F h).
+
+    The first n rows of exp(F h) are (Φ, Γ, Γw), with x⁺ = Φ x + Γ u + Γw w. If each input takes
+    over `late` seconds into its sample, `part` is exp(F (h - late)). With its Γ called `fresh`,
+    x⁺ = Φ x + (Γ - fresh) u⁻ + fresh u + Γw w, and the last input u⁻ becomes a state.
+    """
+    held = real(np.vstack([entries(whole)[:n], entries(S)[n:]]))
+    if part is None:
+        return held
+    fresh = entries(part)[:n, n : n + m]
+    table = entries(delay_input(n, m, held))
+    table[:n, n : n + m] -= fresh
+    table[:n, n + m : n + 2 * m] = fresh
+    return real(table)
 
 
-def delay_input(plant: BallPlant) -> BallPlant:
-    """One more sample of delay at the input."""
-    n, m = plant.order, plant.inputs
-    return BallPlant(real(_remembering_input(entries(plant.S), n, m)), n + m, m, plant.outputs)
-
-
-def _remembering_input(S: NDArray[Any], n: int, m: int) -> NDArray[Any]:
-    """The old input becomes a state, which a new input sets."""
-    wider = np.insert(S, [n + m] * m, 0, axis=1)
-    return np.vstack([wider[:n], np.eye(m, wider.shape[1], n + m), wider[n:]])
+def delay_input(n: int, m: int, S: arb_mat) -> arb_mat:
+    """One more sample of delay: the m inputs become states after the n, which new inputs set."""
+    wider = np.insert(entries(S), [n + m] * m, 0, axis=1)
+    return real(np.vstack([wider[:n], np.eye(m, wider.shape[1], n + m), wider[n:]]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +125,8 @@ class SignalRows:
         """`states` and `inputs` are how many the controller adds."""
         n, m, S = plant.order, plant.inputs, plant.S
         empty = Spread(np.zeros((S.nrows(), 0)), np.zeros((0, S.ncols())), np.zeros((0, 0)))
-        self._plant, self.spread = plant, plant.spread or empty
+        self._plant = plant
+        self.spread = plant.spread or empty
         sizes = [n, states, len(self.spread.radius), inputs, S.ncols() - n - m]
         parts = np.split(np.eye(sum(sizes)).astype(object), np.cumsum(sizes)[:-1])
         self._x, self.states, self._v, self.inputs, self._w = parts
@@ -208,6 +206,6 @@ def _radii(
 
 
 def _require_well_posed(loop: BoxedLoop) -> None:
-    """I - Δ D is invertible throughout the box, so the poles move continuously with Δ."""
+    """ρ(radius |D|) < 1, so I - Δ D is invertible throughout the box."""
     gain = loop.radius * magnitudes(loop.uncertain_part().D)
-    majorant([arb(1)] * gain.nrows(), gain, real(np.ones((gain.nrows(), 1))))
+    majorant(gain, real(np.ones((gain.nrows(), 1))))

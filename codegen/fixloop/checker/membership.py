@@ -1,10 +1,9 @@
-"""The Membership and No overflow claims, in exact arithmetic.
+"""The claims that do not depend on the plant, Membership and No overflow, in exact arithmetic.
 
-Membership for gains that the firmware can change at run time.
-
-Such a gain is a state that the step never assigns, and No overflow keeps it in its range. If the
-step is affine in these states, and at each corner of their ranges it is the controller with the
-matching coefficients scaled, then it is that controller everywhere between the corners.
+Membership has two steps. Each coefficient of the `rounded` controller is within δ of the `ideal`
+one's, and each structural gain is the same in both. And the program, read as affine forms by
+`ir.affine`, has exactly the rounded controller's linear part. So, while no clamp acts, the program
+is a member of the box plus the bits that its shifts drop, which `rounding` bounds.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -14,7 +13,7 @@ from itertools import product
 from typing import NamedTuple
 
 from fixloop import ir
-from fixloop.checker.balls import require
+from fixloop.checker.balls import claim, require
 from fixloop.checker.statement import Statement
 from fixloop.ir import Program
 from fixloop.ir.affine import linearize
@@ -23,23 +22,29 @@ from fixloop.ir.realization import Form, Realization, Term
 
 # A spec's decimals are read as doubles: 1000 counts of 0.001 are a little more than a limit of 1.
 _DECIMALS = Fraction(1, 10**12)
-_MOST_GAINS = 6
+_MOST_GAINS = 6  # that may be adjustable: each doubles the corners to check
+
+
+def check_program(statement: Statement, delta: float, delta_used: float) -> None:
+    """Raises Unproved unless both claims hold, with rounding using at most `delta_used`."""
+    with claim("No overflow"):
+        check_no_overflow(statement)
+    with claim("Membership"):
+        period = statement.setting.sampling.period
+        require(statement.program.period == period, "the program is for another sample rate")
+        require(0 <= delta_used <= delta < 1, "rounding uses more than δ")
+        check_in_box(statement.ideal, statement.rounded, delta_used)
+        check_computes(statement.program, statement.rounded)
+        check_adjustable(statement, delta)
 
 
 def pairs(ideal: Realization, rounded: Realization) -> Iterator[tuple[str, Term, Term]]:
     """Each term's name, then the term before and after rounding."""
-    require(_shape(ideal) == _shape(rounded), "the rounded controller has another structure")
+    shapes = [x.with_gains(lambda _: Fraction(0)) for x in (ideal, rounded)]
+    require(shapes[0] == shapes[1], "the rounded controller has another structure")
     for before, after in zip(ideal.rows, rounded.rows, strict=True):
         for a, b in zip(before.terms, after.terms, strict=True):
             yield a.label or f"{before.target} from {a.source}", a, b
-
-
-def _shape(controller: Realization) -> Realization:
-    rows = (
-        replace(row, terms=tuple(replace(term, gain=Fraction(0)) for term in row.terms))
-        for row in controller.rows
-    )
-    return replace(controller, rows=tuple(rows))
 
 
 def furthest(ideal: Realization, rounded: Realization) -> tuple[Fraction, str]:
@@ -54,6 +59,7 @@ def furthest(ideal: Realization, rounded: Realization) -> tuple[Fraction, str]:
 
 
 def check_in_box(ideal: Realization, rounded: Realization, delta: float) -> None:
+    """Raises Unproved unless each coefficient is within the share `delta` of its ideal."""
     change, name = furthest(ideal, rounded)
     require(change <= Fraction(delta), f"{name} is off by {float(change):.3g}, beyond {delta:g}")
 
@@ -68,6 +74,7 @@ def check_computes(program: Program, rounded: Realization) -> None:
 
 
 def computes(program: Program, rounded: Realization) -> bool:
+    """Whether each output and next state is the same linear form in both."""
     targets = [f"out.{x}" for x in rounded.outputs] + [f"next.{x}" for x in rounded.states]
     measured = [x.name for x in rounded.inputs if x.role == "measurement"]
     actual, wanted = _linear_part(program, measured), rounded.forms()
@@ -105,11 +112,18 @@ class _Degree(NamedTuple):
 
 
 def adjustable_gains(program: ir.Program) -> list[ir.State]:
+    """The gains that firmware may set: states with a range, which the step never assigns."""
     assigned = {statement.target for statement in program.step.body}
     return [x for x in program.states if f"state.{x.name}" not in assigned and x.low < x.high]
 
 
 def check_adjustable(statement: Statement, delta: float) -> None:
+    """Every setting of the adjustable gains gives a controller in the box.
+
+    No overflow keeps each such gain in its range. If the step is affine in them, and at each corner
+    of their ranges it is the controller with the matching coefficients scaled, then it is that
+    controller everywhere between the corners.
+    """
     gains = adjustable_gains(statement.program)
     if not gains:
         return
@@ -119,9 +133,7 @@ def check_adjustable(statement: Statement, delta: float) -> None:
     terms = [_term_of(statement, gain) for gain in gains]
     require(len(set(map(id, terms))) == len(terms), "two adjustable gains are one coefficient")
     for corner in product(*((x.low, x.high) for x in gains)):
-        program, controller = statement.program, statement.rounded
-        for gain, term, value in zip(gains, terms, corner, strict=True):
-            program, controller = _changed(program, controller, gain, term, value)
+        program, controller = _adjust(statement, *zip(gains, terms, corner, strict=True))
         require(computes(program, controller), "the adjustable gains act otherwise than stated")
         check_in_box(statement.ideal, controller, delta)
 
@@ -129,26 +141,21 @@ def check_adjustable(statement: Statement, delta: float) -> None:
 def _term_of(statement: Statement, gain: ir.State) -> Term:
     """The coefficient that this state holds."""
     value = gain.low if gain.initial == gain.high else gain.high
-    matches = [
-        term
-        for _, term in statement.rounded.coefficients()
-        if computes(*_changed(statement.program, statement.rounded, gain, term, value))
-    ]
+    terms = (term for _, term in statement.rounded.coefficients())
+    matches = [term for term in terms if computes(*_adjust(statement, (gain, term, value)))]
     require(bool(matches), f"{gain.name} is no coefficient of the controller")
     return matches[0]
 
 
-def _changed(
-    program: ir.Program, controller: Realization, gain: ir.State, term: Term, value: int
-) -> tuple[ir.Program, Realization]:
-    """The program with `gain` set to `value`, and the controller with `term` scaled to match."""
-    states = tuple(replace(x, initial=value) if x is gain else x for x in program.states)
-    scaled = replace(term, gain=term.gain * Fraction(value, gain.initial))
-    rows = tuple(
-        replace(row, terms=tuple(scaled if x is term else x for x in row.terms))
-        for row in controller.rows
-    )
-    return replace(program, states=states), replace(controller, rows=rows)
+def _adjust(
+    statement: Statement, *changes: tuple[ir.State, Term, int]
+) -> tuple[Program, Realization]:
+    """The program with each state set to its value, and the controller with its term to match."""
+    values = {gain.name: value for gain, _, value in changes}
+    factors = {id(term): Fraction(value, gain.initial) for gain, term, value in changes}
+    states = (replace(x, initial=values.get(x.name, x.initial)) for x in statement.program.states)
+    controller = statement.rounded.with_gains(lambda x: x.gain * factors.get(id(x), 1))
+    return replace(statement.program, states=tuple(states)), controller
 
 
 def _require_affine(program: ir.Program, gains: list[ir.State]) -> None:

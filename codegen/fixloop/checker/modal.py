@@ -1,40 +1,59 @@
-"""A loop in a basis where its matrix is nearly diagonal, so that its resolvent can be bounded.
+"""Bounds on a loop's resolvent and frequency response, in a basis where A is nearly diagonal.
 
-How far a response sags from its chord, by a Taylor series whose terms keep their signs.
+In the witness's basis, A = diag(poles) + E with |E| ≤ coupling. Any basis is sound, and a poor one
+only makes the coupling large.
 
-Along a chain of many lags or masses, the modes' responses are huge and all but cancel. A bound
-that adds their sizes would need millions of cells. Here only the remainder is bounded that way.
+Theorem. On a disc of z, let gaps[i] ≤ |z - poles[i]|. If (diag(gaps) - coupling) x > b ≥ 0 for some
+x > 0, then no z on the disc is an eigenvalue of A, and |(z I - A)⁻¹| b ≤ x.
 
-Let e = z - centre and X₀ = B. Take any X₁ … Xₖ, with residuals rᵢ = Xᵢ₋₁ - (centre - A) Xᵢ. Then
+That is the theorem in `balls`, with H = z I - A. It holds too for every diag(poles) + τ E with τ
+from 0 to 1, so no eigenvalue crosses the disc on the way from `poles` to A. Therefore A has as
+many eigenvalues as there are `poles` on each side of a boundary that such discs cover.
 
-    G(z) = D + Σ (-e)ⁱ⁻¹ C Xᵢ + C (z I - A)⁻¹ rest,   rest = (-e)ᵏ Xₖ + Σ (-e)ⁱ⁻¹ rᵢ,
-
-as multiplying Σ (-e)ⁱ⁻¹ Xᵢ by z I - A shows.
+The response is G(z) = C (z I - A)⁻¹ B + D. Along a path z(t), with t from 0 to 1, it *sags* from
+the chord between its ends by at most max |G''|/8. `quick_sag` bounds that mode by mode. Along a
+chain of many lags or masses, the modes' responses are huge and all but cancel, and a bound that
+adds their sizes would need millions of cells. `series_sag` then uses a Taylor series, whose terms
+keep their signs, and bounds only the remainder mode by mode.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from flint import acb, acb_mat, arb, arb_mat
 
-from fixloop.checker.balls import (
-    Unproved,
-    checked_majorant,
-    comparison_inverse,
-    complex_,
-    complex_midpoints,
-    diagonal,
-    magnitudes,
-    midpoints,
-    real,
-    supersolution,
-)
+from fixloop.checker import balls
+from fixloop.checker.balls import InverseBound, Unproved, complex_, magnitudes, midpoints
 from fixloop.checker.loop import BoxedLoop
 from fixloop.lti import ComplexArray, Matrix
 
-TERMS = 10
+Size = TypeVar("Size", arb, Matrix)
+TERMS = 10  # of the Taylor series. More give longer cells, and each costs a product of matrices.
+_NEAR_ZERO = 1e-200  # stands for a pole at 0, which has no logarithm; the coupling takes the rest
+
+
+class Modal:
+    """A = diag(poles) + a rest whose entries are at most `coupling`. Any basis is sound."""
+
+    def __init__(self, loop: BoxedLoop, basis: ComplexArray) -> None:
+        V = complex_(basis)
+        try:
+            inverse = V.inv()
+        except ZeroDivisionError:
+            raise Unproved("the basis of the modes is singular") from None
+        self.A, self.B, self.C = inverse * loop.A * V, inverse * loop.B, loop.C * V
+        self.D = loop.D
+        self.radius = loop.radius
+        A, B, C = map(balls.complex_midpoints, (self.A, self.B, self.C))
+        poles = np.where(A.diagonal() == 0, _NEAR_ZERO, A.diagonal())
+        self.poles = [acb(pole) for pole in poles.tolist()]
+        self.coupling = magnitudes(self.A - complex_(np.diag(poles)))
+        self.B_size, self.C_size = magnitudes(self.B), magnitudes(self.C)
+        self.approximate = FloatModal(
+            A, B, C, midpoints(self.D), poles, midpoints(self.coupling), midpoints(self.radius)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,52 +80,22 @@ class FloatModal:
             yield X
 
     def response(self, z: ComplexArray) -> ComplexArray:
+        """G at each z."""
         return self.C @ self.states(z) + self.D
 
 
-class Modal:
-    """A = diag(poles) + a rest whose entries are at most `coupling`. Any basis is sound."""
+class Resolvent(InverseBound):
+    """Bounds |(z I - A)⁻¹| b for every z within `radius` of `centre` or of its mirror image.
 
-    def __init__(self, loop: BoxedLoop, basis: ComplexArray) -> None:
-        V = complex_(basis)
-        try:
-            inverse = V.inv()
-        except ZeroDivisionError:
-            raise Unproved("the basis of the modes is singular") from None
-        self.A, self.B, self.C = inverse * loop.A * V, inverse * loop.B, loop.C * V
-        self.D, self.radius = loop.D, loop.radius
-        A = complex_midpoints(self.A)
-        # A pole at exactly 0 has no logarithm; the shift goes into the coupling.
-        poles = np.where(A.diagonal() == 0, 1e-200, A.diagonal())
-        self.poles = [acb(pole) for pole in poles.tolist()]
-        self.coupling = magnitudes(self.A - complex_(np.diag(poles)))
-        self.B_size, self.C_size = magnitudes(self.B), magnitudes(self.C)
-        B, C = complex_midpoints(self.B), complex_midpoints(self.C)
-        self.approximate = FloatModal(
-            A, B, C, midpoints(self.D), poles, midpoints(self.coupling), midpoints(self.radius)
-        )
-
-
-class Resolvent:
-    """Bounds on (z I - A)⁻¹ for z on a disc and on its mirror image.
-
-    They hold too as the coupling shrinks to 0, so no eigenvalue crosses such a z on the way from
-    `poles` to A: the two have equally many inside any curve that is covered this way.
+    The mirror image is needed because `poles`, unlike the eigenvalues, need not be in pairs.
     """
 
     def __init__(self, modal: Modal, centre: acb, radius: arb) -> None:
         mirror = centre.conjugate()
         gaps = [abs(centre - pole).min(abs(mirror - pole)) - radius for pole in modal.poles]
-        self._M = diagonal(gaps) - modal.coupling
-        self._gaps = np.array(gaps, dtype=np.float64)
-        self._inverse = comparison_inverse(self._gaps, modal.approximate.coupling)
+        super().__init__(gaps, modal.coupling, modal.approximate.coupling)
         if not modal.B.ncols():  # else the bound on any column of B proves that there is an inverse
-            self.times(real(np.ones((len(gaps), 1))))
-
-    def times(self, sizes: arb_mat) -> arb_mat:
-        """A bound on |(z I - A)⁻¹| · sizes."""
-        guess = supersolution(self._inverse, self._gaps, midpoints(sizes))
-        return checked_majorant(self._M, guess, sizes)
+            self.times(balls.real(np.ones((len(gaps), 1))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,21 +108,37 @@ class ResponseEnclosure:
 
     @staticmethod
     def at(modal: Modal, z: acb) -> "ResponseEnclosure":
+        """With X the solution of (z I - A) X = B in doubles, and r its residual."""
         guess = modal.approximate.states(np.array(complex(z)))
         X = complex_(guess)
         residual = magnitudes(modal.B - X * z + modal.A * X)
-        return ResponseEnclosure(
-            modal.C * X + modal.D, residual, modal.approximate.C @ guess + modal.approximate.D
-        )
+        approximate = modal.approximate.C @ guess + modal.approximate.D
+        return ResponseEnclosure(modal.C * X + modal.D, residual, approximate)
 
 
-Size = TypeVar("Size", arb, Matrix)
+def quick_sag(
+    times: Callable[[Any], Any], B_size: Any, speed: Any, bend: Any, residual: Any
+) -> Any:
+    """How far R B, with R = (z I - A)⁻¹, strays from its chord, where |z'| ≤ speed, |z''| ≤ bend.
+
+    That is an eighth of its second derivative 2 z'² R³ B - z'' R² B, plus |R| residual for the
+    error in the ends. `times` bounds |R| b. The search calls this too, with doubles for balls.
+    """
+    squared = times(times(B_size))
+    return times(squared * (speed * speed / 4) + residual) + squared * (bend / 8)
 
 
 def series_sag(modal: Modal, centre: acb, reach: arb, bend: arb) -> tuple[arb_mat, arb_mat]:
-    """The polynomial's sag and |rest|, on a path with |e| ≤ reach, |z'| ≤ 2 reach, |z''| ≤ bend."""
+    """The polynomial's sag and |rest|, on a path with |e| ≤ reach, |z'| ≤ 2 reach, |z''| ≤ bend.
+
+    Let e = z - centre and X₀ = B. Take any X₁ … Xₖ, with residuals rᵢ = Xᵢ₋₁ - (centre - A) Xᵢ.
+    Multiplying Σ (-e)ⁱ⁻¹ Xᵢ by z I - A shows that
+
+        G(z) = D + Σ (-e)ⁱ⁻¹ C Xᵢ + C (z I - A)⁻¹ rest,   rest = (-e)ᵏ Xₖ + Σ (-e)ⁱ⁻¹ rᵢ.
+    """
     previous = modal.B
-    sag, rest = arb_mat(modal.C.nrows(), modal.B.ncols()), arb_mat(*modal.approximate.B.shape)
+    sag = arb_mat(*modal.approximate.D.shape)
+    rest = arb_mat(*modal.approximate.B.shape)
     for k, guess in enumerate(modal.approximate.powers(complex(centre), TERMS)):
         X = complex_(guess)
         rest += magnitudes(previous - X * centre + modal.A * X) * reach**k
@@ -144,5 +149,5 @@ def series_sag(modal: Modal, centre: acb, reach: arb, bend: arb) -> tuple[arb_ma
 
 
 def power_sag(k: int, reach: Size, bend: Size) -> Size:
-    """An eighth of the second derivative of eᵏ along such a path."""
+    """An eighth of a bound on (eᵏ)'' = k (k - 1) eᵏ⁻² z'² + k eᵏ⁻¹ z'', along such a path."""
     return k * reach ** (k - 1) * ((k - 1) * reach / 2 + bend / 8)

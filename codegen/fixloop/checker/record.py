@@ -1,4 +1,7 @@
-"""The parts of result.json that follow from a proof."""
+"""The parts of result.json that follow from a proof.
+
+A build writes them from here, and `verify` works them out again and compares.
+"""
 
 import hashlib
 import json
@@ -23,6 +26,7 @@ def digest(data: Any) -> str:
 
 
 def proved_result(proof: Proof) -> dict[str, Any]:
+    """The sections of one loop's result.json that the proof covers, as JSON data."""
     statement, system = proof.statement, implemented(proof)
     family = statement.setting.family
     ranges = {x.name: [x.low, x.high] for x in family.parameters} if family else None
@@ -59,17 +63,12 @@ def implemented(proof: Proof) -> StateSpace:
 
 
 def as_system(controller: Realization, period: float) -> StateSpace:
+    """The controller in doubles, from all its inputs, sampled every `period` seconds."""
     forms, n = controller.forms(), len(controller.states)
     targets = [f"next.{x}" for x in controller.states] + [f"out.{x}" for x in controller.outputs]
     leaves = [f"state.{x}" for x in controller.states] + [f"in.{x.name}" for x in controller.inputs]
     S = np.array([[float(forms[target].get(leaf, 0)) for leaf in leaves] for target in targets])
     return StateSpace(S[:n, :n], S[:n, n:], S[n:, :n], S[n:, n:], period)
-
-
-def box_size(proof: Proof) -> str:
-    """Such as "2 coefficients". The statement says which terms are exact, so δ needs this too."""
-    count = sum(1 for _ in proof.statement.ideal.coefficients())
-    return f"{count} coefficient{'' if count == 1 else 's'}"
 
 
 def _port(port: Port) -> dict[str, Any]:

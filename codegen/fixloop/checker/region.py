@@ -1,7 +1,27 @@
-"""The Region and Cost claims.
+"""The Region and Cost claims: where the poles lie, and the H∞ norm, for every Δ in the box.
 
-Poles move continuously with Δ. If no Δ in the box puts one on a boundary, every loop in the box has
-as many on each side of it as the loop at the centre.
+Under v = Δ y, a `BoxedLoop` has the matrix A(Δ) = A + B (I - Δ D)⁻¹ Δ C. `boxed_loop` has shown
+that the inverse exists throughout the box, so the poles move continuously with Δ. In the witness's
+basis, A = diag(poles) + E, with E small.
+
+Theorem (Region). Suppose that
+
+1. the `poles` are inside the region, but for at most `fast_poles` of them, which have
+   Re s < -fast_rate, and each zone holds its number of them (`_check_counts`);
+2. for τ from 0 to 1, no eigenvalue of diag(poles) + τ E is on a boundary (`modal.Resolvent`);
+3. for no Δ in the box is an eigenvalue of A(Δ) on a boundary (`small_gain`).
+
+The boundaries are the edges of the region and of the zones, and the line Re s = -fast_rate where it
+is outside the region (`curves`). Then 1 holds of the eigenvalues of A(Δ), for every Δ in the box.
+
+Proof. Go from diag(poles) to A = A(0) by raising τ, and on to A(Δ) along a straight line in the
+box. The eigenvalues move continuously and cross no boundary, so each count stays as it is.
+
+`small_gain.check_curve` shows 2 and 3 together, cell by cell along each curve. No corner of the box
+is visited, so the work does not double with each coefficient.
+
+Theorem (Cost). If the loop is stable for every Δ, and the test of `small_gain` passes along the
+unit circle with w and z included, then the H∞ norm from w to z is below γ for every Δ.
 """
 
 from collections.abc import Sequence
@@ -20,6 +40,8 @@ from fixloop.checker.small_gain import check_curve
 from fixloop.checker.statement import CostWitness, PoleWitness
 from fixloop.lti.systems import poles_of
 from fixloop.region import FastPoles, LeftOf, Region, RightOf, Zone
+
+_INWARD = 1e-12  # moves an edge in by more than its conversion to a double can move it out
 
 
 @dataclass(frozen=True)
@@ -40,13 +62,14 @@ class PoleClaim:
 
     @property
     def fast(self) -> FastPoles:
+        """The allowance for fast poles, as the searches take it."""
         return FastPoles(self.fast_poles, self.fast_rate, self.dominant)
 
     @staticmethod
     def disc(radius: float, period: float) -> "PoleClaim":
         """Every |z| is below `radius`."""
         require(0 < radius <= 1, "the disc is not inside the unit circle")
-        edge = float((arb(radius).log() / period).lower()) * (1 + 1e-12)
+        edge = float((arb(radius).log() / period).lower()) * (1 + _INWARD)
         return PoleClaim(Region((LeftOf(edge),)), period, 0, 0.0)
 
     def cut_at(self, rate: float | None) -> "PoleClaim":
@@ -64,6 +87,7 @@ class PoleClaim:
 
 
 def check_poles(loop: BoxedLoop, claim: PoleClaim, witness: PoleWitness) -> None:
+    """Raises Unproved unless the claim holds for every Δ of the loop, by the theorem above."""
     require(witness.fast_poles <= claim.fast_poles, "more poles are fast than is claimed")
     modal = Modal(loop.uncertain_part().narrowest(), witness.basis)
     poles = [pole.log() for pole in modal.poles]
@@ -99,6 +123,7 @@ def _check_excused(loop: BoxedLoop, claim: PoleClaim) -> None:
 
 
 def _check_counts(poles: Sequence[acb], claim: PoleClaim) -> None:
+    """Condition 1, for poles that are given as σ = s h."""
     h = claim.period
     others = [sigma for sigma in poles if not curves.is_inside(sigma, claim.region, h)]
     are_fast = all(sigma.real / h < -claim.fast_rate for sigma in others)

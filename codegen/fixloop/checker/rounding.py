@@ -1,13 +1,22 @@
-"""Peak gains: how large each output can ever be, when each input stays within ±1.
+"""The Rounding and Envelope claims, on the loop that the program itself closes.
 
-That is the sum of the impulse response's sizes. The response is sampled at strides that double.
-Over one stride of L samples it differs from its chord, in sum, by at most L²/8 times the sum of its
-second differences. Those, and the tail, are bounded mode by mode.
+While no clamp acts, the program is linear but for the bits that its shifts drop (`ir.affine`).
+Those, and each sensor's half count, are inputs within ±1 to a linear loop. From rest, an output of
+such a loop never exceeds Σⱼ gains[j] max |inputⱼ|, where a *peak gain* is the sum of the sizes of
+an impulse response: its ℓ1 norm.
 
-The Rounding and Envelope claims, on the loop that the program itself closes.
+Theorem. Let `noise` be an output's peak gains summed over the rounding errors, and reach[j] its
+peak gain from the reference, feed-forward or disturbance j. Each *guard* is a value that must stay
+within limits, and may move by `travel` from rest. With
 
-While no clamp acts, the program is linear but for the bits that its shifts drop. Those, and the
-sensors' rounding, are bounded inputs to a linear loop.
+    error = noise of a measured quantity,
+    envelope[j] = the least (travel - noise)/reach[j] among the guards,
+
+inputs with Σ max |inputⱼ|/envelope[j] < 1 take no guard to a limit, and rounding moves each measured
+quantity by at most its `error`, for all time.
+
+Proof, by induction on the samples. While no guard has reached a limit, the loop is linear. Each
+guard has then moved by at most noise + Σ reach[j] max |inputⱼ|, which is within its travel.
 """
 
 import math
@@ -32,102 +41,17 @@ from fixloop.ir.structure import TYPE_RANGE
 from fixloop.lti import ComplexArray
 
 _TIME_CONSTANTS = 8  # after this many of the slowest mode's, the tail is too small to matter
-_SWOLLEN = 8
-_BIAS = "bias"
+# A quick bound is loose if, for this share of the outputs, it is this many times its own estimate.
+_LOOSE_SHARE, _LOOSE_RATIO = 1 / 4, 8
+_SLOWEST = 1e-15  # the least 1 - |z| that doubles can tell
+_BIAS = "bias"  # an input that is always 1, for the constants of the program
 UNLIMITED = 1e30  # the envelope of an input that reaches no limit
-
-
-def peak_gains(loop: BoxedLoop, basis: ComplexArray) -> arb_mat:
-    """Upper bounds on the peak gains from w to z, for every Δ."""
-    modal, m, p = Modal(loop, basis), loop.radius.nrows(), loop.radius.ncols()
-    if not m:
-        return real(entries(_quickly(modal))[p:])
-    gains = entries(_carefully(modal))  # closing the loop through Δ magnifies any slack
-    around, entering = loop.radius * real(gains[:p, :m]), loop.radius * real(gains[:p, m:])
-    v = majorant([arb(1)] * m, around, entering)
-    return real(gains[p:, m:]) + real(gains[p:, :m]) * v
-
-
-def _quickly(modal: Modal) -> arb_mat:
-    """Unless the bound is then far above the samples' sum, as it is behind long delays."""
-    bound, sampled = _summed(modal, opening=0)
-    bounds, samples = (midpoints(x).sum(axis=1) for x in (bound, sampled))
-    is_swollen = (bounds > _SWOLLEN * samples).mean() >= 1 / 4
-    return _least(bound, _carefully(modal)) if is_swollen else bound
-
-
-def _carefully(modal: Modal) -> arb_mat:
-    """Sample by sample for as long as any delay line of the loop can echo."""
-    return _summed(modal, opening=(2 * len(modal.poles)).bit_length())[0]
-
-
-def _summed(modal: Modal, opening: int) -> tuple[arb_mat, arb_mat]:
-    """The bound, and an estimate. The first 2^opening samples are summed one by one."""
-    identity, (steps, stages) = real(np.eye(len(modal.poles))), _schedule(modal)
-    leaps = [modal.A]
-    for _ in range(max(stages, opening, len(modal.poles).bit_length())):
-        leaps.append(leaps[-1] * leaps[-1])
-    to_tail, bend = _to_tail(modal.C, leaps, opening), (modal.A - identity) * (modal.A - identity)
-
-    def tail(states: acb_mat) -> arb_mat:
-        return to_tail * magnitudes(states)
-
-    def sizes(states: acb_mat) -> arb_mat:
-        """The response is real, whatever the basis."""
-        return magnitudes(modal.C.real * states.real - modal.C.imag * states.imag)
-
-    states, total = modal.B, magnitudes(modal.D)
-    if opening:
-        total = sum(map(sizes, _orbit(states, leaps[:opening])), total)
-        states = leaps[opening] * states
-    best, last, sag = total + tail(states), sizes(states), total * 0
-    for stage, leap in enumerate(leaps[:stages]):
-        stride = 2**stage
-        if stride > 1:
-            sag += tail(bend * states) * stride**2 / 8
-        for _ in range(steps):
-            states = leap * states
-            first, last = last, sizes(states)
-            total += (first * (stride + 1) + last * (stride - 1)) / 2
-        best = _least(best, total + sag + tail(states))
-    return best, total
-
-
-def _to_tail(C: acb_mat, leaps: list[acb_mat], opening: int) -> arb_mat:
-    """A bound on the sum of |C Aᵏ| over all k, from A, A², A⁴ and so on.
-
-    The lowest binary digits of k are summed term by term, and each later one is a factor.
-    """
-    orbit = _orbit(C.transpose(), [x.transpose() for x in leaps[:opening]])
-    total = reduce(add, map(magnitudes, orbit)).transpose()
-    *digits, last = map(magnitudes, leaps[opening:])
-    for size in digits:
-        total += total * size
-    return total * majorant([arb(1)] * last.nrows(), last, real(np.eye(last.nrows())))
-
-
-def _orbit(X: acb_mat, leaps: list[acb_mat]) -> Iterator[acb_mat]:
-    """X, A X, A² X and so on. A long chain of products would widen the balls at each link."""
-    yield X
-    for digit, leap in enumerate(leaps):
-        yield from _orbit(leap * X, leaps[:digit])
-
-
-def _schedule(modal: Modal) -> tuple[int, int]:
-    """The steps at each stride, and the number of strides. Any choice is sound."""
-    size = modal.B.ncols() * (modal.A.nrows() + modal.C.nrows())
-    steps = 16 if size <= 300 else 8 if size <= 1000 else 4
-    slowest = max(1 - float(np.abs(modal.approximate.poles).max()), 1e-15)
-    return steps, math.ceil(math.log2(_TIME_CONSTANTS / slowest / steps + 1))
-
-
-def _least(a: arb_mat, b: arb_mat) -> arb_mat:
-    pairs = zip(a.entries(), b.entries(), strict=True)
-    return arb_mat(a.nrows(), a.ncols(), [x.min(y).upper() for x, y in pairs])
 
 
 @dataclass(frozen=True, eq=False)
 class RoundingBounds:
+    """The figures of the theorem above, by signal, each in that signal's unit."""
+
     error: Mapping[str, arb]  # each is at least the error in one measured quantity
     envelope: Mapping[str, arb]  # each is a size that is safe for one input
 
@@ -153,18 +77,16 @@ class RoundedLoop:
         self.loop = self._close(plant, model.forms)
 
     def bounds(self, basis: ComplexArray) -> RoundingBounds:
+        """The error bounds and the envelope, given any basis for the loop's modes."""
         gains = entries(peak_gains(self.loop, basis))
         errors, measured = len(self._errors), len(self._measured)
         noise, reach = gains[:, :errors].sum(axis=1), gains[measured:, errors:]
-        room = [
-            self._room(x) - used for x, used in zip(self._guards, noise[measured:], strict=True)
-        ]
-        names = self._given + _disturbance_names(reach.shape[1] - len(self._given))
-        sizes = [_safe_size(room, column) for column in reach.T]
-        return RoundingBounds(
-            dict(zip(self._measured, noise[:measured], strict=True)),
-            dict(zip(names, sizes, strict=True)),
-        )
+        spaces = [self._travel(x) - e for x, e in zip(self._guards, noise[measured:], strict=True)]
+        count = reach.shape[1] - len(self._given)
+        names = ["disturbance"] if count == 1 else [f"disturbance[{k}]" for k in range(count)]
+        sizes = [_safe_size(spaces, column) for column in reach.T]
+        error = dict(zip(self._measured, noise[:measured], strict=True))
+        return RoundingBounds(error, dict(zip(self._given + names, sizes, strict=True)))
 
     def _port_guards(self) -> list[Guard]:
         """An input saturates too: at the end of its type, or of its sensor's range."""
@@ -193,13 +115,11 @@ class RoundedLoop:
             return np.asarray(sum(terms, signals[_BIAS] * ball(self._at_rest(form) - less)))
 
         outputs = self._statement.program.step.outputs
+        guarded = [row(x.form, self._at_rest(x.form)) for x in self._guards]
         return wiring.close(
             outputs=[row(forms[f"out.{x.name}"]) * ball(x.lsb) for x in outputs],
             next_states=[row(forms[f"next.{x}"], self._initial[f"state.{x}"]) for x in states],
-            watched=[
-                *wiring.measurements,
-                *(row(x.form, self._at_rest(x.form)) for x in self._guards),
-            ],
+            watched=[*wiring.measurements, *guarded],
             radius=np.zeros((0, 0)),
             with_z=False,
         )
@@ -207,7 +127,8 @@ class RoundedLoop:
     def _at_rest(self, form: Affine) -> Fraction:
         return form.constant + sum(w * self._initial.get(x, 0) for x, w in form.terms.items())
 
-    def _room(self, guard: Guard) -> arb:
+    def _travel(self, guard: Guard) -> arb:
+        """How far the value may move either way from rest, in counts."""
         centre = self._at_rest(guard.form)
         return ball(min(guard.high - centre, centre - guard.low))
 
@@ -228,16 +149,116 @@ def _zero_at_first(statement: Statement, measured: list[str]) -> list[str]:
     return [name for name, row in zip(measured, rows, strict=False) if all(x == 0 for x in row)]
 
 
-def _disturbance_names(count: int) -> list[str]:
-    return ["disturbance"] if count == 1 else [f"disturbance[{k}]" for k in range(count)]
-
-
-def _safe_size(room: list[arb], gains: NDArray[Any]) -> arb:
-    """0, which claims nothing, unless every limit leaves room beyond the rounding errors."""
-    if not all(x >= 0 for x in room):
+def _safe_size(spaces: list[arb], gains: NDArray[Any]) -> arb:
+    """0, which claims nothing, unless every limit lies beyond the reach of rounding errors."""
+    if not all(x >= 0 for x in spaces):
         return arb(0)
     size = arb(UNLIMITED)
-    for space, gain in zip(room, gains, strict=True):
+    for space, gain in zip(spaces, gains, strict=True):
         if not gain.is_zero():
             size = size.min(space / gain.upper()).lower()
     return size
+
+
+def peak_gains(loop: BoxedLoop, basis: ComplexArray) -> arb_mat:
+    """Upper bounds on the peak gains from w to z, for every Δ.
+
+    With G the peak gains from (v, w) to (y, z), the peaks of v = Δ y obey v ≤ radius (G₁₁ v + G₁₂).
+    So v ≤ (I - radius G₁₁)⁻¹ radius G₁₂, and z ≤ G₂₂ + G₂₁ v.
+    """
+    modal = Modal(loop, basis)
+    m, p = modal.approximate.radius.shape
+    if not m:
+        return real(entries(_quick_sum(modal))[p:])
+    gains = entries(_careful_sum(modal))  # closing the loop through Δ magnifies any slack
+    around, entering = loop.radius * real(gains[:p, :m]), loop.radius * real(gains[:p, m:])
+    v = majorant(around, entering)
+    return real(gains[p:, m:]) + real(gains[p:, :m]) * v
+
+
+def _quick_sum(modal: Modal) -> arb_mat:
+    """With no opening, unless the bound is then far above its estimate, as behind long delays."""
+    bound, sampled = _sum_response(modal, opening=0)
+    bounds, samples = (midpoints(x).sum(axis=1) for x in (bound, sampled))
+    is_loose = (bounds > _LOOSE_RATIO * samples).mean() >= _LOOSE_SHARE
+    return _least(bound, _careful_sum(modal)) if is_loose else bound
+
+
+def _careful_sum(modal: Modal) -> arb_mat:
+    """Sample by sample for as long as any delay line of the loop can echo."""
+    return _sum_response(modal, opening=(2 * len(modal.poles)).bit_length())[0]
+
+
+def _sum_response(modal: Modal, opening: int) -> tuple[arb_mat, arb_mat]:
+    """A bound on |D| + Σ |C Aᵏ B|, and an estimate of it.
+
+    The first 2^opening samples are summed one by one. The rest are sampled at strides that double.
+    Over a stride of L samples, with sizes `first` and `last` at its ends, the chord sums to at most
+    (first (L + 1) + last (L - 1))/2. The response differs from the chord, in sum, by at most L²/8
+    times the sum of its second differences C Aᵏ (A - I)² states. Those, and the tail, are bounded
+    by Σ |C Aᵏ X| ≤ to_tail |X|.
+    """
+    steps, strides = _schedule(modal)
+    leaps = [modal.A]  # A, A², A⁴ and so on
+    for _ in range(max(strides, opening, len(modal.poles).bit_length())):
+        leaps.append(leaps[-1] * leaps[-1])
+    to_tail = _to_tail(modal.C, leaps, opening)
+    difference = modal.A - real(np.eye(len(modal.poles)))
+    bend = difference * difference
+
+    def tail(states: acb_mat) -> arb_mat:
+        return to_tail * magnitudes(states)
+
+    def sizes(states: acb_mat) -> arb_mat:
+        """The response is real, whatever the basis."""
+        return magnitudes(modal.C.real * states.real - modal.C.imag * states.imag)
+
+    states, total = modal.B, magnitudes(modal.D)
+    if opening:
+        total = sum(map(sizes, _orbit(states, leaps[:opening])), total)
+        states = leaps[opening] * states
+    best, last, sag = total + tail(states), sizes(states), total * 0
+    for k, leap in enumerate(leaps[:strides]):
+        stride = 2**k
+        if stride > 1:
+            sag += tail(bend * states) * stride**2 / 8
+        for _ in range(steps):
+            states = leap * states
+            first, last = last, sizes(states)
+            total += (first * (stride + 1) + last * (stride - 1)) / 2
+        best = _least(best, total + sag + tail(states))
+    return best, total
+
+
+def _to_tail(C: acb_mat, leaps: list[acb_mat], opening: int) -> arb_mat:
+    """A bound on the sum of |C Aᵏ| over all k, from the leaps A, A², A⁴ and so on.
+
+    The lowest binary digits of k are summed term by term. Each later one is a factor I + |leap|,
+    and the last leap stands for all the higher digits, with the factor (I - |last|)⁻¹.
+    """
+    orbit = _orbit(C.transpose(), [x.transpose() for x in leaps[:opening]])
+    total = reduce(add, map(magnitudes, orbit)).transpose()
+    *digits, last = map(magnitudes, leaps[opening:])
+    for size in digits:
+        total += total * size
+    return total * majorant(last, real(np.eye(last.nrows())))
+
+
+def _orbit(X: acb_mat, leaps: list[acb_mat]) -> Iterator[acb_mat]:
+    """X, A X, A² X and so on. A long chain of products would widen the balls at each link."""
+    yield X
+    for digit, leap in enumerate(leaps):
+        yield from _orbit(leap * X, leaps[:digit])
+
+
+def _schedule(modal: Modal) -> tuple[int, int]:
+    """The steps at each stride, and the number of strides. Any choice is sound."""
+    size = modal.B.ncols() * (modal.A.nrows() + modal.C.nrows())
+    steps = 16 if size <= 300 else 8 if size <= 1000 else 4  # fewer where each step costs more
+    slowest = max(1 - float(np.abs(modal.approximate.poles).max()), _SLOWEST)
+    return steps, math.ceil(math.log2(_TIME_CONSTANTS / slowest / steps + 1))
+
+
+def _least(a: arb_mat, b: arb_mat) -> arb_mat:
+    pairs = zip(a.entries(), b.entries(), strict=True)
+    return arb_mat(a.nrows(), a.ncols(), [x.min(y).upper() for x, y in pairs])

@@ -1,24 +1,28 @@
-"""The scaled small-gain test for real uncertainty (Fan, Tits and Doyle), at one frequency.
+"""Shows that no Δ in the box puts a pole on a curve, and bounds the gain along it.
 
-Let (y, z) = G (v, w) and v = Δ y, with Δ real and |Δ[i, j]| ≤ R[i, j]. Take any d > 0 and real g,
-one of each to an entry of Δ, and let S = R g, T[i] = Σⱼ d[i, j], c[j] = Σᵢ R² (1 + g²)/d. For any
-complex a, Young's inequality on each entry gives
+This is the scaled small-gain test for real uncertainty (Fan, Tits and Doyle), carried along the
+curve with no gaps between frequencies.
+
+At one point. Let (y, z) = G (v, w) be the frequency response of a `BoxedLoop`, and v = Δ y with Δ
+real and |Δ[i, j]| ≤ R[i, j]. Take any d > 0 and real g, one of each to an entry of Δ, and let
+
+    S = R g,   T[i] = Σⱼ d[i, j],   c[j] = Σᵢ R² (1 + g²)/d,
+    F(v, w) = Σ |v - j S y|²/T - Σ c |y|² + γ² |w|² - |z|².
+
+Theorem. If F is positive definite, then no Δ puts a pole at this point, and |z| < γ |w| there.
+
+Proof. Δ is real, so adding j (S/d) yⱼ to aᵢ leaves Re(aᵢ* Δ[i, j] yⱼ) as it is. For any complex a,
+Young's inequality on each entry then gives
 
     0 ≥ 2 Re aᴴv - Σᵢⱼ (d |aᵢ + j (S/d) yⱼ|² + R² |yⱼ|²/d),
 
-and the largest value of the right side over a is Σ |v - j S y|²/T - Σ c |y|². So if the form
+and the largest value of the right side over a is Σ |v - j S y|²/T - Σ c |y|². So every solution of
+the loop has F ≤ γ² |w|² - |z|². A pole would be a solution with w = 0 and v ≠ 0, where F > 0.
 
-    F(v, w) = Σ |v - j S y|²/T - Σ c |y|² + γ² |w|² - |z|²
-
-is positive definite, then w = 0 forces v = 0, so that no Δ puts a pole here, and |z| < γ |w|.
-The right side above is concave in a and G together, so F is concave in G: if it is positive at
-two values of G, it is positive between them.
-
-Carries the multiplier test along a whole curve, with no gaps between frequencies.
-
-On a cell, G(z(t)) differs from the straight line between its two end values by at most an eighth
-of its second derivative in t. The test is concave in G, so it is enough that it holds within that
-distance of each end.
+Between points. The right side above is concave in a and G together, so F is concave in G. On a cell
+of the curve, G stays within `error` of the chord between its two ends, which `modal` bounds. So if
+F is positive definite within `error` of each end, it is so on the whole cell. A `Cover` gives the
+cells, and d and g for each.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,66 +33,14 @@ from itertools import chain, pairwise
 import numpy as np
 from flint import acb, acb_mat, arb, arb_mat
 
-from fixloop.checker.balls import (
-    Form,
-    adjoint,
-    complex_,
-    diagonal,
-    entries,
-    magnitudes,
-    real,
-    require,
-)
+from fixloop.checker.balls import adjoint, complex_, diagonal, entries, magnitudes, real, require
 from fixloop.checker.curves import Curve
-from fixloop.checker.modal import Modal, Resolvent, ResponseEnclosure, series_sag
+from fixloop.checker.modal import Modal, Resolvent, ResponseEnclosure, quick_sag, series_sag
 from fixloop.checker.statement import Cover
 from fixloop.lti import ComplexArray, Matrix, Vector
 
-
-@dataclass(frozen=True, eq=False)
-class Multiplier:
-    """F = Σ plus |x - j S (y, z)|² - Σ minus |(y, z)|², in x = (v, w)."""
-
-    plus: arb_mat
-    minus: arb_mat
-    jS: acb_mat
-
-    @staticmethod
-    def of(
-        radii: list[tuple[int, int, arb]],
-        d: Matrix,
-        g: Matrix,
-        box: tuple[int, int],
-        shape: tuple[int, int],
-        gamma: float,
-    ) -> "Multiplier":
-        """`radii` lists the entries of Δ that are not 0; `box` is its shape, and `shape` G's."""
-        require(bool((d > 0).all()), "a scaling is not positive")
-        (m, p), (outputs, inputs) = box, shape
-        T, c, jS = [arb(0)] * m, [arb(0)] * p, acb_mat(inputs, outputs)
-        ds, gs = d.tolist(), g.tolist()
-        for i, j, radius in radii:
-            skew = radius * gs[i][j]
-            T[i] += ds[i][j]
-            c[j] += (radius * radius + skew * skew) / ds[i][j]
-            jS[i, j] = acb(0, skew)
-        plus = [1 / total for total in T] + [arb(gamma) ** 2] * (inputs - m)
-        return Multiplier(diagonal(plus), diagonal(c + [arb(1)] * (outputs - p)), jS)
-
-    def holds(self, G: acb_mat, error: arb_mat, whitener: ComplexArray) -> bool:
-        """Whether F is positive definite at every matrix within `error` of G, entry by entry."""
-        X = complex_(whitener)
-        Y = G * X
-        V = X - self.jS * Y
-        plus_V, minus_Y = self.plus * V, self.minus * Y
-        F = adjoint(V) * plus_V - adjoint(Y) * minus_Y
-        # A change E in Y adds He(slopeᴴ E) to F, takes off Eᴴ minus E, and adds a positive term.
-        slope = magnitudes(adjoint(self.jS) * plus_V + minus_Y)
-        E = error * magnitudes(X)
-        cross = slope.transpose() * E
-        gap = magnitudes(F - real(np.eye(F.nrows())))
-        gap += cross + cross.transpose() + E.transpose() * (self.minus * E)
-        return bool((gap * gap.transpose()).trace() < 1)
+_HUGE = 1e100  # stands for an entry of the form that overflowed, so that it counts as indefinite
+_LEAST_EIGENVALUE = 1e-30  # keeps a whitener finite where the form is not positive
 
 
 def check_curve(
@@ -108,45 +60,150 @@ def check_curve(
 
 
 class _CellTest:
+    """The test on the cells of one curve."""
+
     def __init__(self, modal: Modal, curve: Curve, gamma: float) -> None:
-        self._modal, self._curve, self._gamma = modal, curve, gamma
+        self._modal = modal
+        self._curve = curve
+        self._gamma = gamma
         radius = entries(modal.radius)
-        self._box = modal.radius.nrows(), modal.radius.ncols()
         self._radii = [(i, j, r) for (i, j), r in np.ndenumerate(radius) if not r.is_zero()]
         # Neighbouring cells share an end.
         self._response = lru_cache(2)(lambda t: ResponseEnclosure.at(modal, curve.at(arb(t)).exp()))
 
-    def check(self, start: float, end: float, d_list: Vector, g_list: Vector) -> None:
-        modal, first, last = self._modal, self._response(start), self._response(end)
+    def check(self, start: float, end: float, d: Vector, g: Vector) -> None:
+        """Raises Unproved unless F is positive definite for every t from `start` to `end`."""
+        first, last = self._response(start), self._response(end)
         errors = self._errors(arb(start), arb(end), first.residual + last.residual)
         quick = next(errors)  # it also shows that no pole is on the cell
-        shape = modal.C.nrows(), modal.B.ncols()
+        shape, radius = self._modal.approximate.D.shape, self._modal.approximate.radius
         if not shape[1]:
             return
-        d, g = np.ones(self._box), np.zeros(self._box)
-        where = tuple(np.array([r[:2] for r in self._radii], dtype=int).reshape(-1, 2).T)
-        d[where], g[where] = d_list, g_list
-        multiplier = Multiplier.of(self._radii, d, g, self._box, shape, self._gamma)
-        guide = Form.of(modal.approximate.radius, d, g, shape[0], self._gamma)
-        whiteners = guide.whitener(np.stack([first.approximate, last.approximate]))
+        multiplier = Multiplier.of(self._radii, d, g, radius.shape, shape, self._gamma)
+        guide = FloatMultiplier.of(radius, d, g, shape[0], self._gamma)
+        whiteners = whitener(*guide.spectrum(np.stack([first.approximate, last.approximate])))
         ends = list(zip((first.value, last.value), whiteners, strict=True))
         holds = (all(multiplier.holds(G, x, X) for G, X in ends) for x in chain([quick], errors))
         require(any(holds), "the small-gain test fails on a stretch of the boundary")
 
     def _errors(self, start: arb, end: arb, residual: arb_mat) -> Iterator[arb_mat]:
-        """How far the response is from the chord of its computed ends. No pole is on the cell.
+        """Bounds on how far the response is from the chord of its computed ends.
 
-        The first bound is quick, and the second is tight where modes cancel.
+        With the cell run through in unit time, |σ'| ≤ speed and |σ''| ≤ bend. For z = exp(σ),
+        z' = z σ' and z'' = z (σ'² + σ''), so |z'| ≤ z_speed, |z''| ≤ z_bend, and z stays within
+        z_speed/2 of the middle. The first bound is quick, and the second is tight where modes
+        cancel.
         """
-        length, middle = end - start, self._curve.at((start + end) / 2)
-        speed, bend = self._curve.speed * length, self._curve.bend * length * length
+        length = end - start
+        middle = self._curve.at((start + end) / 2)
+        speed = self._curve.speed * length
+        bend = self._curve.bend * length * length
         largest_z = (middle.real + speed / 2).exp()
-        z_speed, z_bend = largest_z * speed, largest_z * (speed * speed + bend)
+        z_speed = largest_z * speed
+        z_bend = largest_z * (speed * speed + bend)
         resolvent = Resolvent(self._modal, middle.exp(), z_speed / 2)
-        squared = resolvent.times(resolvent.times(self._modal.B_size))
-        # An eighth of the second derivative, 2 z'² R³ B + z'' R² B, and the ends' own error.
-        cubed = resolvent.times(squared * (z_speed * z_speed / 4) + residual)
-        yield self._modal.C_size * (cubed + squared * (z_bend / 8))
+        states = quick_sag(resolvent.times, self._modal.B_size, z_speed, z_bend, residual)
+        yield self._modal.C_size * states
         sag, rest = series_sag(self._modal, middle.exp(), z_speed / 2, z_bend)
         # The remainder counts twice: on the path, and in the chord.
         yield sag + self._modal.C_size * resolvent.times(rest * 2 + residual)
+
+
+@dataclass(frozen=True, eq=False)
+class Multiplier:
+    """F = Σ plus |x - jS (y, z)|² - Σ minus |(y, z)|², in x = (v, w)."""
+
+    plus: arb_mat  # diag(1/T, γ²)
+    minus: arb_mat  # diag(c, 1)
+    jS: acb_mat
+
+    @staticmethod
+    def of(
+        radii: list[tuple[int, int, arb]],
+        d: Vector,
+        g: Vector,
+        box: tuple[int, ...],
+        shape: tuple[int, ...],
+        gamma: float,
+    ) -> "Multiplier":
+        """`radii` lists (i, j, R[i, j]) where R is not 0, and `d` and `g` follow its order.
+
+        `box` is the shape of Δ, and `shape` that of G.
+        """
+        require(bool((d > 0).all()), "a scaling is not positive")
+        (m, p), (outputs, inputs) = box, shape
+        T, c, jS = [arb(0)] * m, [arb(0)] * p, acb_mat(inputs, outputs)
+        for (i, j, radius), d_ij, g_ij in zip(radii, d.tolist(), g.tolist(), strict=True):
+            skew = radius * g_ij
+            T[i] += d_ij
+            c[j] += (radius * radius + skew * skew) / d_ij
+            jS[i, j] = acb(0, skew)
+        plus = [1 / total for total in T] + [arb(gamma) ** 2] * (inputs - m)
+        return Multiplier(diagonal(plus), diagonal(c + [arb(1)] * (outputs - p)), jS)
+
+    def holds(self, G: acb_mat, error: arb_mat, guess: ComplexArray) -> bool:
+        """Whether F is positive definite at every matrix within `error` of G, entry by entry.
+
+        In the variables X = `guess`, the form is F = Vᴴ plus V - Yᴴ minus Y, and should be near I.
+        A change e in Y, with |e| ≤ E, adds a positive term, which is dropped, and
+
+            -(sᴴ e + eᴴ s) - eᴴ minus e,   with s = jSᴴ plus V + minus Y and |s| ≤ slope.
+
+        So what is left differs from I by at most `gap`, and is positive if ‖gap‖_F < 1.
+        """
+        X = complex_(guess)
+        Y = G * X
+        V = X - self.jS * Y
+        plus_V, minus_Y = self.plus * V, self.minus * Y
+        F = adjoint(V) * plus_V - adjoint(Y) * minus_Y
+        slope = magnitudes(adjoint(self.jS) * plus_V + minus_Y)
+        E = error * magnitudes(X)
+        cross = slope.transpose() * E
+        gap = magnitudes(F - real(np.eye(F.nrows())))
+        gap += cross + cross.transpose() + E.transpose() * (self.minus * E)
+        return bool((gap * gap.transpose()).trace() < 1)
+
+
+@dataclass(frozen=True, eq=False)
+class FloatMultiplier:
+    """The form F in doubles, from which X is guessed. Leading axes are batches."""
+
+    T: Vector
+    S: Matrix
+    weights: Vector  # c, then a 1 for each entry of z
+    gamma: float
+
+    @staticmethod
+    def of(radius: Matrix, d: Vector, g: Vector, outputs: int, gamma: float) -> "FloatMultiplier":
+        """The last axis of `d` and `g` runs over the entries of R = `radius` that are not 0."""
+        scale, S, share = np.zeros((3, *d.shape[:-1], *radius.shape))
+        varied = radius > 0
+        scale[..., varied] = d
+        S[..., varied] = radius[varied] * g
+        share[..., varied] = radius[varied] ** 2 * (1 + g**2) / d
+        ones = np.ones((*d.shape[:-1], outputs - radius.shape[1]))
+        return FloatMultiplier(
+            scale.sum(axis=-1), S, np.append(share.sum(axis=-2), ones, -1), gamma
+        )
+
+    def shifted(self, G: ComplexArray) -> ComplexArray:
+        """The map from (v, w) to (v - j S y, w)."""
+        m, p = self.S.shape[-2:]
+        result = np.zeros((*G.shape[:-2], G.shape[-1], G.shape[-1]), np.complex128)
+        result[..., :m, :] = -1j * (self.S @ G[..., :p, :])
+        return result + np.eye(G.shape[-1], dtype=np.complex128)
+
+    def spectrum(self, G: ComplexArray) -> tuple[Vector, ComplexArray]:
+        """Eigenvalues, ascending, and eigenvectors of F, relative to diag(1/T, γ²): F at G = 0."""
+        rest = np.full((*self.T.shape[:-1], G.shape[-1] - self.T.shape[-1]), self.gamma**2)
+        root = np.sqrt(np.append(1 / self.T, rest, -1))
+        plus = root[..., :, None] * self.shifted(G) / root[..., None, :]
+        minus = np.sqrt(self.weights)[..., :, None] * G / root[..., None, :]
+        form = plus.conj().mT @ plus - minus.conj().mT @ minus
+        values, vectors = np.linalg.eigh(np.nan_to_num(form, nan=-_HUGE, posinf=0, neginf=-_HUGE))
+        return values, np.asarray(vectors / root[..., :, None], np.complex128)
+
+
+def whitener(values: Vector, vectors: ComplexArray) -> ComplexArray:
+    """The change of variables that turns a positive form with this spectrum into the identity."""
+    return vectors / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))[..., None, :]

@@ -1,12 +1,23 @@
 """Straight-line integer programs: what they are, what they compute, and what is proved of them.
 
-`Program`: the integer operations that the C performs.
-
-Every operation is on mathematical integers. The range analysis shows that each value fits the C
-type chosen for it, so that the C computes exactly these values.
+A `Program` is the integer operations that the C performs. Every operation is on mathematical
+integers. The range analysis shows that each value fits the C type chosen for it, so that the C
+computes exactly these values.
 
 A name is "in.<port>", "out.<port>", "state.<state>", or a local. Statements run in order; reading
 a state after assigning it gives the new value.
+
+The checker trusts these modules:
+
+- `structure`: intervals, C types, and what makes a program well formed.
+- `ranges`: the proof that nothing overflows.
+- `affine`: the step as an exact linear model, for the Membership and Rounding claims.
+- `equivalence`: whether two programs compute the same.
+- `interpret`: runs a program, bit for bit.
+- `realization`: the controller as sums of exact gains, which a program implements.
+
+`lower` and `passes` serve the generator. No claim rests on them, since each is proved of the
+program that is read back from the C.
 """
 
 import operator
@@ -34,6 +45,8 @@ Cpu: TypeAlias = Literal[
 
 @dataclass(frozen=True)
 class Const:
+    """An integer, in counts."""
+
     value: int
     name: str = ""  # a named constant is declared once in the C
     meaning: str = ""  # its real value and format, for the comment beside it
@@ -41,6 +54,8 @@ class Const:
 
 @dataclass(frozen=True)
 class Ref:
+    """The value that a name has at this point of the routine."""
+
     name: str
 
 
@@ -53,12 +68,16 @@ class Add:
 
 @dataclass(frozen=True)
 class Sub:
+    """left - right."""
+
     left: "Expr"
     right: "Expr"
 
 
 @dataclass(frozen=True)
 class Mul:
+    """left · right, with every bit kept."""
+
     left: "Expr"
     right: "Expr"
 
@@ -102,6 +121,8 @@ class Wrap:
 
 @dataclass(frozen=True)
 class Lookup:
+    """The entry of a table at an index that starts from 0."""
+
     table: str
     index: "Expr"
 
@@ -135,6 +156,8 @@ class State:
 
 @dataclass(frozen=True)
 class Table:
+    """Constant integers, for `Lookup`."""
+
     name: str
     values: tuple[int, ...]
     comment: str = ""
@@ -164,6 +187,8 @@ class Routine:
 
 @dataclass(frozen=True)
 class Program:
+    """One controller: its states, and the routines that act on them."""
+
     name: str
     period: float  # s
     states: tuple[State, ...]
@@ -173,6 +198,7 @@ class Program:
 
     @property
     def routines(self) -> tuple[Routine, ...]:
+        """The step, then the others. `init` is none of them: it sets each state to `initial`."""
         return (self.step, *self.others)
 
 

@@ -31,6 +31,8 @@ class Guard:
 
 @dataclass(frozen=True)
 class LinearModel:
+    """What the step computes, in counts, while every guard is idle."""
+
     forms: Mapping[str, Affine]  # "out.<output>" and "next.<state>", for all of them
     guards: tuple[Guard, ...]
 
@@ -62,9 +64,7 @@ def _flags(program: ir.Program) -> dict[str, int]:
         return {}
     scope = Scope(program.step.inputs, program.states, program.tables)
     last = {statement.target: scope.assign(statement).range for statement in body}
-    return {
-        name: x.low for name, x in last.items() if name.startswith("state.") and x.low == x.high
-    }
+    return {k: x.low for k, x in last.items() if k.startswith("state.") and x.low == x.high}
 
 
 def _require_same(first: LinearModel, later: LinearModel) -> None:
@@ -77,17 +77,17 @@ def _require_same(first: LinearModel, later: LinearModel) -> None:
             raise Refusal(f"From rest, the first step has a limit of its own in {guard.name}.")
 
 
+@dataclass
 class _Reader:
     """Reads the step with the `fixed` inputs and states as numbers, and with `flags` in tests."""
 
-    def __init__(
-        self,
-        program: ir.Program,
-        fixed: Mapping[str, int],
-        flags: Mapping[str, int],
-        symbols: Symbols,
-    ) -> None:
-        self.program, self.flags, self.symbols = program, flags, symbols
+    program: ir.Program
+    fixed: Mapping[str, int]
+    flags: Mapping[str, int]
+    symbols: Symbols
+
+    def __post_init__(self) -> None:
+        program, fixed = self.program, self.fixed
         self.guards: list[Guard] = []
         names = [f"in.{x.name}" for x in program.step.inputs]
         names += [f"state.{x.name}" for x in program.states]
@@ -131,8 +131,8 @@ class _Reader:
                 return sum(parts, Affine())
             case ir.Sub(), [left, right]:
                 return left - right
-            case ir.Mul(), [left, right] if not (left.terms and right.terms):
-                return left * right.constant if left.terms else right * left.constant
+            case ir.Mul(), [left, right] if product := left.times(right):
+                return product
             case ir.Shift(_, bits), [value]:
                 return self.symbols.shifted(value, bits)
             case ir.Wrap(_, bits, signed), [value]:
@@ -146,6 +146,5 @@ class _Reader:
         """Bounds that move together are constant bounds on the value less the low one."""
         if low.terms:
             value, low, high = value - low, Affine(), high - low
-        self.guards.append(
-            Guard(target, self.centred(value), int(low.constant), int(high.constant))
-        )
+        limits = int(low.constant), int(high.constant)
+        self.guards.append(Guard(target, self.centred(value), *limits))

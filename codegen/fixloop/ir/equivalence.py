@@ -12,9 +12,7 @@ from fractions import Fraction
 
 from fixloop import ir
 from fixloop.ir.ranges import Affine, Node, prove_ranges
-from fixloop.ir.structure import word
-
-_INT32 = word(32)
+from fixloop.ir.structure import INT32, word
 
 
 def differences(first: ir.Program, second: ir.Program) -> list[str]:
@@ -41,8 +39,11 @@ def _results(program: ir.Program, symbols: dict[Hashable, str]) -> dict[str, Aff
 
 
 class _Forms:
+    """The normal forms in one routine. Both programs share `symbols`."""
+
     def __init__(self, symbols: dict[Hashable, str], tables: Mapping[str, tuple[int, ...]]) -> None:
-        self._symbols, self._tables = symbols, tables
+        self._symbols = symbols
+        self._tables = tables
         self._quotients: dict[Hashable, tuple[Affine, int]] = {}
         self.known: dict[str, Affine] = {}
 
@@ -79,30 +80,26 @@ class _Forms:
             case ir.Select(_, test):
                 return self._chosen(test, *map(self.of, parts))
             case ir.Lookup(table):
-                return self._symbol("entry", self._tables[table], _key(self.of(parts[0])))
+                return self._symbol("entry", self._tables[table], self.of(parts[0]).key)
         raise TypeError(f"not an operation: {node.expr!r}")
 
     def _symbol(self, *operation: Hashable) -> Affine:
         return Affine.symbol(self._symbols.setdefault(operation, f"#{len(self._symbols)}"))
 
     def _product(self, a: Affine, b: Affine) -> Affine:
-        if a.terms and b.terms:
-            return self._symbol("product", frozenset((_key(a), _key(b))))
-        return a * b.constant if a.terms else b * a.constant
+        return a.times(b) or self._symbol("product", frozenset((a.key, b.key)))
 
     def _quotient(self, value: Affine, divisor: int) -> Affine:
         """By floor(floor(x/a)/b) = floor(x/(a b)), as one division with no common factor."""
-        value, before = self._quotients.get(_key(value), (value, 1))
+        value, before = self._quotients.get(value.key, (value, 1))
         common = math.gcd(before * divisor, *map(int, value.terms.values()))
         terms = {name: weight / common for name, weight in value.terms.items()}
-        value, divisor = (
-            Affine(terms, Fraction(value.constant // common)),
-            before * divisor // common,
-        )
+        value = Affine(terms, Fraction(value.constant // common))
+        divisor = before * divisor // common
         if divisor == 1:
             return value
-        result = self._symbol("quotient", _key(value), divisor)
-        self._quotients[_key(result)] = value, divisor
+        result = self._symbol("quotient", value.key, divisor)
+        self._quotients[result.key] = value, divisor
         return result
 
     def _wrapped(self, node: Node, bits: int, signed: bool) -> Affine:
@@ -111,17 +108,17 @@ class _Forms:
             return self.of(node)
         value = self.of(node, bits)
         terms = {name: x % modulus for name, x in value.terms.items() if x % modulus}
-        return self._symbol("wrap", values, _key(Affine(terms, value.constant % modulus)))
+        return self._symbol("wrap", values, Affine(terms, value.constant % modulus).key)
 
     def _clamped(self, value: Node, low: Node, high: Node) -> Affine:
         """Without a bound that is idle, or the step down to 32 bits that the C takes first."""
-        while _is_narrowing(value) and low.range.hull(high.range).within(_INT32):
+        while _is_narrowing(value) and low.range.hull(high.range).within(INT32):
             value = value.operands[0]
         form = self.of(value)
         if value.range.low < low.range.high:
-            form = self._symbol("max", _key(form), _key(self.of(low)))
+            form = self._symbol("max", form.key, self.of(low).key)
         if value.range.high > high.range.low:
-            form = self._symbol("min", _key(form), _key(self.of(high)))
+            form = self._symbol("min", form.key, self.of(high).key)
         return form
 
     def _chosen(
@@ -129,13 +126,9 @@ class _Forms:
     ) -> Affine:
         if test in (">=", ">", "!="):
             test, then, other = ir.OPPOSITE[test], other, then
-        return self._symbol(test, _key(left - right), _key(then), _key(other))
+        return self._symbol(test, (left - right).key, then.key, other.key)
 
 
 def _is_narrowing(node: Node) -> bool:
-    ends = [(end, end) for end in _INT32]
+    ends = [(end, end) for end in INT32]
     return isinstance(node.expr, ir.Clamp) and [x.range for x in node.operands[1:]] == ends
-
-
-def _key(form: Affine) -> Hashable:
-    return frozenset(form.terms.items()), form.constant

@@ -1,27 +1,25 @@
-"""Exact affine forms, in which a shift is a division less an unknown remainder.
+"""The proof that no operation overflows, for any sequence of inputs that the C types hold.
 
-Bounds every operation of a routine, one statement at a time.
+`prove_ranges` is an induction. Each state starts inside its declared range. If all states are
+inside theirs when a routine is called, then every operation fits 64 bits, every output fits its
+type, and every state is left inside its range.
 
-Each value has an interval and an affine form. The form sees what cancels, as in
-`integral + limited - raw`, where intervals alone would grow without end. Whatever is not linear
-becomes a fresh symbol.
-
-The proof that no operation overflows, for any sequence of inputs that the C types hold.
-
-It is an induction. Each state starts inside its declared range, and if all states are inside theirs
-when a routine is called, every operation fits its type and every state is left inside its range.
+A `Scope` bounds a routine one statement at a time. Each value has an interval and an exact affine
+form. The form sees what cancels, as in `integral + limited - raw`, where intervals alone would grow
+without end. A shift is affine too, since floor(x/2ᵏ) = (x - remainder)/2ᵏ for an unknown remainder
+from 0 to 2ᵏ - 1. Whatever else is not linear becomes a fresh symbol.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import TypeAlias
+from functools import partial
+from typing import Any, TypeAlias
 
 from fixloop import Refusal, ir
 from fixloop.ir import Assign, CType, Program, Routine
-from fixloop.ir.structure import TYPE_RANGE, Interval, check_structure, storage_type, word
+from fixloop.ir.structure import INT64, TYPE_RANGE, Interval, check_structure, storage_type, word
 
 
 @dataclass(frozen=True)
@@ -33,11 +31,24 @@ class Affine:
 
     @staticmethod
     def number(value: int | Fraction) -> "Affine":
+        """The form that is this constant."""
         return Affine({}, Fraction(value))
 
     @staticmethod
     def symbol(name: str) -> "Affine":
+        """The form that is this symbol alone."""
         return Affine({name: Fraction(1)})
+
+    @property
+    def key(self) -> Hashable:
+        """A value that is equal for equal forms, and can index a dictionary."""
+        return frozenset(self.terms.items()), self.constant
+
+    def times(self, other: "Affine") -> "Affine | None":
+        """The product, if one factor is a number, so that it is affine too."""
+        if self.terms and other.terms:
+            return None
+        return self * other.constant if self.terms else other * self.constant
 
     def __add__(self, other: "Affine") -> "Affine":
         terms = dict(self.terms)
@@ -63,6 +74,7 @@ class Symbols:
         self._remainders: dict[object, Affine] = {}
 
     def declare(self, name: str, values: Interval) -> Affine:
+        """A new unknown of this name and range."""
         self.ranges[name] = values
         return Affine.symbol(name)
 
@@ -80,7 +92,7 @@ class Symbols:
         least = math.floor(value.constant) % stride
         if stride == modulus:
             return Affine.number(least)
-        key = (frozenset(value.terms.items()), value.constant, bits)
+        key = value.key, bits
         if key not in self._remainders:
             name = f"noise.{len(self._remainders)}"
             self._remainders[key] = self.declare(name, Interval(least, least + modulus - stride))
@@ -93,7 +105,7 @@ class Symbols:
     def wrapped(self, value: Affine, values: Interval) -> Affine:
         """The member of a word's `values` that is congruent to `value`."""
         low = Affine.number(values.low)
-        return self.remainder(value - low, (values.high - values.low).bit_length()) + low
+        return self.remainder(value - low, values.bits) + low
 
     def bounds(self, value: Affine) -> Interval:
         """The integers that the form can equal."""
@@ -104,9 +116,6 @@ class Symbols:
             ends = [whole * end for end in self.ranges[name]]
             low, high = low + min(ends), high + max(ends)
         return Interval(-(-low // scale), high // scale)
-
-
-_MINUS_ONE = Interval(-1, -1)
 
 
 @dataclass(frozen=True)
@@ -120,7 +129,7 @@ class Node:
     partials: tuple[Interval, ...] = ()  # of a sum: its range after each term
 
 
-_Known: TypeAlias = Mapping[str, tuple[Interval, Affine]]
+_Known: TypeAlias = dict[str, tuple[Interval, Affine]]
 
 
 class Scope:
@@ -133,7 +142,7 @@ class Scope:
         tables: Iterable[ir.Table] = (),
     ) -> None:
         self._symbols = Symbols()
-        self._known: dict[str, tuple[Interval, Affine]] = {}
+        self._known: _Known = {}
         self._tables = {table.name: table.values for table in tables}
         for port in inputs:
             self.declare(f"in.{port.name}", *TYPE_RANGE[port.ctype])
@@ -146,14 +155,17 @@ class Scope:
         self._known[name] = values, self._symbols.fresh(values)
 
     def assign(self, statement: ir.Assign) -> Node:
+        """Bounds a statement's value, and gives it to the target."""
         node = self.analyse(statement.value)
         self.bind(statement.target, node)
         return node
 
     def bind(self, name: str, node: Node) -> None:
+        """From here on, the name has this value."""
         self._known[name] = node.range, node.form
 
     def range_of(self, expr: ir.Expr) -> Interval:
+        """The counts that the expression can take here."""
         return self.analyse(expr).range
 
     def analyse(self, expr: ir.Expr) -> Node:
@@ -163,8 +175,9 @@ class Scope:
                 return Node(expr, Interval(value, value), Affine.number(value))
             case ir.Ref(name):
                 return Node(expr, *self._known[name])
-            case ir.Select():
-                return self._select(expr)
+            case ir.Select(left, test, right, then, otherwise):
+                branches = partial(self.analyse, then), partial(self.analyse, otherwise)
+                return self.select(self.analyse(left), test, self.analyse(right), *branches)
         return self.combine(expr, tuple(map(self.analyse, ir.operands(expr))))
 
     def combine(self, expr: ir.Expr, parts: tuple[Node, ...]) -> Node:
@@ -174,15 +187,25 @@ class Scope:
         values, form = self._operation(expr, parts)
         return Node(expr, values, form or self._symbols.fresh(values), parts)
 
-    @contextmanager
-    def assuming(self, left: Node, test: str, right: Node) -> Iterator[None]:
-        """Inside, values are bounded given that `left test right` holds."""
+    def select(
+        self,
+        left: Node,
+        test: Any,
+        right: Node,
+        then: Callable[[], Node],
+        otherwise: Callable[[], Node],
+    ) -> Node:
+        """Each branch is bounded given its condition, so the C must evaluate only the one taken."""
         known = self._known
-        self._known = dict(_given(known, left, test, right))
         try:
-            yield
+            self._known = _given(known, left, test, right)
+            first = then()
+            self._known = _given(known, left, ir.OPPOSITE[test], right)
+            second = otherwise()
         finally:
             self._known = known
+        expr = ir.Select(left.expr, test, right.expr, first.expr, second.expr)
+        return self.combine(expr, (left, right, first, second))
 
     def _operation(self, expr: ir.Expr, parts: tuple[Node, ...]) -> tuple[Interval, Affine | None]:
         match expr, parts:
@@ -214,7 +237,7 @@ class Scope:
         return Node(expr, values, form, terms, tuple(partials))
 
     def _difference(self, left: Node, right: Node) -> Interval:
-        values = left.range.plus(right.range.times(_MINUS_ONE))
+        values = left.range.plus(right.range.times(Interval(-1, -1)))
         return self._narrowed(values, left.form - right.form)
 
     def _narrowed(self, values: Interval, form: Affine) -> Interval:
@@ -236,15 +259,6 @@ class Scope:
             return value.range, value.form
         ends = zip(value.range, low.range, high.range, strict=True)
         return Interval(*(min(max(x, least), most) for x, least, most in ends)), None
-
-    def _select(self, expr: ir.Select) -> Node:
-        """Each branch is bounded given its condition, so the C must evaluate only the one taken."""
-        left, right = self.analyse(expr.left), self.analyse(expr.right)
-        with self.assuming(left, expr.test, right):
-            then = self.analyse(expr.then)
-        with self.assuming(left, ir.OPPOSITE[expr.test], right):
-            otherwise = self.analyse(expr.otherwise)
-        return self.combine(expr, (left, right, then, otherwise))
 
 
 def _given(known: _Known, left: Node, test: str, right: Node) -> _Known:
@@ -270,9 +284,8 @@ def _meet(values: Interval, limit: Interval) -> Interval:
 
 def _product(left: Node, right: Node) -> tuple[Interval, Affine | None]:
     values = left.range.times(right.range)
-    for factor, other in ((left.form, right.form), (right.form, left.form)):
-        if not factor.terms:
-            return values, other * factor.constant
+    if form := left.form.times(right.form):
+        return values, form
     is_square = left.form == right.form
     return (Interval(max(values.low, 0), abs(values.high)) if is_square else values), None
 
@@ -294,10 +307,12 @@ class BoundedValue:
 
     @property
     def name(self) -> str:
+        """The target of the assignment."""
         return self.statement.target
 
     @property
     def range(self) -> Interval:
+        """The counts that it can be given."""
         return self.node.range
 
     @property
@@ -309,6 +324,8 @@ class BoundedValue:
 
 @dataclass(frozen=True)
 class Ranges:
+    """The proved range of every assignment in a program."""
+
     routines: Mapping[str, tuple[BoundedValue, ...]]  # in the order of each routine's statements
 
     def of(self, name: str, routine: str = "step") -> Interval:
@@ -318,10 +335,7 @@ class Ranges:
 
 def prove_ranges(program: Program) -> Ranges:
     """Raises Refusal, naming the value and the excess, unless nothing can overflow."""
-    try:
-        check_structure(program)
-    except ValueError as fault:
-        raise Refusal(f"The program is malformed: {fault}.") from None
+    check_structure(program)
     return Ranges({routine.name: tuple(_prove(program, routine)) for routine in program.routines})
 
 
@@ -335,23 +349,25 @@ def _prove(program: Program, routine: Routine) -> Iterator[BoundedValue]:
         try:
             node = scope.assign(statement)
             _check_operations(node)
-            room = allowed.get(target, node.range)
-            _check_fit("it", node.range, room, str(room))
+            limits = allowed.get(target, node.range)
+            _check_fit("it", node.range, limits, str(limits))
         except Refusal as fault:
             place = f"{target} in {program.name}_{routine.name}"
             raise Refusal(f"No overflow is not proved for {place}: {fault}.") from None
-        yield BoundedValue(statement, node, ports.get(target) or storage_type(room))
+        yield BoundedValue(statement, node, ports.get(target) or storage_type(limits))
 
 
 def _check_operations(node: Node) -> None:
     for operand in node.operands:
         _check_operations(operand)
     for values in (*node.partials, node.range):
-        _check_fit("an operation in it", values, TYPE_RANGE["int64_t"], "64 bits")
+        _check_fit("an operation in it", values, INT64, "64 bits")
 
 
-def _check_fit(what: str, values: Interval, room: Interval, room_name: str) -> None:
-    excess = max(room.low - values.low, values.high - room.high)
+def _check_fit(what: str, values: Interval, limits: Interval, limits_name: str) -> None:
+    excess = max(limits.low - values.low, values.high - limits.high)
     if excess > 0:
-        share = 100 * excess / max(room.high, -room.low, 1)
-        raise Refusal(f"{what} spans {values}, {excess} counts ({share:.3g} %) beyond {room_name}")
+        share = 100 * excess / max(limits.high, -limits.low, 1)
+        raise Refusal(
+            f"{what} spans {values}, {excess} counts ({share:.3g} %) beyond {limits_name}"
+        )

@@ -3,8 +3,8 @@
 The box of the certificate is on the gains of the terms that are not `exact`.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Literal, TypeAlias
 
@@ -13,6 +13,8 @@ Form: TypeAlias = dict[str, Fraction]  # a linear combination of named signals
 
 @dataclass(frozen=True)
 class Term:
+    """One product, gain · source, in a row."""
+
     source: str  # "in.<input>", "state.<state>", or the target of an earlier row
     gain: Fraction
     exact: bool = False  # structural: the C has this very gain
@@ -29,6 +31,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Input:
+    """An input port, and what the loop feeds to it."""
+
     name: str
     role: Literal["reference", "measurement", "feedforward"]
 
@@ -49,6 +53,13 @@ class Realization:
     def coefficients(self) -> Iterator[tuple[Row, Term]]:
         """The terms that the box is on."""
         return ((row, term) for row in self.rows for term in row.terms if not term.exact)
+
+    def with_gains(self, gain_of: Callable[[Term], Fraction]) -> "Realization":
+        """The same structure, with the gain that this function gives for each term."""
+        rows = (
+            Row(x.target, tuple(replace(t, gain=gain_of(t)) for t in x.terms)) for x in self.rows
+        )
+        return replace(self, rows=tuple(rows))
 
     def forms(self) -> Mapping[str, Form]:
         """Each row's target as an exact combination of the inputs and states."""

@@ -1,6 +1,8 @@
-"""Intervals of integers, and the C types that hold them.
+"""What makes a `Program` well formed, whatever its values.
 
-What makes a `Program` well formed, whatever its values.
+`Interval` and `TYPE_RANGE` say what C's integer types hold. `check_structure` is what every analysis
+takes for granted: names are unique, each value is assigned before it is read, and each shift is
+defined. `check_name` is the stricter rule for the names that a user chooses.
 """
 
 import re
@@ -8,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
-from fixloop import ir
+from fixloop import Refusal, ir
 from fixloop.ir import CType
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,99}")
@@ -24,6 +26,7 @@ _KEYWORDS = """
 """
 # Object-like macros of the C library and of common compilers.
 _MACROS = "complex errno imaginary linux noreturn stderr stdin stdout unix i386"
+_TAKEN = frozenset((_KEYWORDS + _MACROS).split())
 
 
 class Interval(NamedTuple):
@@ -33,20 +36,30 @@ class Interval(NamedTuple):
     high: int
 
     def within(self, other: "Interval") -> bool:
+        """Whether every member is in `other`."""
         return other.low <= self.low and self.high <= other.high
 
     def meet(self, other: "Interval") -> "Interval":
+        """The intersection. If it is empty, low > high."""
         return Interval(max(self.low, other.low), min(self.high, other.high))
 
     def hull(self, other: "Interval") -> "Interval":
+        """The least interval that holds both."""
         return Interval(min(self.low, other.low), max(self.high, other.high))
 
     def plus(self, other: "Interval") -> "Interval":
+        """The range of a sum."""
         return Interval(self.low + other.low, self.high + other.high)
 
     def times(self, other: "Interval") -> "Interval":
+        """The range of a product, whose ends are at corners."""
         corners = [a * b for a in self for b in other]
         return Interval(min(corners), max(corners))
+
+    @property
+    def bits(self) -> int:
+        """The width of the narrowest word that has as many values."""
+        return (self.high - self.low).bit_length()
 
     def __str__(self) -> str:
         return f"[{self.low}, {self.high}]"
@@ -58,6 +71,7 @@ def word(bits: int, signed: bool = True) -> Interval:
     return Interval(low, low + (1 << bits) - 1)
 
 
+INT16, INT32, INT64, UINT32 = word(16), word(32), word(64), word(32, signed=False)
 TYPE_RANGE: Mapping[CType, Interval] = {
     "int8_t": word(8),
     "uint8_t": word(8, signed=False),
@@ -75,25 +89,23 @@ def storage_type(values: Interval) -> CType:
     return next((ctype for ctype in words if values.within(TYPE_RANGE[ctype])), "int64_t")
 
 
-_WIDEST = TYPE_RANGE["int64_t"]
-
-
 def check_structure(program: ir.Program) -> None:
-    """Raises ValueError for a bad name, a missing or second assignment, or an early read."""
+    """Raises Refusal for a bad name, a missing or second assignment, or an early read."""
     _check_names("program", [program.name])
     _check_names("state", (state.name for state in program.states))
     _check_names("table", (table.name for table in program.tables))
     _check_names("routine", ["init", *(routine.name for routine in program.routines)])
     _require(program.step.name == "step", "the step routine must be called step")
+    # Far beyond any real loop, and far from where doubles overflow. So too in `_check_scale`.
     _require(1e-12 <= program.period <= 1e12, "the period is out of scale")
     for state in program.states:
         _check_scale(state.name, state.lsb)
         _require(state.low <= state.initial <= state.high, f"{state.name} starts outside its range")
-        _require(Interval(state.low, state.high).within(_WIDEST), f"{state.name} passes 64 bits")
+        _require(Interval(state.low, state.high).within(INT64), f"{state.name} passes 64 bits")
     for table in program.tables:
         _require(bool(table.values), f"the table {table.name} is empty")
         values = Interval(min(table.values), max(table.values))
-        _require(values.within(_WIDEST), f"the table {table.name} passes 64 bits")
+        _require(values.within(INT64), f"the table {table.name} passes 64 bits")
     for routine in program.routines:
         _check_routine(program, routine)
 
@@ -158,10 +170,7 @@ def _check_scale(name: str, lsb: Fraction) -> None:
 
 def _require(holds: bool, fault: str) -> None:
     if not holds:
-        raise ValueError(fault)
-
-
-_TAKEN = frozenset((_KEYWORDS + _MACROS).split())
+        raise Refusal(f"The program is malformed: {fault}.")
 
 
 def check_name(name: str) -> str:

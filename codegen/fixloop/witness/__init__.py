@@ -1,1 +1,10 @@
-"""Searches for the witnesses that `fixloop.checker` checks. Nothing here needs to be trusted."""
+"""Searches in floating point for the witnesses that `fixloop.checker` checks. None is trusted.
+
+- `certify` tries the implementations of a controller, the cheapest first, and words a refusal.
+- `prover` finds the whole certificate of one implementation, and has it checked.
+- `region` decides what to claim of the poles: how many are fast, and in how wide a box.
+- `frequency` finds a basis for the modes, and cuts each curve into cells.
+- `scalings` finds the small-gain test's scalings for each cell.
+- `corners` looks for the worst members of the box, which refute a claim or show how tight it is.
+- `uncertain` cuts the ranges of an uncertain plant into cells.
+"""

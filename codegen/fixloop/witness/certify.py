@@ -1,6 +1,8 @@
-"""Why a controller is refused: which claim fails, by how much, and what to change.
+"""From a controller to the cheapest implementation of it that certifies.
 
-From a controller to the cheapest implementation of it that certifies.
+`realize` offers implementations in order of cost, and `certify` takes the first that keeps the
+method's requirements and is proved. If none is, `explain` says which claim fails, by how much, and
+what to change.
 """
 
 from collections.abc import Sequence
@@ -19,7 +21,6 @@ from fixloop.ir.passes import optimize
 from fixloop.ir.realization import Realization
 from fixloop.lti.laws import Law, feedback
 from fixloop.lti.plant import Plant
-from fixloop.optimize import Budget
 from fixloop.realize.candidates import implementations
 from fixloop.realize.implementation import Implementation
 from fixloop.region import Piece, Sector
@@ -34,15 +35,92 @@ _LARGE_JUMP = 0.05  # of an actuator's swing, for one count of a sensor: worth n
 _NARROW = "narrow the ranges in [uncertainty]"
 
 
+@dataclass(frozen=True, eq=False)
+class Certified:
+    """An implementation with its proof."""
+
+    implementation: Implementation
+    proved: Proved
+    promises: Sequence[Metric]  # the method's, measured on the rounded controller
+    passed_over: int  # how many cheaper implementations failed
+
+
+def certify(problem: Problem, controller: Controller, code: CodeOptions) -> Certified:
+    """Raises Refusal with the reason of the implementation that came nearest."""
+    if problem.loop_plant(controller.law.measures_state).D.any():
+        cause = "the plant passes its input straight to its output, so the loop needs a delay"
+        raise InputError("sampling.delay", cause, "Set it to 1")
+    failures: list[Refusal] = []
+    fragile: list[Realization] = []
+    for candidate in implementations(problem, controller.law, code):
+        if candidate.ideal in fragile:
+            continue
+        try:
+            implementation = replace(candidate, program=optimize(candidate.program, code.cpu))
+            promises = _measure_requirements(problem, controller, implementation)
+            proved = _prove_of_the_c(problem, controller, implementation, code.description)
+            return Certified(implementation, proved, promises, len(failures))
+        except Refusal as fault:
+            failures.append(fault)
+            if isinstance(fault, OffCentre):
+                break
+            if isinstance(fault, TooWide | OutOfSplits) and problem.delta is not None:
+                fragile.append(candidate.ideal)  # more bits cannot narrow the box
+    if not failures:
+        raise Refusal("Membership fails: no word length keeps the coefficients within δ. Raise it.")
+    raise Refusal(explain(problem, controller.law, failures))
+
+
+def _prove_of_the_c(
+    problem: Problem, controller: Controller, implementation: Implementation, description: str
+) -> Proved:
+    """Proves the claims of what the C computes, as `verify` will.
+
+    The proof keeps the program that the C was written from, which computes the same, and has the
+    names and comments.
+    """
+    statement = Statement(
+        description=description,
+        setting=assumptions_of(problem),
+        measures_state=controller.law.measures_state,
+        zones=controller.zones,
+        ideal=implementation.ideal,
+        rounded=implementation.rounded,
+        program=implementation.program,
+    )
+    measurements = problem.signals.measurements if problem.signals else []
+    accuracy = {x.name: x.accuracy for x in measurements if x.accuracy}
+    targets = ClaimTargets(problem.delta, accuracy, controller.tighten)
+    read = read_back(statement.program, render(statement.program, []))
+    proved = prove(replace(statement, program=read), targets, problem.budget)
+    return replace(proved, proof=replace(proved.proof, statement=statement))
+
+
+def _measure_requirements(
+    problem: Problem, controller: Controller, implementation: Implementation
+) -> Sequence[Metric]:
+    whole = as_system(implementation.rounded, implementation.program.period)
+    fed_back = [x.role != "feedforward" for x in implementation.rounded.inputs]
+    rounded = whole.with_inputs(fed_back)
+    promises = [*(controller.promises(rounded) if controller.promises else ())]
+    promises += [metric for x in controller.requirements for metric in x.measure(rounded)]
+    for x in promises:
+        if x.limit is not None and not x.value <= x.limit:
+            value, limit = (f"{figure:.4g} {x.unit}".strip() for figure in (x.value, x.limit))
+            raise Refusal(f"The rounded controller's {x.name} is {value}, above {limit}.")
+    return promises
+
+
 def explain(problem: Problem, law: Law, failures: list[Refusal]) -> str:
     """The message for the failure that came nearest to a certificate."""
     if inaccurate := [x for x in failures if isinstance(x, Inaccurate)]:
-        return _inaccurate(min(inaccurate, key=lambda x: x.bound / x.wanted))
+        return str(min(inaccurate, key=lambda x: x.ratio))
     if saturating := [x for x in failures if isinstance(x, NoEnvelope)]:
         return _no_envelope(saturating[-1].statement)
     if wide := [x for x in failures if isinstance(x, TooWide)]:
         with precision():
-            return _too_wide(problem, max(wide, key=_reach))
+            nearest = max(wide, key=lambda x: x.search.corners.breaking_scale(x.delta) or x.delta)
+            return _too_wide(problem, nearest)
     if isinstance(failures[-1], OffCentre):  # it ends the search, since no word length mends it
         return _off_centre(problem, law, failures[-1])
     if isinstance(failures[-1], OutOfSplits):
@@ -51,14 +129,6 @@ def explain(problem: Problem, law: Law, failures: list[Refusal]) -> str:
     cause = str(failures[-1]).rstrip(".")
     remedy = "Use 32-bit signals, a larger δ, or a loop with more margin"
     return f"{cause[:1].upper()}{cause[1:]}. {remedy}."
-
-
-def _inaccurate(fault: Inaccurate) -> str:
-    return (
-        f"Rounding fails: the best bound on the error in {fault.name} is {fault.bound:.3g}, "
-        f"{fault.bound / fault.wanted:.3g} times the accuracy of {fault.wanted:g} asked for. "
-        "Give the signals more bits or smaller ranges, or ask for less."
-    )
 
 
 def _no_envelope(statement: Statement) -> str:
@@ -89,16 +159,10 @@ def _largest_jump(statement: Statement) -> str:
     )
 
 
-def _reach(fault: TooWide) -> float:
-    return fault.search.corners.breaking_scale(fault.delta) or fault.delta
-
-
 def _too_wide(problem: Problem, fault: TooWide) -> str:
     box = f"coefficients within ±{100 * fault.delta:.3g} %"
     if fault.worst_pole:
-        cause = (
-            f"Region fails{_which(fault)}: some {box} put {_worst_pole(problem, fault.worst_pole)}"
-        )
+        cause = f"Region fails{_which(fault)}: some {box} put {_misses(problem, fault.worst_pole)}"
     else:
         cause = (
             f"Region is not proved{_which(fault)}: with {box} a pole comes too near the region's "
@@ -125,7 +189,7 @@ def _off_centre(problem: Problem, law: Law, fault: OffCentre) -> str:
     sampling = problem.sampling
     assert sampling is not None
     loop = f"the loop sampled at {1 / sampling.period:g} Hz with delay = {sampling.delay}"
-    cause = f"even with exact coefficients, {loop} has {_worst_pole(problem, fault.worst_pole)}"
+    cause = f"even with exact coefficients, {loop} has {_misses(problem, fault.worst_pole)}"
     return f"Region fails{_which(fault)}: {cause}. {_remedy(problem, law, fault)}."
 
 
@@ -140,12 +204,11 @@ def _remedy(problem: Problem, law: Law, fault: OffCentre) -> str:
     failed = family.at(fault.parameters) if family and fault.parameters else problem.plant
     prompt = replace(problem, sampling=replace(problem.sampling, delay=0))
     is_late = problem.sampling.delay > 0 and _holds(prompt, law, failed)
-    if fault.worst_pole.pole.real < 0 and (
-        resonance := _resonance(problem, law, failed, fault.worst_pole)
-    ):
+    pole = fault.worst_pole.pole
+    if pole.real < 0 and (resonance := _resonance(problem, law, failed, pole)):
         return resonance
     if family and _holds(problem, law, problem.plant):
-        is_gain_limit = is_late and fault.worst_pole.pole.real > 0
+        is_gain_limit = is_late and pole.real > 0
         change = "lower the gains" if is_gain_limit else "change the controller, widen the region"
         return f"The nominal loop holds: {change}, or {_NARROW}"
     if is_late:
@@ -160,9 +223,10 @@ def _holds(problem: Problem, law: Law, plant: Plant) -> bool:
     return is_inside and not problem.own_ringing(controller.s_poles(), poles).size
 
 
-def _resonance(problem: Problem, law: Law, plant: Plant, worst_pole: WorstPole) -> str | None:
-    """Blames a ringing pole of the controller: if the stray is nearest to it in the open loop, or
-    if the stray is fast enough to be excused were it the delay's.
+def _resonance(problem: Problem, law: Law, plant: Plant, pole: complex) -> str | None:
+    """The remedy if a ringing pole of the controller is to blame for this pole of the loop.
+
+    It is if no other open-loop pole is nearer, or if `pole` would be excused were it the delay's.
     """
     controller = feedback(law, problem.period)
     own, met = controller.s_poles(), problem.loop_plant(law.measures_state, plant)
@@ -170,7 +234,7 @@ def _resonance(problem: Problem, law: Law, plant: Plant, worst_pole: WorstPole) 
     if not ringing.size:
         return None
     open_loop = np.append(own, met.system().s_poles())
-    is_nearest = abs(ringing - worst_pole.pole).min() <= abs(open_loop - worst_pole.pole).min()
+    is_nearest = abs(ringing - pole).min() <= abs(open_loop - pole).min()
     is_fast = problem.region.holds(met.close(controller).s_poles(), problem.fast_poles())
     if not (is_nearest or is_fast):
         return None
@@ -180,7 +244,8 @@ def _resonance(problem: Problem, law: Law, plant: Plant, worst_pole: WorstPole) 
     )
 
 
-def _worst_pole(problem: Problem, worst_pole: WorstPole) -> str:
+def _misses(problem: Problem, worst_pole: WorstPole) -> str:
+    """Where a pole is, and which edges of the region it misses."""
     s = worst_pole.pole
     if s.real > 0:
         return f"an unstable pole at s = {_place(s)}"
@@ -198,86 +263,3 @@ def _miss(piece: Piece, s: complex) -> str:
 
 def _place(s: complex) -> str:
     return f"{s.real:.4g} ± {abs(s.imag):.4g}j" if s.imag else f"{s.real:.4g}"
-
-
-@dataclass(frozen=True, eq=False)
-class Certified:
-    implementation: Implementation
-    proved: Proved
-    promises: Sequence[Metric]  # the method's, measured on the rounded controller
-    passed_over: int  # how many cheaper implementations failed
-
-
-def certify(problem: Problem, controller: Controller, code: CodeOptions) -> Certified:
-    """Raises Refusal with the reason of the implementation that came nearest."""
-    _require_delay(problem, controller)
-    failures: list[Refusal] = []
-    fragile: list[Realization] = []
-    for candidate in implementations(problem, controller.law, code):
-        if candidate.ideal in fragile:
-            continue
-        try:
-            implementation = replace(candidate, program=optimize(candidate.program, code.cpu))
-            promises = _measure_requirements(problem, controller, implementation)
-            statement = _statement(problem, controller, implementation, code.description)
-            proved = _prove_of_the_c(statement, _targets(problem, controller), problem.budget)
-            return Certified(implementation, proved, promises, len(failures))
-        except Refusal as fault:
-            failures.append(fault)
-            if isinstance(fault, OffCentre):
-                break
-            if isinstance(fault, TooWide | OutOfSplits) and problem.delta is not None:
-                fragile.append(candidate.ideal)  # more bits cannot narrow the box
-    if not failures:
-        raise Refusal("Membership fails: no word length keeps the coefficients within δ. Raise it.")
-    raise Refusal(explain(problem, controller.law, failures))
-
-
-def _prove_of_the_c(statement: Statement, targets: ClaimTargets, budget: Budget) -> Proved:
-    """Proves the claims of what the C computes, as `verify` will. The proof keeps the program that
-    the C was written from, which computes the same, and has the names and comments.
-    """
-    read = read_back(statement.program, render(statement.program, []))
-    proved = prove(replace(statement, program=read), targets, budget)
-    return replace(proved, proof=replace(proved.proof, statement=statement))
-
-
-def _require_delay(problem: Problem, controller: Controller) -> None:
-    if problem.loop_plant(controller.law.measures_state).D.any():
-        cause = "the plant passes its input straight to its output, so the loop needs a delay"
-        raise InputError("sampling.delay", cause, "Set it to 1")
-
-
-def _statement(
-    problem: Problem, controller: Controller, implementation: Implementation, description: str
-) -> Statement:
-    return Statement(
-        description=description,
-        setting=assumptions_of(problem),
-        measures_state=controller.law.measures_state,
-        zones=controller.zones,
-        ideal=implementation.ideal,
-        rounded=implementation.rounded,
-        program=implementation.program,
-    )
-
-
-def _targets(problem: Problem, controller: Controller) -> ClaimTargets:
-    measurements = problem.signals.measurements if problem.signals else []
-    accuracy = {x.name: x.accuracy for x in measurements if x.accuracy}
-    return ClaimTargets(problem.delta, accuracy, controller.tighten)
-
-
-def _measure_requirements(
-    problem: Problem, controller: Controller, implementation: Implementation
-) -> Sequence[Metric]:
-    whole = as_system(implementation.rounded, implementation.program.period)
-    fed_back = [x.role != "feedforward" for x in implementation.rounded.inputs]
-    rounded = whole.with_inputs(fed_back)
-    promises = [*(controller.promises(rounded) if controller.promises else ())]
-    promises += [metric for x in controller.requirements for metric in x.measure(rounded)]
-    for x in promises:
-        if x.limit is not None and not x.value <= x.limit:
-            value, limit = (f"{figure:.4g} {x.unit}".strip() for figure in (x.value, x.limit))
-            raise Refusal(f"The rounded controller's {x.name} is {value}, above {limit}.")
-    return promises

@@ -1,6 +1,9 @@
-"""The witness for the Rounding and Envelope claims.
+"""Finds the certificate of one implementation, and has it checked.
 
-Finds the certificate of one implementation, and has it checked.
+The claims on the program need no witness, and are checked first. For the plant, or for each cell of
+an uncertain one, the witnesses of Region, Rounding and Cost are then found in that order. Last come
+the extras: the largest δ and, for a deadbeat design, the smallest disc of poles. Each figure of the
+certificate is the worst among the cells, rounded to the safe side.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,27 +16,199 @@ import numpy as np
 from flint import arb
 
 from fixloop import Refusal
-from fixloop.checker.balls import Unproved, ball, midpoints, precision
-from fixloop.checker.check import check, check_program, claim, region_claim, sample_plant
+from fixloop.checker.balls import Unproved, ball, claim, midpoints, precision
+from fixloop.checker.check import check, region_claim, sample_plant
 from fixloop.checker.fast_poles import fast_poles
 from fixloop.checker.loop import BallPlant
-from fixloop.checker.membership import furthest
+from fixloop.checker.membership import check_program, furthest
 from fixloop.checker.record import as_system
 from fixloop.checker.rounding import RoundedLoop, RoundingBounds
 from fixloop.checker.statement import Certificate, Proof, Statement, Witness
+from fixloop.checker.uncertain import roots
 from fixloop.ir.affine import Guard
 from fixloop.lti import ComplexArray
 from fixloop.lti.numerics import round_down, round_up
 from fixloop.lti.systems import StateSpace
 from fixloop.optimize import Budget
-from fixloop.witness.frequency import find_cost, modal_basis, worst_gain
+from fixloop.witness.frequency import CostSearch, modal_basis
 from fixloop.witness.region import WIDEST, PoleSearch, RegionFault
-from fixloop.witness.uncertain import parameters_of, refine
+from fixloop.witness.uncertain import CoverRefinement
 
-_VERY_CLOSE = 1e-3
+_VERY_CLOSE = 1e-3  # for `modal_basis`: it separates all but nearly repeated poles
 # A cell of an uncertain plant is split while its gamma is this far above the worst gain seen.
 _LOOSE = 1.08
 _SATURATES = "rounding alone may take the loop to a limit"
+
+
+@dataclass(frozen=True)
+class ClaimTargets:
+    """What a certificate must reach."""
+
+    delta: float | None  # with none, what rounding needs
+    accuracy: Mapping[str, float]  # the largest error bound allowed, by measurement
+    tighten: bool = False  # also prove the smallest disc of poles
+
+
+@dataclass(frozen=True, eq=False)
+class Proved:
+    """A proof that the checker has accepted."""
+
+    proof: Proof
+    worst_gamma_found: float  # measured at members of the box: gamma cannot be below it
+
+
+class Inaccurate(Refusal):
+    """The bound on a measurement's error is `ratio` times the accuracy that is asked."""
+
+    def __init__(self, name: str, bound: float, wanted: float) -> None:
+        self.ratio = bound / wanted
+        super().__init__(
+            f"Rounding fails: the best bound on the error in {name} is {bound:.3g}, "
+            f"{self.ratio:.3g} times the accuracy of {wanted:g} asked for. "
+            "Give the signals more bits or smaller ranges, or ask for less."
+        )
+
+
+class NoEnvelope(Refusal):
+    """An accuracy is asked, but its bound holds while nothing saturates, which may be never."""
+
+    def __init__(self, statement: Statement) -> None:
+        super().__init__(_SATURATES)
+        self.statement = statement
+
+
+@dataclass(frozen=True, eq=False)
+class _CellProof:
+    """What was found for one plant, or for one cell of an uncertain plant."""
+
+    search: PoleSearch
+    witness: Witness
+    bounds: RoundingBounds
+    pole_radius: float | None = None
+
+
+def prove(statement: Statement, targets: ClaimTargets, budget: Budget) -> Proved:
+    """Raises OffCentre, TooWide, Inaccurate, NoEnvelope, or a Refusal that names its claim."""
+    with claim("Membership"):
+        used = furthest(statement.ideal, statement.rounded)[0]
+    delta = round_up(used, 2) if targets.delta is None else targets.delta
+    delta_used = min(round_up(used, 3), delta)
+    check_program(statement, delta, delta_used)
+    with precision():
+        budget.report("Proving the region, the cost and the rounding bound")
+        prover = _Prover(statement, delta, targets)
+        trees, cells = prover.cells(budget)
+        budget.report("Looking for the largest δ")
+        widened = prover.widened(cells)
+    budget.report("Checking the proof in ball arithmetic")
+
+    def checked(cells: Sequence[_CellProof]) -> Proved:
+        witnesses = tuple(x.witness for x in cells)
+        proof = Proof(statement, _certificate(cells, delta, delta_used), trees, witnesses)
+        check(proof, cells[0].bounds if statement.setting.family is None else None)
+        return Proved(proof, prover.worst_gamma)
+
+    try:
+        return checked(widened)
+    except Unproved:  # what was asked for may hold without the extras
+        return checked(cells)
+
+
+class _Prover:
+    """The searches for one statement. `worst_gamma` is the largest gain seen at any one plant."""
+
+    def __init__(self, statement: Statement, delta: float, targets: ClaimTargets) -> None:
+        self._statement = statement
+        self._delta = delta
+        self._targets = targets
+        setting = statement.setting
+        fast = fast_poles(setting.region, setting.plants(), setting.sampling)
+        self._claim = region_claim(statement, fast)
+        self.worst_gamma = 0.0
+
+    def cells(self, budget: Budget) -> tuple[Any, list[_CellProof]]:
+        """How the plant is divided, and the proof for each part."""
+        statement, setting = self._statement, self._statement.setting
+        if setting.family is None:
+            return None, [self._prove(sample_plant(setting.plant, statement))]
+        nominal = {p.name: p.nominal for p in setting.family.parameters}
+        for parameters, plant in [(nominal, setting.plant), *setting.family.corners()]:
+            search = PoleSearch(sample_plant(plant, statement), statement.ideal, self._claim)
+            try:
+                search.try_corners(self._delta)
+            except RegionFault as fault:
+                fault.parameters = parameters
+                raise
+            self.worst_gamma = max(self.worst_gamma, CostSearch(search.loop(self._delta)).worst)
+        cells = roots(setting.family, setting.sampling, statement.measures_state)
+        refinement = CoverRefinement(setting.sampling, feedback_of(statement), self._prove, budget)
+        return refinement.refine(cells, self._looseness)
+
+    def widened(self, cells: Sequence[_CellProof]) -> list[_CellProof]:
+        """With the witnesses for the largest δ and, if it is wished for, the smallest disc."""
+        result, most = [], WIDEST
+        for cell in cells:
+            widest = cell.search.widest(self._delta, most) if most > self._delta else None
+            most = widest.delta if widest else self._delta
+            disc = cell.search.tightest(self._delta) if self._targets.tighten else None
+            radius, tightest = disc or (None, None)
+            witness = replace(cell.witness, region=widest or cell.witness.region, tightest=tightest)
+            result.append(replace(cell, witness=witness, pole_radius=radius))
+        return result
+
+    def _looseness(self, cell: _CellProof) -> float:
+        """Above 1 if the cell is worth splitting. Where w never reaches z, none is."""
+        return cell.witness.cost.gamma / (_LOOSE * self.worst_gamma) if self.worst_gamma else 0.0
+
+    def _prove(self, plant: BallPlant) -> _CellProof:
+        search = PoleSearch(plant, self._statement.ideal, self._claim)
+        region = search.witness(self._delta)
+        with claim("Rounding"):
+            basis, bounds = find_bounds(RoundedLoop(plant, self._statement))
+        if self._targets.accuracy:
+            self._require_accuracy(plant, bounds)
+        with claim("Cost"):
+            cost = CostSearch(search.loop(self._delta))
+            witness = Witness(region, cost.witness(at_least=self.worst_gamma), basis)
+        if _is_one_plant(plant):
+            self.worst_gamma = max(self.worst_gamma, cost.worst)
+        return _CellProof(search, witness, bounds)
+
+    def _require_accuracy(self, plant: BallPlant, bounds: RoundingBounds) -> None:
+        if saturates_by_rounding(plant, self._statement, bounds):
+            # The bounds on a smaller cell are tighter, and may leave an envelope.
+            raise NoEnvelope(self._statement) if _is_one_plant(plant) else Unproved(_SATURATES)
+        for name, most in self._targets.accuracy.items():
+            if (bound := round_up(float(bounds.error[name].upper()))) > most:
+                raise Inaccurate(name, bound, most)
+
+
+def _is_one_plant(plant: BallPlant) -> bool:
+    return plant.spread is None or not plant.spread.radius.size
+
+
+def feedback_of(statement: Statement) -> StateSpace:
+    """The controller at the centre of the box, from the measurements to the actuators."""
+    whole = as_system(statement.ideal, statement.program.period)
+    return whole.with_inputs([x.role == "measurement" for x in statement.ideal.inputs])
+
+
+def _certificate(cells: Sequence[_CellProof], delta: float, used: float) -> Certificate:
+    witnesses, bounds = [x.witness for x in cells], [x.bounds for x in cells]
+    errors = {k: max(float(x.error[k].upper()) for x in bounds) for k in bounds[0].error}
+    sizes = {k: min(float(x.envelope[k]) for x in bounds) for k in bounds[0].envelope}
+    radii = [x.pole_radius for x in cells if x.pole_radius]
+    return Certificate(
+        delta=delta,
+        gamma=round_up(max(x.cost.gamma for x in witnesses)),
+        fast_poles=max(x.region.fast_poles for x in witnesses),
+        delta_used=used,
+        largest_delta=min(x.region.delta for x in witnesses),
+        error_bound={name: round_up(x) for name, x in errors.items()},
+        envelope={name: round_down(x) for name, x in sizes.items()},
+        pole_radius=max(radii) if len(radii) == len(cells) else None,
+        fast_rate=cells[0].search.claim.fast_rate,
+    )
 
 
 def find_bounds(rounded: RoundedLoop) -> tuple[ComplexArray, RoundingBounds]:
@@ -61,7 +236,7 @@ def saturates_by_rounding(plant: BallPlant, statement: Statement, bounds: Roundi
     """Whether the envelope is 0 for any other reason than that the loop rests at a limit."""
     if _has_envelope(bounds):
         return False
-    if all(low < 0 < high for low, high in statement.setting.limits):
+    if not statement.setting.rests_at_limit:
         return True
     return not _has_envelope(find_bounds(_AtMidRange(plant, statement))[1])
 
@@ -69,169 +244,5 @@ def saturates_by_rounding(plant: BallPlant, statement: Statement, bounds: Roundi
 class _AtMidRange(RoundedLoop):
     """As if each value rested midway between its limits. Its envelope is no claim."""
 
-    def _room(self, guard: Guard) -> arb:
+    def _travel(self, guard: Guard) -> arb:
         return ball(Fraction(guard.high - guard.low) / 2)
-
-
-@dataclass(frozen=True)
-class ClaimTargets:
-    delta: float | None  # with none, what rounding needs
-    accuracy: Mapping[str, float]  # the largest error bound allowed, by measurement
-    tighten: bool = False  # also prove the smallest disc of poles
-
-
-@dataclass(frozen=True, eq=False)
-class Proved:
-    proof: Proof
-    worst_gamma_found: float  # measured at members of the box: gamma cannot be below it
-
-
-class Inaccurate(Refusal):
-    def __init__(self, name: str, bound: float, wanted: float) -> None:
-        super().__init__(f"the bound on {name} is {bound:.3g}, and {wanted:g} is asked")
-        self.name, self.bound, self.wanted = name, bound, wanted
-
-
-class NoEnvelope(Refusal):
-    """An accuracy is asked, but its bound holds while nothing saturates, which may be never."""
-
-    def __init__(self, statement: Statement) -> None:
-        super().__init__(_SATURATES)
-        self.statement = statement
-
-
-@dataclass(frozen=True, eq=False)
-class _CellProver:
-    search: PoleSearch
-    witness: Witness
-    bounds: RoundingBounds
-    pole_radius: float | None = None
-
-
-def prove(statement: Statement, targets: ClaimTargets, budget: Budget) -> Proved:
-    """Raises OffCentre, TooWide, Inaccurate, NoEnvelope, or a Refusal that names its claim."""
-    with claim("Membership"):
-        used = furthest(statement.ideal, statement.rounded)[0]
-    delta = round_up(used, 2) if targets.delta is None else targets.delta
-    delta_used = min(round_up(used, 3), delta)
-    check_program(statement, delta, delta_used)
-    with precision():
-        budget.report("Proving the region, the cost and the rounding bound")
-        prover = _Prover(statement, delta, targets)
-        trees, cells = prover.cells(budget)
-        budget.report("Looking for the largest δ")
-        widened = prover.widened(cells)
-    budget.report("Checking the proof in ball arithmetic")
-
-    def checked(cells: Sequence[_CellProver]) -> Proved:
-        witnesses = tuple(x.witness for x in cells)
-        proof = Proof(statement, _certificate(cells, delta, delta_used), trees, witnesses)
-        check(proof, cells[0].bounds if statement.setting.family is None else None)
-        return Proved(proof, prover.worst_gamma)
-
-    try:
-        return checked(widened)
-    except Unproved:  # what was asked for may hold without the extras
-        return checked(cells)
-
-
-class _Prover:
-    def __init__(self, statement: Statement, delta: float, targets: ClaimTargets) -> None:
-        self._statement, self._delta, self._targets = statement, delta, targets
-        setting, plants = statement.setting, statement.setting.plants()
-        self._claim = region_claim(statement, fast_poles(setting.region, plants, setting.sampling))
-        self._known = [self._search(sample_plant(x, statement)) for x in plants]
-        self.worst_gamma = 0.0
-
-    def cells(self, budget: Budget) -> tuple[Any, list[_CellProver]]:
-        """How the plant is divided, and the proof for each part."""
-        setting = self._statement.setting
-        if setting.family is None:
-            return None, [self._prove(self._known[0])]
-        for plant, search in zip(setting.plants(), self._known, strict=True):
-            try:
-                search.try_corners(self._delta)
-            except RegionFault as fault:
-                fault.parameters = parameters_of(plant, setting.family)
-                raise
-            self.worst_gamma = max(self.worst_gamma, worst_gain(search.loop(self._delta)))
-        return refine(
-            setting.family,
-            setting.sampling,
-            self._statement.measures_state,
-            feedback_of(self._statement),
-            lambda plant: self._prove(self._search(plant)),
-            budget,
-            looseness=self._looseness,
-        )
-
-    def widened(self, cells: Sequence[_CellProver]) -> list[_CellProver]:
-        """With the witnesses for the largest δ and, if it is wished for, the smallest disc."""
-        result, most = [], WIDEST
-        for cell in cells:
-            widest = cell.search.widest(self._delta, most) if most > self._delta else None
-            most = widest.delta if widest else self._delta
-            disc = cell.search.tightest(self._delta) if self._targets.tighten else None
-            radius, tightest = disc or (None, None)
-            witness = replace(cell.witness, region=widest or cell.witness.region, tightest=tightest)
-            result.append(replace(cell, witness=witness, pole_radius=radius))
-        return result
-
-    def _looseness(self, cell: _CellProver) -> float:
-        """Above 1 if the cell is worth splitting. Where w never reaches z, none is."""
-        return cell.witness.cost.gamma / (_LOOSE * self.worst_gamma) if self.worst_gamma else 0.0
-
-    def _search(self, plant: BallPlant) -> PoleSearch:
-        return PoleSearch(plant, self._statement.ideal, self._claim)
-
-    def _prove(self, search: PoleSearch) -> _CellProver:
-        region = search.witness(self._delta)
-        with claim("Rounding"):
-            basis, bounds = find_bounds(RoundedLoop(search.plant, self._statement))
-        if self._targets.accuracy:
-            self._require_accuracy(search.plant, bounds)
-        with claim("Cost"):
-            cost = find_cost(search.loop(self._delta), at_least=self.worst_gamma)
-        if _is_one_plant(search.plant):
-            self.worst_gamma = max(self.worst_gamma, cost.worst_found)
-        return _CellProver(search, Witness(region, cost.witness, basis), bounds)
-
-    def _require_accuracy(self, plant: BallPlant, bounds: RoundingBounds) -> None:
-        if saturates_by_rounding(plant, self._statement, bounds):
-            # The bounds on a smaller cell are tighter, and may leave room.
-            raise NoEnvelope(self._statement) if _is_one_plant(plant) else Unproved(_SATURATES)
-        for name, most in self._targets.accuracy.items():
-            if (bound := round_up(float(bounds.error[name].upper()))) > most:
-                raise Inaccurate(name, bound, most)
-
-
-def _is_one_plant(plant: BallPlant) -> bool:
-    return plant.spread is None or not plant.spread.radius.size
-
-
-def feedback_of(statement: Statement) -> StateSpace:
-    """The controller at the centre of the box, from the measurements to the actuators."""
-    whole = as_system(statement.ideal, statement.program.period)
-    return whole.with_inputs([x.role == "measurement" for x in statement.ideal.inputs])
-
-
-def _certificate(cells: Sequence[_CellProver], delta: float, used: float) -> Certificate:
-    witnesses, bounds = [x.witness for x in cells], [x.bounds for x in cells]
-    radii = [x.pole_radius for x in cells if x.pole_radius]
-    return Certificate(
-        delta=delta,
-        gamma=round_up(max(x.cost.gamma for x in witnesses)),
-        fast_poles=max(x.region.fast_poles for x in witnesses),
-        delta_used=used,
-        largest_delta=min(x.region.delta for x in witnesses),
-        error_bound={
-            name: round_up(max(float(x.error[name].upper()) for x in bounds))
-            for name in bounds[0].error
-        },
-        envelope={
-            name: round_down(min(float(x.envelope[name]) for x in bounds))
-            for name in bounds[0].envelope
-        },
-        pole_radius=max(radii) if len(radii) == len(cells) else None,
-        fast_rate=cells[0].search.claim.fast_rate,
-    )

@@ -1,7 +1,13 @@
-"""Finds proofs of where the poles lie, or says why there is none."""
+"""Finds a witness of where the poles lie, or says why there is none.
+
+The corners of the box are looked at first, since a member that breaks the claim refutes it at once.
+`frequency` then looks for the witness: for the region as it is or, if a fast pole wanders over the
+region's edge within the box, for the region cut short at a gap between the poles.
+"""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,11 +23,15 @@ from fixloop.region import Band
 from fixloop.witness.corners import Corners, WorstPole
 from fixloop.witness.frequency import MOST_CELLS, SearchStuck, find_pole_witness
 
-WIDEST = 0.99
+WIDEST = 0.99  # of δ: at 1 a gain could vanish
+_EXTRA_WORK = 40_000  # cells times states, for a box that nobody has asked for
+_SMALLEST_DISC = 1e-6  # |z|: rounding scatters the poles of a deadbeat loop at least so far
+_NO_GAP = 1e-12  # in |z|, between two poles
+# These worked in trials.
 _BACKING_OFF = (0.96, 0.8, 0.5, 0.2)  # shares of the box in which a corner breaks the claim
+_DISC_FACTORS = (1.05, 1.2, 1.5, 2, 4, 10, 100)  # over the largest |z| that is seen
 _MOST_CUTS = 2
-_SPARE_WORK = 40_000  # cells times states, for a box that nobody has asked for
-_NEAR = 1e-3
+_NEAR = 1e-3  # of |s|, from an edge
 
 
 class RegionFault(Unproved):
@@ -46,20 +56,23 @@ class TooWide(RegionFault):
         self.search, self.delta, self.worst_pole = search, delta, worst_pole
 
 
+@dataclass(eq=False)
 class PoleSearch:
-    """For one plant and one realization. `claim` has as many fast poles as are allowed."""
+    """For one plant and one realization."""
 
-    def __init__(self, plant: BallPlant, controller: Realization, claim: PoleClaim) -> None:
-        self.plant, self._controller, self.claim = plant, controller, claim
+    plant: BallPlant
+    controller: Realization
+    claim: PoleClaim  # with as many fast poles as are allowed
 
     def loop(self, delta: float) -> BoxedLoop:
-        return boxed_loop(self.plant, self._controller, delta)
+        """The loop with each coefficient within the share `delta` of its design."""
+        return boxed_loop(self.plant, self.controller, delta)
 
     @cached_property
     def corners(self) -> Corners:
         """Scaled by δ. They leave the plant at the centre of its cell."""
         exact = replace(self.plant, spread=None)
-        return Corners(boxed_loop(exact, self._controller, 1.0), self.claim)
+        return Corners(boxed_loop(exact, self.controller, 1.0), self.claim)
 
     def try_corners(self, delta: float) -> None:
         """Raises if some member of the box is seen to break the claim."""
@@ -69,6 +82,7 @@ class PoleSearch:
             raise TooWide(self, delta, worst_pole)
 
     def witness(self, delta: float, most_cells: int = MOST_CELLS) -> PoleWitness:
+        """For the Region claim in this box. Raises OffCentre or TooWide if none is found."""
         self.try_corners(delta)
         loop = self.loop(delta)
         # The enclosure of a cell holds more than its plants, so what breaks there refutes nothing.
@@ -86,25 +100,21 @@ class PoleSearch:
         breaking = self.corners.breaking_scale(most, known)
         tries = [most] if breaking is None else []
         tries += [round_down((breaking or most) * share, 2) for share in _BACKING_OFF]
-        most_cells = min(_SPARE_WORK // len(self.corners.poles()), MOST_CELLS)
+        most_cells = min(_EXTRA_WORK // len(self.corners.poles()), MOST_CELLS)
         for delta in (x for x in tries if x > known):
-            try:
+            with suppress(Unproved):
                 return self.witness(delta, most_cells)
-            except Unproved:
-                continue
         return None
 
     def tightest(self, delta: float) -> tuple[float, PoleWitness] | None:
         """Nearly the smallest disc about z = 0 that holds every pole."""
-        h, poles = self.claim.period, [self.corners.poles(), *self.corners.suspects(delta)]
-        seen = float(np.exp(np.real(poles).max() * h))
-        for factor in (1.05, 1.2, 1.5, 2, 4, 10, 100):
-            radius = round_up(min(max(seen, 1e-6) * factor, 1 - (1 - seen) / factor), 3)
-            try:
-                claim = PoleClaim.disc(radius, h)
+        poles = [self.corners.poles(), *self.corners.suspects(delta)]
+        seen = float(np.exp(np.real(poles).max() * self.claim.period))
+        for factor in _DISC_FACTORS:
+            radius = round_up(min(max(seen, _SMALLEST_DISC) * factor, 1 - (1 - seen) / factor), 3)
+            with suppress(Unproved):
+                claim = PoleClaim.disc(radius, self.claim.period)
                 return radius, find_pole_witness(self.loop(delta), claim, delta, None)
-            except Unproved:
-                continue
         return None
 
     def _is_on_slow_edge(self, s: complex) -> bool:
@@ -130,5 +140,5 @@ def _cuts(decays: Vector, claim: PoleClaim) -> list[float]:
     fastest = np.sort(decays)[::-1][: claim.fast_poles + 1]
     sizes = np.append(0.0, np.exp(-np.maximum(fastest, claim.fast_rate) * h))
     widths = np.diff(sizes)
-    middles = (sizes[:-1] + widths / 2)[np.argsort(-widths)][: np.count_nonzero(widths > 1e-12)]
+    middles = (sizes[:-1] + widths / 2)[np.argsort(-widths)][: np.count_nonzero(widths > _NO_GAP)]
     return [float(-np.log(size) / h) for size in middles]

@@ -1,29 +1,39 @@
-"""Finds a cover of an uncertain plant: splits its ranges until each cell can be proved."""
+"""Finds a cover of an uncertain plant: splits its ranges until each cell can be proved.
+
+Each cell's variation is written as a few directions of rank one, which become entries of Δ beside
+the controller's (`checker.uncertain`). `_leaf` chooses them by elimination on the terms of the
+Taylor model, weighted by what each entry of the system matrix does to the loop. A cell that cannot
+be proved is halved along the parameter that matters most.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar, cast
+from typing import Any
 
 import numpy as np
 
 from fixloop import Refusal
 from fixloop.checker.balls import Unproved, entries, magnitudes, midpoints, require
 from fixloop.checker.loop import BallPlant
-from fixloop.checker.uncertain import Cell, Tree, roots
+from fixloop.checker.uncertain import Cell, Tree
 from fixloop.lti import Matrix
-from fixloop.lti.plant import Plant, Sampling, system_matrix
+from fixloop.lti.plant import Sampling
 from fixloop.lti.systems import StateSpace
-from fixloop.lti.uncertain import UncertainPlant
 from fixloop.optimize import Budget
 from fixloop.witness.region import RegionFault
 
-T = TypeVar("T")
-
-# Shares of a cell's largest effect on the loop.
-_WORTH_A_DIRECTION = 4e-3
-_WORTH_A_CHANNEL = 1e-6
 _NO_EFFECT = 1e-60  # stands for 0, far below the spread of units among a companion form's states
+_TOO_LARGE = 1e100  # a change or a gain whose products would overflow
+_NEAR_ZERO = 1e-6  # of a range's width: an end so near 0 rules out the geometric mean
+# Points from slow to the Nyquist frequency, just outside the unit circle to miss any integrator.
+_FREQUENCIES = 1.0001 * np.exp(1j * np.geomspace(1e-4, np.pi, 40))
+# These worked in trials.
+_WORTH_A_DIRECTION = 4e-3  # of the cell's largest effect on the loop
+_WORTH_A_CHANNEL = 1e-6  # likewise
+_LEAST_NEW = 0.2  # the share of a direction that those before it must miss
 _MOST_DIRECTIONS = 16
+_POWER_STEPS = 8  # toward the Perron vectors
 _HALVINGS = 6  # of each range
 _MOST_SHARES = 3  # each sample that a dead time spans earns its own share of splits
 _MOST_SPLITS_TO_TIGHTEN = 12  # each costs two more proofs, in the build and in `verify`
@@ -33,60 +43,21 @@ class OutOfSplits(Unproved):
     """The cells are as small or as many as is allowed, and one is still not proved."""
 
 
-def refine(
-    family: UncertainPlant,
-    sampling: Sampling,
-    measures_state: bool,
-    feedback: StateSpace,
-    prove_one: Callable[[BallPlant], T],
-    budget: Budget,
-    most_splits: int = 100,
-    looseness: Callable[[T], float] = lambda _: 0.0,
-) -> tuple[list[Tree], list[T]]:
-    """The trees for `cover`, and what `prove_one` returned for each plant that `cover` gives.
-
-    `prove_one` raises `Unproved` to have its cell split. `feedback`, the controller from y to u,
-    only guides the search. Raises `Unproved`, naming the place, if some cell cannot be proved.
-    Once all are, a few whose `looseness` is above 1 are split further, which never fails.
-    """
-    cells = roots(family, sampling, measures_state)
-    splits = most_splits * min(len(cells), _MOST_SHARES)
-    search = _CoverRefinement(sampling, feedback, prove_one, budget, splits)
-    nodes = [search.node(root, 0) for root in cells]
-    search.tighten(nodes, looseness)
-    return [x.tree() for x in nodes], [result for x in nodes for _, result in x.leaves()]
-
-
-def parameters_of(plant: Plant, family: UncertainPlant) -> dict[str, float]:
-    """The values that give one of the family's vertices, or else the nominal ones."""
-    nominal = {p.name: p.nominal for p in family.parameters}
-
-    def gives_it(values: dict[str, float]) -> bool:
-        other = family.at(values)
-        is_same = np.array_equal(system_matrix(other), system_matrix(plant))
-        return is_same and other.dead_time == plant.dead_time
-
-    return next(filter(gives_it, [nominal, *family.grid(2)]), nominal)
-
-
 @dataclass(eq=False)
-class _CellNode(Generic[T]):
+class _CellNode:
     """A cell, which is either proved whole or cut into `parts`."""
 
     cell: Cell
     depth: int
     keys: Tree = field(default_factory=dict)  # of its leaf, or of its cut
-    result: T | None = None
-    parts: Sequence["_CellNode[T]"] = ()
+    result: Any = None  # of `prove_one`, for a leaf
+    parts: Sequence["_CellNode"] = ()
 
     def tree(self) -> Tree:
         return {**self.keys, "parts": [x.tree() for x in self.parts]} if self.parts else self.keys
 
-    def leaves(self) -> Iterator[tuple["_CellNode[T]", T]]:
-        if not self.parts:
-            yield self, cast(T, self.result)
-        for part in self.parts:
-            yield from part.leaves()
+    def leaves(self) -> list["_CellNode"]:
+        return [leaf for part in self.parts for leaf in part.leaves()] or [self]
 
     @property
     def ranges(self) -> int:
@@ -94,52 +65,69 @@ class _CellNode(Generic[T]):
 
 
 @dataclass
-class _CoverRefinement(Generic[T]):
-    sampling: Sampling
-    feedback: StateSpace
-    prove_one: Callable[[BallPlant], T]
-    budget: Budget
-    splits_left: int
+class CoverRefinement:
+    """Grows the trees for `checker.uncertain.cover`, depth first."""
 
-    def node(self, cell: Cell, depth: int) -> _CellNode[T]:
+    sampling: Sampling
+    feedback: StateSpace  # the controller from y to u, which only guides the search
+    prove_one: Callable[[BallPlant], Any]  # it raises Unproved to have its cell split
+    budget: Budget
+    splits_left: int = 100  # to each root; more would take many minutes
+
+    def refine(
+        self, roots: Sequence[Cell], looseness: Callable[[Any], float]
+    ) -> tuple[list[Tree], list[Any]]:
+        """The trees, and what `prove_one` returned for each of their leaves.
+
+        Raises Unproved, naming the place, if some cell cannot be proved. Once all are, a few whose
+        result has a `looseness` above 1 are split further, which never fails.
+        """
+        self.splits_left *= min(len(roots), _MOST_SHARES)
+        nodes = [self._node(root, 0) for root in roots]
+        self._tighten(nodes, looseness)
+        return [x.tree() for x in nodes], [leaf.result for x in nodes for leaf in x.leaves()]
+
+    def _node(self, cell: Cell, depth: int) -> _CellNode:
         """The cell, cut until every part is proved."""
-        self.budget.report(f"Proving for {_place(cell)}")
-        node: _CellNode[T] = _CellNode(cell, depth)
+        self.budget.report(f"Proving for {self._place(cell)}")
+        node = _CellNode(cell, depth)
         try:
             node.keys = _leaf(cell, self.feedback)
             node.result = self.prove_one(cell.enclose(node.keys))
         except Unproved as failure:
             if not self._can_split(node):
-                raise OutOfSplits(f"for {_place(cell)}, {failure}") from None
-        else:
-            return node
-        self._split(node)
+                raise OutOfSplits(f"for {self._place(cell)}, {failure}") from None
+            self._split(node)
         return node
 
-    def tighten(self, nodes: Sequence[_CellNode[T]], looseness: Callable[[T], float]) -> None:
+    def _tighten(self, nodes: Sequence[_CellNode], looseness: Callable[[Any], float]) -> None:
         """Splits the loosest cell in turn. If its parts cannot be proved, its own proof stays."""
         self.splits_left = _MOST_SPLITS_TO_TIGHTEN
-        while True:
-            leaves = (leaf for node in nodes for leaf in node.leaves())
-            loosest, result = max(leaves, key=lambda leaf: looseness(leaf[1]))
-            if looseness(result) <= 1 or not self._can_split(loosest):
-                return
-            try:
+        with suppress(Refusal):
+            while True:
+                leaves = (leaf for node in nodes for leaf in node.leaves())
+                loosest = max(leaves, key=lambda leaf: looseness(leaf.result))
+                if looseness(loosest.result) <= 1 or not self._can_split(loosest):
+                    return
                 self._split(loosest)
-            except Refusal:
-                return
 
-    def _can_split(self, node: _CellNode[T]) -> bool:
+    def _place(self, cell: Cell) -> str:
+        return " and ".join(
+            f"{name} from {low:.4g} to {high:.4g}" if low < high else f"{name} of {low:.4g}"
+            for name, (low, high) in _ranges(cell, self.sampling).items()
+        )
+
+    def _can_split(self, node: _CellNode) -> bool:
         return node.depth < _HALVINGS * node.ranges and self.splits_left > 0
 
-    def _split(self, node: _CellNode[T]) -> None:
+    def _split(self, node: _CellNode) -> None:
         """Leaves the node as it was, unless both halves are proved."""
         if node.depth % node.ranges == 0:
             self._try_middle(node.cell)
         self.splits_left -= 1
         axis = _widest(node.cell, self.feedback)
         at = _middle(*node.cell.box[axis])
-        node.parts = [self.node(part, node.depth + 1) for part in node.cell.split(axis, at)]
+        node.parts = [self._node(part, node.depth + 1) for part in node.cell.split(axis, at)]
         node.keys = {"axis": axis, "at": at}
 
     def _try_middle(self, cell: Cell) -> None:
@@ -148,41 +136,34 @@ class _CoverRefinement(Generic[T]):
         try:
             self.prove_one(point.enclose({"left": [], "right": [], "pivots": [], "loose": []}))
         except RegionFault as fault:
-            fault.parameters = _parameters(point, self.sampling)
+            fault.parameters = {
+                name: low for name, (low, _) in _ranges(point, self.sampling).items()
+            }
             raise
         except Unproved as failure:
-            raise Unproved(f"for {_place(point)}, {failure}") from None
+            raise Unproved(f"for {self._place(point)}, {failure}") from None
 
 
 def _middle(low: float, high: float) -> float:
     """Geometric for a range of one sign, since such a parameter usually acts as a factor."""
-    if low < high and min(abs(low), abs(high)) > 1e-6 * (high - low) and (low > 0) == (high > 0):
+    if (
+        low < high
+        and min(abs(low), abs(high)) > _NEAR_ZERO * (high - low)
+        and (low > 0) == (high > 0)
+    ):
         return float(low * np.sqrt(high / low))
     return low + (high - low) / 2
 
 
-def _parameters(point: Cell, sampling: Sampling) -> dict[str, float]:
-    """Of a cell that holds a single plant."""
-    family = point.family
-    values = {p.name: low for p, (low, _) in zip(family.parameters, point.box, strict=False)}
-    if isinstance(family.dead_time, str):
-        whole = (point.whole - sampling.delay) * point.period
-        values[family.dead_time] = whole + (point.box[-1][0] if point.late else 0.0)
-    return values
-
-
-def _place(cell: Cell) -> str:
+def _ranges(cell: Cell, sampling: Sampling) -> dict[str, tuple[float, float]]:
+    """The cell's range of each parameter, by name."""
     family = cell.family
     named = {p.name: ends for p, ends in zip(family.parameters, cell.box, strict=False)}
     if isinstance(family.dead_time, str):
-        del named[family.dead_time]
-        whole = cell.whole * cell.period
+        whole = (cell.whole - sampling.delay) * cell.period
         low, high = cell.box[-1] if cell.late else (0.0, 0.0)
-        named["a total delay"] = whole + low, whole + high
-    return " and ".join(
-        f"{name} from {low:.4g} to {high:.4g}" if low < high else f"{name} of {low:.4g}"
-        for name, (low, high) in named.items()
-    )
+        named[family.dead_time] = whole + low, whole + high
+    return named
 
 
 def _widest(cell: Cell, feedback: StateSpace) -> int:
@@ -202,15 +183,16 @@ def _widest(cell: Cell, feedback: StateSpace) -> int:
 def _weights(cell: Cell, feedback: StateSpace) -> Matrix:
     """How much a change in each entry of the system matrix matters to the loop.
 
-    It is the outer product of the Perron vectors of the loop that the changes close, so it does
-    not depend on the units of the signals.
+    Changes of size `change` close a loop through `gain`, whose spectral radius ρ must stay small.
+    With its left and right Perron vectors, ∂ρ/∂change[i, j] is in proportion to effects[i] sizes[j].
+    So a weighted change does not depend on the units of the signals. The largest is scaled to 1.
     """
     terms = cell.series.terms
     change = midpoints(magnitudes(cell.series.enclosure() - terms[()].mid()))
-    require(bool(change.max() < 1e100), "the cell is too wide to be enclosed")
+    require(bool(change.max() < _TOO_LARGE), "the cell is too wide to be enclosed")
     gain = _gains(midpoints(terms[()]), cell, feedback)
     sizes, effects = np.ones(change.shape[1]), np.ones(len(change))
-    for _ in range(8):
+    for _ in range(_POWER_STEPS):
         sizes, effects = gain @ change @ sizes, effects @ change @ gain
         sizes, effects = (x / (x.max() or 1.0) + _NO_EFFECT for x in (sizes, effects))
     weight = np.outer(effects, sizes)
@@ -220,10 +202,9 @@ def _weights(cell: Cell, feedback: StateSpace) -> Matrix:
 def _gains(S: Matrix, cell: Cell, feedback: StateSpace) -> Matrix:
     """The loop's largest gain from a signal added to each row of S, to each of its columns."""
     n, m, p = cell.sizes
-    z = 1.0001 * np.exp(1j * np.geomspace(1e-4, np.pi, 40))
-    back = np.zeros((len(z), *S.T.shape), complex)
-    back[:, :n, :n] = np.eye(n) / z[:, None, None]
-    back[:, n : n + m, n : n + p] = feedback.at(z)
+    back = np.zeros((len(_FREQUENCIES), *S.T.shape), complex)  # from S's rows to its columns
+    back[:, :n, :n] = np.eye(n) / _FREQUENCIES[:, None, None]
+    back[:, n : n + m, n : n + p] = feedback.at(_FREQUENCIES)
     rows = np.linalg.solve(np.eye(len(S)) - S @ back, np.eye(len(S)))
     gain = abs(back @ rows).max(axis=0)
     # The norm from w to z is proved as if z drove w, through that norm's inverse.
@@ -232,7 +213,7 @@ def _gains(S: Matrix, cell: Cell, feedback: StateSpace) -> Matrix:
     from_w[n + m :] = 1.0
     to_z = abs(rows)[:, n + p :].max(axis=(0, 1), initial=0.0)
     gain += np.outer(from_w, to_z) / norm
-    require(bool(gain.max() < 1e100), "the cell is too wide to be enclosed")
+    require(bool(gain.max() < _TOO_LARGE), "the cell is too wide to be enclosed")
     return np.asarray(gain)
 
 
@@ -244,10 +225,10 @@ def _leaf(cell: Cell, feedback: StateSpace) -> Tree:
     # A direction to each parameter keeps a box of parameters a box.
     for key in sorted((k for k in terms if len(k) == 1), key=lambda k: -abs(terms[k]).max()):
         found.add_crosses(terms[key], limit=_MOST_DIRECTIONS)
-    while terms and found.add_crosses(
-        max(map(found.rest, terms.values()), key=lambda rest: abs(rest).max()), limit=1
-    ):
-        pass
+    while terms:
+        largest = max(map(found.rest, terms.values()), key=lambda rest: abs(rest).max())
+        if not found.add_crosses(largest, limit=1):
+            break
     # In these units the channels are alike in size, as the witness's single precision needs.
     effects = weight.max(axis=1)
     sizes = weight.max(axis=0) / weight.max()
@@ -286,7 +267,7 @@ class _Directions:
             if len(self.pivots) >= min(before + limit, _MOST_DIRECTIONS):
                 break
             rest = self.rest(np.outer(column, row))
-            if abs(rest).max() > 0.2 * abs(column).max():
+            if abs(rest).max() > _LEAST_NEW * abs(column).max():
                 self.crosses.append((column, row))
                 self.pivots.append(list(_largest(rest)))
         return len(self.pivots) > before

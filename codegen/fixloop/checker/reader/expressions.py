@@ -13,21 +13,11 @@ from typing import Any
 from pycparser import c_ast
 
 from fixloop import ir
+from fixloop.checker.balls import Unproved, require
 from fixloop.checker.reader.header import TYPES
-from fixloop.checker.reader.helpers import (
-    INT16,
-    INT32,
-    INT64,
-    UINT32,
-    Helper,
-    Operations,
-    constant,
-    fitting,
-    width,
-)
-from fixloop.checker.reader.tokens import Unreadable, require
+from fixloop.checker.reader.helpers import Helper, Operations, constant, fitting
 from fixloop.ir.ranges import Node, Scope
-from fixloop.ir.structure import Interval, word
+from fixloop.ir.structure import INT16, INT32, INT64, UINT32, Interval, word
 
 _INT = (INT16, INT32)
 _UNSIGNED = (word(16, signed=False), UINT32)
@@ -44,6 +34,8 @@ class Typed:
 
 @dataclass(frozen=True)
 class Variable:
+    """A variable or a table of the C, with the values that its type holds."""
+
     name: str  # in the program
     ctype: Interval
 
@@ -60,7 +52,9 @@ class Expressions:
     """`variables` has those that hold a value, by their spelling in the C, as "in->speed"."""
 
     def __init__(self, scope: Scope, variables: Mapping[str, Variable], known: FileScope) -> None:
-        self._ops, self._variables, self._known = Operations(scope), variables, known
+        self._ops = Operations(scope)
+        self._variables = variables
+        self._known = known
 
     def converted(self, code: Any, ctype: Interval) -> Node:
         """As by a cast or an assignment."""
@@ -70,14 +64,9 @@ class Expressions:
         """C evaluates only the branch that it takes, so each is bounded given its condition."""
         is_comparison = isinstance(test, c_ast.BinaryOp) and test.op in ir.TESTS
         require(is_comparison, "a condition is no comparison")
-        scope, sides = self._ops.scope, [self._read(test.left), self._read(test.right)]
+        sides = [self._read(test.left), self._read(test.right)]
         left, right = (self._convert(x.node, _common(*sides)) for x in sides)
-        with scope.assuming(left, test.op, right):
-            first = then()
-        with scope.assuming(left, ir.OPPOSITE[test.op], right):
-            second = otherwise()
-        select = ir.Select(left.expr, test.op, right.expr, first.expr, second.expr)
-        return scope.combine(select, (left, right, first, second))
+        return self._ops.scope.select(left, test.op, right, then, otherwise)
 
     def _read(self, code: Any) -> Typed:
         match code:
@@ -97,7 +86,7 @@ class Expressions:
                 return self._entry(name, self._read(index).node)
             case c_ast.FuncCall(name=c_ast.ID(name=name), args=c_ast.ExprList(exprs=arguments)):
                 return self._call(name, arguments)
-        raise Unreadable("this kind of expression is not known")
+        raise Unproved("this kind of expression is not known")
 
     def _literal(self, text: str) -> Typed:
         """Its type is the first that holds it (6.4.4.1)."""
@@ -149,7 +138,7 @@ class Expressions:
             return self._shifted(operator, left, constant(right.node))
         if operator == "&":
             mask = Interval(0, constant(right.node))
-            require(mask == word(width(mask), signed=False), "a mask is not of the low bits")
+            require(mask == word(mask.bits, signed=False), "a mask is not of the low bits")
             return Typed(ops.wrap(left.node, mask), _common(left, right))
         operations = {"+": ops.add, "-": ops.sub, "*": ops.mul}
         require(operator in operations, f"the operator {operator} is not known here")
@@ -161,7 +150,7 @@ class Expressions:
 
     def _shifted(self, operator: str, value: Typed, bits: int) -> Typed:
         types = _common(value)
-        require(0 <= bits < width(types[0]), f"a shift by {bits} bits is undefined")
+        require(0 <= bits < types[0].bits, f"a shift by {bits} bits is undefined")
         if operator == ">>":
             return Typed(self._ops.shift(value.node, bits), types)
         require(types == (UINT32, UINT32), "<< is known only on uint32_t")
@@ -190,20 +179,22 @@ def spelling(code: Any) -> str:
             return str(name)
         case c_ast.StructRef(name=c_ast.ID(name=owner), type="->", field=c_ast.ID(name=field)):
             return f"{owner}->{field}"
-    raise Unreadable("this kind of variable is not known")
+    raise Unproved("this kind of variable is not known")
 
 
 def type_of(declaration: Any) -> Interval:
+    """The values that a declared type holds, which must be one of <stdint.h>."""
     name = type_name(declaration)
     require(name in TYPES, f"the type {name} has no fixed width")
     return TYPES[name]
 
 
 def type_name(declaration: Any) -> str:
+    """The one word of a plain type, which may be const."""
     match declaration:
         case c_ast.TypeDecl(quals=[] | ["const"], type=c_ast.IdentifierType(names=[name])):
             return str(name)
-    raise Unreadable("this kind of type is not known")
+    raise Unproved("this kind of type is not known")
 
 
 def _of_type(node: Node, ctype: Interval) -> Typed:

@@ -6,17 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from fixloop.checker.reader.tokens import (
-    Macros,
-    Token,
-    capitals,
-    items,
-    joined,
-    located,
-    require,
-    spelled,
-    tokenize,
-)
+from fixloop.checker.balls import blame, require
+from fixloop.checker.reader.tokens import Macros, Token, capitals, items, joined, spelled, tokenize
 from fixloop.ir import Port, Program
 from fixloop.ir.structure import TYPE_RANGE, Interval
 
@@ -44,6 +35,8 @@ _CLOSE = 1e-14  # the rate is printed to 15 digits
 
 @dataclass(frozen=True)
 class Header:
+    """What the header declares, for the source file to be held against."""
+
     structs: Mapping[str, Fields]
     prototypes: frozenset[str]  # the tokens of each, without its semicolon
 
@@ -52,7 +45,7 @@ def read_header(text: str, declared: Program, macros: Macros) -> Header:
     """Its period and scales must be those that are `declared`. `macros` gains its own."""
     structs, prototypes, defines = {}, set(), {}
     for item in items(_inside_guard(tokenize(text), macros)):
-        with located(f"line {item[0].line}"):
+        with blame(f"line {item[0].line}"):
             if define := re.match(r"# define (\w+)", item[0].text):
                 macros.claim(define[1])
                 defines[define[1]] = item[0].text

@@ -1,10 +1,10 @@
-"""Builds a program's operations from the bottom up, each with its proved range.
-
-What each inline helper computes. A helper is known by its tokens, whatever it is called.
+"""What each inline helper computes. A helper is known by its tokens, whatever it is called.
 
 The tables hold a digest of the tokens of each file in templates/c/helpers/, whose every branch the
 tests hold bit for bit against these meanings. To change a helper, add its new digest, and keep the
 old one for the folders that have it.
+
+A meaning is written with `Operations`, which builds a program's expressions from the bottom up.
 """
 
 import hashlib
@@ -12,9 +12,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from fixloop import ir
-from fixloop.checker.reader.tokens import SWITCHES, Token, Unreadable, require
+from fixloop.checker.balls import Unproved, require
+from fixloop.checker.reader.tokens import SWITCHES, Token
 from fixloop.ir.ranges import Node, Scope
-from fixloop.ir.structure import Interval, word
+from fixloop.ir.structure import INT16, INT32, INT64, UINT32, Interval, word
 
 _DIGESTS: Mapping[str, str] = {
     "38161fdb7def71d8b86e0e76e3dc5716": "mul",
@@ -45,27 +46,29 @@ _SIZED_DIGESTS: Mapping[str, str] = {
     "5634b5b6672b7c8a6ec9e3da8e97c6c9": "shift_left",
 }
 
-INT16, INT32, INT64, UINT32 = word(16), word(32), word(64), word(32, signed=False)
-
 
 class Operations:
-    """On mathematical integers."""
+    """Operations on mathematical integers, each of which gives its proved range too."""
 
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
 
     def const(self, value: int) -> Node:
+        """An integer."""
         return self.scope.analyse(ir.Const(value))
 
     def add(self, a: Node, b: Node) -> Node:
+        """a + b."""
         return self.scope.combine(ir.Add((a.expr, b.expr)), (a, b))
 
     def sub(self, a: Node, b: Node) -> Node:
+        """a - b."""
         if isinstance(a.expr, ir.Const) and isinstance(b.expr, ir.Const):  # a negative number
             return self.const(a.expr.value - b.expr.value)
         return self.scope.combine(ir.Sub(a.expr, b.expr), (a, b))
 
     def mul(self, a: Node, b: Node) -> Node:
+        """a · b."""
         return self.scope.combine(ir.Mul(a.expr, b.expr), (a, b))
 
     def shift(self, x: Node, bits: int) -> Node:
@@ -79,36 +82,34 @@ class Operations:
         return self.scope.combine(ir.Shift(x.expr, bits), (x,))
 
     def clamp(self, x: Node, low: Node, high: Node) -> Node:
+        """min(max(x, low), high)."""
         return self.scope.combine(ir.Clamp(x.expr, low.expr, high.expr), (x, low, high))
 
     def saturate(self, x: Node, values: Interval) -> Node:
+        """x, clamped to a fixed interval."""
         return self.clamp(x, self.const(values.low), self.const(values.high))
 
     def wrap(self, x: Node, values: Interval) -> Node:
         """The member of a word's `values` that is congruent to x."""
-        bits = width(values)
         if not x.range.within(values):
-            x = self.congruent(x, bits)
+            x = self.congruent(x, values.bits)
         if x.range.within(values):
             return x
-        return self.scope.combine(ir.Wrap(x.expr, bits, values.low < 0), (x,))
+        return self.scope.combine(ir.Wrap(x.expr, values.bits, values.low < 0), (x,))
 
     def congruent(self, x: Node, bits: int = 32) -> Node:
         """The same modulo 2**bits, without a last wrap that does nothing in that arithmetic."""
         return x.operands[0] if isinstance(x.expr, ir.Wrap) and x.expr.bits >= bits else x
 
 
-def width(values: Interval) -> int:
-    """Of a word, in bits."""
-    return (values.high - values.low).bit_length()
-
-
 def fitting(x: Node, values: Interval) -> Node:
+    """x itself. Raises Unproved unless its range is within `values`."""
     require(x.range.within(values), f"a value spans {x.range}, and may overflow {values}")
     return x
 
 
 def constant(x: Node) -> int:
+    """The one value that x can take. Raises Unproved if there are more."""
     require(x.range.low == x.range.high, "a value that must be constant is not")
     return x.range.low
 
@@ -123,8 +124,9 @@ class Helper:
     meaning: Callable[..., Node]  # of the `Operations`, then the arguments
 
     def call(self, ops: Operations, arguments: Sequence[Node]) -> Node:
+        """The value of a call. Raises Unproved if an argument or the result may not fit."""
         require(len(arguments) == len(self.arguments), f"{self.kind} has other arguments")
-        checked = [fitting(x, room) for x, room in zip(arguments, self.arguments, strict=True)]
+        checked = [fitting(x, limits) for x, limits in zip(arguments, self.arguments, strict=True)]
         return fitting(self.meaning(ops, *checked), self.result)
 
 
@@ -187,7 +189,7 @@ _HELPERS = (
     Helper("at_most", INT32, _PAIR, _at_most),
     Helper("clamp", INT32, (INT32, *_PAIR), Operations.clamp),
     Helper("clamp_64", INT64, (INT64, INT64, INT64), Operations.clamp),
-    Helper("modulo", word(32, False), (INT32,), lambda ops, x: ops.wrap(x, word(32, False))),
+    Helper("modulo", UINT32, (INT32,), lambda ops, x: ops.wrap(x, UINT32)),
     _saturation("narrow", INT64, INT32),
     _saturation("saturate_16", INT32, INT16),
 )
@@ -200,7 +202,7 @@ def recognize(definition: Sequence[Token], prefix: str, earlier: Mapping[str, He
         return next(helper for helper in _HELPERS if helper.kind == kind)
     if kind := _SIZED_DIGESTS.get(digest(["$N" if x.isdigit() else x for x in words])):
         return _sized(kind, [x for x in words if x.isdigit()])
-    raise Unreadable(f"{definition[2].text} is no helper that this version of fixloop knows")
+    raise Unproved(f"{definition[2].text} is no helper that this version of fixloop knows")
 
 
 def canonical(definition: Sequence[Token], prefix: str, earlier: Mapping[str, Helper]) -> list[str]:
@@ -213,6 +215,7 @@ def canonical(definition: Sequence[Token], prefix: str, earlier: Mapping[str, He
 
 
 def digest(words: Sequence[str]) -> str:
+    """The key of a helper's canonical words in the tables above."""
     return hashlib.sha256(" ".join(words).encode()).hexdigest()[:32]
 
 

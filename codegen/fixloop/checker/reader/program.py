@@ -1,17 +1,20 @@
-"""The body of a C function as the assignments of a routine.
+"""A controller's header and source file as the `Program` that they compute.
 
-A controller's header and source file as the `Program` that they compute.
+`_Source` goes through the file's definitions, and `Statements` turns the body of each function into
+the assignments of a routine. pycparser parses one definition at a time, after `tokens` has done the
+preprocessor's work.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pycparser import CParser, c_ast, c_parser
 
-from fixloop import Refusal, ir
+from fixloop import ir
+from fixloop.checker.balls import Unproved, blame, require
 from fixloop.checker.reader.expressions import (
     LIMITS,
     Expressions,
@@ -23,17 +26,7 @@ from fixloop.checker.reader.expressions import (
 )
 from fixloop.checker.reader.header import TYPES, Fields, Header, read_header
 from fixloop.checker.reader.helpers import constant, recognize
-from fixloop.checker.reader.tokens import (
-    Macros,
-    Token,
-    Unreadable,
-    items,
-    joined,
-    located,
-    require,
-    spelled,
-    tokenize,
-)
+from fixloop.checker.reader.tokens import Macros, Token, items, joined, spelled, tokenize
 from fixloop.ir.equivalence import differences
 from fixloop.ir.ranges import Node, Scope
 from fixloop.ir.structure import Interval, check_structure, word
@@ -42,100 +35,9 @@ from fixloop.ir.structure import Interval, check_structure, word
 _ASSUMPTIONS = """typedef char {}_assumptions_t[
     ((((int32_t)-3 >> 1) == -2) && (((int64_t)-3 >> 1) == -2) &&
      ((int16_t)0xFFFEu == -2) && ((int32_t)0xFFFFFFFEu == -2) && (sizeof(int) <= 4u)) ? 1 : -1];"""
-
-_TYPEDEFS = f"typedef int {', '.join(TYPES)}; "
-
-
-def parse(tokens: Sequence[Token], before: str = "") -> Any:
-    """The syntax tree of one declaration or definition, with the file's own line numbers."""
-    text, line = [_TYPEDEFS, before], 1
-    for token in tokens:
-        require("#" not in token.text, "a directive stands inside a declaration")
-        text += ["\n" * (token.line - line), token.text, " "]
-        line = token.line
-    try:
-        declarations = CParser().parse("".join(text)).ext[len(TYPES) :]
-    except c_parser.ParseError:
-        raise Unreadable("it is not valid C") from None
-    require(len(declarations) == 1, "this declares several things at once")
-    return declarations[0]
-
-
-class Statements:
-    """For one function. `fields` are those of its parameters, and `given` hold a value on entry."""
-
-    def __init__(
-        self, scope: Scope, fields: Mapping[str, Variable], given: Sequence[str], known: FileScope
-    ) -> None:
-        self._scope, self._fields, self._body = scope, fields, list[ir.Assign]()
-        self._variables = {name: fields[name] for name in given}
-        self._expressions = Expressions(scope, self._variables, known)
-        self._reserved = {"state", "in", "out", *TYPES, *LIMITS, *known.helpers, *known.tables}
-
-    def read(self, tokens: Sequence[Token]) -> tuple[ir.Assign, ...]:
-        """`tokens` run from the function's opening brace to its closing one."""
-        for code in parse(tokens, "void f(void)").body.block_items or ():
-            with located(f"line {code.coord.line}"):
-                self._statement(code)
-        return tuple(self._body)
-
-    def _statement(self, code: Any) -> None:
-        match code:
-            case c_ast.Decl(name=name, storage=[], type=declaration, init=value):
-                is_new = name not in self._reserved and name not in self._variables
-                require(is_new, f"{name} hides another name")
-                local = Variable(name, type_of(declaration))
-                self._assign(name, local, self._expressions.converted(value, local.ctype))
-            case c_ast.Cast(to_type=c_ast.Typename(type=to), expr=c_ast.ID()):  # (void)unused;
-                # Another type could be that of an array, whose size C would evaluate.
-                require(type_name(to) == "void", "this cast stands alone")
-            case _:
-                name = _assigned(code)
-                variable = self._target(name)
-                self._assign(name, variable, self._value(code, name, variable))
-
-    def _target(self, name: str) -> Variable:
-        """A program assigns a local once, so each later value of an accumulator is a new one."""
-        if name in self._fields:
-            return self._fields[name]
-        require(name in self._variables, f"{name} is not declared")
-        return Variable(f"{name}__{len(self._body)}", self._variables[name].ctype)
-
-    def _value(self, code: Any, name: str, variable: Variable) -> Node:
-        """What the variable holds after this statement, which may assign nothing else."""
-        match code:
-            case None:
-                require(name in self._variables, f"{name} may be left without a value")
-                return self._scope.analyse(ir.Ref(self._variables[name].name))
-            case c_ast.Assignment(op="=", lvalue=target, rvalue=value) if spelling(target) == name:
-                return self._expressions.converted(value, variable.ctype)
-            case c_ast.Compound(block_items=[only]):
-                return self._value(only, name, variable)
-            case c_ast.If(cond=test, iftrue=then, iffalse=otherwise):
-                return self._expressions.choice(
-                    test,
-                    lambda: self._value(then, name, variable),
-                    lambda: self._value(otherwise, name, variable),
-                )
-        raise Unreadable(f"this statement does more than assign {name}")
-
-    def _assign(self, name: str, variable: Variable, value: Node) -> None:
-        self._body.append(ir.Assign(variable.name, value.expr))
-        self._scope.bind(variable.name, value)
-        self._variables[name] = variable
-
-
-def _assigned(code: Any) -> str:
-    """The variable that a statement's first branch assigns."""
-    match code:
-        case c_ast.Assignment(lvalue=target):
-            return spelling(target)
-        case c_ast.If(iftrue=first) | c_ast.Compound(block_items=[first]):
-            return _assigned(first)
-    raise Unreadable("this kind of statement is not known")
-
-
 _FILLER: Fields = {"unused": word(8, signed=False)}  # C has no empty struct
+_EDITED = "{} is not the code that was proved"
+_TYPEDEFS = f"typedef int {', '.join(TYPES)}; "
 
 
 def source_paths(name: str) -> tuple[str, str]:
@@ -146,7 +48,7 @@ def source_paths(name: str) -> tuple[str, str]:
 def read_back(program: ir.Program, sources: Mapping[str, str]) -> ir.Program:
     """What the C computes. Raises Refusal unless that is what `program` computes."""
     read = read_program(program, sources)
-    with _blamed_on(source_paths(program.name)[1]):
+    with blame(_EDITED.format(source_paths(program.name)[1])):
         changed = differences(read, program)
         require(not changed, f"it computes another {', '.join(changed[:3])}")
     return read
@@ -160,27 +62,23 @@ def read_program(declared: ir.Program, sources: Mapping[str, str]) -> ir.Program
     `prove_ranges` shows that of the result.
     """
     require(bool(re.fullmatch(r"\w+", declared.name, re.ASCII)), "The name is no C identifier.")
-    macros, (header_path, source_path) = Macros(declared.name), source_paths(declared.name)
+    macros = Macros(declared.name)
+    header_path, source_path = source_paths(declared.name)
     for path in (header_path, source_path):
         require(path in sources, f"{path} is missing.")
-    with _blamed_on(header_path):
+    with blame(_EDITED.format(header_path)):
         header = read_header(sources[header_path], declared, macros)
-    with _blamed_on(source_path):
+    with blame(_EDITED.format(source_path)):
         return _Source(declared, header, macros).read(sources[source_path])
 
 
-@contextmanager
-def _blamed_on(path: str) -> Iterator[None]:
-    try:
-        yield
-    except (Refusal, RecursionError) as fault:
-        cause = str(fault).rstrip(".") if isinstance(fault, Refusal) else "it is nested too deep"
-        raise Unreadable(f"{path} is not the code that was proved: {cause}.") from None
-
-
 class _Source:
+    """Reads the source file, and holds its functions against the header and the declared ports."""
+
     def __init__(self, declared: ir.Program, header: Header, macros: Macros) -> None:
-        self._declared, self._header, self._macros = declared, header, macros
+        self._declared = declared
+        self._header = header
+        self._macros = macros
         self._known = FileScope({}, {})
         self._tables: list[ir.Table] = []
         self._bodies: dict[str, tuple[ir.Assign, ...]] = {}
@@ -195,7 +93,7 @@ class _Source:
             if item[0].text == "void":
                 self._function(self._code(item))
                 continue
-            with located(f"line {item[0].line}"):
+            with blame(f"line {item[0].line}"):
                 self._definition(item)
         require(self._is_guarded, "it does not check what it assumes of the compiler")
         is_same = self._prototypes == self._header.prototypes
@@ -241,7 +139,7 @@ class _Source:
                 self._tables.append(ir.Table(table.name, tuple(values)))
                 self._known.tables[self._own(name)] = table
             case _:
-                raise Unreadable("this is no constant table with every entry given")
+                raise Unproved("this is no constant table with every entry given")
 
     def _function(self, code: Sequence[Token]) -> None:
         start = next((k for k, token in enumerate(code) if token.text == "{"), 0)
@@ -264,7 +162,7 @@ class _Source:
         )
         routines = {x.name: x for x in (ir.Routine("init", "", (), (), ()), *declared.routines)}
         if match is None or match["routine"] not in routines:
-            raise Unreadable(f"line {line}: this function is none of the controller's")
+            raise Unproved(f"line {line}: this function is none of the controller's")
         routine, fields = routines[match["routine"]], self._state_fields(match["state"])
         stem = name if routine.name == "step" else f"{name}_{routine.name}"
         for side in ("inputs", "outputs"):
@@ -303,12 +201,97 @@ class _Source:
         step, *others = (replace(x, body=bodies[x.name]) for x in declared.routines)
         tables = tuple(self._tables)
         program = replace(declared, states=states, step=step, others=tuple(others), tables=tables)
-        try:
-            check_structure(program)
-        except ValueError as fault:
-            raise Unreadable(str(fault)) from None
+        check_structure(program)
         return program
 
 
 def _variables(side: str, fields: Fields) -> dict[str, Variable]:
     return {f"{side}->{name}": Variable(f"{side}.{name}", x) for name, x in fields.items()}
+
+
+class Statements:
+    """For one function. `fields` are those of its parameters, and `given` hold a value on entry."""
+
+    def __init__(
+        self, scope: Scope, fields: Mapping[str, Variable], given: Sequence[str], known: FileScope
+    ) -> None:
+        self._scope = scope
+        self._fields = fields
+        self._body: list[ir.Assign] = []
+        self._variables = {name: fields[name] for name in given}
+        self._expressions = Expressions(scope, self._variables, known)
+        self._reserved = {"state", "in", "out", *TYPES, *LIMITS, *known.helpers, *known.tables}
+
+    def read(self, tokens: Sequence[Token]) -> tuple[ir.Assign, ...]:
+        """`tokens` run from the function's opening brace to its closing one."""
+        for code in parse(tokens, "void f(void)").body.block_items or ():
+            with blame(f"line {code.coord.line}"):
+                self._statement(code)
+        return tuple(self._body)
+
+    def _statement(self, code: Any) -> None:
+        match code:
+            case c_ast.Decl(name=name, storage=[], type=declaration, init=value):
+                is_new = name not in self._reserved and name not in self._variables
+                require(is_new, f"{name} hides another name")
+                local = Variable(name, type_of(declaration))
+                self._assign(name, local, self._expressions.converted(value, local.ctype))
+            case c_ast.Cast(to_type=c_ast.Typename(type=to), expr=c_ast.ID()):  # (void)unused;
+                # Another type could be that of an array, whose size C would evaluate.
+                require(type_name(to) == "void", "this cast stands alone")
+            case _:
+                name = _assigned(code)
+                variable = self._target(name)
+                self._assign(name, variable, self._value(code, name, variable))
+
+    def _target(self, name: str) -> Variable:
+        """A program assigns a local once, so each later value of an accumulator is a new one."""
+        if name in self._fields:
+            return self._fields[name]
+        require(name in self._variables, f"{name} is not declared")
+        return Variable(f"{name}__{len(self._body)}", self._variables[name].ctype)
+
+    def _value(self, code: Any, name: str, variable: Variable) -> Node:
+        """What the variable holds after this statement, which may assign nothing else."""
+        match code:
+            case None:
+                require(name in self._variables, f"{name} may be left without a value")
+                return self._scope.analyse(ir.Ref(self._variables[name].name))
+            case c_ast.Assignment(op="=", lvalue=target, rvalue=value) if spelling(target) == name:
+                return self._expressions.converted(value, variable.ctype)
+            case c_ast.Compound(block_items=[only]):
+                return self._value(only, name, variable)
+            case c_ast.If(cond=test, iftrue=then, iffalse=otherwise):
+                branches = (partial(self._value, x, name, variable) for x in (then, otherwise))
+                return self._expressions.choice(test, *branches)
+        raise Unproved(f"this statement does more than assign {name}")
+
+    def _assign(self, name: str, variable: Variable, value: Node) -> None:
+        self._body.append(ir.Assign(variable.name, value.expr))
+        self._scope.bind(variable.name, value)
+        self._variables[name] = variable
+
+
+def _assigned(code: Any) -> str:
+    """The variable that a statement's first branch assigns."""
+    match code:
+        case c_ast.Assignment(lvalue=target):
+            return spelling(target)
+        case c_ast.If(iftrue=first) | c_ast.Compound(block_items=[first]):
+            return _assigned(first)
+    raise Unproved("this kind of statement is not known")
+
+
+def parse(tokens: Sequence[Token], before: str = "") -> Any:
+    """The syntax tree of one declaration or definition, with the file's own line numbers."""
+    text, line = [_TYPEDEFS, before], 1
+    for token in tokens:
+        require("#" not in token.text, "a directive stands inside a declaration")
+        text += ["\n" * (token.line - line), token.text, " "]
+        line = token.line
+    try:
+        declarations = CParser().parse("".join(text)).ext[len(TYPES) :]
+    except c_parser.ParseError:
+        raise Unproved("it is not valid C") from None
+    require(len(declarations) == 1, "this declares several things at once")
+    return declarations[0]

@@ -1,14 +1,14 @@
 """C text as tokens and file-scope items, by translation phases 1 to 3 of C99 (5.1.1.2).
 
-The directives of a controller's two files: its integer constants, and its switches by core.
+`Macros` stands in for the preprocessor. It knows only the directives that a controller's two files
+have: integer constants, and the switches that choose a helper's branch by the core.
 """
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from typing import NamedTuple
 
-from fixloop import Refusal
+from fixloop.checker.balls import Unproved, require
 
 _TOKEN = re.compile(
     r"""(?P<blank>[ \t]+ | /\*.*?\*/ | //[^\n]*) | \n
@@ -41,11 +41,8 @@ _SETTINGS = (
     '#define $_KEEP(x) __asm__ volatile("" : "+l"(x))',
 )
 _INTEGER = r"(?:- )?(?:\d+u?|INT64_C \( \d+ \))|INT(?:32|64)_MIN"
+_CONSTANT = re.compile(rf"# define (\w+) ({_INTEGER}|\( (?:{_INTEGER}) \))")
 _STDINT = re.compile(r"U?INT\w*_(MIN|MAX|C)")
-
-
-class Unreadable(Refusal):
-    """The C is not in the subset whose meaning is known."""
 
 
 class Token(NamedTuple):
@@ -55,21 +52,8 @@ class Token(NamedTuple):
     line: int
 
 
-def require(holds: bool, otherwise: str) -> None:
-    if not holds:
-        raise Unreadable(otherwise)
-
-
-@contextmanager
-def located(place: str) -> Iterator[None]:
-    """Puts the place before the cause of any refusal inside."""
-    try:
-        yield
-    except Refusal as fault:
-        raise Unreadable(f"{place}: {fault}") from None
-
-
 def tokenize(text: str) -> list[Token]:
+    """Without comments. Raises Unproved for any text that compilers may read differently."""
     text = text.replace("\r\n", "\n")
     require(not _AMBIGUOUS.search(text), "it has characters that compilers read in different ways")
     tokens = []
@@ -80,6 +64,7 @@ def tokenize(text: str) -> list[Token]:
 
 
 def joined(tokens: Iterable[Token]) -> str:
+    """The tokens with one space between them."""
     return " ".join(token.text for token in tokens)
 
 
@@ -117,7 +102,7 @@ def _lines(text: str) -> Iterator[list[Token]]:
     while position < len(text):
         match = _TOKEN.match(text, position)
         if match is None:
-            raise Unreadable(f"line {number}: {text[position]!r} is unexpected")
+            raise Unproved(f"line {number}: {text[position]!r} is unexpected")
         word, position = match[0], match.end()
         if word == "(" and _names_a_macro(line) and text.endswith(f"{line[2].text}(", 0, position):
             line[2] = Token(f"{line[2].text}(", number)  # with no blank, it opens the parameters
@@ -133,9 +118,6 @@ def _names_a_macro(line: Sequence[Token]) -> bool:
     return joined(line[:-1]) == "# define"
 
 
-_CONSTANT = re.compile(rf"# define (\w+) ({_INTEGER}|\( (?:{_INTEGER}) \))")
-
-
 def capitals(*words: str) -> str:
     """The name of a macro."""
     return "_".join(re.findall("[A-Za-z0-9]+", " ".join(words))).upper()
@@ -148,12 +130,12 @@ class Macros:
         self.prefix = capitals(name)
         self._constants: dict[str, list[str]] = {}
         self._defined = {f"{self.prefix}_{x}" for x in SWITCHES}
-        self._conditions, self._settings = (
-            {self.spelled(line) for line in lines} for lines in (_CONDITIONS, _SETTINGS)
-        )
+        self._conditions = set(map(self.spelled, _CONDITIONS))
+        self._settings = set(map(self.spelled, _SETTINGS))
         self._depth = 0
 
     def spelled(self, text: str) -> str:
+        """The tokens of this C, with the controller's prefix for each `$`."""
         return spelled(text.replace("$", self.prefix))
 
     def claim(self, name: str) -> None:
@@ -164,6 +146,7 @@ class Macros:
         self._defined.add(name)
 
     def read(self, directive: str) -> None:
+        """Takes in one directive of the source file, or refuses it."""
         if directive in self._conditions:
             self._depth += 1
         elif directive == "# endif":
@@ -172,6 +155,7 @@ class Macros:
             self._define(directive)
 
     def require_unconditional(self) -> None:
+        """Raises Unproved inside an #if."""
         require(self._depth == 0, "only the switches may depend on the compiler")
 
     def expand(self, tokens: Sequence[Token]) -> list[Token]:
@@ -189,7 +173,7 @@ class Macros:
     def _define(self, directive: str) -> None:
         match = _CONSTANT.fullmatch(directive)
         if match is None:
-            raise Unreadable("this directive is not known")
+            raise Unproved("this directive is not known")
         self.require_unconditional()
         self.claim(match[1])
         self._constants[match[1]] = match[2].split()
