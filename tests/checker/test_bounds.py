@@ -39,10 +39,10 @@ def test_sampling_encloses_the_closed_form():
         assert got.overlaps(true) and got.rad() < 1e-30
 
 
-@pytest.mark.parametrize("swollen", [np.inf, 0.0], ids=["quickly", "carefully"])
+@pytest.mark.parametrize("ratio", [np.inf, 0.0], ids=["quickly", "carefully"])
 @pytest.mark.parametrize("seed", range(12))
-def test_peak_gains_bound_the_summed_impulse_response_closely(seed, swollen, monkeypatch):
-    monkeypatch.setattr("fixloop.checker.rounding._SWOLLEN", swollen)
+def test_peak_gains_bound_the_summed_impulse_response_closely(seed, ratio, monkeypatch):
+    monkeypatch.setattr("fixloop.checker.rounding._LOOSE_RATIO", ratio)
     rng = np.random.default_rng(seed)
     n = rng.integers(1, 7)
     A = rng.normal(size=(n, n))

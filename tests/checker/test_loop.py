@@ -10,6 +10,7 @@ from fixloop.checker.balls import Unproved, midpoints
 from fixloop.checker.loop import Spread, boxed_loop
 from fixloop.ir.realization import Input, Realization, Row, Term
 from fixloop.lti.plant import Plant
+from support.ball_loops import exactly
 
 LAG = Plant.from_matrices([[0.5]], [[1.0]], period=1.0)
 

@@ -4,6 +4,7 @@ Users run `fixloop verify` on folders that an earlier version wrote, so never re
 archive has every example, as the first version that wrote its format built it.
 """
 
+import json
 import shutil
 import subprocess
 import sys
@@ -37,6 +38,44 @@ def test_a_later_format_is_named_and_not_misread(tmp_path):
     result.write_bytes(result.read_bytes().replace(b'"format": 1', b'"format": 99'))
     with pytest.raises(api.Refusal, match=r"format 99.*made by a newer fixloop"):
         api.verify(folder)
+
+
+# All that `verify` may load. A reviewer who has read the first two groups has read what is trusted.
+CHECKER = """
+    balls check codec curves drive_claims drive_folder fast_poles folder loop membership modal
+    reader reader.expressions reader.header reader.helpers reader.program reader.tokens record
+    region rounding small_gain statement uncertain verify
+"""
+IR = "affine equivalence interpret ranges realization structure"
+DATA_AND_FILES = """
+    api region lti lti.laws lti.plant lti.systems lti.uncertain
+    files files.output files.text files.transaction
+"""
+WORDING = "report report.claims report.document"  # of the command, once all is checked
+LOADED = """
+import json, sys
+{}
+print(json.dumps(sorted(sys.modules)))
+"""
+CALLS = {
+    "function": "import fixloop; fixloop.verify(sys.argv[2])",
+    "command": "from fixloop_cli.app import app; app(sys.argv[1:], standalone_mode=False)",
+}
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", ["speed-pi-uncertain", "induction-drive"])
+def test_verify_loads_only_the_checker_and_plain_data(name, version, call, tmp_path):
+    folder = written(released(version)[name], tmp_path)
+    command = [sys.executable, "-c", LOADED.format(CALLS[call]), "verify", folder]
+    output = subprocess.run(command, capture_output=True, check=True).stdout
+    loaded = json.loads(output.splitlines()[-1])
+    wanted = {"checker", "ir", *DATA_AND_FILES.split()}
+    wanted |= {f"checker.{x}" for x in CHECKER.split()} | {f"ir.{x}" for x in IR.split()}
+    wanted |= set(WORDING.split()) if call == "command" else set()
+    assert {x.removeprefix("fixloop.") for x in loaded if x.startswith("fixloop.")} == wanted
+    assert not {"control", "cvxpy", "fixloop_hil", "jinja2", "pydantic", "scipy"} & set(loaded)
 
 
 # A later version, as edits to a copy of this one.

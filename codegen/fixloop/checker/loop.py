@@ -149,8 +149,7 @@ class SignalRows:
         z = response[n + self._plant.outputs :] if with_z else response[:0]
         whole = np.vstack([*response[:n], *next_states, *spread_y, *watched, *z])
         order = n + len(self.states)
-        (m0, p0), (m, p) = self.spread.radius.shape, radius.shape
-        both = np.block([[self.spread.radius, np.zeros((m0, p))], [np.zeros((m, p0)), radius]])
+        both = block_diagonal(self.spread.radius, radius)
         top, bottom = whole[:order], whole[order:]
         blocks = top[:, :order], top[:, order:], bottom[:, :order], bottom[:, order:], both
         return BoxedLoop(*map(real, blocks))
@@ -186,6 +185,12 @@ def boxed_loop(plant: BallPlant, controller: Realization, delta: float) -> Boxed
     )
     _require_well_posed(loop)
     return loop
+
+
+def block_diagonal(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    """The radii of a Δ that has these two blocks on its diagonal."""
+    above, below = np.zeros((len(first), second.shape[1])), np.zeros((len(second), first.shape[1]))
+    return np.block([[first, above], [below, second]])
 
 
 def _radii(

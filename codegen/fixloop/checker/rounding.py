@@ -12,8 +12,8 @@ within limits, and may move by `travel` from rest. With
     error = noise of a measured quantity,
     envelope[j] = the least (travel - noise)/reach[j] among the guards,
 
-inputs with Σ max |inputⱼ|/envelope[j] < 1 take no guard to a limit, and rounding moves each measured
-quantity by at most its `error`, for all time.
+inputs with Σ max |inputⱼ|/envelope[j] < 1 take no guard to a limit, and rounding moves each
+measured quantity by at most its `error`, for all time.
 
 Proof, by induction on the samples. While no guard has reached a limit, the loop is linear. Each
 guard has then moved by at most noise + Σ reach[j] max |inputⱼ|, which is within its travel.

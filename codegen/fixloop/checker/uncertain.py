@@ -10,8 +10,8 @@ Theorem. For every plant of a cell, the sampled system matrix is
     S + left Δ right,   for some S in the balls and some real Δ with |Δ[i, j]| ≤ radius[i, j],
 
 where these are the `BallPlant` and `Spread` that `Cell.enclose` gives. For take any polynomials
-shareₖ(t). The model is Σ shareₖ(t) left[k] right[k]ᵀ plus a rest. The range of each share is bounded
-by its Bernstein coefficients, which gives radius[k, k], and the rest is enclosed in the balls.
+shareₖ(t). The model is Σ shareₖ(t) left[k] right[k]ᵀ plus a rest. Each share's Bernstein
+coefficients bound its range, which gives radius[k, k], and the rest is enclosed in the balls.
 
 `loop` adds that Δ to the controller's, and the proofs go on as for one plant. The Δ of a cell holds
 more than its plants, which is why a wide cell may have to be split.
@@ -31,10 +31,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from flint import arb, arb_mat
-from scipy import linalg
 
 from fixloop.checker.balls import entries, magnitudes, midpoints, real, require
-from fixloop.checker.loop import BallPlant, Spread, delay_input, flow, zero_order_hold
+from fixloop.checker.loop import (
+    BallPlant,
+    Spread,
+    block_diagonal,
+    delay_input,
+    flow,
+    zero_order_hold,
+)
 from fixloop.lti import Matrix
 from fixloop.lti.plant import Sampling
 from fixloop.lti.uncertain import Formula, UncertainPlant, evaluate, names
@@ -150,7 +156,7 @@ class Cell:
         spread = Spread(
             np.hstack([left, np.diag(a)[:, rows]]),
             np.vstack([right, np.diag(b)[columns]]),
-            linalg.block_diag(np.diag(radii), loose[rows][:, columns]),
+            block_diagonal(np.diag(radii), loose[rows][:, columns]),
         )
         return BallPlant(real(table), *self.sizes, spread)
 

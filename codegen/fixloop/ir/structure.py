@@ -1,8 +1,8 @@
 """What makes a `Program` well formed, whatever its values.
 
-`Interval` and `TYPE_RANGE` say what C's integer types hold. `check_structure` is what every analysis
-takes for granted: names are unique, each value is assigned before it is read, and each shift is
-defined. `check_name` is the stricter rule for the names that a user chooses.
+`Interval` and `TYPE_RANGE` say what C's integer types hold. `check_structure` is what every
+analysis takes for granted: names are unique, each value is assigned before it is read, and each
+shift is defined. `check_name` is the stricter rule for the names that a user chooses.
 """
 
 import re

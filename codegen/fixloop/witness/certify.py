@@ -166,16 +166,16 @@ def _too_wide(problem: Problem, fault: TooWide) -> str:
     else:
         cause = (
             f"Region is not proved{_which(fault)}: with {box} a pole comes too near the region's "
-            "edge, or the loop's modes are too entangled to bound, as behind a very long delay"
+            "edge, or the loop's modes are too strongly coupled to bound, as behind a long delay"
         )
     widest = fault.search.widest(most=fault.delta) if fault.delta else None
     if widest is None:
         return f"{cause}. Widen the region, or move the poles away from its edge."
-    if fault.parameters:  # another plant may bear less
-        bears = f"With that plant, this controller bears δ = {widest.delta:g}"
-        return f"{cause}. {bears}: ask for no more, widen the region, or {_NARROW}."
-    return (
-        f"{cause}. This controller bears δ = {widest.delta:g}: ask for that, or widen the region."
+    if fault.parameters:  # another plant may tolerate less
+        limit = f"With that plant, this controller tolerates δ = {widest.delta:g}"
+        return f"{cause}. {limit}: ask for no more, widen the region, or {_NARROW}."
+    limit = f"This controller tolerates δ = {widest.delta:g}"
+    return f"{cause}. {limit}: ask for that, or widen the region."
     )
 
 

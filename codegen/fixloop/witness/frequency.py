@@ -164,7 +164,7 @@ class Cells:
     def idle(self, reach: float = 1.0) -> NDArray[np.bool_]:
         """Where no test is needed within `reach` lengths of the middle.
 
-        A whole length is the default, since complex balls are rectangles, which pass the cell's ends.
+        The default is a whole length, since a complex ball is a rectangle, wider than the cell.
         """
         paths, sigma = self.paths, self.middle
         excess = paths.region.excess(sigma / paths.period) * paths.period
@@ -340,8 +340,8 @@ def _separate(T: ComplexArray, together: Matrix) -> ComplexArray:
     """Unit columns that undo the coupling in T between all poles that are not `together`.
 
     They solve T V = V (diag(poles) + J) by back substitution, with V[i, j] = 0 where two poles are
-    together and J[i, j] = 0 where they are not. So, unlike a real modal form, it needs no reordering
-    of the Schur form, and parts each complex pole from its conjugate.
+    together and J[i, j] = 0 where they are not. Unlike a real modal form, this needs no
+    reordering of the Schur form, and parts a complex pole from its conjugate.
     """
     poles, V, J = T.diagonal(), np.eye(len(T), dtype=np.complex128), np.zeros_like(T)
     for j in range(len(T)):

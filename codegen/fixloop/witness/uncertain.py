@@ -184,7 +184,7 @@ def _weights(cell: Cell, feedback: StateSpace) -> Matrix:
     """How much a change in each entry of the system matrix matters to the loop.
 
     Changes of size `change` close a loop through `gain`, whose spectral radius ρ must stay small.
-    With its left and right Perron vectors, ∂ρ/∂change[i, j] is in proportion to effects[i] sizes[j].
+    With its left and right Perron vectors, ∂ρ/∂change[i, j] goes as effects[i] sizes[j].
     So a weighted change does not depend on the units of the signals. The largest is scaled to 1.
     """
     terms = cell.series.terms
