@@ -40,7 +40,7 @@ def test_a_later_format_is_named_and_not_misread(tmp_path):
         api.verify(folder)
 
 
-# All that `verify` may load. A reviewer who has read the first two groups has read what is trusted.
+# All that `verify` loads, beside its entry point in `api`. The first two groups are trusted.
 CHECKER = """
     balls check codec curves drive_claims drive_folder fast_poles folder loop membership modal
     reader reader.expressions reader.header reader.helpers reader.program reader.tokens record
@@ -48,7 +48,7 @@ CHECKER = """
 """
 IR = "affine equivalence interpret ranges realization structure"
 DATA_AND_FILES = """
-    api region lti lti.laws lti.plant lti.systems lti.uncertain
+    region lti lti.laws lti.plant lti.systems lti.uncertain
     files files.output files.text files.transaction
 """
 WORDING = "report report.claims report.document"  # of the command, once all is checked
@@ -74,7 +74,8 @@ def test_verify_loads_only_the_checker_and_plain_data(name, version, call, tmp_p
     wanted = {"checker", "ir", *DATA_AND_FILES.split()}
     wanted |= {f"checker.{x}" for x in CHECKER.split()} | {f"ir.{x}" for x in IR.split()}
     wanted |= set(WORDING.split()) if call == "command" else set()
-    assert {x.removeprefix("fixloop.") for x in loaded if x.startswith("fixloop.")} == wanted
+    ours = {x.removeprefix("fixloop.") for x in loaded if x.startswith("fixloop.")}
+    assert ours - {"api"} == wanted
     assert not {"control", "cvxpy", "fixloop_hil", "jinja2", "pydantic", "scipy"} & set(loaded)
 
 

@@ -26,7 +26,7 @@ def test_the_largest_delta_approaches_the_gain_limit():
 def test_a_delta_that_is_too_wide_is_answered_with_one_that_holds():
     with pytest.raises(Refusal, match=r"Region fails.*±50 %") as refusal:
         api.build(winding(kp=150.0, delta=0.5))
-    offered = float(re.search(r"bears δ = ([\d.]+)", str(refusal.value))[1])
+    offered = float(re.search(r"tolerates δ = ([\d.]+)", str(refusal.value))[1])
     assert api.build(winding(kp=150.0, delta=offered)).certificate.delta == offered > 0.35
 
 

@@ -176,7 +176,6 @@ def _too_wide(problem: Problem, fault: TooWide) -> str:
         return f"{cause}. {limit}: ask for no more, widen the region, or {_NARROW}."
     limit = f"This controller tolerates δ = {widest.delta:g}"
     return f"{cause}. {limit}: ask for that, or widen the region."
-    )
 
 
 def _which(fault: RegionFault) -> str:
