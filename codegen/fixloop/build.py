@@ -199,7 +199,7 @@ def build_controller(problem: Job, controller: Controller) -> Build:
     loop = BuiltLoop(problem, result.name_signals(problem, controller), certified, performance)
     cost = estimate(program, spec.target.cpu, spec.target.clock_hz)
     warnings = [*loop_warnings(problem, law, performance, lambda x: design_loop(x).controller.law)]
-    warnings += [*certified.implementation.warnings, *cost_warnings(cost.to_json())]
+    warnings += [*certified.implementation.warnings, *cost_warnings(cost)]
     return Build(spec, {spec.name: loop}, program, cost, plain_sentences(warnings))
 
 
@@ -213,7 +213,7 @@ def _build_drive(spec: DriveSpec, budget: Budget) -> Build:
     performances = {name: loop_performance(x.proof, drive.law(name)) for name, x in builds.items()}
     loops = {name: replace(x.loop, performance=performances[name]) for name, x in builds.items()}
     cost = estimate(drive.program, spec.target.cpu, spec.target.clock_hz)
-    warnings = [*drive_warnings(drive, performances), *cost_warnings(cost.to_json())]
+    warnings = [*drive_warnings(drive, performances), *cost_warnings(cost)]
     return Build(
         choices.hardware.spec, loops, drive.program, cost, plain_sentences(warnings), drive
     )

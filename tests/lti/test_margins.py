@@ -6,12 +6,11 @@ import control
 import numpy as np
 import pytest
 
-from fixloop.lti.margins import Sensitivity
+from fixloop.lti.margins import stability_margins
+from fixloop.lti.norms import hinf_norm
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
-from fixloop.report.frequency import Frequency
-from fixloop.report.loop import CertifiedLoop
 from support.pages import example
 
 NAMES = ["speed-pi", "pendulum-place", "given-two-by-two", "servo-observer", "tf-deadbeat"]
@@ -34,7 +33,11 @@ def broken_at(build, actuator):
 
 
 def reported(build):
-    return [row[0] for row in Frequency.of(CertifiedLoop.of(build.proof, np.eye(1))).margins]
+    return build.loop.performance.frequency.margins[0]
+
+
+def sensitivity(plant, gain):
+    return plant.close(StateSpace.static(gain, plant.period), ["load"], ["plant_input"])
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -70,7 +73,8 @@ def test_a_resonance_narrower_than_any_fixed_grid_is_found():
     w = 37.3
     plant = Plant.from_transfer_function([w**2], [1, 2e-4 * w, w**2])
     sampled = sample(plant, Sampling(1e-4, delay=0))
-    margins = Sensitivity(sampled, StateSpace.static(1e-3, 1e-4)).margins(0)
+    (margins,) = stability_margins(sensitivity(sampled, 1e-3))
+    assert margins.peak == pytest.approx(hinf_norm(sensitivity(sampled, 1e-3)), rel=1e-4)
     assert margins.crossover == pytest.approx(w, rel=1e-3)
     assert margins.phase == pytest.approx(math.degrees(math.asin(0.2)), abs=0.2)
 
@@ -78,6 +82,6 @@ def test_a_resonance_narrower_than_any_fixed_grid_is_found():
 def test_a_loop_that_never_reaches_0_db_has_no_phase_margin_to_lose():
     """x⁺ = 0.5 x + u, with u = -0.1 k x, is stable up to k = 15."""
     plant = Plant.from_matrices([[0.5]], [[1.0]], period=1.0)
-    margins = Sensitivity(plant, StateSpace.static(-0.1, 1.0)).margins(0)
+    (margins,) = stability_margins(sensitivity(plant, -0.1))
     assert (margins.phase, margins.delay, margins.crossover) == (math.inf, math.inf, None)
     assert (margins.least_gain, margins.most_gain) == (0, pytest.approx(15))

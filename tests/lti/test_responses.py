@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
+from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.responses import (
     free_response,
     gramian,
@@ -13,8 +14,10 @@ from fixloop.lti.responses import (
     overshoot_percent,
     peak_gains,
     settling_index,
+    simulate_loop,
     step_response,
 )
+from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
 
 
@@ -72,3 +75,14 @@ def test_overshoot_and_settling_of_a_record():
     assert settling_index(values / -2 - 1) == 4
     assert settling_index(values + 2, band=0.001) == 5
     assert settling_index(values[:2] + 2) == 2
+
+
+@pytest.mark.parametrize("delay", [0, 1, 3])
+def test_a_simulated_loop_is_the_closed_linear_one(delay):
+    system = random_system(0.9)
+    plant = Plant.from_matrices(system.A, system.B, system.C, (delay > 0) * system.D, period=0.01)
+    gain = StateSpace.static(np.full((2, 3), -0.01), 0.01)
+    loads = np.random.default_rng(0).normal(size=(50, 2))
+    loop = sample(plant, Sampling(0.01, delay)).close(gain, ["w"], ["y", "u"])
+    _, expected, _ = signal.dlsim((loop.A, loop.B, loop.C, loop.D, 0.01), loads)
+    assert simulate_loop(plant, lambda k, y: gain.D @ y, loads, delay) == pytest.approx(expected)

@@ -12,10 +12,9 @@ from markdown_it import MarkdownIt
 from fixloop import api
 from fixloop.lti.plant import Plant
 from fixloop.lti.responses import step_figures
-from fixloop.lti.systems import StateSpace
 from fixloop.report.claims import loop_claims
 from fixloop.report.document import amount, percent
-from fixloop.report.loop import excused_words
+from fixloop.report.loop import ExcusedPole, excused_words
 from fixloop.requirements import Metric
 from fixloop_cli.console import claim_blocks
 from fixloop_cli.summary import describe_build
@@ -96,7 +95,7 @@ def test_the_step_figures_are_those_of_the_worst_reference(name):
 def open_loop(A, B, C):
     """The figures of a plant that the reference drives directly."""
     plant = Plant.from_matrices(A, B, C, period=1.0)
-    return step_figures(plant, StateSpace.static([[1.0, 0.0]], 1.0), np.eye(1))[0]
+    return step_figures(plant.system())[0]
 
 
 @pytest.mark.parametrize("frequency", [1e-3, 1e-6, 1e-9])
@@ -242,7 +241,7 @@ def test_each_excused_pole_is_listed_with_its_place_and_damping():
 
 
 def test_a_certificate_that_excuses_more_than_the_nominal_loop_has_says_so():
-    at_origin = {"z": [0.0, 0.0], "s": None, "damping": None}
+    at_origin = ExcusedPole(0j)
     assert excused_words([at_origin] * 2, 2).endswith("outside: 2 at z = 0.")
     assert excused_words([at_origin], 3).endswith("allows up to 3.")
     assert "no pole outside" in excused_words([], 1) and "up to 1" in excused_words([], 1)

@@ -141,7 +141,7 @@ def test_a_mode_rings_only_if_it_is_excited_and_seen(drive, sight, rings):
 @pytest.mark.parametrize("gains", [{"kp": 0.3, "ki": 0.1}, {"kp": 0.4, "ki": 0.12, "kd": 0.02}])
 def test_the_ring_of_poles_of_a_dead_time_is_not_ringing(gains):
     build = built({"num": [1.0], "den": [0.1, 1.0], "dead_time": 4.0}, 5.0, **gains)
-    assert build.loop.performance.nominal.modes.ringing
+    assert build.loop.performance.ringing
     assert build.result["warnings"] == []
 
 

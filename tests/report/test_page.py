@@ -93,7 +93,7 @@ def test_the_cloud_fills_the_box_and_keeps_to_the_region():
     assert build.problem.region.excess(cloud[cloud.real > -1000]).max() <= 0
     for kp, ki in ((1.1, 0.9), (0.9, 1.1)):
         law = replace(build.controller.law, kp=kp * design["kp"], ki=ki * design["ki"])
-        corner = loop.plants[0].close(loop.feedback(law.system(loop.period))).s_poles()
+        corner = loop.plants[0].close(law.system(loop.period)).s_poles()
         assert all(abs(cloud - pole).min() < 0.01 * abs(pole) for pole in corner)
 
 

@@ -1,185 +1,181 @@
-"""A stable sampled system in Schur form, whose responses are quick and accurate to work out.
+"""Gain, phase and delay margins and the peak sensitivity of a stable sampled loop.
 
-A = Q T Qᴴ with T upper triangular. So (zI - T)⁻¹ is a back substitution, and a power of T keeps
-the powers of the poles exactly on its diagonal, however close together they lie.
+The loop is broken at one actuator, with the others closed. Its gain there is L, for negative
+feedback, and its sensitivity is S = 1/(1 + L). At z = exp(jωh), up to the Nyquist frequency:
 
-Gain, phase and delay margins, with the loop broken at one actuator and the others closed.
+    gain margins       the factors k nearest to 1, below and above, at which 1 + k L = 0
+    phase margin       the least |arg(-L)| over the crossovers, which are where |L| = 1
+    delay margin       the least (arg(-L) mod 2π)/ω over the crossovers
+    peak sensitivity   max |S|, which is 1 over the Nyquist curve's least distance from -1
 
-All follow from that actuator's sensitivity S = 1/(1 + L): |L| = 1 where Re S = 1/2, and L is real
-where S is. S has only the closed loop's poles, so a grid that is fine near those resolves it, even
-if L has undamped ones.
+All are read from S, since L = 1/S - 1: |L| = 1 where Re S = 1/2, and L is real where S is. S has
+only the closed loop's poles, so a grid that is fine near those resolves it, even if L has undamped
+ones. `Plant.close(controller, ["load"], ["plant_input"])` gives S.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from fixloop.lti import ComplexArray, Vector
+from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.norms import balance_states
-from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace, z_to_s
 
-_POINTS_A_DECADE = 60
+_POINTS_A_DECADE = 60  # a step of 4 %, which resolves all but the lightly damped poles
 _BELOW_SLOWEST = 1000  # this far below every pole, a response is within 0.1 % of its steady value
-_AROUND_A_POLE = np.linspace(-4, 4, 17)  # in units of its decay rate
-_BISECTIONS = 14  # narrow a step of the grid, 4 %, to 2e-6 of the frequency
+_AROUND_A_POLE = np.linspace(-4, 4, 17)  # in units of its decay rate: all of its resonance
+_BISECTIONS = 14  # narrow a step of the grid to 2e-6 of the frequency
 _AROUND_THE_PEAK = 65  # points on the two steps of the grid beside its largest value
 _UNLIMITED = 1e6  # a change of gain beyond this is an integrator's or a roll-off's, and no margin
 _BALANCING_SWEEPS = 12  # two actuators need one; any scaling gives an upper bound
 _UNCOUPLED = 1e-30  # stands for a norm of 0, where the coupling goes one way only
 
 
-class SchurSystem:
-    """Channel k leads from input k to output k. Frequencies are in rad/s."""
-
-    def __init__(self, system: StateSpace) -> None:
-        system = balance_states(system)
-        self.T, Q = linalg.schur(system.A, output="complex")
-        self.B = Q.conj().T @ system.B
-        self.C = system.C @ Q
-        self.D = system.D
-        self.period = system.period or 1.0
-        self.poles = z_to_s(np.diag(self.T), self.period)
-        self.frequencies = self._grid()
-
-    def at(self, frequencies: Vector, channel: int) -> ComplexArray:
-        return np.asarray(self.column(frequencies, channel)[channel])
-
-    def column(self, frequencies: Vector, channel: int) -> ComplexArray:
-        """C (zI - T)⁻¹ B + D at z = exp(jωh), from one input: outputs × frequencies."""
-        z, T = np.exp(1j * self.period * frequencies), self.T
-        x = np.zeros((len(T), len(z)), np.complex128)
-        for k in reversed(range(len(T))):
-            x[k] = (self.B[k, channel] + T[k, k + 1 :] @ x[k + 1 :]) / (z - T[k, k])
-        return np.asarray(self.C @ x + self.D[:, channel, None])
-
-    def roots(
-        self, function: Callable[[ComplexArray], Vector], grid: ComplexArray, channel: int
-    ) -> Vector:
-        """The rising frequencies at which a function of the response changes sign.
-
-        `grid` is the response at `frequencies`, or at the first of them.
-        """
-        positive = function(grid) > 0
-        before = np.flatnonzero(positive[:-1] != positive[1:])
-        low, high = self.frequencies[before], self.frequencies[before + 1]
-        for _ in range(_BISECTIONS if len(before) else 0):
-            middle = (low + high) / 2
-            same = (function(self.at(middle, channel)) > 0) == positive[before]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return (low + high) / 2
-
-    def peak(self, gain: Callable[[Vector], Vector], grid: Vector) -> float:
-        """The largest gain over frequency. `grid` is the gain at `frequencies`."""
-        top = int(grid.argmax())
-        beside = self.frequencies[max(top - 1, 0) : top + 2]
-        finer = gain(np.linspace(beside[0], beside[-1], _AROUND_THE_PEAK))
-        return float(max(grid[top], finer.max()))
-
-    def _grid(self) -> Vector:
-        """Logarithmic up to the Nyquist frequency, and finer near each lightly damped pole."""
-        nyquist = math.pi / self.period
-        lowest = min(float(abs(self.poles).min()), nyquist) / _BELOW_SLOWEST
-        points = round(_POINTS_A_DECADE * math.log10(nyquist / lowest))
-        ringing = self.poles[self.poles.imag > _AROUND_A_POLE[0] * self.poles.real]
-        near = (ringing.imag[:, None] + ringing.real[:, None] * _AROUND_A_POLE).ravel()
-        near = near[(near > lowest) & (near < nyquist)]
-        return np.unique(np.concatenate([np.geomspace(lowest, nyquist, points), near]))
-
-
 @dataclass(frozen=True)
 class Margins:
-    """The loop is stable for gains between `least_gain` and `most_gain` times its own."""
+    """The margins at one actuator, as the module defines them. One with no limit is infinite."""
 
-    least_gain: float
+    least_gain: float  # the loop is stable for gains between these two multiples of its own
     most_gain: float
-    phase: float  # degrees; this and the delay are infinite if |L| never crosses 1
-    crossover: float | None  # rad/s, where the phase margin is least
+    phase: float  # degrees
     delay: float  # s
+    crossover: float | None  # rad/s, where the phase margin is least; None if |L| never crosses 1
+    last_crossover: float | None  # rad/s, where |L| crosses 1 for the last time
     peak: float  # of |S|
-    last_crossover: float | None = None  # rad/s, where |L| crosses 1 for the last time
+    joint_peak: float | None  # with all loops together; None if there is one actuator
 
     @property
     def gain_db(self) -> float:
-        """The smaller of the margins upward and downward; infinite if neither has a limit."""
+        """The smaller of the gain margins upward and downward, in dB."""
         downward = 1 / self.least_gain if self.least_gain else math.inf
         return 20 * math.log10(min(self.most_gain, downward))
 
 
+def stability_margins(sensitivity: StateSpace) -> list[Margins]:
+    """The margins at each actuator, from the sensitivity (I + L)⁻¹ at the plant's input."""
+    S = SchurSystem.of(sensitivity)
+    joint_peak = S.peak(_balanced_gain) if len(S.D) > 1 else None
+    return [_margins(S.channel(k), joint_peak) for k in range(len(S.D))]
+
+
 def worst_margins(each: Sequence[Margins]) -> Margins:
-    """Each figure is the worst of them all. A loop that has no crossover has the lowest."""
-    tightest = min(each, key=lambda x: x.phase)
-    return Margins(
+    """The worst of each figure. Of the last crossovers that is the lowest, or None if one is."""
+    return replace(
+        min(each, key=lambda x: x.phase),
         least_gain=max(x.least_gain for x in each),
         most_gain=min(x.most_gain for x in each),
-        phase=tightest.phase,
-        crossover=tightest.crossover,
         delay=min(x.delay for x in each),
-        peak=max(x.peak for x in each),
         last_crossover=min((x.last_crossover for x in each), key=lambda w: w or -math.inf),
+        peak=max(x.peak for x in each),
+        joint_peak=max((x.joint_peak for x in each if x.joint_peak), default=None),
     )
 
 
-class Sensitivity(SchurSystem):
-    """(I + L)⁻¹ at the plant's input, for a stable sampled loop."""
-
-    def __init__(self, plant: Plant, feedback: StateSpace) -> None:
-        one, nothing = np.eye(plant.inputs), np.zeros((plant.inputs, plant.order))
-        probed = replace(plant, Bw=plant.B, Dyw=plant.D, Cz=nothing, Dzu=one, Dzw=one)
-        super().__init__(probed.close(feedback))
-
-    def margins(self, actuator: int) -> Margins:
-        grid = self.at(self.frequencies, actuator)
-        crossovers = self.roots(lambda S: S.real - 0.5, grid, actuator)
-        lags = np.angle(1 - 1 / self.at(crossovers, actuator))  # of -L
-        real_at = [0.0, *self.roots(lambda S: S.imag, grid[:-1], actuator), math.pi / self.period]
-        real = self.at(np.array(real_at), actuator).real
-        gains = real[real != 1] / (real[real != 1] - 1)  # -1/L, which puts a pole on the circle
-        return Margins(
-            least_gain=float(gains[(gains > 1 / _UNLIMITED) & (gains < 1)].max(initial=0.0)),
-            most_gain=float(gains[(gains > 1) & (gains < _UNLIMITED)].min(initial=math.inf)),
-            phase=math.degrees(abs(lags).min(initial=math.inf)),
-            crossover=float(crossovers[abs(lags).argmin()]) if len(lags) else None,
-            delay=float((lags % math.tau / crossovers).min(initial=math.inf)),
-            peak=self.peak(lambda w: np.abs(self.at(w, actuator)), np.abs(grid)),
-            last_crossover=float(crossovers[-1]) if len(lags) else None,
-        )
-
-    def joint_peak(self) -> float:
-        """The peak of σ̄(D S D⁻¹), for the diagonal D(ω) that balances S.
-
-        That is an upper bound on the structured singular value, so the loop stays stable while
-        each actuator's gain is divided by its own 1 + Δ with |Δ| < 1/peak. A change of the
-        actuators' units is such a D too, and leaves the peak as it is.
-        """
-        return self.peak(self._joint_gain, self._joint_gain(self.frequencies))
-
-    def _joint_gain(self, frequencies: Vector) -> Vector:
-        columns = [self.column(frequencies, k).T for k in range(len(self.D))]
-        return np.asarray(np.linalg.norm(_balanced(np.stack(columns, axis=2)), 2, axis=(1, 2)))
+def _margins(sensitivity: "SchurSystem", joint_peak: float | None) -> Margins:
+    crossovers = sensitivity.crossings(lambda S: S.real - 0.5)
+    lags = np.angle(1 - 1 / sensitivity.at(crossovers).ravel())  # arg(-L)
+    real_at = np.r_[0.0, sensitivity.crossings(np.imag), math.pi / sensitivity.period]
+    real = sensitivity.at(real_at).real
+    gains = real[real != 1] / (real[real != 1] - 1)  # k = -1/L = S/(S - 1)
+    return Margins(
+        least_gain=float(gains[(gains > 1 / _UNLIMITED) & (gains < 1)].max(initial=0.0)),
+        most_gain=float(gains[(gains > 1) & (gains < _UNLIMITED)].min(initial=math.inf)),
+        phase=math.degrees(abs(lags).min(initial=math.inf)),
+        delay=float((lags % math.tau / crossovers).min(initial=math.inf)),
+        crossover=float(crossovers[abs(lags).argmin()]) if len(lags) else None,
+        last_crossover=float(crossovers[-1]) if len(lags) else None,
+        peak=sensitivity.peak(np.abs),
+        joint_peak=joint_peak,
+    )
 
 
-def _balanced(S: ComplexArray) -> ComplexArray:
-    """D S D⁻¹ for each matrix, with each row as large as its column (Osborne's iteration)."""
-    S, count = S.copy(), S.shape[1]
-    for k in list(range(count)) * _BALANCING_SWEEPS:
-        others = np.arange(count) != k
+def _balanced_gain(S: ComplexArray) -> Vector:
+    """σ̄(D S D⁻¹) for each matrix S of a stack, with the diagonal D that balances it.
+
+    That is an upper bound on the structured singular value, so the loop stays stable while each
+    actuator's gain is divided by its own 1 + Δ with |Δ| < 1/peak. A change of the actuators' units
+    is such a D too, and leaves the peak as it is. Osborne's iteration finds D: in turn, each
+    d = √(‖column‖/‖row‖) makes a row as large as its column, the diagonal aside.
+    """
+    S = S.copy()
+    for k in list(range(S.shape[1])) * _BALANCING_SWEEPS:
+        others = np.arange(S.shape[1]) != k
         row = np.linalg.norm(S[:, k, others], axis=1) + _UNCOUPLED
         column = np.linalg.norm(S[:, others, k], axis=1) + _UNCOUPLED
         d = np.sqrt(column / row)[:, None]
         S[:, k, others] *= d
         S[:, others, k] /= d
-    return S
+    return np.asarray(np.linalg.norm(S, 2, axis=(1, 2)))
 
 
-def joint_peaks(each: Sequence[Sensitivity]) -> list[float]:
-    """With all loops together, on each of the plants; none if there is one actuator."""
-    return [x.joint_peak() for x in each if len(x.D) > 1]
+@dataclass(frozen=True, eq=False)
+class SchurSystem:
+    """A stable sampled system in the coordinates in which A = Q T Qᴴ is upper triangular.
 
+    Then (zI - T)⁻¹ is a back substitution, and a power of T keeps the powers of the poles exactly
+    on its diagonal, however close together they lie. Frequencies are in rad/s.
+    """
 
-def margins_by_actuator(each: Sequence[Sensitivity]) -> list[list[Margins]]:
-    """Each actuator's margins on each of the plants."""
-    return [[x.margins(k) for x in each] for k in range(len(each[0].D))]
+    T: ComplexArray
+    B: ComplexArray
+    C: ComplexArray
+    D: Matrix
+    period: float  # s
+
+    @staticmethod
+    def of(system: StateSpace) -> "SchurSystem":
+        """The same transfer function in Schur form."""
+        system = balance_states(system)
+        T, Q = linalg.schur(system.A, output="complex")
+        return SchurSystem(T, Q.conj().T @ system.B, system.C @ Q, system.D, system.period or 1.0)
+
+    def channel(self, k: int) -> "SchurSystem":
+        """The system from input k to output k."""
+        return replace(self, B=self.B[:, [k]], C=self.C[[k]], D=self.D[k, k].reshape(1, 1))
+
+    @cached_property
+    def frequencies(self) -> Vector:
+        """A logarithmic grid up to the Nyquist frequency, finer near each lightly damped pole."""
+        poles = z_to_s(np.diag(self.T), self.period)
+        nyquist = math.pi / self.period
+        lowest = min(float(abs(poles).min()), nyquist) / _BELOW_SLOWEST
+        points = round(_POINTS_A_DECADE * math.log10(nyquist / lowest))
+        ringing = poles[poles.imag > _AROUND_A_POLE[0] * poles.real]
+        near = (ringing.imag[:, None] + ringing.real[:, None] * _AROUND_A_POLE).ravel()
+        near = near[(near > lowest) & (near < nyquist)]
+        return np.union1d(np.geomspace(lowest, nyquist, points), near)
+
+    def at(self, frequencies: Vector) -> ComplexArray:
+        """C (zI - T)⁻¹ B + D at z = exp(jωh): frequencies × outputs × inputs."""
+        z = np.repeat(np.exp(1j * self.period * frequencies), self.B.shape[1])
+        x = np.tile(self.B, len(frequencies))
+        for k in reversed(range(len(x))):
+            x[k] = (x[k] + self.T[k, k + 1 :] @ x[k + 1 :]) / (z - self.T[k, k])
+        by_output = (self.C @ x).reshape(len(self.C), len(frequencies), self.B.shape[1])
+        return by_output.swapaxes(0, 1) + self.D
+
+    def crossings(self, function: Callable[[ComplexArray], Vector]) -> Vector:
+        """The frequencies at which a function of one channel's response changes sign, rising."""
+        positive = function(self.at(self.frequencies).ravel()) > 0
+        before = np.flatnonzero(positive[:-1] != positive[1:])
+        low, high = self.frequencies[before], self.frequencies[before + 1]
+        for _ in range(_BISECTIONS if len(before) else 0):
+            middle = (low + high) / 2
+            same = (function(self.at(middle).ravel()) > 0) == positive[before]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        return (low + high) / 2
+
+    def peak(self, gain: Callable[[ComplexArray], Vector]) -> float:
+        """The largest value over frequency of a function with one value to each matrix of `at`.
+
+        Unlike `norms.hinf_peak`, it suits any function, and costs n² at a frequency and not n³.
+        """
+        gains = gain(self.at(self.frequencies))
+        top = int(gains.argmax())
+        beside = self.frequencies[max(top - 1, 0) : top + 2]
+        finer = gain(self.at(np.linspace(beside[0], beside[-1], _AROUND_THE_PEAK)))
+        return float(max(gains.max(), finer.max()))

@@ -9,13 +9,15 @@ with the logarithm of the horizon. All else here is built on that one walk:
     peak_gains                        Σ |C Aᵏ B|
     gramian                           Σ Aᵏ B (Aᵏ B)ᵀ
 
+`simulate_loop` alone goes sample by sample, since its controller need not be linear.
+
 The results are measurements in floating point. They prove nothing.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,8 +59,7 @@ class StepResponse:
         return matrix(np.maximum(abs(self.values).max(axis=0), abs(self.final)))
 
 
-@dataclass(frozen=True)
-class StepFigures:
+class StepFigures(NamedTuple):
     """The figures of a step response y with the final value y∞, at the sampling instants."""
 
     final_value: float  # y∞, in units of the step
@@ -69,50 +70,25 @@ class StepFigures:
 
 def step_response(system: StateSpace, density: int = _DENSITY) -> StepResponse:
     """The step response until it has settled, with `density` samples to each doubling of time."""
-    return _step_response(SchurSystem(system), density)
+    return _step_response(SchurSystem.of(system), density)
 
 
-def step_figures(plant: Plant, controller: StateSpace, tracked: Matrix) -> list[StepFigures | None]:
-    """One to each reference, or None if its response returns to 0. The loop must be stable."""
-    if not len(tracked):
-        return []
-    loop = reference_loop(plant, controller, tracked)
-    return [_figures(loop, k) for k in range(len(tracked))]
+def step_figures(system: StateSpace) -> list[StepFigures | None]:
+    """The figures from each input k to output k; None where the response returns to 0."""
+    schur = SchurSystem.of(system)
+    return [_step_figures(schur.channel(k)) for k in range(len(system.D))]
 
 
-def reference_loop(plant: Plant, controller: StateSpace, tracked: Matrix) -> StateSpace:
-    """The closed loop from r to `tracked` y: r is a disturbance that the controller measures."""
-    count, sensors = tracked.shape
-    extended = replace(
-        plant,
-        C=np.vstack([np.zeros((count, plant.order)), plant.C]),
-        D=np.vstack([np.zeros((count, plant.inputs)), plant.D]),
-        Bw=np.zeros((plant.order, count)),
-        Dyw=np.eye(count + sensors, count),
-        Cz=tracked @ plant.C,
-        Dzu=tracked @ plant.D,
-        Dzw=np.zeros((count, count)),
-    )
-    return extended.close(controller)
-
-
-def _figures(system: StateSpace, channel: int) -> StepFigures | None:
-    kept = slice(channel, channel + 1)
-    system = system.with_inputs(kept)
-    schur = SchurSystem(replace(system, C=system.C[kept], D=system.D[kept]))
-    response = _step_response(schur, _FIGURE_DENSITY)
+def _step_figures(channel: SchurSystem) -> StepFigures | None:
+    response = _step_response(channel, _FIGURE_DENSITY)
     final = response.final.item()
     if abs(final) <= _NO_FINAL_VALUE * response.peak.item():
         return None
     values = response.values.ravel()
-    grid = schur.at(schur.frequencies, 0)
-    corners = schur.roots(lambda G: np.asarray(abs(G / final) - _HALF_POWER), grid, 0)
-    return StepFigures(
-        final_value=final,
-        overshoot_percent=overshoot_percent(values, final),
-        settling_time=float(response.times[settling_index(values / final - 1)]),
-        bandwidth_hz=float(corners.min(initial=math.inf)) / math.tau,
-    )
+    settling = float(response.times[settling_index(values / final - 1)])
+    corners = channel.crossings(lambda G: np.asarray(abs(G / final) - _HALF_POWER))
+    bandwidth = float(corners.min(initial=math.inf)) / math.tau
+    return StepFigures(final, overshoot_percent(values, final), settling, bandwidth)
 
 
 def overshoot_percent(values: Vector, final: float) -> float:
@@ -127,11 +103,11 @@ def settling_index(errors: Vector, band: float = SETTLING_BAND) -> int:
 
 
 def _step_response(system: SchurSystem, density: int) -> StepResponse:
-    T, C = system.T, system.C
+    T = system.T
     steady_state = linalg.solve_triangular(np.eye(len(T)) - T, system.B)
-    final = (C @ steady_state).real + system.D
+    final = (system.C @ steady_state).real + system.D
     horizon = _horizon(float(abs(np.diag(T)).max(initial=0.0)), len(T), _STEP_HORIZON)
-    samples, transient = free_response(T, steady_state, C, horizon, density)
+    samples, transient = free_response(T, steady_state, system.C, horizon, density)
     return StepResponse(samples * system.period, final - transient, final)
 
 
@@ -139,6 +115,35 @@ def impulse_response(system: StateSpace, samples: int) -> Matrix:
     """D, C B, C A B, …, with no sample left out: samples × outputs × inputs."""
     _, values = free_response(system.A, system.B, system.C, samples, density=samples)
     return np.concatenate([system.D[None], values])[:samples]
+
+
+def simulate_loop(
+    plant: Plant, control: Callable[[int, Vector], Vector], loads: Matrix, delay: int = 0
+) -> Matrix:
+    """Runs a sampled plant from rest under u[k] = control(k, y[k]), and gives rows of (y, u).
+
+    `loads` has w at each sample. u acts `delay` samples later, and with no delay the plant's D must
+    be 0. If the plant diverges, the remaining rows are NaN.
+    """
+    n, m = plant.B.shape
+    sense = np.hstack([plant.C, plant.D, plant.Dyw])
+    advance = np.hstack([plant.A, plant.B, plant.Bw])
+    rows = np.full((len(loads), len(sense) + m), np.nan)
+    y, u = np.hsplit(rows, [len(sense)])
+    known = np.zeros(advance.shape[1])  # x, the u that acts, and w
+    with np.errstate(all="ignore"):
+        for k, w in enumerate(loads):
+            known[n + m :] = w
+            known[n : n + m] = u[k - delay] if 0 < delay <= k else 0.0
+            measured = sense @ known
+            if not measured @ measured < np.inf:
+                break
+            y[k] = measured
+            u[k] = control(k, measured)
+            if not delay:
+                known[n : n + m] = u[k]
+            known[:n] = advance @ known
+    return rows
 
 
 def free_response(

@@ -1,10 +1,11 @@
-"""The scale of one axis of a chart.
+"""A plot as the coordinates that templates/report/chart.html.j2 frames in SVG.
 
-A plot as the coordinates that templates/report/chart.html.j2 frames in SVG.
+A `Chart` has two axes and some series in the units of the data. Its properties give the template
+the ticks and the paths in pixels, so that the page needs no script and no plotting library.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -13,17 +14,21 @@ from numpy.typing import ArrayLike, NDArray
 
 from fixloop.lti import Vector
 
-_TICKS = 6
+_TICKS = 6  # about so many labels fit along an axis
+_FLAT = 1e-9  # of their size: values that differ by less differ only by rounding
 Style: TypeAlias = Literal[
     "line", "second", "third", "fourth", "ideal", "guide", "area", "zone", "cloud", "dot", "cross"
 ]
-WIDTH, HEIGHT = 420, 250
-_LEFT, _TOP, _WIDE, _HIGH = 56, 6, 350, 204
+_WIDE, _HIGH = 350, 204  # pixels inside the frame; two charts fit side by side
+ASPECT = _WIDE / _HIGH
+LINES: tuple[Style, ...] = ("line", "second", "third", "fourth")
 _MARKERS = {"cloud": "h0", "dot": "h0", "cross": "m-4-4l8 8m0-8l-8 8"}
 
 
 @dataclass(frozen=True)
 class Axis:
+    """The range of one axis, in the units of the data."""
+
     low: float
     high: float
     log: bool = False
@@ -31,21 +36,25 @@ class Axis:
 
     @staticmethod
     def around(values: Vector, margin: float = 0.06) -> "Axis":
+        """A linear axis that holds the finite values, with a share `margin` more at each end."""
         finite = values[np.isfinite(values)]
         low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
         size = max(abs(low), abs(high))
-        if high - low <= 1e-9 * size:  # flat
+        if high - low <= _FLAT * size:
             return Axis(low - (size / 10 or 1), high + (size / 10 or 1))
         return Axis(low - margin * (high - low), high + margin * (high - low))
 
-    def share(self, values: Vector) -> Vector:
-        """0 at the low end, and 1 at the high end."""
-        if self.log:
-            return np.log(values / self.low) / math.log(self.high / self.low)
-        return (values - self.low) / (self.high - self.low)
+    def pixels(self, values: ArrayLike, start: int, end: int) -> Vector:
+        """Where each value lies, to a tenth, if the axis runs from the pixel `start` to `end`.
+
+        What is far outside the frame is brought nearer, to keep the numbers short.
+        """
+        scale = np.log if self.log else np.asarray
+        share = (scale(values) - scale(self.low)) / (scale(self.high) - scale(self.low))
+        return np.asarray(np.round(start + (end - start) * np.clip(share, -9, 10), 1) + 0.0)
 
     def ticks(self) -> list[tuple[float, str]]:
-        """Each one's value and label."""
+        """The value and the label of each tick."""
         if self.log:
             powers = range(math.ceil(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
             values = [10.0**x for x in powers[:: len(powers) // (_TICKS + 2) + 1]]
@@ -70,12 +79,10 @@ def _label(value: float) -> str:
     return text.replace("-", "−")
 
 
-LINES: tuple[Style, ...] = ("line", "second", "third", "fourth")
-ASPECT = _WIDE / _HIGH
-
-
 @dataclass(frozen=True, eq=False)
 class ChartSeries:
+    """Points to draw as a line, an area or markers, as the style says."""
+
     style: Style
     label: str  # for the legend, which leaves out a series without one
     x: Vector
@@ -83,63 +90,65 @@ class ChartSeries:
 
     @staticmethod
     def of(style: Style, label: str, x: ArrayLike, y: ArrayLike) -> "ChartSeries":
+        """From arrays or numbers, which are broadcast against each other."""
         across, up = np.broadcast_arrays(np.asarray(x, np.float64), np.asarray(y, np.float64))
         return ChartSeries(style, label, across.ravel(), up.ravel())
 
     @staticmethod
     def over_time(style: Style, label: str, values: Vector, period: float) -> "ChartSeries":
+        """A signal against time in seconds, thinned to the samples that the chart can show."""
         shown = outline(values, _WIDE // 2)
         return ChartSeries.of(style, label, shown * period, values[shown])
 
 
 @dataclass(frozen=True, eq=False)
 class Chart:
+    """One plot."""
+
     title: str  # what the vertical axis shows
     across: str
     series: Sequence[ChartSeries]  # later ones are drawn on top
     x: Axis
     y: Axis
 
-    size = WIDTH, HEIGHT
-    frame = _LEFT, _TOP, _WIDE, _HIGH
+    size = 420, 250  # pixels, with the labels
+    frame = 56, 6, _WIDE, _HIGH  # its left, top, width and height
 
     @staticmethod
     def fitted(title: str, across: str, series: Sequence[ChartSeries]) -> "Chart":
+        """A chart whose linear axes just hold the series."""
         x = Axis.around(np.concatenate([each.x for each in series]), margin=0.0)
         y = Axis.around(np.concatenate([each.y for each in series]))
         return Chart(title, across, series, x, y)
 
     @property
     def legend(self) -> list[tuple[Style, str]]:
+        """The style and label of each series that has one, the topmost first."""
         return list(dict.fromkeys((x.style, x.label) for x in reversed(self.series) if x.label))
 
     @property
     def x_ticks(self) -> list[tuple[str, str]]:
-        return [(f"{self._across(np.array(x)):g}", text) for x, text in self.x.ticks()]
+        """The pixel and the label of each tick along the bottom."""
+        return [(f"{self.x.pixels(x, 0, _WIDE):g}", text) for x, text in self.x.ticks()]
 
     @property
     def y_ticks(self) -> list[tuple[str, str]]:
-        return [(f"{self._down(np.array(y)):g}", text) for y, text in self.y.ticks()]
+        """The pixel and the label of each tick along the left side."""
+        return [(f"{self.y.pixels(y, _HIGH, 0):g}", text) for y, text in self.y.ticks()]
 
     @property
     def paths(self) -> list[tuple[Style, str]]:
-        """In the frame's own coordinates."""
-        return [(series.style, "".join(self._moves(series))) for series in self.series]
+        """The style and the SVG path data of each series, in pixels from the frame's corner."""
+        return [(series.style, self._path(series)) for series in self.series]
 
-    def _moves(self, series: ChartSeries) -> Iterator[str]:
+    def _path(self, series: ChartSeries) -> str:
         finite = np.isfinite(series.x) & np.isfinite(series.y)
-        across, down = self._across(series.x[finite]), self._down(series.y[finite])
+        across = self.x.pixels(series.x[finite], 0, _WIDE)
+        down = self.y.pixels(series.y[finite], _HIGH, 0)
         points = [f"{x:g} {y:g}" for x, y in zip(across.tolist(), down.tolist(), strict=True)]
         if marker := _MARKERS.get(series.style):
-            yield from (f"M{point}{marker}" for point in dict.fromkeys(points))
-        elif points:
-            yield "M" + " ".join(points) + "z" * (series.style in ("area", "zone"))
-
-    def _across(self, values: Vector) -> Vector:
-        return _pixels(self.x.share(values), _WIDE)
-
-    def _down(self, values: Vector) -> Vector:
-        return _pixels(1 - self.y.share(values), _HIGH)
+            return "".join(f"M{point}{marker}" for point in dict.fromkeys(points))
+        return "M" + " ".join(points) + "z" * (series.style in ("area", "zone")) if points else ""
 
 
 def outline(values: Vector, columns: int) -> NDArray[np.intp]:
@@ -148,11 +157,7 @@ def outline(values: Vector, columns: int) -> NDArray[np.intp]:
     if width < 3:
         return np.arange(len(values))
     whole = len(values) // width * width
-    blocks, starts = values[:whole].reshape(-1, width), np.arange(0, whole, width)
+    blocks = values[:whole].reshape(-1, width)
+    starts = np.arange(0, whole, width)
     ends = [starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1)]
     return np.unique(np.concatenate([[0], *ends, np.arange(whole - 1, len(values))]))
-
-
-def _pixels(share: Vector, size: int) -> Vector:
-    """To a tenth. What is far outside the frame is brought nearer, to keep the numbers short."""
-    return np.round(size * np.clip(share, -9, 10), 1) + 0.0

@@ -190,14 +190,6 @@ def input_bounds(proof: Proof) -> list[InputBound]:
     return [_input_bound(proof.statement, *x) for x in proof.certificate.envelope.items()]
 
 
-def has_envelope(proof: Proof) -> bool:
-    return proof.certificate.has_envelope
-
-
-def rests_at_a_limit(proof: Proof) -> bool:
-    return proof.statement.setting.rests_at_limit
-
-
 def empty_cause(proof: Proof) -> str:
     """Why an envelope is empty, as a clause."""
     if proof.statement.setting.rests_at_limit:

@@ -46,7 +46,7 @@ def drive_warnings(drive: "Drive", performances: Mapping[str, Performance]) -> I
     for name, performance in performances.items():
         section = getattr(drive.loops.hardware.spec, f"{name}_loop")
         limits = StepLimits(section.region, f"{name}_loop.region")
-        for kind, sentence in shortfalls(performance.nominal, limits).items():
+        for kind, sentence in shortfalls(performance, limits).items():
             advice = _ADVICE[kind].format(region=limits.section)
             yield f"{name.title()} loop: {sentence} What usually helps: {advice}."
 

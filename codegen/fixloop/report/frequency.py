@@ -1,4 +1,4 @@
-"""The loop's frequency response and its margins."""
+"""The loop's stability margins on each of its plants, with its Bode plot and their table."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,58 +6,46 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fixloop.lti.margins import (
-    Margins,
-    Sensitivity,
-    joint_peaks,
-    margins_by_actuator,
-    worst_margins,
-)
+from fixloop.lti.margins import Margins, SchurSystem, stability_margins, worst_margins
 from fixloop.lti.systems import StateSpace
 from fixloop.report.chart import LINES, Axis, Chart, ChartSeries
 from fixloop.report.document import Charts, Element, PageTable, Paragraph, amount, degrees, duration
 from fixloop.report.loop import CertifiedLoop
 
 _DECIBELS = 100  # the most that the plot shows, either way
+_LOWEST_SHOWN = 30  # times the grid's lowest frequency: some 1.5 decades below the slowest pole
+_HALF_TURN = 0.49  # just short of it, so that a phase of 0° at the crossover is not drawn at -360°
 _HEAD = ("Loop broken at", "Gain margin", "Phase margin", "Delay margin", "Peak sensitivity")
 
 
 @dataclass(frozen=True, eq=False)
 class Frequency:
-    """Of the loop's plants under one controller."""
+    """The margins of the loop's plants under one controller."""
 
     loop: CertifiedLoop
-    nominal: Sensitivity
-    margins: Sequence[Sequence[Margins]]  # by actuator, then by plant, the nominal one first
-    joint_peaks: Sequence[float]  # of the sensitivity with all loops together, by plant
+    sensitivity: StateSpace  # (I + L)⁻¹ at the nominal plant's input
+    margins: Sequence[Sequence[Margins]]  # by plant, the nominal one first, then by actuator
 
     @staticmethod
-    def of(loop: CertifiedLoop, feedback: StateSpace | None = None) -> "Frequency":
-        """By default the feedback is that of the rounded coefficients."""
-        feedback = feedback or loop.feedback(loop.rounded)
-        each = [Sensitivity(plant, feedback) for plant in loop.plants]
-        return Frequency(loop, each[0], margins_by_actuator(each), joint_peaks(each))
+    def of(loop: CertifiedLoop, controller: StateSpace) -> "Frequency":
+        """Measures a controller, such as `loop.law`, that stabilizes every plant of the loop."""
+        each = [plant.close(controller, ["load"], ["plant_input"]) for plant in loop.plants]
+        return Frequency(loop, each[0], [stability_margins(x) for x in each])
+
+    def worst(self, plants: slice = slice(None)) -> Margins:
+        """The worst of each margin, over all actuators and these plants."""
+        return worst_margins([x for by_actuator in self.margins[plants] for x in by_actuator])
 
     @property
     def least_phase(self) -> str:
-        return degrees(min(x.phase for row in self.margins for x in row))
+        """The least phase margin of all, in words."""
+        return degrees(self.worst().phase)
 
     def blocks(self) -> Iterator[Element]:
+        """The page's section on the frequency response."""
         names = [x.name for x in self.loop.proof.statement.program.step.outputs]
         yield Charts(list(self._bode(names)))
-        rows = []
-        for name, (nominal, *corners) in zip(names, self.margins, strict=True):
-            rows.append((name, *_cells(nominal)))
-            if corners:
-                worst = worst_margins(corners)
-                rows.append((f"{name}, least of {len(corners)} corners", *_cells(worst)))
-        if self.joint_peaks:
-            nominal_peak, *peaks = self.joint_peaks
-            rows.append(("All together", "", "", "", amount(nominal_peak, digits=3)))
-            if peaks:
-                name = f"All together, worst of {len(peaks)} corners"
-                rows.append((name, "", "", "", amount(max(peaks), digits=3)))
-        yield PageTable(_HEAD, rows)
+        yield PageTable(_HEAD, list(self._rows(names)))
         several = (
             " One loop is broken at a time, with the others closed. The peak of all together "
             "shows how well changes in several at once are borne."
@@ -69,33 +57,43 @@ class Frequency:
             "note",
         )
 
+    def _rows(self, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+        nominal, *corners = self.margins
+        for k, name in enumerate(names):
+            yield name, *_cells(nominal[k])
+            if corners:
+                worst = worst_margins([x[k] for x in corners])
+                yield f"{name}, least of {len(corners)} corners", *_cells(worst)
+        if peak := nominal[0].joint_peak:
+            yield "All together", "", "", "", amount(peak, digits=3)
+        if corners and (peak := self.worst(slice(1, None)).joint_peak):
+            name = f"All together, worst of {len(corners)} corners"
+            yield name, "", "", "", amount(peak, digits=3)
+
     def _bode(self, names: Sequence[str]) -> Iterator[Chart]:
-        w = self.nominal.frequencies
-        w = w[w >= 30 * w[0]]
+        """Gain and phase of L = 1/S - 1. The phase at the crossover is put in (-360°, 0°]."""
+        S = SchurSystem.of(self.sensitivity)
+        w = S.frequencies[S.frequencies >= _LOWEST_SHOWN * S.frequencies[0]]
         gains, phases = [], []
-        for actuator, (style, name) in enumerate(zip(LINES, names, strict=False)):
+        for k, (style, name) in enumerate(zip(LINES, names, strict=False)):
             with np.errstate(all="ignore"):
-                L = 1 / self.nominal.at(w, actuator) - 1
+                L = 1 / S.channel(k).at(w).ravel() - 1
                 gains.append(ChartSeries.of(style, name, w, 20 * np.log10(abs(L))))
             phase = np.degrees(np.unwrap(np.angle(np.nan_to_num(L))))
-            at = np.searchsorted(w[:-1], self.margins[actuator][0].crossover or 0.0)
-            phases.append(
-                ChartSeries.of(style, name, w, phase - 360 * round(phase[at] / 360 + 0.49))
-            )
+            crossover = np.searchsorted(w[:-1], self.margins[0][k].crossover or 0.0)
+            phase -= 360 * round(phase[crossover] / 360 + _HALF_TURN)
+            phases.append(ChartSeries.of(style, name, w, phase))
         x = Axis(float(w[0]), float(w[-1]), log=True)
         levels = np.clip(np.concatenate([[0], *(each.y for each in gains)]), -_DECIBELS, _DECIBELS)
         angles = Axis.around(np.concatenate([[-180], *(each.y for each in phases)]))
-        turns = Axis(angles.low, angles.high, step=_turn_step(angles.high - angles.low))
+        span = angles.high - angles.low
+        step = 45 if span < 300 else 90 * math.ceil(span / 630)  # at most seven round steps
         for title, series, level, y in (
             ("Loop gain (dB)", gains, 0, Axis.around(levels)),
-            ("Loop phase (degrees)", phases, -180, turns),
+            ("Loop phase (degrees)", phases, -180, Axis(angles.low, angles.high, step=step)),
         ):
             guide = ChartSeries.of("guide", "", [x.low, x.high], level)
             yield Chart(title, "frequency (rad/s)", [guide, *reversed(series)], x, y)
-
-
-def _turn_step(span: float) -> float:
-    return 45 if span < 300 else 90 * math.ceil(span / 630)
 
 
 def _cells(margins: Margins) -> tuple[str, ...]:

@@ -1,17 +1,20 @@
-"""Where the closed loop's poles lie, against the region.
+"""The page's sections on the closed loop's poles and on the box of coefficients.
 
-The δ box, with the rounded coefficients in it.
+The poles are drawn against the region, for the C's own controller and for a cloud of others from
+the box. The box is drawn with the rounded coefficients in it. Both illustrate claims of the
+certificate, and neither is a part of it.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import cycle
 
 import numpy as np
 
-from fixloop.lti import ComplexArray, Matrix
+from fixloop.lti import ComplexArray
 from fixloop.lti.systems import z_to_s
-from fixloop.region import Region, Zone
+from fixloop.region import Disc, Region, Zone
 from fixloop.report.chart import ASPECT, Axis, Chart, ChartSeries, Style
 from fixloop.report.document import (
     Charts,
@@ -25,122 +28,118 @@ from fixloop.report.document import (
 )
 from fixloop.report.loop import CertifiedLoop, Coefficient
 
-_POINTS = 1200  # of the cloud
-_FEWEST_MEMBERS, _MOST_MEMBERS = 16, 100
+# The cloud has about so many points, from so many controllers: enough to see, on a small page.
+_POINTS, _FEWEST_MEMBERS, _MOST_MEMBERS = 1200, 16, 100
+_EDGE_POINTS = 200  # along each piece of the region, which puts a corner within two pixels
 _NEAR_ORIGIN = 0.01  # |z| of a pole that would stretch the s plane out of all proportion
 _WIDE_SPREAD = 25  # fastest over slowest pole, beyond which the slow ones get their own chart
 _CIRCLE = np.exp(1j * np.linspace(0, 2 * np.pi, 73))
-_MOST_ROWS = 12
+_MOST_ROWS = 12  # of the table, which then fits on a screen
+_BORDER = 1.1  # a view is this much larger than what it must show
 
 
 @dataclass(frozen=True, eq=False)
 class Poles:
+    """Points of the s or z plane, with the style and the label of their markers."""
+
     style: Style
     label: str
     values: ComplexArray
 
     def series(self) -> ChartSeries:
+        """The points with their real parts across and their imaginary parts up."""
         return ChartSeries.of(self.style, self.label, self.values.real, self.values.imag)
 
 
 def box_poles(loop: CertifiedLoop) -> tuple[ComplexArray, int]:
-    """In z, for seeded members of the box on each of the loop's plants, and how many members."""
-    order = loop.plants[0].order + loop.rounded.order
-    count = min(max(_POINTS // order, _FEWEST_MEMBERS, len(loop.plants)), _MOST_MEMBERS)
-    members = loop.members(loop.proof.certificate.delta * _offsets(count, loop.box_size))
-    loops = (plant.close(loop.feedback(x)) for x, plant in zip(members, cycle(loop.plants)))
+    """The poles in z for seeded members of the box, on each plant in turn, and how many members.
+
+    Half of the coefficients are put at an end of their range, where poles move furthest.
+    """
+    count = min(max(_POINTS // len(loop.poles), _FEWEST_MEMBERS, len(loop.plants)), _MOST_MEMBERS)
+    size = len([*loop.proof.statement.ideal.coefficients()])
+    signs = np.clip(np.random.default_rng(0).uniform(-2, 2, (count, size)), -1, 1)
+    members = map(loop.member, loop.proof.certificate.delta * signs)
+    loops = (plant.close(x) for x, plant in zip(members, cycle(loop.plants)))
     return np.concatenate([x.poles() for x in loops]), count
 
 
 def pole_blocks(loop: CertifiedLoop) -> Iterator[Element]:
-    statement, radius = loop.proof.statement, loop.proof.certificate.pole_radius
-    region = statement.setting.region
+    """The page's section on the poles."""
+    radius = loop.proof.certificate.pole_radius
     cloud, count = box_poles(loop)
-    own = loop.plants[0].close(loop.feedback(loop.rounded)).poles()
-    in_z = [Poles("cloud", "members of the box", cloud), Poles("cross", "the C", own)]
+    in_z = [Poles("cloud", "members of the box", cloud), Poles("cross", "the C", loop.poles)]
     in_s = [Poles(x.style, x.label, _slow(x.values, loop)) for x in in_z]
-    charts = list(s_planes(region, in_s, statement.zones)) if len(in_s[-1].values) else []
+    shown = len(in_s[-1].values)
+    charts = list(s_planes(loop.setting.region, in_s, loop.proof.statement.zones)) if shown else []
     if len(charts) < 2 or radius:
         charts.append(z_plane(in_z, radius))
     yield Charts(charts)
     plants = ", on the nominal plant and at corners of its ranges" * (len(loop.plants) > 1)
-    hidden = len(own) - len(in_s[-1].values)
-    fast = (
-        f" The s plane leaves out {counted(hidden, 'pole')} near z = 0."
-        if 0 < hidden < len(own)
-        else ""
-    )
-    yield Paragraph(
-        f"The cloud samples {count} controllers in the box{plants}. The Region claim covers all of "
-        f"them and every other.{fast}",
-        "note",
-    )
+    note = f"The cloud samples {count} controllers in the box{plants}. "
+    note += "The Region claim covers all of them and every other."
+    if 0 < shown < len(loop.poles):
+        note += f" The s plane leaves out {counted(len(loop.poles) - shown, 'pole')} near z = 0."
+    yield Paragraph(note, "note")
 
 
 def s_planes(region: Region, poles: Sequence[Poles], zones: Sequence[Zone] = ()) -> Iterator[Chart]:
-    """The whole, then the slowest poles if the whole hides them. The last `poles` are nominal."""
-    every, sizes = np.concatenate([x.values for x in poles]), abs(poles[-1].values)
-    reach, radius = float(abs(every).max()) or 1.0, region.max_frequency or 0.0
+    """Charts of poles in rad/s: all, then the slowest if those are hidden. The last are nominal."""
+    every = np.concatenate([x.values for x in poles])
+    slowest = float(abs(poles[-1].values).min())
+    reach = float(abs(every).max()) or 1.0
+    radius = region.max_frequency or 0.0
+    # The factors of these views were chosen by eye.
     views = {"Poles in s": max(reach, radius if radius < 3 * reach else 0.0)}
-    if 0 < _WIDE_SPREAD * sizes.min() < reach:
-        views["The slowest poles"] = 6 * float(sizes.min())
+    if 0 < _WIDE_SPREAD * slowest < reach:
+        views["The slowest poles"] = 6 * slowest
     for title, size in views.items():
         near = every[abs(every) <= size]
-        height = max(0.6 * size / ASPECT, 1.12 * float(abs(near.imag).max()))
-        x = Axis(-1.1 * size, max(0.1 * size, 1.1 * float(near.real.max())))
-        shapes = [_area(region, x, 1.1 * height), *_discs(zones)]
-        series = [*shapes, *(each.series() for each in poles)]
+        height = max(0.6 * size / ASPECT, _BORDER * float(abs(near.imag).max()))
+        x = Axis(-_BORDER * size, max(0.1 * size, _BORDER * float(near.real.max())))
+        shapes = [_area(region, math.hypot(x.low, height)), *_discs(zones)]
+        series = [each.series() for each in (*shapes, *poles)]
         yield Chart(f"{title}: Im s (rad/s)", "Re s (rad/s)", series, x, Axis(-height, height))
 
 
 def z_plane(poles: Sequence[Poles], radius: float | None = None) -> Chart:
-    shapes = [ChartSeries.of("guide", "unit circle", _CIRCLE.real, _CIRCLE.imag)]
+    """A chart of poles in z, with the unit circle and any disc that is proved to hold them."""
+    shapes = [Poles("guide", "unit circle", _CIRCLE)]
     if radius:
-        disc = radius * _CIRCLE
-        shapes.append(ChartSeries.of("area", f"|z| < {radius:g}", disc.real, disc.imag))
-    x, y = Axis(-1.1 * ASPECT, 1.1 * ASPECT), Axis(-1.1, 1.1)
-    return Chart("All poles in z: Im z", "Re z", [*shapes, *(p.series() for p in poles)], x, y)
-
-
-def _offsets(count: int, size: int) -> Matrix:
-    """In [-1, 1], with half of the entries at an end, where poles move furthest."""
-    return np.clip(np.random.default_rng(0).uniform(-2, 2, (count, size)), -1, 1)
+        shapes.append(Poles("area", f"|z| < {radius:g}", radius * _CIRCLE))
+    x, y = Axis(-_BORDER * ASPECT, _BORDER * ASPECT), Axis(-_BORDER, _BORDER)
+    return Chart("All poles in z: Im z", "Re z", [p.series() for p in (*shapes, *poles)], x, y)
 
 
 def _slow(z: ComplexArray, loop: CertifiedLoop) -> ComplexArray:
     """In s, without the poles that the certificate excuses."""
-    region, rate = loop.proof.statement.setting.region, loop.proof.certificate.fast_rate
+    region = loop.setting.region
+    rate = loop.proof.certificate.fast_rate
     s = z_to_s(z[abs(z) > _NEAR_ORIGIN], loop.period)
     return s[(region.excess(s) <= 0) | (s.real >= -(region.fast_rate if rate is None else rate))]
 
 
-def _area(region: Region, view: Axis, height: float) -> ChartSeries:
-    """The region is convex and symmetric, so bisection finds its edge above each real point."""
-    along = np.linspace(1.05 * view.low, view.high, 4000)
-    inside = along[region.excess(along.astype(np.complex128)) <= 0]
-    if not len(inside):
-        return ChartSeries.of("area", "", [], [])
-    x = inside[0] + np.ptp(inside) * (1 - np.cos(np.linspace(0, np.pi, 90))) / 2
-    y = np.zeros(len(x))
-    for step in height / 2 ** np.arange(1, 13):
-        y += step * (region.excess(x + 1j * (y + step)) <= 0)
-    return ChartSeries.of("area", "the region", [*x, *x[::-1]], [*y, *-y[::-1]])
+def _area(region: Region, reach: float) -> Poles:
+    """The region within |s| ≤ reach. It is convex, so angles about its middle order its edge."""
+    shown = region & Region((Disc(reach),))
+    upper = shown.boundary(np.linspace(0, reach, _EDGE_POINTS))
+    upper = upper[np.argsort(np.angle(upper + sum(shown.real_span) / 2))]
+    return Poles("area", "the region", np.r_[upper, upper[::-1].conj()])
 
 
-def _discs(zones: Sequence[Zone]) -> Iterator[ChartSeries]:
+def _discs(zones: Sequence[Zone]) -> Iterator[Poles]:
     for zone in zones:
         for centre in dict.fromkeys((zone.centre, zone.centre.conjugate())):
-            edge = centre + zone.radius * _CIRCLE
-            yield ChartSeries.of("zone", "a pole's own region", edge.real, edge.imag)
+            yield Poles("zone", "a pole's own region", centre + zone.radius * _CIRCLE)
 
 
 def box_blocks(loop: CertifiedLoop) -> Iterator[Element]:
-    coefficients, delta = loop.coefficients, loop.proof.certificate.delta
+    """The page's section on the box: how far rounding has moved each coefficient."""
+    coefficients = loop.coefficients
     if not coefficients:
         yield Paragraph("Every coefficient is exact, so the box is a single controller.")
         return
-    draw = _plane if len(coefficients) == 2 else _strip
-    yield Charts([draw(coefficients, 100 * delta)])
+    yield Charts([_box_chart(coefficients, loop.proof.certificate.delta)])
     if len(coefficients) > _MOST_ROWS:
         coefficients = sorted(coefficients, key=lambda x: -abs(x.change))
     rows = [
@@ -151,32 +150,21 @@ def box_blocks(loop: CertifiedLoop) -> Iterator[Element]:
     yield from left_out(coefficients, _MOST_ROWS, "moved less, and are listed in result.json")
 
 
-def _plane(coefficients: Sequence[Coefficient], delta: float) -> Chart:
-    first, second = coefficients
-    series = [
-        ChartSeries.of(
-            "area", _label(delta), *(delta * np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]))
-        ),
-        ChartSeries.of("cross", "the design", 0, 0),
-        ChartSeries.of("dot", "the C", 100 * first.change, 100 * second.change),
-    ]
-    size = 1.25 * (delta or 1)
-    x, y = Axis(-ASPECT * size, ASPECT * size), Axis(-size, size)
-    return Chart(f"Change of {second.name} (%)", f"change of {first.name} (%)", series, x, y)
-
-
-def _strip(coefficients: Sequence[Coefficient], delta: float) -> Chart:
-    count, size = len(coefficients), 1.25 * (delta or 1)
-    ends = [0.5, count + 0.5]
-    series = [
-        ChartSeries.of("area", _label(delta), [*ends, *ends[::-1]], [-delta, -delta, delta, delta]),
-        ChartSeries.of(
-            "dot", "the C", np.arange(count) + 1, [100 * x.change for x in coefficients]
-        ),
-    ]
-    x = Axis(ends[0], ends[1], step=1 if count <= _MOST_ROWS else None)
-    return Chart("Change by rounding (%)", "coefficient", series, x, Axis(-size, size))
-
-
-def _label(delta: float) -> str:
-    return f"the box, ±{percent(delta / 100)}"
+def _box_chart(coefficients: Sequence[Coefficient], delta: float) -> Chart:
+    """Two coefficients are drawn against each other, and any other number of them in a row."""
+    changes = [100 * x.change for x in coefficients]
+    label = f"the box, ±{percent(delta)}"
+    bottom_and_top = 100 * delta * np.array([-1, -1, 1, 1])
+    size = 1.25 * (100 * delta or 1)
+    y = Axis(-size, size)
+    if len(changes) == 2:
+        first, second = (f"of {x.name} (%)" for x in coefficients)
+        box = ChartSeries.of("area", label, np.roll(bottom_and_top, -1), bottom_and_top)
+        design = ChartSeries.of("cross", "the design", 0, 0)
+        series = [box, design, ChartSeries.of("dot", "the C", *changes)]
+        x = Axis(-ASPECT * size, ASPECT * size)
+        return Chart(f"Change {second}", f"change {first}", series, x, y)
+    x = Axis(0.5, len(changes) + 0.5, step=1 if len(changes) <= _MOST_ROWS else None)
+    box = ChartSeries.of("area", label, [x.low, x.high, x.high, x.low], bottom_and_top)
+    dots = ChartSeries.of("dot", "the C", np.arange(len(changes)) + 1, changes)
+    return Chart("Change by rounding (%)", "coefficient", [box, dots], x, y)

@@ -34,7 +34,7 @@ from fixloop.realize.ports import Ports
 from fixloop.report.claims import LINEAR, drive_claims, figure_name, loop_claims, model_name
 from fixloop.report.document import Claim, Figure, amount, capitalized
 from fixloop.report.loop import excused_words
-from fixloop.report.performance import Performance, figure_lines
+from fixloop.report.performance import Performance
 from fixloop.spec.drive import DriveSpec
 from fixloop.spec.job import Job, Spec, choices
 from fixloop.witness.certify import Certified
@@ -176,10 +176,10 @@ class BuiltLoop(DesignedLoop):
 
     def measured_claims(self, name: str = "") -> Iterator[Claim]:
         """The figures of the nominal loop. `name` is that of the loop, if it is in a drive."""
-        measured = self.performance.measured()
-        lines = [(label, f"{words}.") for label, words in figure_lines(measured)]
+        lines = [(label, f"{words}.") for label, words in self.performance.lines()]
         if allowed := self.proof.certificate.fast_poles:
-            lines.insert(0, ("Excused", excused_words(measured["excused_poles"], allowed)))
+            excused = self.performance.loop.excused_poles()
+            lines.insert(0, ("Excused", excused_words(excused, allowed)))
         for metric in self.certified.promises:
             words = f"{metric.name}: {amount(metric.value, metric.unit)}"
             if metric.limit is not None:
@@ -194,8 +194,7 @@ class BuiltLoop(DesignedLoop):
 
     @property
     def _law(self) -> StateSpace:
-        loop = self.performance.loop
-        return loop.rounded.with_inputs([not x for x in loop.has_role("feedforward")])
+        return self.performance.loop.law
 
 
 _Loop = TypeVar("_Loop", bound=DesignedLoop)
@@ -299,7 +298,7 @@ def result_json(name: str, status: str, **parts: Any) -> dict[str, Any]:
 def build_json(build: BuildResult) -> dict[str, Any]:
     """The contents of result.json."""
     if drive := build.drive:
-        measured = {name: x.performance.measured() for name, x in build.loops.items()}
+        measured = {name: x.performance.to_json() for name, x in build.loops.items()}
         own = {"settings": drive.settings, "doubts": drive.data_warnings, "measured": measured}
         parts = {**drive.proved, **own}
     else:
@@ -318,7 +317,7 @@ def _loop_json(loop: BuiltLoop) -> dict[str, Any]:
         "cheaper_ones_refused": certified.passed_over,
         "shortest_word_length": loop.shortest_word_length,
     }
-    measured = loop.performance.measured()
+    measured = loop.performance.to_json()
     measured["worst_gamma_found"] = certified.proved.worst_gamma_found
     measured["promises"] = [asdict(x) for x in certified.promises]
     rest = {"realization": realization, "measured": measured, "spec": choices(loop.problem)}

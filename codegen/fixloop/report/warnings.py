@@ -1,58 +1,55 @@
-"""What to change in a spec whose loop falls short.
+"""What an engineer should know of a certified loop before using it: `warnings` in result.json.
 
-Margins and overshoot do not move steadily with any one key, so a rule of thumb often fails. Where
-a design is quick, a few changes are tried, and the first that works is given with its figures.
-Otherwise the advice is what usually helps, and says so.
-
-What an engineer should know of a certified loop before using it: `warnings` in result.json.
+Most warnings are the shortfalls of `shortfalls.py`, each with what to change in the spec. Margins
+and overshoot do not move steadily with any one key, so a rule of thumb often fails. Where a design
+is quick, a few changes are tried, and the first that works is given with its figures. Otherwise the
+advice is what usually helps, and says so.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fixloop import FixloopError
 from fixloop.checker.statement import Assumptions, Proof
-from fixloop.lti.laws import Law, Pid, feedback
-from fixloop.lti.margins import worst_margins
-from fixloop.lti.responses import step_figures
+from fixloop.ir.passes import CostEstimate
+from fixloop.lti.laws import Law, Pid
 from fixloop.realize.ports import Ports
-from fixloop.report.claims import empty_cause, has_envelope, input_bounds, rests_at_a_limit
+from fixloop.report.claims import empty_cause, input_bounds
 from fixloop.report.document import amount, duration, percent
 from fixloop.report.performance import (
     LIGHT_DAMPING,
-    Figures,
-    LoopModes,
     Performance,
     coupling_words,
     margin_words,
     step_words,
 )
 from fixloop.report.shortfalls import Kind, StepLimits, final_values, shortfalls
-from fixloop.spec.controller import Options
 from fixloop.spec.job import Job
 
-_SPARE = 0.02  # by which a trial must beat each limit, since its gains are not rounded yet
+_TRIAL_FACTOR = 1.02  # by which a trial must beat each limit, since its gains are not rounded yet
 _STABLE_RADIUS = 1 - 1e-11  # doubles may put an integrator that a zero cancels just inside z = 1
 _SHORTER_RINGING = 0.5  # of its duration: a slower loop beside the same ringing is no remedy
-_WEIGHTS = [k / 10 for k in range(10, -1, -1)]
+# The changes that are tried. They are round numbers, and a matter of judgement.
+_SETPOINT_WEIGHTS = [k / 10 for k in range(10, -1, -1)]
 _DAMPINGS = (0.7, 0.9)
-_FASTER = (1.5, 2.0)  # times the decay
-_SLOWER = (2.0, 0.7)  # max_frequency, in crossover frequencies
+_DECAY_FACTORS = (1.5, 2.0)
+_CROSSOVER_FACTORS = (2.0, 0.7)  # max_frequency, in crossover frequencies
 _OCTAVES = range(-5, 4)  # by which given gains are moved
-_DEARER = (10.0, 1e2, 1e4, 1e6)  # times the LQ weight on the inputs
+_INPUT_WEIGHT_FACTORS = (10.0, 1e2, 1e4, 1e6)  # on the R of an LQ design
+# Bounds on the work, so that the advice takes no longer than a few builds.
 _MOST_DESIGNS = 4
 _STATES_IN_DESIGNS = 60  # in all of them together, as a long dead time makes each one slow
 _MOST_STATES = 6  # of a sampled plant whose state feedback is tuned again
 _EFFORT = 400  # trials of given gains × the loop's states × its plants
-# What a set-point weight can mend.
-_OF_THE_REFERENCE = frozenset({"overshoot", "settling", "bandwidth"})
-# What a deadbeat design of each structure gives way to.
-_GENTLER = {"state-feedback": "lq", "transfer-function": "place", "output-feedback": "place"}
+_MENDED_BY_WEIGHT = frozenset({"overshoot", "settling", "bandwidth"})  # a set-point weight
+# By structure: the objective to try in place of deadbeat, and the key that adds an integrator.
+_NOT_DEADBEAT = {"state-feedback": "lq", "transfer-function": "place", "output-feedback": "place"}
 _INTEGRAL_ACTION = {
     "transfer-function": 'controller.track = "step"',
     "state-feedback": "controller.integral = true",
@@ -60,302 +57,281 @@ _INTEGRAL_ACTION = {
 }
 _TUNED = (None, "hinf", "h2")  # objectives that go to the edge of the region
 # The cycles are an estimate, and leave out the interrupt's entry, the drivers and wait states.
-MOST_SHARE_OF_PERIOD = 0.8
-_ADVISED_SHARE = 0.5
+_MOST_SHARE_OF_PERIOD, _ADVISED_SHARE = 0.8, 0.5
 _DEAD_IN_A_SAMPLE = 2.0  # -Re s h of a mode that two samples take to 2 %
 _SAMPLES_A_CYCLE = 4  # the fewest with which a loop can see a mode and act on it
 
-Designer = Callable[[Job], Law]
+
+def loop_warnings(
+    job: Job, law: Law, performance: Performance, design: Callable[[Job], Law]
+) -> Iterator[str]:
+    """Each warning has the figure, and a remedy. `design` is called to try remedies."""
+    yield from _RemedySearch(job, law, performance, design).warnings()
+    yield from _aliasing_warnings(performance.loop.setting)
+    yield from _envelope_warnings(performance.loop.proof, job.options.structure == "given")
+
+
+def cost_warnings(cost: CostEstimate) -> Iterator[str]:
+    """A warning if the step is estimated to take most of its period."""
+    share, seconds, clock = cost.share_of_period, cost.seconds, cost.clock_hz
+    if share and seconds and clock and share > _MOST_SHARE_OF_PERIOD:
+        faster = amount(clock * share / _ADVISED_SHARE / 1e6, "MHz", 2)
+        slower = amount(_ADVISED_SHARE / seconds, digits=2)
+        yield (
+            f"The step {'does not fit' if share > 1 else 'barely fits'} its period: it is "
+            f"estimated to take {percent(share, 3)} of it, {duration(seconds)} of "
+            f"{duration(seconds / share)} at {amount(clock / 1e6, 'MHz')}. It would take about "
+            f"half with a clock of {faster}, or with sampling.rate = {slower}, which costs some "
+            "margin."
+        )
+
+
+def plain_sentences(warnings: Iterable[str]) -> list[str]:
+    """The warnings with ordinary spaces, for the programs that search result.json."""
+    return [x.replace("\N{NO-BREAK SPACE}", " ") for x in warnings]
 
 
 @dataclass(frozen=True)
-class SpecChange:
+class _SpecChange:
     """New values for keys of [region] and [controller]."""
 
     region: Mapping[str, float] = field(default_factory=dict)
     controller: Mapping[str, float | str] = field(default_factory=dict)
 
-    def applied(self, problem: Job) -> Job:
-        section = problem.spec.region.model_copy(update=self.region)
-        spec = problem.spec.model_copy(update={"region": section})
-        return replace(problem, spec=spec, region=section.region()).with_options(**self.controller)
+    def apply(self, job: Job) -> Job:
+        section = job.spec.region.model_copy(update=self.region)
+        spec = job.spec.model_copy(update={"region": section})
+        return replace(job, spec=spec, region=section.region()).with_options(**self.controller)
 
     def __str__(self) -> str:
-        keys = [
+        *others, last = (
             f"{section}.{key} = " + (f'"{x}"' if isinstance(x, str) else f"{x:g}")
             for section, values in vars(self).items()
             for key, x in values.items()
-        ]
-        return " and ".join(filter(None, [", ".join(keys[:-1]), keys[-1]]))
+        )
+        return f"{', '.join(others)} and {last}" if others else last
 
 
 @dataclass(frozen=True)
 class _TriedChange:
-    change: SpecChange
+    change: _SpecChange
     law: Law
-    figures: Figures
+    figures: Performance
     left: frozenset[Kind]  # the shortfalls that it has
 
-
-def remedies(
-    problem: Job, law: Law, performance: Performance, limits: StepLimits, design: Designer
-) -> dict[Kind, str]:
-    """A sentence to each of the loop's shortfalls. One change that mends them all is preferred."""
-    kinds = frozenset(shortfalls(performance.nominal, limits))
-    found: dict[Kind, _TriedChange] = {}
-    if kinds:
-        for trial in _RemedySearch(problem, performance, limits, design, kinds).trials(law):
-            if not trial.left:
-                found = dict.fromkeys(kinds, trial)
-                break
-            if trial.left < kinds:
-                found = dict.fromkeys(kinds - trial.left, trial) | found
-    advice = {x: _advice(x, problem, law, performance.nominal) for x in kinds}
-    return advice | {x: _tried(x, trial, problem.spec.name) for x, trial in found.items()}
+    def words(self, kind: Kind, name: str) -> str:
+        """With all that the change leaves unmended, since that may have become worse."""
+        words = f"With {self.change}, the design has {_figure_words(kind, self.figures)}."
+        if left := dict.fromkeys(_figure_words(x, self.figures) for x in sorted(self.left)):
+            words += f" It still falls short, with {', and '.join(left)}."
+        is_pi = isinstance(self.law, Pid) and not self.law.kd
+        if is_pi and self.change.controller.get("setpoint_weight", 1) != 1:
+            words += f" Then call {name}_start after init: with that weight, the first output "
+            words += "jumps unless the measurement is 0."
+        return words
 
 
 @dataclass(frozen=True, eq=False)
 class _RemedySearch:
-    problem: Job
-    performance: Performance
-    limits: StepLimits
-    design: Designer
-    kinds: frozenset[Kind]  # the shortfalls to mend
+    """Looks for the smallest change of a spec that mends its loop's shortfalls."""
 
-    def trials(self, law: Law) -> Iterator[_TriedChange]:
-        """The smallest change first."""
-        if self.kinds & _OF_THE_REFERENCE:
-            yield from self._reweighted(SpecChange(), law, self.performance.nominal)
-        for change in self._changes(law):
-            if (designed := self._designed(change)) is None:
+    job: Job
+    law: Law
+    figures: Performance
+    design: Callable[[Job], Law]
+
+    @cached_property
+    def stated(self) -> Mapping[str, Any]:
+        """The keys of [controller] that the spec gives, whichever method has them."""
+        return self.job.options.stated()
+
+    @cached_property
+    def limits(self) -> StepLimits:
+        follows = "follow" in self.stated and bool(np.any(self.stated["follow"]["F"]))
+        overshoot = self.stated.get("overshoot_percent")
+        return StepLimits(self.job.spec.region, method_overshoot=overshoot, follows_model=follows)
+
+    @cached_property
+    def kinds(self) -> frozenset[Kind]:
+        return frozenset(shortfalls(self.figures, self.limits))
+
+    def warnings(self) -> Iterator[str]:
+        """Each shortfall with its remedy. One change that mends them all is preferred."""
+        found: dict[Kind, _TriedChange] = {}
+        for trial in self._trials() if self.kinds else ():
+            if not trial.left:
+                found = dict.fromkeys(self.kinds, trial)
+                break
+            if trial.left < self.kinds:
+                found = dict.fromkeys(self.kinds - trial.left, trial) | found
+        for kind, sentence in shortfalls(self.figures, self.limits).items():
+            if kind in found:
+                yield f"{sentence} {found[kind].words(kind, self.job.spec.name)}"
                 continue
-            other, figures = designed
-            yield (trial := self._trial(change, other, figures))
-            if trial.left <= _OF_THE_REFERENCE:
-                yield from self._reweighted(change, other, figures)
+            words = f"{sentence} What usually helps: {self._advice(kind)}."
+            if kind == "margins" and self.job.plant.system().s_poles().real.max() > 0:
+                words += " The plant is unstable, which limits what any controller can do."
+            yield words
 
-    def _trial(self, change: SpecChange, law: Law, figures: Figures) -> _TriedChange:
-        unmended = self.kinds.intersection(shortfalls(figures, self.limits, _SPARE))
-        before = self.performance.nominal.modes.longest_ringing
-        if figures.modes.longest_ringing > _SHORTER_RINGING * before:
+    def _trials(self) -> Iterator[_TriedChange]:
+        """The smallest change first."""
+        if self.kinds & _MENDED_BY_WEIGHT:
+            yield from self._weight_trials(self._judge(_SpecChange(), self.law, self.figures))
+        for trial in filter(None, map(self._redesign, self._changes())):
+            yield trial
+            if trial.left <= _MENDED_BY_WEIGHT:
+                yield from self._weight_trials(trial)
+
+    def _judge(self, change: _SpecChange, law: Law, figures: Performance) -> _TriedChange:
+        unmended = self.kinds.intersection(shortfalls(figures, self.limits, _TRIAL_FACTOR))
+        if figures.longest_ringing > _SHORTER_RINGING * self.figures.longest_ringing:
             unmended |= self.kinds & {"ringing"}
         return _TriedChange(change, law, figures, unmended.union(shortfalls(figures, self.limits)))
 
-    def _reweighted(self, change: SpecChange, law: Law, figures: Figures) -> list[_TriedChange]:
+    def _weight_trials(self, base: _TriedChange) -> list[_TriedChange]:
         """With other set-point weights, which leave the feedback as it is; the quickest first."""
-        if not isinstance(law, Pid) or not law.ki or self.problem.options.adjustable:
+        if not isinstance(base.law, Pid) or not base.law.ki or self.job.options.adjustable:
             return []
-        loop, trials = self.performance.loop, []
-        for weight in (x for x in _WEIGHTS if x != law.setpoint_weight):
-            other = replace(law, setpoint_weight=weight)
-            system = other.system(loop.period)
-            steps = step_figures(loop.plants[0], system, loop.tracked)
-            weighted = replace(change, controller={**change.controller, "setpoint_weight": weight})
-            modes = LoopModes.of(loop, system) if figures.modes.ringing else figures.modes
-            measured = replace(figures, tracking=steps, modes=modes)
-            trials.append(self._trial(weighted, other, measured))
-        return sorted(trials, key=lambda x: x.figures.worst()["settling_time"] or math.inf)
+        loop = self.figures.loop
+        trials = []
+        for weight in (x for x in _SETPOINT_WEIGHTS if x != base.law.setpoint_weight):
+            law = replace(base.law, setpoint_weight=weight)
+            keys = {**base.change.controller, "setpoint_weight": weight}
+            figures = Performance.of(loop, law.system(loop.period), base.figures.frequency)
+            trials.append(self._judge(replace(base.change, controller=keys), law, figures))
+        return sorted(trials, key=lambda x: s.settling_time if (s := x.figures.step) else math.inf)
 
-    def _designed(self, change: SpecChange) -> tuple[Law, Figures] | None:
+    def _redesign(self, change: _SpecChange) -> _TriedChange | None:
         """None if the changed spec is refused, or its loop is unstable."""
-        problem, loop = change.applied(self.problem), self.performance.loop
-        slowest, fastest = problem.region.real_span
-        if slowest >= fastest:
+        job = change.apply(self.job)
+        if job.region.is_empty:
             return None
         try:
-            law = self.design(problem)
+            law = self.design(job)
         except FixloopError:
             return None
-        closed = (x.close(feedback(law, loop.period)) for x in loop.plants)
-        if any(abs(x.poles()).max() > _STABLE_RADIUS for x in closed):
+        loop = self.figures.loop
+        system = law.system(loop.period)
+        if any(abs(x.close(system).poles()).max() > _STABLE_RADIUS for x in loop.plants):
             return None
-        tracked = Ports.of(problem.signals, law, loop.period).tracked
-        return law, Figures.of(replace(loop, tracked=tracked), law.system(loop.period))
+        loop = replace(loop, tracked=Ports.of(job.signals, law, loop.period).tracked)
+        return self._judge(change, law, Performance.of(loop, system))
 
-    def _changes(self, law: Law) -> Iterable[SpecChange]:
+    def _changes(self) -> list[_SpecChange]:
         """Those that are worth a design each."""
-        options = self.problem.options
+        options, stated, law = self.job.options, self.stated, self.law
         if options.structure == "given":
-            return self._gain_changes(law) if isinstance(law, Pid) else ()
-        is_timed = options.time_limit or math.isfinite(self.problem.budget.deadline)
-        stated = options.stated()
+            return self._gain_changes(law) if isinstance(law, Pid) else []
+        is_timed = options.time_limit or math.isfinite(self.job.budget.deadline)
         if is_timed or stated.keys() & {"thorough", "method", "poles", "zones"}:
-            return ()
-        if options.objective == "deadbeat" and options.structure in _GENTLER:
-            return [SpecChange(controller={"objective": _GENTLER[options.structure]})]
-        if isinstance(stated.get("R"), float):
-            return [SpecChange(controller={"R": _short(x * stated["R"])}) for x in _DEARER]
-        is_small = law.measures_state and self.performance.loop.plants[0].order <= _MOST_STATES
+            return []
+        if options.objective == "deadbeat" and options.structure in _NOT_DEADBEAT:
+            return [_SpecChange(controller={"objective": _NOT_DEADBEAT[options.structure]})]
+        if isinstance(R := stated.get("R"), float):
+            return [_SpecChange(controller={"R": _round(x * R)}) for x in _INPUT_WEIGHT_FACTORS]
+        is_small = law.measures_state and self.figures.loop.plants[0].order <= _MOST_STATES
         is_quick = isinstance(law, Pid) or (is_small and options.objective in _TUNED)
-        return self._region_changes() if is_quick else ()
+        return self._region_changes() if is_quick else []
 
-    def _gain_changes(self, law: Pid) -> Iterator[SpecChange]:
-        """kp and kd times 2ᵃ, and ki times 2ᵇ."""
+    def _gain_changes(self, law: Pid) -> list[_SpecChange]:
+        """kp and kd times 2ᵃ, and ki times 2ᵇ, for the smallest a² + b² first."""
         octaves = sorted(itertools.product(_OCTAVES, repeat=2), key=lambda x: math.hypot(*x))
         changes = []
         for (a, b), base in itertools.product(octaves, self._starting_gains(law)):
             gains = {"kp": base.kp * 2.0**a, "ki": base.ki * 2.0**b, "kd": base.kd * 2.0**a}
-            moved = {key: _short(x) for key, x in gains.items() if x != getattr(law, key)}
-            if moved and moved not in changes:
-                changes.append(moved)
-        plants = self.performance.loop.plants
-        count = max(_EFFORT // (plants[0].order * len(plants)), _MOST_DESIGNS)
-        return (SpecChange(controller=x) for x in changes[:count])
+            moved = {key: _round(x) for key, x in gains.items() if x != getattr(law, key)}
+            if moved and _SpecChange(controller=moved) not in changes:
+                changes.append(_SpecChange(controller=moved))
+        plants = self.figures.loop.plants
+        return changes[: max(_EFFORT // (plants[0].order * len(plants)), _MOST_DESIGNS)]
 
     def _starting_gains(self, law: Pid) -> list[Pid]:
         """Without an integral, less gain is more steady error: so one is tried, of the right sign.
 
-        Its zero starts at the loop's slowest pole.
+        Its zero, at s = -ki/kp, starts at the loop's slowest pole.
         """
-        figures = self.performance.nominal
-        if law.ki or not figures.worst()["steady_error_percent"]:
+        if law.ki or not self.figures.steady_error_percent:
             return [law]
-        sign = -1 if min(final_values(figures).values()) < 0 else 1
-        rate = float(abs(self.performance.frequency.nominal.poles).min())
-        signed = replace(law, kp=sign * law.kp, kd=sign * law.kd)
-        integrating = replace(signed, ki=signed.kp * rate)
+        sign = -1 if min(final_values(self.figures).values()) < 0 else 1
+        rate = float(abs(self.figures.frequency.sensitivity.s_poles()).min())
+        integrating = replace(law, kp=sign * law.kp, ki=sign * law.kp * rate, kd=sign * law.kd)
         return [integrating] if "steady error" in self.kinds else [law, integrating]
 
-    def _region_changes(self) -> Iterator[SpecChange]:
+    def _region_changes(self) -> list[_SpecChange]:
         """Each keeps all that the spec asks, and asks for more."""
-        region = self.problem.region
-        changes: list[dict[str, float]] = []
-        if self.kinds & {"settling", "bandwidth"}:
-            changes += [{"decay": _short(x * region.decay)} for x in _FASTER]
-        asked = self.problem.spec.region.damping or 0.0
-        damped = [{"damping": x} for x in _DAMPINGS if x > asked]
-        crossover = worst_margins(self.performance.nominal.margins).crossover or math.inf
-        radii = [x * crossover for x in _SLOWER]
-        slower = [_short(x) for x in radii if x < (region.max_frequency or math.inf)]
-        first = damped[0] if damped else {}
-        changes += damped + [first | {"max_frequency": x} for x in slower]
-        narrower = (x for x in map(SpecChange, changes) if x.applied(self.problem).region != region)
-        count = _STATES_IN_DESIGNS // self.performance.loop.plants[0].order
-        return itertools.islice(narrower, min(count, _MOST_DESIGNS))
+        region = self.job.region
+        is_slow = self.kinds & {"settling", "bandwidth"}
+        faster = [{"decay": _round(x * region.decay)} for x in _DECAY_FACTORS if is_slow]
+        damped = [{"damping": x} for x in _DAMPINGS if x > (self.job.spec.region.damping or 0.0)]
+        radii = (x * (self.figures.margins.crossover or math.inf) for x in _CROSSOVER_FACTORS)
+        slower = (_round(x) for x in radii if x < (region.max_frequency or math.inf))
+        bounded = [(damped[0] if damped else {}) | {"max_frequency": x} for x in slower]
+        changes = map(_SpecChange, faster + damped + bounded)
+        count = min(_STATES_IN_DESIGNS // self.figures.loop.plants[0].order, _MOST_DESIGNS)
+        return [x for x in changes if x.apply(self.job).region != region][:count]
+
+    def _advice(self, kind: Kind) -> str:
+        """What usually helps, where no change was found."""
+        if kind == "overshoot":
+            bound = (
+                ', or bound the overshoot itself with structure = "transfer-function", '
+                'objective = "shape" and controller.overshoot_percent'
+            )
+            is_siso = self.job.plant.D.size == 1 and not self.law.measures_state
+            return "ramp or filter the reference" + bound * is_siso
+        if kind == "steady error" and not all(final_values(self.figures).values()):
+            return (
+                "remove the zero at s = 0 from the controller, or measure what the plant can hold"
+            )
+        if kind == "steady error":
+            key = _INTEGRAL_ACTION.get(self.job.options.structure, "a pole at s = 0")
+            return f"add integral action, with {key}, unless the reference always stays at 0"
+        if kind == "coupling":
+            return (
+                "give each output integral action, and decouple the loops with gains between them"
+            )
+        return self._advice_on_poles(kind)
+
+    def _advice_on_poles(self, kind: Kind) -> str:
+        options = self.job.options
+        if options.structure == "given":
+            aim = " to damp that pole, which cancelling only hides" * (kind == "ringing")
+            return f"retune the controller{aim}, or have fixloop design one for a [region]"
+        if kind in ("settling", "bandwidth"):
+            key = "controller.poles" if "poles" in self.stated else "region.decay"
+            return f"ask for faster poles, with {key}"
+        if "poles" in self.stated:
+            return "choose controller.poles that are well damped, and nearer to the plant's own"
+        if options.structure == "transfer-function" and options.objective != "place":
+            return f'this objective ignores the {kind}, so use objective = "place" with a [region]'
+        if kind == "ringing":
+            return (
+                "raise region.damping, and any region.max_frequency to above the pole's frequency"
+            )
+        return "raise region.damping or sampling.rate, or lower region.max_frequency and decay"
 
 
-def _short(value: float) -> float:
+def _round(value: float) -> float:
     """As the remedy prints it, so that what was tried is what the user types."""
     return float(f"{value:.3g}")
 
 
-def _tried(kind: Kind, trial: _TriedChange, name: str) -> str:
-    """With all that the change leaves unmended, since that may have become worse."""
-    words = f"With {trial.change}, the design has {_figure_words(kind, trial.figures)}."
-    if left := dict.fromkeys(_figure_words(x, trial.figures) for x in sorted(trial.left)):
-        words += f" It still falls short, with {', and '.join(left)}."
-    law = trial.law
-    is_weighted_pi = isinstance(law, Pid) and law.ki and not law.kd and law.setpoint_weight != 1
-    if is_weighted_pi and "setpoint_weight" in trial.change.controller:
-        words += (
-            f" Then call {name}_start after init: with that weight, the first output jumps unless "
-            "the measurement is 0."
-        )
-    return words
-
-
-def _figure_words(kind: Kind, figures: Figures) -> str:
-    worst = figures.worst()
-    overshoot, settling = worst["overshoot_percent"], worst["settling_time"]
+def _figure_words(kind: Kind, figures: Performance) -> str:
+    """The figures that show whether that kind of shortfall is mended."""
     if kind == "ringing":
-        longest = figures.modes.longest_ringing
+        longest = figures.longest_ringing
         return f"ringing for {duration(longest)}" if longest else "no such ringing"
     if kind == "coupling":
-        peak, final = (worst[x] or 0.0 for x in ("coupling_percent", "steady_coupling_percent"))
-        return f"outputs that move each other {coupling_words(peak / 100, final / 100)}"
-    error = worst["steady_error_percent"] or 0.0
+        return f"outputs that move each other {coupling_words(*figures.coupling)}"
+    step = figures.step
+    words = step_words(step) if step else ""
+    if kind == "margins":  # they are often bought with speed, so the step's figures follow
+        words = margin_words(figures.frequency.worst()) + (words and f"; {words}")
+    elif kind == "bandwidth" and step and math.isfinite(step.bandwidth_hz):
+        words = f"a bandwidth of {amount(step.bandwidth_hz, 'Hz', 3)}"
+    error = figures.steady_error_percent or 0.0
     steady = f"steady error {percent(error / 100, 3)}"
-    if kind == "margins":
-        least = worst_margins([*figures.margins, *filter(None, [figures.corners])])
-        joint_peak = max(figures.joint_peaks, default=None)
-        words = margin_words(least.phase, least.gain_db, least.peak, joint_peak)
-        if overshoot is not None and settling is not None:  # margins are often bought with speed
-            words += f"; {step_words(overshoot, settling)}"
-    elif kind == "bandwidth" and worst["bandwidth_hz"]:
-        words = f"a bandwidth of {amount(worst['bandwidth_hz'], 'Hz', 3)}"
-    elif overshoot is None or settling is None:
-        return steady
-    else:
-        words = step_words(overshoot, settling)
-    return f"{words}, {steady}" if error or kind == "steady error" else words
-
-
-def _advice(kind: Kind, problem: Job, law: Law, figures: Figures) -> str:
-    options = problem.options
-    if kind == "overshoot":
-        advice = "ramp or filter the reference"
-        if problem.plant.D.size == 1 and not law.measures_state:
-            advice += (
-                ', or bound the overshoot itself with structure = "transfer-function", '
-                'objective = "shape" and controller.overshoot_percent'
-            )
-    elif kind == "steady error" and not all(final_values(figures).values()):
-        advice = "remove the zero at s = 0 from the controller, or measure what the plant can hold"
-    elif kind == "steady error":
-        key = _INTEGRAL_ACTION.get(options.structure, "a pole at s = 0")
-        advice = f"add integral action, with {key}, unless the reference always stays at 0"
-    elif kind == "coupling":
-        advice = "give each output integral action, and decouple the loops with gains between them"
-    else:
-        advice = _advice_on_poles(kind, options)
-    is_unstable = problem.plant.system().s_poles().real.max() > 0
-    limited = " The plant is unstable, which limits what any controller can do."
-    return f"What usually helps: {advice}." + limited * bool(is_unstable and kind == "margins")
-
-
-def _advice_on_poles(kind: Kind, options: Options) -> str:
-    if options.structure == "given":
-        aim = " to damp that pole, which cancelling only hides" * (kind == "ringing")
-        return f"retune the controller{aim}, or have fixloop design one for a [region]"
-    if kind in ("settling", "bandwidth"):
-        key = "controller.poles" if "poles" in options.stated() else "region.decay"
-        return f"ask for faster poles, with {key}"
-    if "poles" in options.stated():
-        return "choose controller.poles that are well damped, and nearer to the plant's own"
-    if options.structure == "transfer-function" and options.objective != "place":
-        return f'this objective ignores the {kind}, so use objective = "place" with a [region]'
-    if kind == "ringing":
-        return "raise region.damping, and any region.max_frequency to above the pole's frequency"
-    return "raise region.damping or sampling.rate, or lower region.max_frequency and decay"
-
-
-def loop_warnings(
-    problem: Job, law: Law, performance: Performance, design: Designer
-) -> Iterator[str]:
-    """Each has the figure, and a remedy. `design` is for trying remedies."""
-    stated = problem.options.stated()
-    limits = StepLimits(
-        problem.spec.region,
-        promised_overshoot=stated.get("overshoot_percent"),
-        follows_model="follow" in stated and bool(np.any(stated["follow"]["F"])),
-    )
-    changes = remedies(problem, law, performance, limits, design)
-    for kind, sentence in shortfalls(performance.nominal, limits).items():
-        yield f"{sentence} {changes[kind]}"
-    yield from _aliasing_warnings(performance.loop.proof.statement.setting)
-    yield from _envelope_warnings(performance.loop.proof, problem.options.structure == "given")
-
-
-def cost_warnings(cost: Mapping[str, Any]) -> Iterator[str]:
-    """`cost` is that part of result.json."""
-    share = cost["share_of_period"]
-    if share is None or share <= MOST_SHARE_OF_PERIOD:
-        return
-    seconds, clock = cost["seconds"], cost["clock_hz"]
-    faster = amount(clock * share / _ADVISED_SHARE / 1e6, "MHz", 2)
-    slower = amount(_ADVISED_SHARE / seconds, digits=2)
-    verdict = "does not fit its period" if share > 1 else "barely fits its period"
-    yield (
-        f"The step {verdict}: it is estimated to take {percent(share, 3)} of it, "
-        f"{duration(seconds)} of {duration(seconds / share)} at {amount(clock / 1e6, 'MHz')}. "
-        f"It would take about half with a clock of {faster}, or with sampling.rate = {slower}, "
-        "which costs some margin."
-    )
-
-
-def plain_sentences(warnings: Iterable[str]) -> list[str]:
-    """With ordinary spaces, for the programs that search result.json."""
-    return [x.replace("\N{NO-BREAK SPACE}", " ") for x in warnings]
+    return f"{words}, {steady}" if words and (error or kind == "steady error") else words or steady
 
 
 def _aliasing_warnings(setting: Assumptions) -> Iterator[str]:
@@ -381,7 +357,7 @@ def _aliasing_warnings(setting: Assumptions) -> Iterator[str]:
 
 
 def _envelope_warnings(proof: Proof, is_given: bool) -> Iterator[str]:
-    if rests_at_a_limit(proof):
+    if proof.statement.setting.rests_at_limit:
         remedy = (
             "The model is about an operating point: give each limit as a distance from it, such as "
             "[-12, 12] for [0, 24], and add the offset to the output in your firmware."
@@ -390,7 +366,7 @@ def _envelope_warnings(proof: Proof, is_given: bool) -> Iterator[str]:
         how = "by retuning" if is_given else "with region.damping and region.max_frequency"
         remedy = f"Use finer sensors, or lower the gain at high frequencies {how}."
     empty = [x.name for x in input_bounds(proof) if x.is_empty]
-    if not has_envelope(proof):
+    if not proof.certificate.has_envelope:
         yield (
             f"The envelope is 0: {empty_cause(proof)}. So the Rounding bound has no "
             f"proved reach, and no accuracy is proved. {remedy}"

@@ -9,11 +9,14 @@ from typing import TypeAlias
 import numpy as np
 
 from fixloop import InputError
-from fixloop.lti import Matrix, Vector
+from fixloop.lti import TINY, Matrix, Vector
+from fixloop.lti.numerics import spectral_radius
 from fixloop.lti.plant import Plant, Sampling, system_matrix
+from fixloop.lti.responses import simulate_loop
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.uncertain import UncertainPlant
+from fixloop.report.responses import in_physical_units
 from fixloop_hil.bench import Columns, Dynamics, Ideal, Panel, PlantParameter, Step, Stimulus
 from fixloop_hil.linear.compiled import run_compiled
 from fixloop_hil.linear.wiring import Wiring
@@ -22,14 +25,14 @@ from fixloop_hil.targets.host import HostTarget
 Control: TypeAlias = Callable[[Vector], Vector]  # all the inputs to the outputs, in physical units
 
 _SIMULATION_ERROR = 1e-12  # of a range: what the doubles of two simulations may add to their gap
-_HELD = 0.98  # of a limit: with less to spare, an actuator cannot pull the plant back
-_MOST_DELAY_STATES = 200  # for which the loop's poles are worked out
+_USABLE_SHARE = 0.98  # of a limit: any nearer to it, an actuator cannot pull the plant back
+_MOST_DELAY_STATES = 200  # for which the loop's poles are worked out in a moment
 # Multiplications in a compiled run, and what the rest of a sample costs, counted in them.
 _MOST_PRODUCTS, _SAMPLE_OVERHEAD = 12_000_000_000, 40
-_SLOWEST_DECAY = 1e-9  # in a sample
+_SLOWEST_DECAY = 1e-9  # in a sample: keeps the time constant finite
 # Of a range. The error bound is not about a varied plant, which gets the least besides; and a bound
 # that is looser than the most would excuse a loop that does not settle.
-_LEAST_WANDER, _MOST_WANDER = 0.001, 0.05
+_LEAST_DRIFT, _MOST_DRIFT = 0.001, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,7 @@ class LinearBench:
 
     @property
     def panel(self) -> Panel:
+        """The ports' names, units, ranges and limits, and the plant's parameters."""
         wiring = self.wiring
         references = {name: port.unit for name, port in wiring.settable.items()}
         tracked = dict(list(references.items())[: len(wiring.references)])
@@ -67,28 +71,23 @@ class LinearBench:
         return Panel(references, loads, sensors, signals, parameters, ranges, limits, lsb=lsb)
 
     def simulate(self, stimulus: Stimulus, step: Step) -> Columns:
-        lsb, low, high = self.wiring.formats()
-        output_lsb = np.array([float(port.lsb) for port in self.wiring.actuators])
-
-        def control(values: Vector) -> Vector:
-            counts = np.minimum(np.maximum(values / lsb, low), high).tolist()
-            outputs: Vector = output_lsb * step([round(count) for count in counts])
-            return outputs
-
+        """Runs the plant from rest, and calls `step` once for each sample."""
+        control = in_physical_units(self.wiring.routine, step)
         return self._loop(stimulus, self._inputs(stimulus), control)
 
     @property
     def most_compiled(self) -> int:
+        """The periods that `simulate_compiled` can run in some ten seconds."""
         products = system_matrix(self.plant).size + (self.controller.order + 1) ** 2
         return _MOST_PRODUCTS // (products + _SAMPLE_OVERHEAD)
 
     def simulate_compiled(
         self, stimulus: Stimulus, target: HostTarget, report: Callable[[float], None]
     ) -> Columns:
-        plant, delay = self._held_plant(stimulus)
+        """As `simulate`, with the whole loop in C. `report` gets the share that is done."""
+        plant, delay = self._sample_plant(stimulus)
         trace = run_compiled(plant, delay, self.wiring, stimulus, target, report)
-        with np.errstate(all="ignore"):
-            return self.wiring.columns(*np.hsplit(trace, [len(plant.C)]))
+        return self.wiring.columns(trace)
 
     def at_parameters(self, values: Mapping[str, float]) -> "LinearBench":
         """With another plant of the family as the nominal one."""
@@ -98,7 +97,7 @@ class LinearBench:
         return replace(self, family=replace(self.family, parameters=moved))
 
     def ideal(self, stimulus: Stimulus) -> Ideal | None:
-        """The certified bound is for the nominal plant, until something saturates."""
+        """The run in real arithmetic. The bound is for the nominal plant, until it saturates."""
         if not self._is_nominal(stimulus):
             return None
         lsb, low, high = self.wiring.formats()
@@ -112,55 +111,51 @@ class LinearBench:
         return Ideal(columns, bounds, samples, "certified bound", linear=True)
 
     def response(self, stimulus: Stimulus) -> Columns:
-        """Of the loop with no rounding and no limits."""
+        """The run with no rounding and no limits."""
         return self._loop(stimulus, self._inputs(stimulus), self._real_arithmetic())
 
     def dynamics(self, stimulus: Stimulus) -> Dynamics:
-        plant, delay = self._held_plant(stimulus)
-        gain, nominal = self.steady_gain(stimulus), self._is_nominal(stimulus)
+        """The slowest pole, steady state and rounding of the loop on the stimulus's plant."""
+        plant, delay = self._sample_plant(stimulus)
+        gain = self.steady_gain(stimulus)
+        nominal = self._is_nominal(stimulus)
         radius = self._spectral_radius(plant, delay)
-        decay = max(abs(math.log(max(radius, 1e-300))), _SLOWEST_DECAY)
+        decay = max(abs(math.log(max(radius, TINY))), _SLOWEST_DECAY)
         rounding = {}
         for port in self.wiring.measurements:
             size = self.wiring.spans[port.name][1]
-            bound = min(2 * self.error_bounds[port.name], _MOST_WANDER * size)
-            rounding[port.name] = max(
-                bound, float(port.lsb), 0 if nominal else _LEAST_WANDER * size
-            )
+            bound = min(2 * self.error_bounds[port.name], _MOST_DRIFT * size)
+            rounding[port.name] = max(bound, float(port.lsb), 0 if nominal else _LEAST_DRIFT * size)
         return Dynamics(
             math.ceil(1 / decay),
             plant.order + self.controller.order + delay,
             rounding,
-            lambda inputs: self._if_held(inputs, gain @ inputs),
+            lambda inputs: self._equilibrium(inputs, gain @ inputs),
             unstable=radius > 1 and not nominal,
         )
 
     def steady_gain(self, stimulus: Stimulus) -> Matrix:
-        """From the references r and loads w to the measurements y and actuators u, at rest:
+        """The closed loop's gain at z = 1, from the references and loads to y and u.
 
-        x = A x + B u + Bw w,      y = C x + D u + Dyw w,
-        ξ = Ac ξ + Br r + By y,    u = Cc ξ + Dr r + Dy y.
+        Feed-forward inputs count among the references. The gain is NaN if there is a pole at z = 1.
+        A delay does not change it, so one sample stands for all.
         """
-        plant, law = self._held_plant(stimulus)[0], self.controller
-        n, m, p, q = plant.order, plant.inputs, len(plant.C), law.order
-        whole = np.block([[law.A, law.B], [law.C, law.D]])
-        measured = q + len(self.wiring.references) + np.arange(p)
-        given = np.delete(whole, measured, axis=1)[:, q:]
-        x, xi, y, u = np.split(np.arange(n + q + p + m), [n, n + q, n + q + p])
-        loop = np.zeros((n + q + p + m,) * 2)
-        loop[np.ix_([*x, *y], [*x, *u])] = np.block([[plant.A, plant.B], [plant.C, plant.D]])
-        loop[np.ix_([*xi, *u], [*xi, *y])] = whole[:, [*range(q), *measured]]
-        inputs = np.zeros((len(loop), given.shape[1] + plant.Bw.shape[1]))
-        inputs[[*xi, *u], : given.shape[1]] = given
-        inputs[[*x, *y], given.shape[1] :] = np.vstack([plant.Bw, plant.Dyw])
+        loop = self._close(self._sample_plant(stimulus)[0], delay=1)
         try:
-            return np.asarray(
-                np.linalg.solve(np.eye(len(loop)) - loop, inputs)[n + q :], np.float64
-            )
-        except np.linalg.LinAlgError:  # a pole at z = 1: this loop has no level to rest at
-            return np.full((p + m, inputs.shape[1]), np.nan)
+            return np.asarray(loop.at(1.0)[0].real)
+        except np.linalg.LinAlgError:
+            return np.full(loop.D.shape, np.nan)
 
-    def _if_held(self, inputs: Vector, steady: Vector) -> dict[str, float] | None:
+    def _close(self, plant: Plant, delay: int) -> StateSpace:
+        """The linear loop from the settable inputs and the loads to y and u."""
+        law = self.controller
+        inputs = np.arange(law.D.shape[1])
+        order = [*np.delete(inputs, self.wiring.measured), *inputs[self.wiring.measured]]
+        law = replace(law, B=law.B[:, order], D=law.D[:, order])
+        delayed = sample(plant, Sampling(self.sampling.period, delay))
+        return delayed.close(law, ["reference", "w"], ["y", "u"])
+
+    def _equilibrium(self, inputs: Vector, steady: Vector) -> dict[str, float] | None:
         """The measurements' steady values, if all the signals are within their spans."""
         wiring = self.wiring
         levels = dict(zip(wiring.limited, steady.tolist(), strict=True))
@@ -168,8 +163,9 @@ class LinearBench:
         asked = {x.name: level for x, level in zip(wiring.settable.values(), inputs, strict=False)}
         inside = [abs(level) < wiring.spans[name][1] for name, level in (sensed | asked).items()]
         for port in wiring.actuators:
-            (low, high), slack = wiring.spans[port.name], float(port.lsb) / 2
-            low, high = max(low, _HELD * low), min(high, _HELD * high)
+            (low, high) = wiring.spans[port.name]
+            slack = float(port.lsb) / 2
+            low, high = max(low, _USABLE_SHARE * low), min(high, _USABLE_SHARE * high)
             inside.append(low - slack <= levels[port.name] <= high + slack)
         return sensed if all(inside) else None
 
@@ -177,10 +173,7 @@ class LinearBench:
         """Of the closed loop. Behind a very long delay, only a guess that it is as slow as that."""
         if delay * plant.inputs > _MOST_DELAY_STATES:
             return math.exp(-1 / delay)
-        first = len(self.wiring.references)
-        feedback = self.controller.with_inputs(slice(first, first + len(plant.C)))
-        late = sample(plant, Sampling(self.sampling.period, delay))
-        return float(abs(late.close(feedback).poles()).max())
+        return spectral_radius(self._close(plant, delay).A)
 
     def _is_nominal(self, stimulus: Stimulus) -> bool:
         nominal = {name: each.nominal for name, each in self.panel.parameters.items()}
@@ -190,7 +183,8 @@ class LinearBench:
         return self.wiring.inputs(stimulus.references, stimulus.samples)
 
     def _real_arithmetic(self) -> Control:
-        law, order = self.controller, self.controller.order
+        law = self.controller
+        order = self.controller.order
         whole = np.block([[law.A, law.B], [law.C, law.D]])
         known = np.zeros(whole.shape[1])
 
@@ -204,32 +198,22 @@ class LinearBench:
 
     def _loop(self, stimulus: Stimulus, inputs: Matrix, control: Control) -> Columns:
         """If the plant diverges, the rest of the run is NaN."""
-        plant, delay = self._held_plant(stimulus)
-        delay = min(delay, stimulus.samples)
-        loads = np.column_stack(list(stimulus.loads.values()))
-        noise = np.column_stack(list(stimulus.noise.values()))
-        first, n, m = len(self.wiring.references), plant.order, plant.inputs
-        measured, acting = slice(first, first + len(plant.C)), slice(n, n + m)
-        sense = np.hstack([plant.C, plant.D, plant.Dyw])
-        advance = np.hstack([plant.A, plant.B, plant.Bw])
-        y = np.full(noise.shape, np.nan)
-        u = np.vstack([np.zeros((delay, m)), np.full((stimulus.samples, m), np.nan)])
-        known = np.zeros(advance.shape[1])  # the state, the acting input, the loads
-        with np.errstate(all="ignore"):
-            for k, values in enumerate(inputs):
-                known[acting], known[n + m :] = u[k] if delay else 0.0, loads[k]
-                now = sense @ known
-                if not now @ now < np.inf:
-                    break
-                y[k], values[measured] = now, now + noise[k]
-                u[k + delay] = control(values)
-                known[acting] = u[k]
-                known[:n] = advance @ known
-            return self.wiring.columns(y, u[delay:])
+        plant, delay = self._sample_plant(stimulus)
+        measured = self.wiring.measured
+        inputs[:, measured] = np.column_stack(list(stimulus.noise.values()))
 
-    def _held_plant(self, stimulus: Stimulus) -> tuple[Plant, int]:
+        def sense_and_control(k: int, y: Vector) -> Vector:
+            values = inputs[k]
+            values[measured] += y
+            return control(values)
+
+        loads = np.column_stack(list(stimulus.loads.values()))
+        return self.wiring.columns(simulate_loop(plant, sense_and_control, loads, delay))
+
+    def _sample_plant(self, stimulus: Stimulus) -> tuple[Plant, int]:
         """The sampled plant, and the whole samples of delay before it."""
-        plant, period = self._varied(stimulus.parameters), self.sampling.period
+        plant = self._plant_at(stimulus.parameters)
+        period = self.sampling.period
         plant = plant.measuring_state() if self.measures_state else plant
         delay, rest = self.sampling.split(plant.dead_time + stimulus.dead_time)
         if rest and plant.period:
@@ -241,11 +225,13 @@ class LinearBench:
             raise InputError("sampling.delay", cause, "Set it to 1")
         return plant, delay
 
-    def _varied(self, parameters: Mapping[str, float]) -> Plant:
-        plant, gain = self.plant, parameters["gain"]
+    def _plant_at(self, parameters: Mapping[str, float]) -> Plant:
+        plant = self.plant
+        gain = parameters["gain"]
         if self.family:
             own = {each.name: parameters[each.name] for each in self.family.parameters}
-            plant, gain = _member(self.family, own), 1.0 if "gain" in own else gain
+            plant = _member(self.family, own)
+            gain = 1.0 if "gain" in own else gain
         return replace(plant, B=gain * plant.B, D=gain * plant.D)
 
 

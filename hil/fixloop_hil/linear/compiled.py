@@ -55,7 +55,7 @@ def run_compiled(
     delay = min(delay, total)
     arrays = _arrays(plant, delay, wiring, target)
     given = wiring.inputs(stimulus.references, stimulus.samples)
-    given[:, first : first + sensors] = np.column_stack(list(stimulus.noise.values()))
+    given[:, wiring.measured] = np.column_stack(list(stimulus.noise.values()))
     loads = np.column_stack(list(stimulus.loads.values()))
     trace = np.full((stimulus.samples, sensors + plant.inputs), np.nan)
     sizes = plant.order, plant.inputs, loads.shape[1], sensors, given.shape[1], first, delay, 0

@@ -1,13 +1,13 @@
 """Scenarios for a spec that has none: a small step on each reference and load, then large ones."""
 
 import math
-import random
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fixloop.lti.systems import StateSpace
+from fixloop.optimize.worst_case import box_corners
+from fixloop.report.responses import largest_step
 from fixloop.spec.loop import SignalsSection
 from fixloop.spec.scenarios import Move, ScenarioSection
 from fixloop_hil.bench import Kind, Panel, StepSpan, Stimulus
@@ -32,8 +32,8 @@ _MOST_CORNERS, _MOST_RANKED = 8, 32  # of [uncertainty] that are run, and that t
 _NO_EFFECT = 1e-9  # of a range or limit: a steady change that is only the rounding of doubles
 
 
-def default_scenarios(bench: LinearBench, loop: StateSpace | None = None) -> Iterator[StepSequence]:
-    """Together the steps take half of the tightest range or limit. `loop` is not needed."""
+def default_scenarios(bench: LinearBench) -> Iterator[StepSequence]:
+    """Steps of the references, and of the loads, that take half of the tightest range or limit."""
     panel = bench.panel
     timing = _timing(bench)
     groups: Mapping[Kind, Mapping[str, str]] = {"reference": panel.references, "load": panel.loads}
@@ -88,12 +88,9 @@ class _Corner:
 def _corner_values(bench: LinearBench) -> list[dict[str, float]]:
     """All the corners, or a seeded choice of them."""
     parameters = bench.family.parameters if bench.family else ()
-    count = 2 ** len(parameters)
-    numbers = random.Random(0)
-    chosen = [numbers.randrange(count) for _ in range(_MOST_RANKED)]
     corners = [
-        {x.name: x.high if number >> k & 1 else x.low for k, x in enumerate(parameters)}
-        for number in (range(count) if count <= _MOST_RANKED else chosen)
+        {x.name: x.high if up else x.low for x, up in zip(parameters, signs[::-1] > 0, strict=True)}
+        for signs in box_corners(np.ones(len(parameters), np.bool_), _MOST_RANKED)
     ]
     return list({tuple(f"{y:.6g}" for y in x.values()): x for x in corners if x}.values())
 
@@ -166,21 +163,14 @@ def _unit_step(bench: LinearBench, kind: Kind, name: str) -> Stimulus:
 
 
 def _small_step(bench: LinearBench, kind: Kind, name: str) -> float:
-    """Of the sign that leaves more usable, as when an actuator can only push."""
+    """The step whose linear response takes half of the tightest range or limit at its peak."""
     given = _unit_step(bench, kind, name)
     wiring = bench.wiring
     columns = bench.response(given)
     # A slow loop's response is cut short, and its peak may be its final value.
     final = bench.steady_gain(given) @ inputs_at(given, 0)
-    own = 1 / wiring.spans[wiring.settable[name].name][1] if kind == "reference" else 0.0
-
-    def usage(sign: float) -> float:
-        shares = [own, 1e-30]
-        for end, (signal, (low, high)) in zip(final, wiring.limited.items(), strict=True):
-            values = sign * np.append(columns[signal], end)
-            least = (high - low) / 100
-            shares += [values.max() / max(high, least), values.min() / min(low, -least)]
-        return float(max(shares))
-
-    sign = 1.0 if usage(1.0) <= 1.01 * usage(-1.0) else -1.0
-    return sign * _SMALL / usage(sign)
+    unit = np.vstack([np.column_stack([columns[x] for x in wiring.limited]), final])
+    spans = np.array(list(wiring.limited.values()))
+    if kind == "load":
+        return _SMALL * largest_step(unit, spans)
+    return _SMALL * largest_step(unit, spans, most=wiring.spans[wiring.settable[name].name][1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fixloop.ir import Port, Program
+from fixloop.ir import Port, Program, Routine
 from fixloop.ir.structure import TYPE_RANGE
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Law
@@ -18,6 +18,7 @@ from fixloop_hil.bench import Columns
 class Wiring:
     """The inputs of the C are the references, the measurements, then the feed-forward terms."""
 
+    routine: Routine  # the step
     references: tuple[Port, ...]
     measurements: tuple[Port, ...]
     feedforwards: tuple[Port, ...]
@@ -36,7 +37,12 @@ class Wiring:
             spans[each.port.name] = low, high
         first, last = len(ports.references), len(ports.references) + len(ports.measurements)
         groups = inputs[:first], inputs[first:last], inputs[last:], program.step.outputs
-        return Wiring(*groups, ports.tracked, spans)
+        return Wiring(program.step, *groups, ports.tracked, spans)
+
+    @property
+    def measured(self) -> slice:
+        """Where the measurements are among the inputs."""
+        return slice(len(self.references), len(self.references) + len(self.measurements))
 
     @property
     def settable(self) -> dict[str, Port]:
@@ -51,8 +57,7 @@ class Wiring:
 
     def formats(self) -> tuple[Vector, Vector, Vector]:
         """The lsb, lowest count and highest count of each input."""
-        inputs = (*self.references, *self.measurements, *self.feedforwards)
-        rows = [(float(port.lsb), *TYPE_RANGE[port.ctype]) for port in inputs]
+        rows = [(float(port.lsb), *TYPE_RANGE[port.ctype]) for port in self.routine.inputs]
         lsb, low, high = np.array(rows, dtype=np.float64).T
         return lsb, low, high
 
@@ -63,10 +68,12 @@ class Wiring:
         zeros = [np.zeros(samples)] * len(self.measurements)
         return np.column_stack([*given[:first], *zeros, *given[first:]])
 
-    def columns(self, y: Matrix, u: Matrix) -> Columns:
-        """The signals by name, from measurements and actuators that have one row to a sample."""
-        tracked = zip(self.settable, self.tracked @ y.T, strict=False)
-        return dict(tracked) | dict(zip(self.limited, [*y.T, *u.T], strict=True))
+    def columns(self, rows: Matrix) -> Columns:
+        """The signals by name, from a row of measurements and actuators to each sample."""
+        with np.errstate(all="ignore"):  # a run that diverges has infinite values
+            tracked = self.tracked @ rows[:, : len(self.measurements)].T
+        signals = dict(zip(self.limited, rows.T, strict=True))
+        return dict(zip(self.settable, tracked, strict=False)) | signals
 
     def samples_unsaturated(self, columns: Columns, noise: Columns) -> int:
         """How many samples pass before a sensor leaves its range or an actuator its limits."""
