@@ -1,7 +1,12 @@
-"""What every design method returns, and the one place from which a method is called."""
+"""What every design method returns, and the one place from which a method is called.
+
+A method is a function `design(problem, options)` that yields `Controller`s, the best first. The
+build takes the first that it can certify, so later ones should give up performance for margin.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pkgutil import resolve_name
 from typing import Any, Protocol, TypeAlias
 
@@ -51,12 +56,9 @@ def controllers(problem: Problem, options: Options) -> Iterator[Controller]:
     """The controllers of the method that `options` ask for, the best first."""
     method = method_for(options.stated())
     design: Design = resolve_name(f"fixloop.design.{method.function}")
-    if isinstance(options, ObserverOptions) and (
-        options.observer or options.structure != method.structure
-    ):
+    from_outputs = options.structure != method.structure  # a state feedback must then observe
+    if isinstance(options, ObserverOptions) and (options.observer or from_outputs):
         from fixloop.design.observer.estimator import design_with_observer
 
-        found: Iterable[Controller] = design_with_observer(problem, options, design)
-    else:
-        found = design(problem, options)
-    return (replace(controller, period=problem.period) for controller in found)
+        design = partial(design_with_observer, design=design)
+    return (replace(each, period=problem.period) for each in design(problem, options))
