@@ -27,7 +27,6 @@ _RANK_TOLERANCE = 1e-10  # for numbers near 1: well above what rounding leaves o
 _ROUNDING = 1e-9  # relative: a pole this near an edge, or this small beside others, is on it or 0
 _NEAR_ZERO = 1e-7  # relative: about √ε, which is what rounding leaves of a double root at 0
 _DELAY_DECAY = 9  # in a sample: a mode that decays by e⁹ or more is a delay, and sets no time scale
-_SERIES_ROUNDING = 1e-12  # of a Markov parameter, relative to what it would be if nothing cancelled
 # A reduced system must match the whole at this many points, to this share of each entry. An entry
 # counts as no smaller than `_SMALLEST_ENTRY` of the largest.
 _TEST_POINTS = 17
@@ -309,26 +308,6 @@ def minimal_realization(system: StateSpace) -> StateSpace:
     wanted = system.at(points)
     scale = np.abs(wanted) + _SMALLEST_ENTRY * np.abs(wanted).max(axis=(1, 2), keepdims=True)
     return reduced if (np.abs(reduced.at(points) - wanted) <= _MISMATCH * scale).all() else system
-
-
-def entry_polynomials(system: StateSpace) -> list[list[tuple[Vector, Vector]]]:
-    """The numerator and denominator of each entry of a continuous system, with no leading zero."""
-    outputs, inputs = system.D.shape
-    return [[_polynomials(system, i, j) for j in range(inputs)] for i in range(outputs)]
-
-
-def _polynomials(system: StateSpace, i: int, j: int) -> tuple[Vector, Vector]:
-    """Of entry (i, j). Its numerator is its denominator times D + C B/s + C A B/s² + …"""
-    one = StateSpace(system.A, system.B[:, [j]], system.C[[i]], matrix(system.D[i, j]))
-    entry = minimal_realization(one)
-    den = np.atleast_1d(np.real(np.poly(entry.poles())))
-    series = [entry.D.item()]
-    moved, bound = entry.B, np.abs(entry.B)
-    for _ in range(entry.order):
-        term = (entry.C @ moved).item()
-        series.append(term if abs(term) > _SERIES_ROUNDING * (abs(entry.C) @ bound).item() else 0.0)
-        moved, bound = entry.A @ moved, np.abs(entry.A) @ bound
-    return np.trim_zeros(np.convolve(den, series)[: len(den)], "f"), den
 
 
 def _balance_triple(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:

@@ -54,9 +54,10 @@ class PoleAssignment:
             raise InputError("poles", cause, "Give one pole to each state")
         require_conjugates(wanted, "poles")
         # Fast sampling crowds every eigenvalue about 1, where only the differences tell.
+        # There the delta form with a period of 1 is used.
         shift = float(abs(wanted - 1).mean() < abs(wanted).mean() or not wanted.any())
         wanted = wanted - shift
-        a, b, scaling = scale_pair(A - shift * np.eye(len(A)), B, rate=float(abs(wanted).mean()))
+        a, b, scaling = scale_pair(A, B, shift or None, float(abs(wanted).mean()))
         basis, rest = split_reachable(a, b)
         fixed = np.linalg.eigvals(rest.T @ a @ rest).astype(np.complex128) * scaling.rate
         kept = match_poles(fixed, wanted)

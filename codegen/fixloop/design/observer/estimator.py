@@ -112,7 +112,7 @@ def kalman_gain(
     dual = try_lqr(At, Ct, W, V, period)
     if dual is None:
         raise Refusal(
-            "No stable Kalman gain was found. The process noise must stir every undamped mode: "
+            "No stable Kalman gain was found. The process noise must excite every undamped mode: "
             "give one to each state, or give the observer a region."
         )
     return dual.K.T
