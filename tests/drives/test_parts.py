@@ -9,7 +9,7 @@ import pytest
 from fixloop import ir
 from fixloop.drives.sensing import Fault
 from fixloop.drives.step import current_kernel
-from fixloop.drives.transforms import PHASE_LSB, SINE, SINE_ERROR, direction
+from fixloop.drives.transforms import PHASE_LSB, SINE_ERROR, Direction
 from fixloop.ir.interpret import Interpreter
 from fixloop.realize.blocks import ProgramBuilder
 from fixloop_hil.motor.inverter import space_vector
@@ -44,11 +44,12 @@ def asking_for(wanted, bus=BUS, phase=0, program=None):
 
 
 def test_the_sine_is_within_its_stated_error_at_every_phase():
-    builder = ProgramBuilder(SINE)
-    phase = builder.input(ir.Port("phase", "uint32_t", PHASE_LSB))
-    for name, value in zip(("cos", "sin"), direction(builder, "at", phase), strict=True):
-        builder.output(name, "int32_t", value, "", "")
-    table = Interpreter(builder.program("table", 1.0, ""))
+    builder = ProgramBuilder("table", 1.0)
+    block = Direction(builder, "at")
+    phase = block.input(ir.Port("phase", "uint32_t", PHASE_LSB))
+    for name, value in zip(("cos", "sin"), block.step(phase), strict=True):
+        block.output(name, "int32_t", value, "", "")
+    table = Interpreter(builder.program(""))
     # The low 15 bits are dropped, so the error is largest at an end of each run of them.
     starts = np.arange(2**17) << 15
     found = np.array([complex(*table.step([x])) for x in starts]) / 2**15

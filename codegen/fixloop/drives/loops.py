@@ -1,6 +1,11 @@
 """The two linear loops of a drive, as specs for the ordinary pipeline.
 
-Questions about motor data that is possible, but unlike that of real machines.
+The current loop is one decoupled axis, 1/(L_σ s + R_s + R_R) from V to A. The speed loop is the
+shaft, k_t/(J s + friction) from A to rad/s, with one lag for the current loop and one for the speed
+filter. Each gets a PI with its poles in a region. Where the spec leaves a region open, the delay
+sets the current loop's, and the speed loop's is well below it and clear of the encoder's noise.
+
+The module ends with the questions that are asked about data unlike that of real machines.
 """
 
 import math
@@ -22,6 +27,10 @@ _SHAPES = ((5, 0.8), (10, 0.7), (25, 0.6))  # max_frequency over decay, and damp
 _FILTER_PHASE = 0.2  # rad that the speed filter costs at the speed loop's max_frequency
 _SAMPLE_PHASE = 0.1  # and rad in a sample of the speed loop
 _SLOW_PHASE = 0.4  # the most that either may cost, where the spec sets them
+_LEAST_SPREAD = 0.6  # of a shape's max_frequency over decay, where the spec gives only the decay
+_LEAST_FILTER_GAIN = (
+    4  # counts; rounding a smaller one down would widen the range by over a quarter
+)
 _NOISE_SHARE = 0.1  # of the torque limit, that one count of the encoder may ask for
 
 
@@ -38,15 +47,18 @@ class SpeedFilter:
 
     @property
     def share(self) -> float:
+        """The part of the way to its input that the filter goes in a sample."""
         return self.weight / (1 << FILTER_BITS)
 
 
 @dataclass(frozen=True)
 class DriveLoops:
+    """The regions of both loops, and the speed loop's sampling."""
+
     hardware: Hardware
     current_region: RegionSection
     speed_region: RegionSection
-    divider: int
+    divider: int  # steps to a sample of the speed loop
     filter: SpeedFilter
 
     @staticmethod
@@ -65,28 +77,27 @@ class DriveLoops:
         yield self
         hardware, key = self.hardware, f"{loop}_loop"
         section = getattr(hardware.spec, key)
+        is_speed = loop == "speed"
         usual = (
-            _usual_speed(hardware, self.current_region)
-            if loop == "speed"
-            else _usual_current(hardware)
+            _usual_speed(hardware, self.current_region) if is_speed else _usual_current(hardware)
         )
         for shape in _SHAPES[1:]:
             if (region := _completed(section.region, usual, shape)) != section.region:
-                spec = hardware.spec.model_copy(
-                    update={key: section.model_copy(update={"region": region})}
-                )
-                yield DriveLoops.of(Hardware.of(spec))
+                eased = section.model_copy(update={"region": region})
+                yield DriveLoops.of(Hardware.of(hardware.spec.model_copy(update={key: eased})))
 
     @property
     def speed_period(self) -> float:
+        """Of the speed loop, in s."""
         return self.divider * self.hardware.period
 
     @property
     def speed_bandwidth(self) -> float:
+        """The speed loop's max_frequency, in rad/s."""
         return _radius(self.speed_region)
 
     def current_lag(self, law: Pid) -> float:
-        """The mean delay from a current's reference to the current, in s."""
+        """The mean delay from a current's reference to the current, (R + kp)/ki, in s."""
         return (self.hardware.machine.circuit.resistance + law.kp) / law.ki
 
     def current_spec(self) -> dict[str, Any]:
@@ -95,18 +106,12 @@ class DriveLoops:
         The reference acts through the integral alone, so that a step does not overshoot to a trip.
         """
         hardware, circuit = self.hardware, self.hardware.machine.circuit
-        spec = hardware.spec
-        current = _signal("current", "A", hardware.current_lsb, range=spec.sensors.current_range)
+        sensors, sampling = hardware.spec.sensors, hardware.spec.sampling.model_dump()
+        current = _signal("current", "A", hardware.current_lsb, range=sensors.current_range)
         voltage = _signal("voltage", "V", hardware.voltage_lsb, limit=hardware.voltage_limit)
-        return {
-            "name": "current",
-            "plant": {"num": [1.0], "den": [circuit.leakage, circuit.resistance]},
-            "controller": _controller(spec.current_loop.delta) | {"setpoint_weight": 0.0},
-            "region": self.current_region.model_dump(exclude_defaults=True),
-            "sampling": spec.sampling.model_dump(),
-            "signals": {"measurements": [current], "actuators": [voltage]},
-            "target": {"cpu": spec.target.cpu},
-        }
+        plant = {"num": [1.0], "den": [circuit.leakage, circuit.resistance]}
+        table = self._table("current", self.current_region, current, voltage, setpoint_weight=0.0)
+        return table | {"plant": plant, "sampling": sampling}
 
     def speed_spec(self, current_law: Pid) -> dict[str, Any]:
         """The states are the q current, the speed and its estimate. w is a torque, z the speed."""
@@ -116,26 +121,29 @@ class DriveLoops:
         shaft = [hardware.machine.torque_constant / inertia, -circuit.friction / inertia, 0.0]
         speed = _signal("speed", "rad/s", self.filter.lsb, range=hardware.speed_range)
         current = _signal("current_q", "A", hardware.current_lsb, limit=hardware.q_limit)
-        return {
-            "name": "speed",
-            "plant": {
-                "A": [[-lag, 0.0, 0.0], shaft, [0.0, smooth, -smooth]],
-                "B": [[lag], [0.0], [0.0]],
-                "C": [[0.0, 0.0, 1.0]],
-                "Bw": [[0.0], [1 / inertia], [0.0]],
-                "Cz": [[0.0, 1.0, 0.0]],
-            },
-            "controller": _controller(hardware.spec.speed_loop.delta),
-            "region": self.speed_region.model_dump(exclude_defaults=True),
-            # The current loop takes the new reference in the same step; its delay is in its lag.
-            "sampling": {"rate": 1 / self.speed_period, "delay": 0},
-            "signals": {"measurements": [speed], "actuators": [current]},
-            "target": {"cpu": hardware.spec.target.cpu},
+        plant = {
+            "A": [[-lag, 0.0, 0.0], shaft, [0.0, smooth, -smooth]],
+            "B": [[lag], [0.0], [0.0]],
+            "C": [[0.0, 0.0, 1.0]],
+            "Bw": [[0.0], [1 / inertia], [0.0]],
+            "Cz": [[0.0, 1.0, 0.0]],
         }
+        # The current loop takes the new reference in the same step; its delay is in its lag.
+        rest = {"plant": plant, "sampling": {"rate": 1 / self.speed_period, "delay": 0}}
+        return self._table("speed", self.speed_region, speed, current) | rest
 
-
-def _controller(delta: float) -> dict[str, Any]:
-    return {"structure": "pi", "objective": "hinf", "delta": delta}
+    def _table(
+        self, name: str, region: RegionSection, sensor: object, actuator: object, **keys: float
+    ) -> dict[str, Any]:
+        """All of a loop's spec but its plant and its sampling."""
+        delta = getattr(self.hardware.spec, f"{name}_loop").delta
+        return {
+            "name": name,
+            "controller": {"structure": "pi", "objective": "hinf", "delta": delta, **keys},
+            "region": region.model_dump(exclude_defaults=True),
+            "signals": {"measurements": [sensor], "actuators": [actuator]},
+            "target": {"cpu": self.hardware.spec.target.cpu},
+        }
 
 
 def _signal(name: str, unit: str, lsb: Fraction, **size: float) -> dict[str, Any]:
@@ -151,7 +159,9 @@ def _completed(
 ) -> RegionSection:
     """With no bound of each kind, the least norm would come from gains at the edge of stability."""
     region, (spread, damping) = section.region(), shape
-    radius = region.max_frequency or max(float(f"{usual:.3g}"), 0.6 * spread * region.decay)
+    radius = region.max_frequency or max(
+        float(f"{usual:.3g}"), _LEAST_SPREAD * spread * region.decay
+    )
     added = {} if region.max_frequency else {"max_frequency": radius}
     if not region.decay:
         added["decay"] = min(radius, section.max_decay or radius) / spread
@@ -167,11 +177,15 @@ def _usual_current(hardware: Hardware) -> float:
 def _usual_speed(hardware: Hardware, current: RegionSection) -> float:
     asked = hardware.spec.speed_loop
     slowest = max((asked.divider or 1) * hardware.period, asked.filter_time or 0.0)
-    return min(_radius(current) / _SEPARATION, _SLOW_PHASE / slowest, _quiet(hardware))
+    return min(_radius(current) / _SEPARATION, _SLOW_PHASE / slowest, _noise_limit(hardware))
 
 
-def _quiet(hardware: Hardware) -> float:
-    """The bandwidth ω at which a count, times 1/filter_time and a gain of J ω, is still small."""
+def _noise_limit(hardware: Hardware) -> float:
+    """The bandwidth ω, in rad/s, at which one count asks for _NOISE_SHARE of the torque limit.
+
+    The gain is about J ω. A count of the encoder is a speed of its angle over the filter's time,
+    _FILTER_PHASE/ω, and so asks for count · ω². One of the 16-bit speed asks for coarse · ω.
+    """
     count = hardware.encoder_lsb * hardware.machine.circuit.inertia / _FILTER_PHASE
     coarse = hardware.speed_range / 2**15 * hardware.machine.circuit.inertia
     torque = _NOISE_SHARE * hardware.torque_limit
@@ -179,106 +193,65 @@ def _quiet(hardware: Hardware) -> float:
 
 
 def _speed_filter(hardware: Hardware, divider: int, time: float) -> SpeedFilter:
+    """share = T/(time + T/2) at the period T, and the largest gain that holds speed_range."""
     period, one = divider * hardware.period, 2**FILTER_BITS
     weight = min(round(one * period / (time + period / 2)), one)
     count = hardware.encoder_lsb / period  # rad/s of one count in each sample
     gain = math.floor(weight * count * (2**15 - 1) / hardware.speed_range)
-    if weight < 1 or gain < 4:
+    if weight < 1 or gain < _LEAST_FILTER_GAIN:
         cause = f"a filter of {time:.3g} s is too slow for this sampling rate and encoder"
         remedy = "Shorten it, or raise speed_loop.region.max_frequency"
         raise InputError("speed_loop.filter_time", cause, remedy)
     return SpeedFilter(gain, weight, Fraction(count * weight / gain), period * (one / weight - 0.5))
 
 
-@dataclass(frozen=True)
-class _TypicalRange:
-    what: str
-    value: float
-    usual: tuple[float, float]
-    question: str
-
-
 def data_warnings(machine: Machine) -> list[str]:
-    """One sentence for each figure that is out of its usual range."""
-    return _questions(_circuit_figures(machine) + _shaft_figures(machine))
+    """One sentence for each figure of the machine that is out of its usual range."""
+    circuit, impedance = machine.circuit, machine.rated_voltage / machine.rated_current
+    question = "Are both in H, and is the leakage given without the magnetizing inductance?"
+    ratio = circuit.leakage / circuit.magnetizing_inductance
+    found = _unusual("The leakage over the magnetizing inductance", ratio, 0.01, 0.5, question)
+
+    question = "Is magnetizing_inductance in H, not mH or Ω, and are the ratings rms?"
+    ratio = machine.flux_current / machine.rated_current
+    found += _unusual("The magnetizing current over the rated current", ratio, 0.12, 0.9, question)
+
+    for part, resistance, question in (
+        ("stator", circuit.stator_resistance, "Is stator_resistance in Ω, for one phase?"),
+        ("rotor", circuit.rotor_resistance, "Is rotor_resistance in Ω, referred to the stator?"),
+    ):
+        what = f"The {part} resistance over the rated impedance"
+        found += _unusual(what, resistance / impedance, 0.002, 0.3, question)
+
+    what = "The rated torque over the circuit's torque at rated current"
+    ratio = machine.rated_torque / machine.torque_at(machine.rated_current)
+    found += _unusual(
+        what, ratio, 0.6, 1.3, "Does pole_pairs count pairs, and is rated_current rms?"
+    )
+
+    question = "Are pole_pairs and rotor_resistance right, and is rated_speed_rpm in rpm?"
+    ratio = machine.rated_speed / machine.synchronous_speed
+    found += _unusual("The rated speed over the synchronous speed", ratio, 0.8, 1.0, question)
+
+    what = "The time to rated speed at rated torque, in s,"
+    time = circuit.inertia * machine.rated_speed / machine.rated_torque
+    return found + _unusual(what, time, 0.005, 60, "Is inertia in kg m²?")
 
 
 def loop_data_warnings(loops: DriveLoops, speed_law: Pid) -> list[str]:
     """The same for how the hardware and the speed loop suit the machine."""
     hardware = loops.hardware
+    what = "The torque that one count of the encoder asks for, over the torque limit,"
+    question = "Would a lower speed_loop.region.max_frequency, or a finer encoder, do?"
     count = max(loops.filter.gain / 2**FILTER_BITS, 1) * float(loops.filter.lsb)
-    noise = _TypicalRange(
-        "The torque that one count of the encoder asks for, over the torque limit,",
-        abs(speed_law.kp) * count / hardware.q_limit,
-        (0, 0.25),
-        "Would a lower speed_loop.region.max_frequency, or a finer encoder, do?",
-    )
-    bus = _TypicalRange(
-        "The bus over the peak of the rated voltage",
-        hardware.spec.inverter.bus_voltage / (math.sqrt(3) * hardware.machine.rated_voltage),
-        (0.7, 2),
-        "Is rated_voltage rms and line to line?",
-    )
-    return _questions([noise, bus])
+    found = _unusual(what, abs(speed_law.kp) * count / hardware.q_limit, 0, 0.25, question)
+
+    what = "The bus over the peak of the rated voltage"
+    ratio = hardware.spec.inverter.bus_voltage / (math.sqrt(3) * hardware.machine.rated_voltage)
+    return found + _unusual(what, ratio, 0.7, 2, "Is rated_voltage rms and line to line?")
 
 
-def _questions(figures: list[_TypicalRange]) -> list[str]:
-    return [
-        f"{x.what} is {x.value:.3g}, where {x.usual[0]:g} to {x.usual[1]:g} is usual. {x.question}"
-        for x in figures
-        if not x.usual[0] <= x.value <= x.usual[1]
-    ]
-
-
-def _circuit_figures(machine: Machine) -> list[_TypicalRange]:
-    circuit = machine.circuit
-    impedance = machine.rated_voltage / machine.rated_current
-    return [
-        _TypicalRange(
-            "The leakage over the magnetizing inductance",
-            circuit.leakage / circuit.magnetizing_inductance,
-            (0.01, 0.5),
-            "Are both in H, and is the leakage given without the magnetizing inductance?",
-        ),
-        _TypicalRange(
-            "The magnetizing current over the rated current",
-            machine.flux_current / machine.rated_current,
-            (0.12, 0.9),
-            "Is magnetizing_inductance in H, not mH or Ω, and are the ratings rms?",
-        ),
-        _TypicalRange(
-            "The stator resistance over the rated impedance",
-            circuit.stator_resistance / impedance,
-            (0.002, 0.3),
-            "Is stator_resistance in Ω, for one phase?",
-        ),
-        _TypicalRange(
-            "The rotor resistance over the rated impedance",
-            circuit.rotor_resistance / impedance,
-            (0.002, 0.3),
-            "Is rotor_resistance in Ω, referred to the stator?",
-        ),
-    ]
-
-
-def _shaft_figures(machine: Machine) -> list[_TypicalRange]:
-    return [
-        _TypicalRange(
-            "The rated torque over the circuit's torque at rated current",
-            machine.rated_torque / machine.torque_at(machine.rated_current),
-            (0.6, 1.3),
-            "Does pole_pairs count pairs, and is rated_current rms?",
-        ),
-        _TypicalRange(
-            "The rated speed over the synchronous speed",
-            machine.rated_speed / machine.synchronous_speed,
-            (0.8, 1.0),
-            "Are pole_pairs and rotor_resistance right, and is rated_speed_rpm in rpm?",
-        ),
-        _TypicalRange(
-            "The time to rated speed at rated torque, in s,",
-            machine.circuit.inertia * machine.rated_speed / machine.rated_torque,
-            (0.005, 60),
-            "Is inertia in kg m²?",
-        ),
-    ]
+def _unusual(what: str, value: float, low: float, high: float, question: str) -> list[str]:
+    """The ranges are wide on purpose: they are to catch a wrong unit, not an odd design."""
+    sentence = f"{what} is {value:.3g}, where {low:g} to {high:g} is usual. {question}"
+    return [] if low <= value <= high else [sentence]

@@ -1,6 +1,13 @@
-"""An induction machine in one form: the inverse-Γ circuit, with peak-valued space vectors.
+"""An induction machine's steady state, and the limits and counts of the hardware around it.
 
-The inverter and sensors of a spec: their defaults, their checks, and what a count is worth.
+The machine is its inverse-Γ circuit, with peak-valued space vectors: the resistances R_s and R_R in
+Ω, the leakage L_σ and the magnetizing inductance L_M in H, and p pole pairs. In a steady state, in
+the frame of the rotor's flux ψ = L_M i_d, with the shaft at ω rad/s:
+
+    torque = 3/2 p ψ i_q,     slip = R_R i_q/ψ,     u = R_s i + j (p ω + slip) (ψ + L_σ i).
+
+`Hardware` adds the inverter and the sensors: their defaults, their checks, and what a count is
+worth.
 """
 
 import math
@@ -8,53 +15,38 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from fixloop import InputError
+from fixloop.checker.statement import Circuit, MotorData
+from fixloop.realize.blocks import Block, ProgramBuilder
 from fixloop.spec.drive import DriveSpec, WindingSection
 
-RPM = math.tau / 60  # rad/s
 CURRENT_BITS = 14  # inside the step, current_range is 2**14 counts
 VOLTAGE_BITS = 15  # and bus_range is 2**15
 _OVERLOAD = 1.5  # the default current limit over the rated current
 _TRIP = 1.5  # the default trip over the limit
-_LEAST_TRIP = 1.15  # room for the current loop's overshoot
-_SPEED_ROOM = 1.5  # the range of the speed over the fastest that the machine turns by itself
-_LEAST_SAMPLES = 12  # to a turn of the field
+_LEAST_TRIP = 1.15  # the least trip over the limit, for the current loop's overshoot
+_UNDER_THE_TRIP = 1.25  # a given trip over the default limit: a little more than that
+_UNDER_VOLTAGE, _OVER_VOLTAGE = 0.7, 1.3  # the default trips over the usual bus
+_SPEED_HEADROOM = 1.5  # the range of the speed over the fastest that the machine turns by itself
+_LEAST_SAMPLES = 12  # to a turn of the field, which then moves by at most 30° in a sample
 # What the tables and shifts can add to a voltage vector's length, and then the compare values.
 _ARITHMETIC_MARGIN, _COMPARE_MARGIN = 2.0**-10, 1.2
 
 
 @dataclass(frozen=True)
-class Circuit:
-    """One phase of the equivalent star, and the shaft."""
-
-    stator_resistance: float  # Ω
-    rotor_resistance: float  # Ω
-    leakage: float  # H
-    magnetizing_inductance: float  # H
-    pole_pairs: int
-    inertia: float  # kg m²
-    friction: float  # N m s
-
-    @property
-    def resistance(self) -> float:
-        """What the stator current meets while the rotor flux holds still, in Ω."""
-        return self.stator_resistance + self.rotor_resistance
-
-    @property
-    def rotor_rate(self) -> float:
-        """The inverse of the rotor's time constant, in 1/s."""
-        return self.rotor_resistance / self.magnetizing_inductance
-
-
-@dataclass(frozen=True)
 class Machine:
-    """A circuit and its ratings. Currents are peak values."""
+    """A circuit and its ratings. Currents and voltages are peak values, where `data` has rms."""
 
+    data: MotorData
     circuit: Circuit
-    data: WindingSection
+    flux_current: float  # A: the d current of rated flux
+    torque_constant: float  # N m to an ampere of q current, at rated flux
 
     @staticmethod
-    def from_section(data: WindingSection, inertia: float, friction: float) -> "Machine":
-        machine = Machine(_inverse_gamma(data, inertia, friction), data)
+    def from_section(section: WindingSection, inertia: float, friction: float) -> "Machine":
+        """With a shaft of `inertia` kg m² and `friction` N m s. Raises InputError if too weak."""
+        winding = section.model_dump(include=set(WindingSection.model_fields))
+        data = MotorData(**winding, inertia=inertia, friction=friction)
+        machine = Machine(data, data.circuit, data.flux_current, data.torque_constant)
         if machine.flux_current >= machine.rated_current:
             raise InputError(
                 "motor",
@@ -71,6 +63,7 @@ class Machine:
 
     @property
     def rated_current(self) -> float:
+        """The peak of a phase, in A."""
         return math.sqrt(2) * self.data.rated_current
 
     @property
@@ -79,22 +72,9 @@ class Machine:
         return math.sqrt(2 / 3) * self.data.rated_voltage
 
     @property
-    def flux_current(self) -> float:
-        """The d current of rated flux, in A."""
-        if self.data.no_load_current is not None:
-            return math.sqrt(2) * self.data.no_load_current
-        inductance = self.circuit.magnetizing_inductance + self.circuit.leakage
-        return self.rated_voltage / (math.tau * self.data.rated_frequency * inductance)
-
-    @property
     def flux(self) -> float:
         """The rated rotor flux, in V s."""
         return self.circuit.magnetizing_inductance * self.flux_current
-
-    @property
-    def torque_constant(self) -> float:
-        """At rated flux, in N m to an ampere of q current."""
-        return 1.5 * self.circuit.pole_pairs * self.flux
 
     def torque_at(self, current: float) -> float:
         """The torque at rated flux with a current vector of this length, in N m."""
@@ -102,6 +82,7 @@ class Machine:
 
     @property
     def rated_torque(self) -> float:
+        """In N m: as given, or what the circuit makes at rated current."""
         return self.data.rated_torque or self.torque_at(self.rated_current)
 
     @property
@@ -117,7 +98,7 @@ class Machine:
     def rated_speed(self) -> float:
         """Of the shaft, in rad/s."""
         if self.data.rated_speed_rpm is not None:
-            return self.data.rated_speed_rpm * RPM
+            return self.data.rated_speed_rpm * (math.tau / 60)
         slip = self.slip_at(self.rated_torque) / self.circuit.pole_pairs
         return max(self.synchronous_speed - slip, self.synchronous_speed / 2)
 
@@ -130,33 +111,16 @@ class Machine:
 
     def top_speed(self, bus_voltage: float, torque: float) -> float:
         """The speed at which a motoring torque needs all that the bus gives, in rad/s; or 0."""
-        # The squared voltage is a quadratic in the speed.
+        # |u|² - bus²/3 = a x² + b x + c at x times the synchronous speed; three values give it.
         unit = self.synchronous_speed
         behind, still, ahead = (self.voltage_at(x * unit, torque) ** 2 for x in (-1, 0, 1))
         a, b, c = (ahead + behind) / 2 - still, (ahead - behind) / 2, still - bus_voltage**2 / 3
         return 0.0 if c >= 0 else unit * (math.sqrt(b * b - 4 * a * c) - b) / (2 * a)
 
 
-def _inverse_gamma(data: WindingSection, inertia: float, friction: float) -> Circuit:
-    """Γ is a T circuit with no stator leakage, and inverse-Γ one with no rotor leakage."""
-    stator = data.stator_leakage or (data.leakage if data.model == "inverse-gamma" else 0) or 0.0
-    rotor = data.rotor_leakage or (data.leakage if data.model == "gamma" else 0) or 0.0
-    coupling = data.magnetizing_inductance / (data.magnetizing_inductance + rotor)
-    star = 1 / 3 if data.connection == "delta" else 1.0
-    return Circuit(
-        stator_resistance=star * data.stator_resistance,
-        rotor_resistance=star * coupling**2 * data.rotor_resistance,
-        leakage=star * (stator + coupling * rotor),
-        magnetizing_inductance=star * coupling * data.magnetizing_inductance,
-        pole_pairs=data.pole_pairs,
-        inertia=inertia,
-        friction=friction,
-    )
-
-
 @dataclass(frozen=True)
 class Hardware:
-    """Currents are in A peak, and voltages in V."""
+    """The machine with its inverter and sensors. Currents are in A peak, and voltages in V."""
 
     spec: DriveSpec
     machine: Machine
@@ -172,6 +136,7 @@ class Hardware:
 
     @property
     def period(self) -> float:
+        """Of the step, in s."""
         return 1 / self.spec.sampling.rate
 
     @property
@@ -181,29 +146,33 @@ class Hardware:
 
     @property
     def adc_top(self) -> int:
+        """The ADC's largest count."""
         return (1 << self.spec.sensors.adc_bits) - 1
 
     @property
     def adc_current_lsb(self) -> Fraction:
+        """A to a count of the ADC."""
         return 2 * Fraction(self.spec.sensors.current_range) / (self.adc_top + 1)
 
     @property
     def adc_bus_lsb(self) -> Fraction:
+        """V to a count of the ADC."""
         return Fraction(self.spec.sensors.bus_range) / (self.adc_top + 1)
 
     @property
     def current_lsb(self) -> Fraction:
+        """A to a count, inside the step."""
         return Fraction(self.spec.sensors.current_range) / (1 << CURRENT_BITS)
 
     @property
     def voltage_lsb(self) -> Fraction:
-        """Chosen so that the bus, in its own counts, is the longest voltage vector."""
-        return Fraction(self.reach * self.spec.sensors.bus_range / math.sqrt(3)) / (
-            1 << VOLTAGE_BITS
-        )
+        """V to a count, such that the bus, in its own counts, is the longest voltage vector."""
+        longest = self.reach * self.spec.sensors.bus_range / math.sqrt(3)
+        return Fraction(longest) / (1 << VOLTAGE_BITS)
 
     @property
     def encoder_lsb(self) -> float:
+        """The angle of one count, in rad of the shaft."""
         return math.tau / self.spec.sensors.encoder_counts
 
     @property
@@ -214,56 +183,63 @@ class Hardware:
 
     @property
     def voltage_limit(self) -> float:
-        """The longest voltage vector on the usual bus."""
+        """The longest voltage vector on the usual bus, in V."""
         return self.reach * self.spec.inverter.bus_voltage / math.sqrt(3)
 
     @property
     def measurable_current(self) -> float:
-        """What the ADC can tell, in both directions, from a current beyond its range."""
+        """What the ADC can tell, in both directions, from a current beyond its range, in A."""
         zero = self.spec.sensors.zero
         return float((min(zero, self.adc_top - zero) - 1) * self.adc_current_lsb)
 
     @property
     def current_limit(self) -> float:
+        """The longest current vector that the speed loop asks for, in A."""
         trip = self.spec.inverter.trip_current or self.measurable_current
-        return self.spec.current_loop.limit or min(
-            _OVERLOAD * self.machine.rated_current, trip / 1.25
-        )
+        default = min(_OVERLOAD * self.machine.rated_current, trip / _UNDER_THE_TRIP)
+        return self.spec.current_loop.limit or default
 
     @property
     def trip_current(self) -> float:
+        """The length of the current vector at which the drive trips, in A."""
         default = min(_TRIP * self.current_limit, self.measurable_current)
         return self.spec.inverter.trip_current or default
 
     @property
     def torque_limit(self) -> float:
+        """At the current limit and rated flux, in N m."""
         return self.machine.torque_at(self.current_limit)
 
     @property
     def q_limit(self) -> float:
+        """The q current of that torque, in A."""
         return self.torque_limit / self.machine.torque_constant
 
     @property
     def boost_current(self) -> float:
-        """The d current that builds the flux at the start."""
+        """The d current that builds the flux at the start, in A."""
         return min(2 * self.machine.flux_current, self.current_limit)
 
     @property
     def magnetizing_time(self) -> float:
+        """The t at which boost_current (1 - exp(-t R_R/L_M)) = flux_current, in s."""
         share = self.machine.flux_current / self.boost_current
         return -math.log1p(-share) / self.machine.circuit.rotor_rate
 
     @property
     def under_voltage(self) -> float:
-        return self.spec.inverter.under_voltage or 0.7 * self.spec.inverter.bus_voltage
+        """The bus below which the drive trips, in V."""
+        return self.spec.inverter.under_voltage or _UNDER_VOLTAGE * self.spec.inverter.bus_voltage
 
     @property
     def over_voltage(self) -> float:
-        default = min(1.3 * self.spec.inverter.bus_voltage, self.measurable_bus)
+        """The bus above which the drive trips, in V."""
+        default = min(_OVER_VOLTAGE * self.spec.inverter.bus_voltage, self.measurable_bus)
         return self.spec.inverter.over_voltage or default
 
     @property
     def measurable_bus(self) -> float:
+        """What the ADC can tell from a bus beyond its range, in V."""
         return float((self.adc_top - 2) * self.adc_bus_lsb)
 
     def top_speed(self, torque: float = 0.0) -> float:
@@ -272,12 +248,21 @@ class Hardware:
 
     @property
     def speed_range(self) -> float:
-        return _SPEED_ROOM * max(self.machine.synchronous_speed, self.top_speed())
+        """The largest speed that the step holds, in rad/s."""
+        return _SPEED_HEADROOM * max(self.machine.synchronous_speed, self.top_speed())
 
     @property
     def most_turn(self) -> int:
         """Encoder counts in a sample, at the end of the speed's range."""
         return math.ceil(self.speed_range * self.period / self.encoder_lsb)
+
+
+class DriveBlock(Block):
+    """A block whose constants come from the drive's hardware."""
+
+    def __init__(self, builder: ProgramBuilder, hardware: Hardware) -> None:
+        super().__init__(builder)
+        self.hardware = hardware
 
 
 def _check_currents(hardware: Hardware) -> None:
@@ -308,7 +293,7 @@ def _check_bus(hardware: Hardware) -> None:
         raise InputError("sensors.bus_range", cause, f"Make it {1.1 * bus:g} to {10 * bus:g}")
     if not bus / 4 <= hardware.under_voltage < bus:
         cause = f"it must be below the bus of {bus:g} V, and at least a quarter of it"
-        raise InputError("inverter.under_voltage", cause, f"Try {0.7 * bus:g}")
+        raise InputError("inverter.under_voltage", cause, f"Try {_UNDER_VOLTAGE * bus:g}")
     if not bus < hardware.over_voltage <= top:
         cause = (
             f"it must be above the bus of {bus:g} V, and within the {top:.4g} V that is measured"
@@ -323,7 +308,7 @@ def _check_bus(hardware: Hardware) -> None:
 
 def _check_speeds(hardware: Hardware) -> None:
     spec = hardware.spec
-    frequency = spec.motor.pole_pairs * hardware.speed_range / _SPEED_ROOM / math.tau
+    frequency = spec.motor.pole_pairs * hardware.speed_range / _SPEED_HEADROOM / math.tau
     if spec.sampling.rate < _LEAST_SAMPLES * frequency:
         cause = f"the field turns at up to {frequency:.4g} Hz, and needs {_LEAST_SAMPLES} samples"
         remedy = f"Raise it to {math.ceil(_LEAST_SAMPLES * frequency)} or more"

@@ -1,19 +1,26 @@
 """The trapezoidal PI that every loop of the drive is made of.
 
-    gained = ki h error      raw = (integral + gained) - gained/2 + kp · proportional + feed
+    gained = ki h error
+    raw = (integral + gained) - gained/2 + kp · proportional + feed
+    integral⁺ = integral + gained + excess
 
-The integral has the scale of `gained`, so it takes in every count of the error.
+It is the law of `realize.pid` with a set-point weight of 0 or 1, and as there, the integral has the
+scale of `gained`, so that it takes in every count of the error. It differs in what surrounds it.
+Its limit is another block's, such as that of a vector, and the d and q axes have the same integers.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import count
+from typing import NamedTuple
 
+from fixloop import ir
 from fixloop.ir.structure import word
 from fixloop.lti.laws import Pid
-from fixloop.realize.blocks import ProgramBuilder, Quantity, constant
+from fixloop.realize.arithmetic import Quantity, constant, rounds_within
+from fixloop.realize.blocks import Block, ProgramBuilder
+from fixloop.realize.pid_scales import PidCoefficients
 
 
 @dataclass(frozen=True)
@@ -23,85 +30,80 @@ class Tuning:
     name: str
     law: Pid  # its setpoint weight is 0 or 1
     period: float  # s
-    tolerance: float
+    tolerance: float  # the relative error that rounding may put in a gain
     unit: str  # of the output
     gain_unit: str
 
     @property
-    def half(self) -> float:
-        return self.law.ki * self.period / 2
+    def gains(self) -> PidCoefficients:
+        """kp and ki h/2, in `gain_unit`."""
+        return PidCoefficients.of(self.law, self.period)
 
 
-@dataclass(frozen=True)
-class PiChannel:
+class PiInputs(NamedTuple):
     """What one PI works on."""
 
-    name: str
     error: Quantity
     proportional: Quantity  # the error if the setpoint weight is 1, and the measurement if it is 0
     feed: Quantity | None = None  # added to the output
 
 
-@dataclass(frozen=True)
-class Pi:
+class PiFormat(NamedTuple):
+    """The counts of a PI's output, and the word of its integral."""
+
+    lsb: Fraction
+    scale: int  # the integral's bits below a count of the output
+    bits: int
+
+
+def pi_format(tuning: Tuning, limit: Quantity, channels: Sequence[PiInputs]) -> PiFormat:
+    """One format for all channels, by the rule of `realize.scales`. `limit` is the largest output.
+
+    In counts of the output, and with direct = |kp · proportional| + |ki h/2 · error|:
+
+        2^n > limit + min(feed, limit) + direct,     since at a limit the integral holds the rest;
+        (2 (2^n + direct) + limit + feed) · 2^scale < 2³¹,     for the sum with the excess.
+
+    If that scale rounds a gain by more than the tolerance, it grows, and the sums take 64 bits.
+    """
+    per_count = limit.lsb / channels[0].error.lsb
+    kp, half = abs(tuning.gains.kp / per_count), abs(tuning.gains.half / per_count)
+    direct = max(kp * x.proportional.bound + half * x.error.bound for x in channels)
+    feed = max(x.feed.bound if x.feed else 0 for x in channels)
+    n = math.ceil(limit.bound + min(feed, limit.bound) + direct).bit_length()
+    scale = max(31 - math.ceil(2 * (2**n + direct) + limit.bound + feed).bit_length(), 0)
+    while not all(rounds_within(x * 2**scale, tuning.tolerance) for x in (kp, half)):
+        scale += 1
+    return PiFormat(limit.lsb, scale, n + scale + 1)
+
+
+class Pi(Block):
     """The caller limits `raw`, then stores the integral."""
 
-    raw: Quantity
-    gained: Quantity
-    integral: Quantity
-    advanced: Quantity
-    bits: int  # of the integral
+    def __init__(self, builder: ProgramBuilder, name: str, tuning: Tuning, fixed: PiFormat) -> None:
+        super().__init__(builder, name)
+        self._tuning = tuning
+        self._lsb = fixed.lsb
+        lsb, comment = fixed.lsb / 2**fixed.scale, f"The integral in {name}"
+        self.integral = self.state(
+            ir.State("integral", *word(fixed.bits), lsb, tuning.unit, comment)
+        )
 
-    def integrated(self, excess: Quantity) -> Quantity:
-        """The next integral. `excess` is what to give back, such as the limited output less raw."""
-        return (self.advanced + excess.to(self.advanced.lsb)).saturated(self.bits)
+    def step(self, inputs: PiInputs) -> Quantity:
+        """The output before its limits."""
+        tuning, unit = self._tuning, self._tuning.unit
+        lsb = self.integral.lsb / inputs.error.lsb
+        even = 2 * round(tuning.gains.half / lsb) * lsb  # so that halving is exact
+        ki_h = constant(f"{tuning.name}_ki_h", even, lsb, tuning.gain_unit)
+        self.gained = self.let("gained", ki_h * inputs.error, unit, "This sample's integration")
+        self._advanced = self.let("advanced", self.integral + self.gained, unit)
+        middle = self._advanced - (self.gained >> 1).read_as(self.integral.lsb)
+        kp = constant(f"{tuning.name}_kp", tuning.gains.kp, lsb, tuning.gain_unit)
+        term = kp * inputs.proportional
+        raw = (middle + term if tuning.law.setpoint_weight else middle - term).to(self._lsb)
+        comment = "The trapezoidal PI, before its limits"
+        return self.let("raw", inputs.feed + raw if inputs.feed else raw, unit, comment)
 
-
-def controllers(
-    builder: ProgramBuilder, tuning: Tuning, limit: Quantity, channels: Sequence[PiChannel]
-) -> list[Pi]:
-    """One PI to each channel, all with the same integers. `limit` is the largest output."""
-    per_count, most = limit.lsb / channels[0].error.lsb, builder.bound(limit)
-    kp, half = Fraction(tuning.law.kp) / per_count, Fraction(tuning.half) / per_count
-    direct = max(
-        abs(kp) * builder.bound(x.proportional) + abs(half) * builder.bound(x.error)
-        for x in channels
-    )
-    fed = max(builder.bound(x.feed) if x.feed else 0 for x in channels)
-    # At a limit, the integral holds the output less the other terms.
-    reach = math.ceil(most + min(fed, most) + direct).bit_length()
-    roomy = max(31 - math.ceil(2 * (2**reach + direct) + most + fed).bit_length(), 0)
-    scale = next(
-        bits
-        for bits in count(roomy)
-        if all(_fits(x * 2**bits, tuning.tolerance) for x in (kp, half))
-    )
-    return [_controller(builder, tuning, x, limit.lsb, scale, reach) for x in channels]
-
-
-def _fits(counts: Fraction, tolerance: float) -> bool:
-    return abs(round(counts) - counts) <= tolerance * abs(counts)
-
-
-def _controller(
-    builder: ProgramBuilder,
-    tuning: Tuning,
-    channel: PiChannel,
-    lsb: Fraction,
-    scale: int,
-    reach: int,
-) -> Pi:
-    name, unit, bits, fine = channel.name, tuning.unit, reach + scale + 1, lsb / 2**scale
-    integral = builder.state(f"{name}_integral", word(bits), fine, unit, f"The integral in {name}")
-    gain_lsb = fine / channel.error.lsb
-    even = 2 * round(tuning.half / gain_lsb) * gain_lsb  # so that halving is exact
-    step = constant(f"{tuning.name}_ki_h", even, gain_lsb, tuning.gain_unit)
-    gained = builder.let(f"{name}_gained", step * channel.error, unit, "This sample's integration")
-    advanced = builder.let(f"{name}_advanced", integral + gained, unit)
-    middle = advanced - (gained >> 1).read_as(fine)
-    kp = constant(f"{tuning.name}_kp", tuning.law.kp, gain_lsb, tuning.gain_unit)
-    term = kp * channel.proportional
-    raw = (middle + term if tuning.law.setpoint_weight else middle - term).to(lsb)
-    comment = "The trapezoidal PI, before its limits"
-    raw = builder.let(f"{name}_raw", channel.feed + raw if channel.feed else raw, unit, comment)
-    return Pi(raw, gained, integral, advanced, bits)
+    def next_integral(self, excess: Quantity) -> Quantity:
+        """`excess` is what to give back, such as the limited output less raw."""
+        return (self._advanced + excess.to(self.integral.lsb)).between(*self.integral.range)

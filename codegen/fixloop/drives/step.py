@@ -1,78 +1,90 @@
-"""The drive's whole step, as one program.
+"""The drive's whole step, as one program of blocks.
 
-The core of the current control alone, for comparing with a library's parts.
+    encoder → speed → speed PI → i_q's reference ┐
+    ADC → Clarke → flux observer and Park → d and q PIs → voltage limit → inverse Park → PWM
+                          └→ i_d's reference, and decoupling ┘
+
+What the voltage limit cuts off goes back to the d and q integrals in the same step, and to the
+speed loop's in the next.
 """
 
-from collections.abc import Sequence
 from fractions import Fraction
 
 from fixloop import ir
 from fixloop.checker.drive_claims import LoopSlice
-from fixloop.drives import sensing
-from fixloop.drives.current_control import (
-    SHRINK,
-    Limited,
-    bus_inverse,
-    decoupling,
-    limit,
-    modulate,
-    orient,
-    raw_lsb,
-)
+from fixloop.drives import current_control, sensing, speed_control
 from fixloop.drives.loops import DriveLoops
-from fixloop.drives.machine import CURRENT_BITS, Hardware
-from fixloop.drives.pi import Pi, PiChannel, Tuning, controllers
-from fixloop.drives.speed_control import countdown, demand_lsb, estimate, regulate, shortfall
-from fixloop.drives.transforms import PHASE_LSB, SINE, Pair, clarke, direction, inverse_park, park
+from fixloop.drives.machine import CURRENT_BITS, DriveBlock
+from fixloop.drives.pi import Tuning
+from fixloop.drives.transforms import PHASE_LSB, Clarke, Direction, InversePark, Pair, Park
 from fixloop.ir.passes import optimize
-from fixloop.ir.structure import Interval, word
+from fixloop.ir.structure import word
 from fixloop.lti.laws import Pid
-from fixloop.realize.blocks import ONE, ProgramBuilder, Quantity, choose, constant
+from fixloop.realize.arithmetic import ONE, Quantity, constant
+from fixloop.realize.blocks import Block, ProgramBuilder
 
-_ROUNDING_SHARE = 1 / 8  # of δ
+_ROUNDING_SHARE = 1 / 8  # of δ, that rounding may take from a gain's box
 _COMMENT = (
     "One sample of the drive. It magnetizes the machine, then follows speed_ref. While fault is "
     "not 0 the caller must keep the gates off; only init clears it."
 )
-_VOLTAGE_BITS = 14  # so that a vector with both axes at their limits fits 16 bits
-_TOLERANCE = 0.002
+_KERNEL_VOLTAGE_BITS = 14  # so that a vector with both axes at their limits fits 16 bits
+_KERNEL_TOLERANCE = 0.002  # of its gains; no box is certified for them
 
 
 def drive_program(loops: DriveLoops, current_law: Pid, speed_law: Pid) -> ir.Program:
     """Raises Refusal unless the step is proved not to overflow."""
-    hardware, builder = loops.hardware, ProgramBuilder(SINE, SHRINK)
-    spec = hardware.spec
-    comment = "The wanted speed of the shaft"
-    wanted = builder.input(ir.Port("speed_ref", "int16_t", loops.filter.lsb, "rad/s", comment))
-    stator, bus = sensing.currents(builder, hardware), sensing.bus_voltage(builder, hardware)
-    fault = sensing.trips(builder, hardware, stator, bus)
-    longest = bus.read_as(hardware.voltage_lsb)
-    inverse = bus_inverse(builder, hardware, longest, fault)
+    spec = loops.hardware.spec
+    builder = ProgramBuilder(spec.name, loops.hardware.period)
+    InductionDrive(builder, loops.hardware).step(loops, current_law, speed_law)
+    return optimize(builder.program(_COMMENT), spec.target.cpu)
 
-    turn, wait = sensing.shaft_turn(builder, hardware), countdown(builder, loops.divider)
-    shaft = estimate(builder, loops, turn, wait)
-    magnetized = builder.state("magnetized", Interval(0, 1), ONE, "", "1 once the flux is reached")
-    comment = "What the voltage limit last took from the demand"
-    unmet = builder.state("unmet", word(16), demand_lsb(hardware), "A", comment)
-    tolerance = _ROUNDING_SHARE * spec.speed_loop.delta
-    tuning = Tuning("speed", speed_law, loops.speed_period, tolerance, "A", "A s/rad")
-    q_ref = regulate(builder, hardware, tuning, (wanted - shaft) * magnetized, wait, unmet)
 
-    field = orient(builder, hardware, stator, turn, shaft)
-    d_ref = _magnetize(builder, hardware, field.magnetizing, magnetized)
-    tolerance = _ROUNDING_SHARE * spec.current_loop.delta
-    tuning = Tuning("current", current_law, hardware.period, tolerance, "V", "V/A")
-    most = longest.to(raw_lsb(inverse))
-    feed = decoupling(builder, hardware, field, shaft, most.lsb)
-    d, q = current_loops(builder, tuning, Pair(d_ref, q_ref), field.current, most, feed)
-    limited = limit(builder, hardware, Pair(d.raw, q.raw), longest, inverse)
-    cut = _integrate(builder, (d, q), limited)
-    taken = cut.read_as(cut.lsb * shortfall(hardware, current_law))
-    builder.store(unmet, taken.to(unmet.lsb).saturated(16))
-    _put_out(builder, hardware, limited.modulation, field.output_phase)
-    builder.output("fault", "uint16_t", fault, "", f"The first trip: {sensing.FAULTS}")
-    builder.output("speed", "int16_t", shaft, "rad/s", "The estimated speed of the shaft")
-    return optimize(builder.program(spec.name, hardware.period, _COMMENT), spec.target.cpu)
+class InductionDrive(DriveBlock):
+    """The speed loop around the d and q current loops, in the frame of the rotor's flux."""
+
+    def step(self, loops: DriveLoops, current_law: Pid, speed_law: Pid) -> None:
+        """Reads the inputs and writes the outputs of the whole program."""
+        builder, hardware = self.builder, self.hardware
+        comment = "The wanted speed of the shaft"
+        wanted = self.input(ir.Port("speed_ref", "int16_t", loops.filter.lsb, "rad/s", comment))
+        stator = sensing.CurrentSensors(builder, hardware).step()
+        bus = sensing.BusSensor(builder, hardware).step()
+        fault = sensing.Trips(builder, hardware).step(stator, bus)
+        limit = current_control.VoltageLimit(builder, hardware)
+        longest = limit.measure(bus, fault)
+
+        turn = sensing.ShaftEncoder(builder, hardware).step()
+        wait = speed_control.Countdown(builder).step(loops.divider)
+        speed = speed_control.SpeedEstimator(builder, hardware).step(loops.filter, turn, wait)
+        magnetized = self.state(ir.State("magnetized", 0, 1, ONE, "", "1 once the flux is reached"))
+        comment = "What the voltage limit last took from the demand"
+        lsb = speed_control.demand_lsb(hardware)
+        unmet = self.state(ir.State("unmet", *word(16), lsb, "A", comment))
+        tolerance = _ROUNDING_SHARE * hardware.spec.speed_loop.delta
+        tuning = Tuning("speed", speed_law, loops.speed_period, tolerance, "A", "A s/rad")
+        error = (wanted - speed) * magnetized
+        q_ref = speed_control.SpeedController(builder, hardware).step(tuning, error, wait, unmet)
+
+        frame = current_control.FluxObserver(builder, hardware).step(stator, turn, speed)
+        d_ref = current_control.FluxReference(builder, hardware).step(frame.magnetizing, magnetized)
+        feed = current_control.Decoupling(builder, hardware).step(frame, speed, longest.lsb)
+        tolerance = _ROUNDING_SHARE * hardware.spec.current_loop.delta
+        tuning = Tuning("current", current_law, hardware.period, tolerance, "V", "V/A")
+        axes = current_control.CurrentLoops(builder)
+        raw = axes.step(tuning, Pair(d_ref, q_ref), frame.current, longest, feed)
+        modulation = limit.step(raw)
+        for axis, pi in enumerate(axes.pis):
+            excess = limit.excess(axis, raw[axis], pi.integral.lsb)
+            self.store(pi.integral, pi.next_integral(excess))
+        taken = excess.read_as(excess.lsb * speed_control.shortfall(hardware, current_law))  # of q
+        self.store(unmet, taken.to(unmet.lsb).saturated(16))
+
+        ahead = Direction(builder, "output").step(frame.output_phase)
+        modulation = InversePark(builder).step(modulation, ahead)
+        current_control.Modulator(builder, hardware).step(modulation)
+        self.output("fault", "uint16_t", fault, "", f"The first trip: {sensing.FAULTS}")
+        self.output("speed", "int16_t", speed, "rad/s", "The estimated speed of the shaft")
 
 
 def slices(program: ir.Program) -> tuple[LoopSlice, ...]:
@@ -106,80 +118,34 @@ def slices(program: ir.Program) -> tuple[LoopSlice, ...]:
     return (*currents, shaft)
 
 
-def current_loops(
-    builder: ProgramBuilder,
-    tuning: Tuning,
-    wanted: Pair,
-    current: Pair,
-    limit: Quantity,
-    feed: Pair | None = None,
-) -> list[Pi]:
-    channels = []
-    for k, axis in enumerate("dq"):
-        error = builder.let(f"current_{axis}_error", wanted[k] - current[k], "A")
-        proportional = error if tuning.law.setpoint_weight else current[k]
-        channels.append(
-            PiChannel(f"voltage_{axis}", error, proportional, feed[k] if feed else None)
-        )
-    return controllers(builder, tuning, limit, channels)
-
-
-def _magnetize(
-    builder: ProgramBuilder, hardware: Hardware, magnetizing: Quantity, done: Quantity
-) -> Quantity:
-    """The d current to ask for."""
-    lsb = magnetizing.lsb  # the measured current is rounded down, and so is its reference
-    rated = constant("flux_current", hardware.machine.flux_current - lsb / 2, lsb, "A")
-    boost = constant("boost_current", hardware.boost_current, lsb, "A")
-    builder.store(done, choose(magnetizing, "<", rated, done, 1))
-    wanted = choose(done, "!=", 0, rated, boost)
-    return builder.let("current_d_ref", wanted, "A", "More at first, to build the flux sooner")
-
-
-def _integrate(builder: ProgramBuilder, axes: Sequence[Pi], limited: Limited) -> Quantity:
-    """Stores the d and q integrals, less what the limit cut off. Returns that cut on the q axis."""
-    for axis, pi, volts in zip("dq", axes, limited.voltage, strict=True):
-        comment = "What the limit cut off"
-        excess = builder.let(f"voltage_{axis}_excess", limited.excess(volts, pi), "V", comment)
-        builder.store(pi.integral, pi.integrated(excess))
-    return excess
-
-
-def _put_out(
-    builder: ProgramBuilder, hardware: Hardware, modulation: Pair, phase: Quantity
-) -> None:
-    """From the frame of the flux to the three compare values."""
-    alpha, beta = inverse_park(modulation, direction(builder, "output", phase))
-    alpha = builder.let("modulation_alpha", alpha, comment="Inverse Park")
-    modulate(builder, hardware, Pair(alpha, builder.let("modulation_beta", beta)))
-
-
 def current_kernel(
     name: str, period: float, kp: float, ki: float, current_range: float, voltage_limit: float
 ) -> ir.Program:
     """Clarke, sine and cosine, Park, two PIs and inverse Park, from the drive's own parts.
 
-    Each PI is trapezoidal, is limited to ±voltage_limit, and has that limit written back.
+    It is for comparing with a library's parts. Each PI is trapezoidal, is limited to
+    ±voltage_limit, and has that limit written back. The units are s, V/A, V/(A s), A and V.
     """
-    builder, amperes = ProgramBuilder(SINE), Fraction(current_range) / 2**CURRENT_BITS
-    a, b = (
-        builder.let(
-            x, builder.input(ir.Port(x, "int16_t", amperes, "A")).saturated(CURRENT_BITS + 1), "A"
-        )
-        for x in ("current_a", "current_b")
-    )
-    angle = builder.input(ir.Port("angle", "uint32_t", PHASE_LSB, "rad"))
-    references = [builder.input(ir.Port(f"current_{x}_ref", "int16_t", amperes, "A")) for x in "dq"]
-    stator, flux = clarke(builder, a, b), direction(builder, "flux", angle)
-    tuning = Tuning("current", Pid(kp, ki), period, _TOLERANCE, "V", "V/A")
-    limit = constant("", voltage_limit, Fraction(voltage_limit) / 2**_VOLTAGE_BITS)
-    voltages = []
-    current = park(builder, stator, flux)
-    loops = current_loops(builder, tuning, Pair(*references), current, limit)
-    for axis, pi in zip("dq", loops, strict=True):
-        voltages.append(builder.let(f"voltage_{axis}", pi.raw.saturated(_VOLTAGE_BITS + 1), "V"))
-        builder.store(pi.integral, pi.integrated(voltages[-1] - pi.raw))
-    turned = inverse_park(Pair(*voltages), flux)
+    builder = ProgramBuilder(name, period)
+    kernel, amperes = Block(builder), Fraction(current_range) / 2**CURRENT_BITS
+
+    def current(name: str) -> Quantity:
+        return kernel.input(ir.Port(name, "int16_t", amperes, "A"))
+
+    names = "current_a", "current_b"
+    phases = [kernel.let(x, current(x).saturated(CURRENT_BITS + 1), "A") for x in names]
+    angle = kernel.input(ir.Port("angle", "uint32_t", PHASE_LSB, "rad"))
+    wanted = Pair(current("current_d_ref"), current("current_q_ref"))
+    stator = Clarke(builder).step(*phases)
+    flux = Direction(builder, "flux").step(angle)
+    tuning = Tuning("current", Pid(kp, ki), period, _KERNEL_TOLERANCE, "V", "V/A")
+    limit = constant("", voltage_limit, Fraction(voltage_limit) / 2**_KERNEL_VOLTAGE_BITS)
+    axes, voltages = current_control.CurrentLoops(builder), []
+    raws = axes.step(tuning, wanted, Park(builder).step(stator, flux), limit)
+    for pi, raw in zip(axes.pis, raws, strict=True):
+        voltages.append(kernel.let(pi.name, raw.saturated(_KERNEL_VOLTAGE_BITS + 1), "V"))
+        kernel.store(pi.integral, pi.next_integral(voltages[-1] - raw))
+    turned = InversePark(builder).step(Pair(*voltages), flux)
     for axis, value in zip(("alpha", "beta"), turned, strict=True):
-        builder.output(f"voltage_{axis}", "int16_t", value.saturated(16), "V", "")
-    return builder.program(name, period, "One sample of the current control.")
+        kernel.output(f"voltage_{axis}", "int16_t", value.saturated(16), "V", "")
+    return builder.program("One sample of the current control.")

@@ -1,6 +1,7 @@
-"""From phases to the stator's frame, and between that and the frame of the flux.
+"""The blocks that know no machine: changes of frame, sine and cosine, and division.
 
-Division by a slowly changing quantity, with no divide instruction.
+A space vector is α + j β in the stator's frame, and d + j q = (α + j β) e^(-j θ) in a frame at the
+angle θ. An angle is a 32-bit word that wraps at a whole turn.
 """
 
 import math
@@ -9,12 +10,13 @@ from typing import NamedTuple
 
 from fixloop import ir
 from fixloop.ir.structure import word
-from fixloop.realize.blocks import ProgramBuilder, Quantity, constant, two_to
+from fixloop.realize.arithmetic import ONE, Quantity, constant, power
+from fixloop.realize.blocks import Block
 
-PHASE_LSB = Fraction(math.tau) / 2**32  # rad: a whole turn wraps a 32-bit word
-_SEGMENT_BITS = 9
+PHASE_LSB = Fraction(math.tau) / 2**32  # rad
+Q15 = power(-15)
+_SEGMENT_BITS = 9  # 512 segments keep the tangent's error near the table's own rounding
 _OFFSET_BITS = 8  # of the phase within a segment
-Q15 = two_to(-15)
 _SEGMENTS = 1 << _SEGMENT_BITS
 SINE = ir.Table(
     "sine",
@@ -34,65 +36,81 @@ class Pair(NamedTuple):
     y: Quantity
 
 
-def clarke(builder: ProgramBuilder, a: Quantity, b: Quantity) -> Pair:
-    """Of currents that sum to zero. A vector's length is the peak of a phase."""
-    beta = constant("inverse_root3", 1 / math.sqrt(3), Q15) * (a + b * 2)
-    return Pair(a, builder.let("current_beta", beta.to(a.lsb), "A", "Clarke: α is phase a"))
+class Clarke(Block):
+    """i_α = i_a,  i_β = (i_a + 2 i_b)/√3,  in A, for phase currents that sum to zero."""
+
+    def step(self, a: Quantity, b: Quantity) -> Pair:
+        """α and β, in the counts of the phases."""
+        beta = constant("inverse_root3", 1 / math.sqrt(3), Q15) * (a + b * 2)
+        return Pair(a, self.let("current_beta", beta.to(a.lsb), "A", "Clarke: α is phase a"))
 
 
-def direction(builder: ProgramBuilder, name: str, phase: Quantity) -> Pair:
-    """Cosine and sine, along the tangent from the start of the phase's segment."""
-    index = builder.let(f"{name}_segment", (phase >> (32 - _SEGMENT_BITS)).read_as(Fraction(1)))
-    within = (phase >> (32 - _SEGMENT_BITS - _OFFSET_BITS)).wrapped(_OFFSET_BITS)
-    turns = within.read_as(two_to(-_SEGMENT_BITS - _OFFSET_BITS))
-    offset = constant("two_pi", math.tau, two_to(-5)) * turns
-    offset = builder.let(f"{name}_offset", offset, "rad", "From the start of the segment")
-    cos, sin = (
-        builder.let(f"{name}_{part}_start", Quantity(ir.Lookup(SINE.name, at.expr), Q15))
-        for part, at in (("cos", index + _SEGMENTS // 4), ("sin", index))
-    )
-    error = f"Within {math.ceil(SINE_ERROR * 1e5) / 1e5:g} of the true value"
-    return Pair(
-        builder.let(f"{name}_cos", cos - (sin * offset).to(Q15), comment=error),
-        builder.let(f"{name}_sin", sin + (cos * offset).to(Q15)),
-    )
+class Park(Block):
+    """i_d = i_α cos θ + i_β sin θ,  i_q = i_β cos θ - i_α sin θ,  in A."""
+
+    def step(self, current: Pair, direction: Pair) -> Pair:
+        """d and q, in the counts of α and β."""
+        (alpha, beta), (cos, sin) = current, direction
+        d, q = (x.to(alpha.lsb) for x in (alpha * cos + beta * sin, beta * cos - alpha * sin))
+        return Pair(
+            self.let("current_d", d, "A", "Park: the current along the flux"),
+            self.let("current_q", q, "A", "The current across the flux, which makes the torque"),
+        )
 
 
-def park(builder: ProgramBuilder, current: Pair, flux: Pair) -> Pair:
-    (alpha, beta), (cos, sin) = current, flux
-    d, q = (x.to(alpha.lsb) for x in (alpha * cos + beta * sin, beta * cos - alpha * sin))
-    return Pair(
-        builder.let("current_d", d, "A", "Park: the current along the flux"),
-        builder.let("current_q", q, "A", "The current across the flux, which makes the torque"),
-    )
+class InversePark(Block):
+    """α = d cos θ - q sin θ,  β = d sin θ + q cos θ."""
+
+    def step(self, vector: Pair, direction: Pair) -> Pair:
+        """α and β, in the counts of d and q."""
+        (d, q), (cos, sin) = vector, direction
+        return Pair((d * cos - q * sin).to(d.lsb), (d * sin + q * cos).to(d.lsb))
 
 
-def inverse_park(vector: Pair, flux: Pair) -> Pair:
-    (d, q), (cos, sin) = vector, flux
-    return Pair((d * cos - q * sin).to(d.lsb), (d * sin + q * cos).to(d.lsb))
+class Direction(Block):
+    """The cosine and sine of θ = θ₀ + ε, along the tangent at the start θ₀ of a table's segment:
 
-
-_MOST = word(15, signed=False)
-
-
-def floor_bits(least: float) -> int:
-    """A divisor under 2**this many counts, which is no more than `least`, counts as that power."""
-    return int(least).bit_length() - 1
-
-
-def reciprocal(
-    builder: ProgramBuilder, name: str, divisor: Quantity, least: float, usual: float
-) -> tuple[Quantity, Quantity]:
-    """A state for 1/divisor, and its next value by Newton's method. The sizes are in counts.
-
-    Each step squares the relative error. With the correction limited to a half, it converges from
-    anywhere.
+    cos θ ≈ cos θ₀ - ε sin θ₀,   sin θ ≈ sin θ₀ + ε cos θ₀,   within SINE_ERROR.
     """
-    one = 1 << (floor_bits(least) + 15)
-    initial = min(round(one / usual), _MOST.high)
-    lsb, comment = 1 / (one * divisor.lsb), f"1/{name}, tracked by Newton's method"
-    inverse = builder.state(f"{name}_inverse", _MOST, lsb, "", comment, initial)
-    product = divisor * inverse
-    residual = (constant("", 1, product.lsb) - product).to(Q15).saturated(15)
-    residual = builder.let(f"{name}_residual", residual, comment=f"1 - {name} · {name}_inverse")
-    return inverse, (inverse + (inverse * residual).to(lsb)).between(*_MOST)
+
+    def step(self, phase: Quantity) -> Pair:
+        """In Q15, for a phase in counts of PHASE_LSB."""
+        index = self.let("segment", (phase >> (32 - _SEGMENT_BITS)).read_as(ONE))
+        within = (phase >> (32 - _SEGMENT_BITS - _OFFSET_BITS)).wrapped(_OFFSET_BITS)
+        turns = within.read_as(power(-_SEGMENT_BITS - _OFFSET_BITS))
+        offset = constant("two_pi", math.tau, power(-5)) * turns
+        offset = self.let("offset", offset, "rad", "From the start of the segment")
+        cos = self.let("cos_start", self.lookup(SINE, index + _SEGMENTS // 4, Q15))
+        sin = self.let("sin_start", self.lookup(SINE, index, Q15))
+        error = f"Within {math.ceil(SINE_ERROR * 1e5) / 1e5:g} of the true value"
+        along = self.let("cos", cos - (sin * offset).to(Q15), comment=error)
+        return Pair(along, self.let("sin", sin + (cos * offset).to(Q15)))
+
+
+class Reciprocal(Block):
+    """1/x of a slowly changing x with no divide instruction, by a step of Newton's method a sample:
+
+        inverse⁺ = inverse + inverse · (1 - x · inverse).
+
+    Each step squares the relative error. With the residual limited to ±1/2, it converges from any
+    positive start.
+    """
+
+    def step(self, divisor: Quantity, least: float, usual: float) -> tuple[Quantity, Quantity]:
+        """The state, and the next value for the caller to store. The sizes are in counts of x.
+
+        The state has 15 bits, so a divisor under `power_below(least)` counts as that much.
+        """
+        one, values = power_below(least) << 15, word(15, signed=False)
+        initial = min(round(one / usual), values.high)
+        lsb, comment = 1 / (one * divisor.lsb), f"1/{self.name}, tracked by Newton's method"
+        inverse = self.state(ir.State("inverse", *values, lsb, "", comment, initial))
+        product = divisor * inverse
+        residual = (constant("", 1, product.lsb) - product).to(Q15).saturated(15)
+        residual = self.let("residual", residual, comment=f"1 - {self.name} · {self.name}_inverse")
+        return inverse, (inverse + (inverse * residual).to(lsb)).between(*values)
+
+
+def power_below(counts: float | Fraction) -> int:
+    """The greatest power of two that is no more than `counts`, which is at least 1."""
+    return 1 << (int(counts).bit_length() - 1)

@@ -1,13 +1,10 @@
-"""Runs a `Program` in Python, bit for bit as its C does.
-
-How much work a routine is for the interpreter, to bound long runs without a clock.
-"""
+"""Runs a `Program` in Python, bit for bit as its C does."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import SupportsInt, TypeAlias
 
 from fixloop import ir
-from fixloop.ir.structure import TYPE_RANGE, word
+from fixloop.ir.structure import TYPE_RANGE, walk, word
 
 _Thunk: TypeAlias = Callable[[], int]
 
@@ -27,6 +24,7 @@ class Interpreter:
 
     @property
     def state(self) -> Mapping[str, int]:
+        """The value of each state, in counts."""
         return {state.name: self.values[f"state.{state.name}"] for state in self.program.states}
 
     def reset(self) -> None:
@@ -39,6 +37,7 @@ class Interpreter:
         return self.call(self.program.step.name, counts)
 
     def call(self, routine_name: str, counts: Iterable[SupportsInt]) -> list[int]:
+        """Like `step`, for any routine. Raises ValueError if a count does not fit its type."""
         routine, body = self._routines[routine_name]
         values = self.values
         for port, count in zip(routine.inputs, map(int, counts), strict=True):
@@ -88,8 +87,5 @@ def _operation(expr: ir.Expr, parts: list[_Thunk]) -> _Thunk:
 
 
 def operations(routine: ir.Routine) -> int:
-    return sum(_nodes(statement.value) for statement in routine.body)
-
-
-def _nodes(expr: ir.Expr) -> int:
-    return 1 + sum(map(_nodes, ir.operands(expr)))
+    """How much work a call is for the interpreter, to bound long runs without a clock."""
+    return sum(1 for statement in routine.body for _ in walk(statement.value))

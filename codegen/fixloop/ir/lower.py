@@ -1,6 +1,7 @@
-"""Typed machine operations: what the emitter prints and the cost estimate counts.
+"""Chooses a C type and a machine operation for each bounded node. No choice changes a value.
 
-Chooses a C type and a machine operation for each bounded node. No choice changes a value.
+The resulting `Op`s are what the back end prints and the cost estimate counts. A helper is one of
+the inline functions in templates/c/helpers, which has a branch for what each core does best.
 
 An operation is carried out in a type that holds its operands and its result, so every cast keeps
 its value, except under a `Wrap`, where the arithmetic is modulo 2**32 on purpose.
@@ -8,6 +9,7 @@ its value, except under a `Wrap`, where the arithmetic is modulo 2**32 on purpos
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
 
 from fixloop import ir
@@ -29,41 +31,21 @@ class Op:
     const: ir.Const | None = None
 
     def walk(self) -> Iterator["Op"]:
+        """This operation and all inside it."""
         yield self
         for arg in self.args:
             yield from arg.walk()
 
 
-def cast(ctype: ir.CType, op: Op) -> Op:
-    return op if op.ctype == ctype else Op("cast", ctype, (op,))
-
-
-def shifted_by(operator: str, op: Op, bits: int) -> Op:
-    return Op(operator, op.ctype, (op,), str(bits)) if bits else op
-
-
-def sum_of(ctype: ir.CType, first: Op, steps: list[Op]) -> Op:
-    start = first.args if first.kind == "sum" else (Op("+", ctype, (first,)),)
-    return simplest(Op("sum", ctype, (*start, *steps)))
-
-
-def simplest(total: Op) -> Op:
-    """A sum of one plain term is that term."""
-    is_plain = len(total.args) == 1 and total.args[0].kind == "+"
-    return total.args[0].args[0] if is_plain else total
-
-
-def low_bits(value: Op, bits: int, signed: bool) -> Op:
-    """The low bits of a uint32_t."""
-    for ctype, room in TYPE_RANGE.items():
-        if room == word(bits, signed):
-            return cast(ctype, value)
-    if signed:
-        return shifted_by(">>", cast("int32_t", shifted_by("<<", value, 32 - bits)), 32 - bits)
-    return Op("&", "uint32_t", (value,), f"0x{(1 << bits) - 1:X}u")
-
-
 _INT16, _INT32 = word(16), word(32)
+
+
+def lower_routine(
+    program: ir.Program, routine: ir.Routine, values: Iterable[BoundedValue]
+) -> list[Op]:
+    """One operation to each statement."""
+    lowering = Lowering(program, routine)
+    return [lowering.assign(value.name, value.node, value.ctype) for value in values]
 
 
 class Lowering:
@@ -92,6 +74,7 @@ class Lowering:
         return tuple(self._as(ctype, node) for node in nodes)
 
     def lower(self, node: Node) -> Op:
+        """The operation for a node, in the type that suits it."""
         parts = node.operands
         match node.expr:
             case ir.Const() as const:
@@ -105,7 +88,7 @@ class Lowering:
             case ir.Sub():
                 ctype = _holding(node, *parts)
                 left, right = self._all(ctype, parts)
-                return sum_of(ctype, left, [Op("-", ctype, (right,))])
+                return _extend_sum(ctype, left, [Op("-", ctype, (right,))])
             case ir.Select(_, test):
                 compared, chosen = _holding(*parts[:2]), _holding(node)
                 args = self._all(compared, parts[:2]) + self._all(chosen, parts[2:])
@@ -121,22 +104,23 @@ class Lowering:
             case ir.Clamp():
                 return self._clamp(*node.operands)
             case ir.Wrap(_, bits, signed):
-                return low_bits(self._modular(node.operands[0]), bits, signed)
+                return _low_bits(self._modular(node.operands[0]), bits, signed)
         raise TypeError(f"not an operation: {node.expr!r}")
 
     def _sum(self, terms: Sequence[Node], partials: Sequence[Interval]) -> Op:
         """The terms stay in 32 bits for as long as their partial sums do."""
         needs = [term.range.hull(partial) for term, partial in zip(terms, partials, strict=True)]
         count = next((k for k, need in enumerate(needs) if not need.within(_INT32)), len(terms))
-        narrow = Op("sum", "int32_t", tuple(self._steps(terms[:count], partials)))
+        narrow = _sum_of("int32_t", list(self._steps(terms[:count], partials)))
         if count == len(terms):
-            return simplest(narrow)
+            return narrow
         ctype = _type_for(needs[count:] + list(partials[max(count - 1, 0) : count]))
         steps = [Op("+", ctype, (term,)) for term in self._all(ctype, terms[count:])]
-        start = [Op("+", ctype, (cast(ctype, simplest(narrow)),))] if count else []
-        return simplest(Op("sum", ctype, (*start, *steps)))
+        start = [Op("+", ctype, (cast(ctype, narrow),))] if count else []
+        return _sum_of(ctype, start + steps)
 
     def _steps(self, terms: Sequence[Node], partials: Sequence[Interval]) -> Iterator[Op]:
+        """The steps of a 32-bit sum, each product as a multiply-accumulate where that pays."""
         rest = list(terms)
         is_long = sum(isinstance(term.expr, ir.Mul) for term in terms) > 2
         while rest:
@@ -175,20 +159,17 @@ class Lowering:
             return Op("shift_left", ctype, (self._as(ctype, other),), str(size.bit_length() - 1))
         if _holding(*node.operands) != "int32_t":
             return Op("mul_64x64", ctype, self._all(ctype, node.operands))
-        bits, short_first = self._factors(node)
-        return Op(f"mul_{bits}x32", ctype, short_first)
-
-    def _factors(self, product: Node) -> tuple[int, tuple[Op, ...]]:
-        """Two 32-bit factors, the shorter first, and whether it needs 16 bits or 32."""
-        factors = sorted(product.operands, key=lambda x: not x.range.within(_INT16))
-        return 16 if factors[0].range.within(_INT16) else 32, self._all("int32_t", factors)
+        factors = sorted(node.operands, key=lambda x: not x.range.within(_INT16))  # shorter first
+        bits = 16 if factors[0].range.within(_INT16) else 32
+        return Op(f"mul_{bits}x32", ctype, self._all("int32_t", factors))
 
     def _shift(self, node: Node, bits: int) -> Op:
         (value,) = node.operands
         shifted = self.lower(value)
         dropped = {"mul_16x32": 16, "mul_32x32": 32}.get(shifted.kind, 64)
         if dropped <= bits:  # only the product's top word is needed
-            shifted, bits = Op(f"mul_q{dropped}", "int32_t", shifted.args), bits - dropped
+            shifted = Op(f"mul_q{dropped}", "int32_t", shifted.args)
+            bits -= dropped
         elif dropped == 16 and node.range.within(_INT32):
             count = Op("const", "int32_t", const=ir.Const(bits))
             return Op("mul_shift", "int32_t", (*shifted.args, count))
@@ -196,12 +177,14 @@ class Lowering:
             shifted = cast(_holding(value), shifted)
         if bits > 31 and shifted.ctype != "int64_t":
             shifted = cast("int64_t", shifted)
-        return shifted_by(">>", shifted, bits)
+        return _shift_by(">>", shifted, bits)
 
     def _clamp(self, value: Node, low: Node, high: Node) -> Op:
+        """Only the sides that can act; and to a whole word, by the saturating instruction."""
         if _holding(low, high) != "int32_t":
             return Op("clamp_64", "int64_t", self._all("int64_t", (value, low, high)))
-        inner, reach = self._saturated(value), value.range.meet(_INT32)
+        inner = self._saturated(value)
+        reach = value.range.meet(_INT32)
         if reach.low > reach.high:
             reach = _INT32
         cuts_low, cuts_high = reach.low < low.range.high, reach.high > high.range.low
@@ -236,7 +219,7 @@ class Lowering:
         if isinstance(node.expr, ir.Mul):
             return Op("*", "uint32_t", (first, *rest))
         sign = "+" if isinstance(node.expr, ir.Add) else "-"
-        return sum_of("uint32_t", first, [Op(sign, "uint32_t", (term,)) for term in rest])
+        return _extend_sum("uint32_t", first, [Op(sign, "uint32_t", (term,)) for term in rest])
 
     def _modular_operand(self, node: Node) -> Op:
         op = self._modular(node)
@@ -245,27 +228,56 @@ class Lowering:
         return op
 
 
-def lower_routine(
-    program: ir.Program, routine: ir.Routine, values: Iterable[BoundedValue]
-) -> list[Op]:
-    """One operation to each statement."""
-    lowering = Lowering(program, routine)
-    return [lowering.assign(value.name, value.node, value.ctype) for value in values]
-
-
 def held_outputs(routine: ir.Routine) -> set[str]:
+    """The outputs that the routine reads again."""
     parts = (part for statement in routine.body for part in walk(statement.value))
     return {x.name for x in parts if isinstance(x, ir.Ref) and x.name.startswith("out.")}
 
 
 def state_type(state: ir.State) -> ir.CType:
+    """The type of the state's field."""
     return storage_type(Interval(state.low, state.high))
+
+
+def state_bits(state: ir.State) -> int:
+    """The width of that type."""
+    return 64 if state_type(state) == "int64_t" else 32
 
 
 def table_type(table: ir.Table) -> ir.CType:
     """The narrowest type that holds the entries."""
     entries = Interval(min(table.values), max(table.values))
-    return next(ctype for ctype, room in TYPE_RANGE.items() if entries.within(room))
+    return next(ctype for ctype, values in TYPE_RANGE.items() if entries.within(values))
+
+
+def cast(ctype: ir.CType, op: Op) -> Op:
+    """The operation in that type."""
+    return op if op.ctype == ctype else Op("cast", ctype, (op,))
+
+
+def _shift_by(operator: str, op: Op, bits: int) -> Op:
+    return Op(operator, op.ctype, (op,), str(bits)) if bits else op
+
+
+def _extend_sum(ctype: ir.CType, first: Op, steps: list[Op]) -> Op:
+    start = first.args if first.kind == "sum" else (Op("+", ctype, (first,)),)
+    return _sum_of(ctype, [*start, *steps])
+
+
+def _sum_of(ctype: ir.CType, steps: Sequence[Op]) -> Op:
+    """A sum of one plain term is that term."""
+    is_plain = len(steps) == 1 and steps[0].kind == "+"
+    return steps[0].args[0] if is_plain else Op("sum", ctype, tuple(steps))
+
+
+def _low_bits(value: Op, bits: int, signed: bool) -> Op:
+    """The low bits of a uint32_t."""
+    for ctype, values in TYPE_RANGE.items():
+        if values == word(bits, signed):
+            return cast(ctype, value)
+    if signed:
+        return _shift_by(">>", cast("int32_t", _shift_by("<<", value, 32 - bits)), 32 - bits)
+    return Op("&", "uint32_t", (value,), f"0x{(1 << bits) - 1:X}u")
 
 
 def _joins(total: Interval, pair: Node) -> bool:
@@ -274,7 +286,7 @@ def _joins(total: Interval, pair: Node) -> bool:
 
 
 def _type_for(ranges: Sequence[Interval]) -> ir.CType:
-    return storage_type(Interval(min(x.low for x in ranges), max(x.high for x in ranges)))
+    return storage_type(reduce(Interval.hull, ranges))
 
 
 def _holding(*nodes: Node) -> ir.CType:

@@ -1,8 +1,9 @@
-"""An estimate of a step's worst-case cost, made without a compiler.
+"""What a step costs on a Cortex-M, and the rewrites that make it cheaper.
 
-Rewrites that make a `Program` cheaper and leave every output bit as it was.
-
-Nothing here is trusted: the proofs run on the result.
+`estimate` counts instructions without a compiler, from the operations that `lower` chooses.
+`optimize` drops what the proved ranges show to do nothing, and orders sums so that more of them
+stay in 32 bits. It leaves every output bit as it was. Nothing here is trusted: the proofs run on
+the result.
 """
 
 from collections.abc import Iterable
@@ -11,7 +12,7 @@ from typing import Any
 
 from fixloop import ir
 from fixloop.ir import Cpu, Program
-from fixloop.ir.lower import Lowering, Op, lower_routine, state_type
+from fixloop.ir.lower import Lowering, Op, lower_routine, state_bits
 from fixloop.ir.ranges import Node, Scope, prove_ranges
 from fixloop.ir.structure import Interval, storage_type, walk, word
 
@@ -51,6 +52,9 @@ _INSTRUCTIONS = {
 _ON_TWO_WORDS = {"*", "+", "-", ">>", "select", "clamp_64"}
 _LOAD = (1.5, 1, 1)
 _CALL = (3, 3, 3)
+_CYCLES = {"cortex-m0": 1.7, "cortex-m0plus": 1.5, "cortex-m3": 2.1}  # to an instruction
+_CYCLES_WITH_DSP = 1.6
+_ZERO = ir.Const(0)
 _SPILLS = 1.15  # an allowance for running out of registers, so that the estimate errs high
 
 
@@ -80,65 +84,54 @@ def estimate(program: Program, cpu: Cpu, clock_hz: float | None = None) -> CostE
     ops = lower_routine(program, program.step, values)
     fields = {x.detail for op in ops for x in op.walk() if x.kind == "ref" and "." in x.detail}
     stores = sum("." in value.name for value in values)
-    column = _column(cpu)
-    count = _CALL[column] + _LOAD[column] * len(fields) + stores + _SPILLS * arithmetic(ops, cpu)
-    cycles = round(count * _cycles_per_instruction(cpu))
+    column = core_class(cpu)
+    count = _CALL[column] + _LOAD[column] * len(fields) + stores + _SPILLS * _instructions(ops, cpu)
+    cycles = round(count * _CYCLES.get(cpu, _CYCLES_WITH_DSP))
     seconds = cycles / clock_hz if clock_hz else None
     share = seconds and seconds / program.period
     return CostEstimate(cpu, round(count), cycles, state_bytes(program), clock_hz, seconds, share)
 
 
-def report(program: Program, cpu: Cpu, clock_hz: float | None) -> dict[str, Any]:
-    """The estimate for the result file."""
-    return estimate(program, cpu, clock_hz).to_json()
-
-
 def state_bytes(program: Program) -> int:
     """The size of one instance, as the Arm ABI lays it out."""
-    end, sizes = 0, [8 if state_type(x) == "int64_t" else 4 for x in program.states]
+    end, sizes = 0, [state_bits(x) // 8 for x in program.states]
     for size in sizes:
         end += -end % size + size
     return end + -end % max(sizes) if sizes else 1
 
 
-def arithmetic(ops: Iterable[Op], cpu: Cpu) -> float:
-    """The estimated instructions of these operations, without loads and stores."""
-    column, total = _column(cpu), 0.0
-    for op in (part for whole in ops for part in whole.walk()):
-        words = 2 if op.ctype == "int64_t" and op.kind in _ON_TWO_WORDS else 1
-        total += words * _INSTRUCTIONS.get(op.kind, (0, 0, 0))[column]
-    return total
-
-
-def _column(cpu: Cpu) -> int:
+def core_class(cpu: Cpu) -> int:
+    """0 with no long multiply (M0, M0+), 1 with one (M3), and 2 with the DSP instructions too."""
     return 0 if cpu.startswith("cortex-m0") else 1 if cpu == "cortex-m3" else 2
 
 
-def _cycles_per_instruction(cpu: Cpu) -> float:
-    return {"cortex-m0": 1.7, "cortex-m0plus": 1.5, "cortex-m3": 2.1}.get(cpu, 1.6)
-
-
-_ZERO = ir.Const(0)
+def _instructions(ops: Iterable[Op], cpu: Cpu) -> float:
+    """The estimate for these operations, without loads and stores."""
+    total = 0.0
+    for op in (part for whole in ops for part in whole.walk()):
+        words = 2 if op.ctype == "int64_t" and op.kind in _ON_TWO_WORDS else 1
+        total += words * _INSTRUCTIONS.get(op.kind, (0, 0, 0))[core_class(cpu)]
+    return total
 
 
 def optimize(program: ir.Program, cpu: Cpu) -> ir.Program:
-    """Raises Refusal unless the program is proved not to overflow."""
+    """The same program at less cost. Raises Refusal unless it is proved not to overflow."""
     prove_ranges(program)
-    step, *others = (_optimized(program, routine, cpu) for routine in program.routines)
+    step, *others = (_optimize_routine(program, routine, cpu) for routine in program.routines)
     return replace(program, step=step, others=tuple(others))
 
 
-def _optimized(program: ir.Program, routine: ir.Routine, cpu: Cpu) -> ir.Routine:
+def _optimize_routine(program: ir.Program, routine: ir.Routine, cpu: Cpu) -> ir.Routine:
     scope = Scope(routine.inputs, program.states, program.tables)
     lowering = Lowering(program, routine)
 
     def price(node: Node) -> float:
-        return arithmetic([lowering.lower(node)], cpu)
+        return _instructions([lowering.lower(node)], cpu)
 
     body = []
     for statement in routine.body:
         given = scope.analyse(statement.value)
-        simple = _simplified(given)
+        simple = _simplify(given)
         forms = [scope.analyse(x) for x in dict.fromkeys([simple, _narrow_first(scope, simple)])]
         best = min((x for x in forms if x.range.within(given.range)), key=price, default=given)
         if price(given) + 1 < price(best):  # a smaller gap is within the estimate's error
@@ -159,9 +152,9 @@ def _live(body: list[ir.Assign]) -> tuple[ir.Assign, ...]:
     return tuple(reversed(kept))
 
 
-def _simplified(node: Node) -> ir.Expr:
+def _simplify(node: Node) -> ir.Expr:
     """The expression without the operations that its ranges show to do nothing."""
-    expr, parts = node.expr, [_simplified(operand) for operand in node.operands]
+    expr, parts = node.expr, [_simplify(operand) for operand in node.operands]
     match expr, node.operands:
         case ir.Add(), _:
             return _sum(parts)
@@ -184,6 +177,7 @@ def _simplified(node: Node) -> ir.Expr:
 
 
 def _outcomes(left: Node, test: str, right: Node) -> set[bool]:
+    """What the test can give. Each test changes only where left - right passes 0."""
     low, high = left.range.low - right.range.high, left.range.high - right.range.low
     if left.form == right.form:
         low = high = 0
@@ -202,13 +196,14 @@ def _sum(terms: list[ir.Expr]) -> ir.Expr:
     total: list[ir.Expr] = []
     for term in rest:
         if total and isinstance(term, ir.Sub) and term.left == _ZERO:
-            total = [ir.Sub(_joined(total), term.right)]
+            total = [ir.Sub(add_terms(total), term.right)]
         else:
             total.append(term)
-    return _joined(total)
+    return add_terms(total)
 
 
-def _joined(terms: list[ir.Expr]) -> ir.Expr:
+def add_terms(terms: list[ir.Expr]) -> ir.Expr:
+    """The sum of any number of terms."""
     return ir.Add(tuple(terms)) if len(terms) > 1 else terms[0] if terms else _ZERO
 
 
@@ -225,10 +220,12 @@ def _product(left: ir.Expr, right: ir.Expr) -> ir.Expr:
 
 
 def _shift(value: ir.Expr, bits: int) -> ir.Expr:
+    """A power of two that the value is multiplied by cancels against the shift."""
     match value:
         case ir.Mul(ir.Const(gain), other) | ir.Mul(other, ir.Const(gain)) if _is_power(gain):
             common = min(bits, gain.bit_length() - 1)
-            value, bits = _product(other, ir.Const(gain >> common)), bits - common
+            value = _product(other, ir.Const(gain >> common))
+            bits -= common
     return ir.Shift(value, bits) if bits else value
 
 

@@ -1,6 +1,13 @@
-"""A dynamic controller, in chosen coordinates, as a `Network`.
+"""A linear controller's matrices as a `Network`, with the size that each state must hold.
 
-State feedback, with its integrators and its outputs in transit, as a `Network`.
+A dynamic controller comes in coordinates that `forms` has chosen:
+
+    u = C x + D v,      x⁺ = A x + B v + L (limited u - u),      v = (r, y).
+
+A state feedback keeps the gains that were designed. Its states are the integrals q of the errors,
+and the outputs p that are still in transit to the plant:
+
+    u = Kr r - K y - Ki q - Kd p,      q⁺ = q - h (r - tracked y) + tracking (limited u - u).
 """
 
 import math
@@ -15,56 +22,49 @@ from fixloop.ir.realization import Row, Term
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import StateFeedback
 from fixloop.lti.numerics import off_diagonal
-from fixloop.realize.forms import (
-    ROUNDING_NOISE,
-    StateSpaceForm,
-    integrating_rows,
-    nearest_unit,
-    through_errors,
-)
-from fixloop.realize.network import Network, NetworkState, boxed, error_name, exact
+from fixloop.realize import forms
+from fixloop.realize.forms import ROUNDING_NOISE, StateSpaceForm
+from fixloop.realize.network import Network, NetworkState, exact_term
 from fixloop.realize.ports import Ports
 from fixloop.realize.scales import NominalLoop, state_sizes
 
-_TAKEOVER_ROOM = 256  # the most that an integrator's range grows for a bumpless start
+_MOST_GROWTH = 256  # of an integrator's range for a bumpless start: eight bits of its precision
 # The reference reaches the output mostly through the integral, so that tracking can be brisk.
 _TRACKING_SPEED = 4.0
-_MOST_ROOM = 16  # times the limits: four more bits in a past output
+_MOST_HEADROOM = 16  # times the limits: four more bits in a past output
+_NO_TRACKING = 1e-12  # what the rounding of doubles leaves of a zero in a pseudo-inverse
 
 
 def dynamic_network(
-    structure: str, law: StateSpaceForm, ports: Ports, most: Vector | None = None
+    structure: str, law: StateSpaceForm, ports: Ports, most: Vector | float = math.inf
 ) -> Network:
     """A diagonal entry of A near ±1 becomes that exact value and a small gain beside it.
 
     A state holds all that it can reach, or `most` if that is less.
     """
     n, sizes = len(law.A), state_sizes(law.system, law.L, ports)
-    integrals = integrating_rows(law.A)
+    integrals = forms.integrating_rows(law.A)
     sizes[integrals] = _takeover_sizes(law, ports, sizes)[integrals]
-    sizes = sizes if most is None else np.minimum(sizes, most)
-    memories = tuple(
-        NetworkState(f"x{i}", size, _role(law.A, i, i in integrals), i in integrals)
+    sizes = np.minimum(sizes, most)
+    states = tuple(
+        NetworkState(f"x{i}", size, _describe_state(law.A, i, i in integrals), i in integrals)
         for i, size in enumerate(sizes)
     )
-    signals = (*ports.references, *ports.measurements)
-    sources = [f"state.{x.name}" for x in memories]
-    sources += [error_name(ports, i) for i in range(len(ports.references))]
-    sources += [x.source for x in signals]
-    spans = np.r_[sizes, [x.size for x in (*ports.references, *signals)]]
-    units = [nearest_unit(x) for x in np.diag(law.A)]
-    outputs = _pruned(np.hstack([law.C, through_errors(law.D, ports)]), spans)
-    updates = _pruned(np.hstack([law.A - np.diag(units), through_errors(law.B, ports)]), spans)
+    sources = [x.source for x in states] + ports.errors
+    sources += [x.source for x in (*ports.references, *ports.measurements)]
+    spans = np.r_[sizes, ports.sizes[: len(ports.references)], ports.sizes]
+    units = [forms.nearest_unit(x) for x in np.diag(law.A)]
+    outputs = _prune(np.hstack([law.C, forms.through_errors(law.D, ports)]), spans)
+    updates = _prune(np.hstack([law.A - np.diag(units), forms.through_errors(law.B, ports)]), spans)
     rows = [
         Row(x.target, _terms(outputs[i], sources, n, f"C[{i},", f"D[{i},"))
         for i, x in enumerate(ports.actuators)
     ]
     for i, unit in enumerate(units):
-        own = (exact(sources[i], unit),) if unit else ()
+        own = (exact_term(sources[i], unit),) if unit else ()
         rows.append(Row(f"next.x{i}", own + _terms(updates[i], sources, n, f"A[{i},", f"B[{i},")))
-    effect = np.abs(law.L) * ports.limits
-    tracking = np.where(effect > ROUNDING_NOISE * sizes[:, None], law.L, 0.0)
-    return Network(structure, memories, tuple(rows), tracking)
+    tracking = np.where(np.abs(law.L) * ports.limits > ROUNDING_NOISE * sizes[:, None], law.L, 0.0)
+    return Network(structure, ports, states, tuple(rows), tracking)
 
 
 def fed_by_output(canonical: Network) -> Network:
@@ -72,6 +72,8 @@ def fed_by_output(canonical: Network) -> Network:
 
     Its gains are then the coefficients of the numerator and the denominator. Otherwise a zero is
     the small difference of two gains, as in a lead, and a box on those moves it far.
+
+    From u = x₀ + D v, each term a x₀ becomes a u - a D v.
     """
     output, *updates = canonical.rows
     first, *direct = output.terms
@@ -95,10 +97,13 @@ def fed_by_output(canonical: Network) -> Network:
 
 
 def _takeover_sizes(law: StateSpaceForm, ports: Ports, sizes: Vector) -> Vector:
-    """What each state needs by itself to hold an output still against the direct gain."""
+    """What each state needs by itself to hold an output still against the direct gain.
+
+    That is the largest (|D| ranges + limits)/|C| over the outputs.
+    """
     wanted = np.abs(law.D[:, len(ports.references) :]) @ ports.ranges + ports.limits
     effect = (np.abs(law.C) / wanted[:, None]).max(axis=0)
-    is_direct = effect * sizes > 1 / _TAKEOVER_ROOM
+    is_direct = effect * sizes > 1 / _MOST_GROWTH
     needed = np.divide(1, effect, out=sizes.copy(), where=is_direct)
     return np.asarray(np.maximum(sizes, needed), np.float64)
 
@@ -109,11 +114,11 @@ def is_sectioned(A: Matrix) -> bool:
     return bool((coupled.sum(axis=1) <= 2).all())
 
 
-def _pruned(gains: Matrix, spans: Vector) -> Matrix:
+def _prune(gains: Matrix, spans: Vector) -> Matrix:
+    """Without the gains that only the rounding of doubles has made."""
     effect = np.abs(gains) * spans
-    return np.where(
-        effect > ROUNDING_NOISE * effect.max(axis=1, keepdims=True, initial=0.0), gains, 0.0
-    )
+    largest = effect.max(axis=1, keepdims=True, initial=0.0)
+    return np.where(effect > ROUNDING_NOISE * largest, gains, 0.0)
 
 
 def _terms(
@@ -131,7 +136,7 @@ def _terms(
     return tuple(terms)
 
 
-def _role(A: Matrix, index: int, integrates: bool) -> str:
+def _describe_state(A: Matrix, index: int, integrates: bool) -> str:
     if integrates:
         return "An integrator"
     coupling = off_diagonal(A)
@@ -141,71 +146,70 @@ def _role(A: Matrix, index: int, integrates: bool) -> str:
 
 
 def state_feedback_network(law: StateFeedback, loop: NominalLoop, period: float) -> Network:
+    """The integrals come first, then the past outputs, the oldest first. `period` is h, in s."""
     ports, m = loop.ports, len(law.K)
     Ki, Kd, Kr = (np.zeros((m, 0)) if x is None else x for x in (law.Ki, law.Kd, law.Kr))
     sums, pending = Ki.shape[1], Kd.shape[1]
     tracking = np.vstack([_tracking(Ki, loop), np.zeros((pending, m))])
     limited = tracking + np.eye(sums + pending, m, m - sums - pending) * (pending > 0)
     sizes = state_sizes(loop.law, limited, ports)
-    errors = [error_name(ports, i) for i in range(sums)]
-    memories = [
-        NetworkState(
-            x.replace("_error", "_integral"), sizes[i], f"The integral of -{x}", integrates=True
-        )
-        for i, x in enumerate(errors)
-    ]
-    room = 1 if sums else _takeover_room(np.hstack([Kr, law.K]), Kd, ports)
+    states, updates = [], list[tuple[Term, ...]]()
+    for error, size in zip(ports.errors[:sums], sizes, strict=False):
+        name = error.replace("_error", "_integral")
+        states.append(NetworkState(name, size, f"The integral of -{error}", integrates=True))
+        updates.append((exact_term(states[-1].source), exact_term(error, -period)))
+    headroom = 1 if sums else _takeover_headroom(np.hstack([Kr, law.K]), Kd, ports)
     for k in range(pending):
-        actuator, age = ports.actuators[k % m], pending // m - k // m
-        comment = f"{actuator.port.name}, {age} sample{'s' * (age > 1)} ago"
-        past = f"{actuator.port.name}_past{age}"
-        memories.append(
-            NetworkState(past, room * actuator.size, comment, False, actuator.port.unit, room)
-        )
-    states = [f"state.{x.name}" for x in memories]
+        port, age = ports.outputs[k % m], pending // m - k // m
+        comment = f"{port.name}, {age} sample{'s' * (age > 1)} ago"
+        name, size = f"{port.name}_past{age}", headroom * ports.limits[k % m]
+        states.append(NetworkState(name, size, comment, unit=port.unit, headroom=headroom))
+        newer = f"state.{port.name}_past{age - 1}" if age > 1 else f"out.{port.name}"
+        updates.append((exact_term(newer),))
+    gains = {"Kr": Kr, "-K": -law.K, "-Ki": -Ki, "-Kd": -Kd}
+    sources = [x.source for x in (*ports.references[: Kr.shape[1]], *ports.measurements)]
+    sources += [x.source for x in states]
     rows = []
     for i, actuator in enumerate(ports.actuators):
-        terms = boxed([x.source for x in ports.references][: Kr.shape[1]], Kr, "Kr", i)
-        terms += boxed([x.source for x in ports.measurements], -law.K, "-K", i)
-        terms += boxed(states[:sums], -Ki, "-Ki", i) + boxed(states[sums:], -Kd, "-Kd", i)
-        rows.append(Row(actuator.target, tuple(terms)))
-    updates: list[tuple[Term, ...]]
-    updates = [(exact(x), exact(e, -period)) for x, e in zip(states, errors, strict=False)]
-    updates += [(exact(x),) for x in (states[sums:] + [x.target for x in ports.actuators])[m:]]
-    rows += [Row(f"next.{x.name}", terms) for x, terms in zip(memories, updates, strict=True)]
-    name = "state feedback with integral action" if sums else "state feedback"
-    return Network(name, tuple(memories), tuple(rows), tracking)
+        row = {f"{key}[{i},{j}]": x for key in gains for j, x in enumerate(gains[key][i])}
+        terms = (Term(x, Fraction(row[k]), label=k) for x, k in zip(sources, row, strict=True))
+        rows.append(Row(actuator.target, tuple(x for x in terms if x.gain)))
+    rows += [Row(f"next.{x.name}", terms) for x, terms in zip(states, updates, strict=True)]
+    structure = "state feedback with integral action" if sums else "state feedback"
+    return Network(structure, ports, tuple(states), tuple(rows), tracking)
 
 
-def _takeover_room(direct: Matrix, Kd: Matrix, ports: Ports) -> int:
+def _takeover_headroom(direct: Matrix, Kd: Matrix, ports: Ports) -> int:
     """How many times the limits the past outputs must hold, for `start` to match any output.
 
     With no integrator they are all that it can set: Kd p = Kr r - K x - u. Where they are too weak
     for that, they keep to the limits.
     """
-    sizes = [x.size for x in (*ports.references, *ports.measurements)]
-    wanted = 1 + abs(direct) @ sizes / ports.limits
+    wanted = 1 + abs(direct) @ ports.sizes / ports.limits
     effect = Kd * np.resize(ports.limits, Kd.shape[1]) / ports.limits[:, None]
     if not Kd.size or np.linalg.matrix_rank(effect) < len(effect):
         return 1
-    room = math.ceil((abs(np.linalg.pinv(effect)) @ wanted).max())
-    fits_a_word = room * max(x.limited.bound for x in ports.actuators) < 2**31
-    return room if room <= _MOST_ROOM and fits_a_word else 1
+    headroom = math.ceil((abs(np.linalg.pinv(effect)) @ wanted).max())
+    fits_a_word = headroom * max(x.limited.bound for x in ports.actuators) < 2**31
+    return headroom if headroom <= _MOST_HEADROOM and fits_a_word else 1
 
 
 def _tracking(Ki: Matrix, loop: NominalLoop) -> Matrix:
-    """Back-calculation: the integrals give back a share of what the limits cut off."""
+    """Back-calculation: the integrals give back a share of what the limits cut off.
+
+    tracking = -share · Ki⁺, with Ki scaled by the limits and to columns of length 1.
+    """
     if not Ki.size:
         return Ki.T
     limits = loop.ports.limits
-    reach = Ki / limits[:, None]
-    lengths = np.linalg.norm(reach, axis=0)
-    if not lengths.all() or np.linalg.matrix_rank(reach / lengths) < Ki.shape[1]:
+    effect = Ki / limits[:, None]
+    lengths = np.linalg.norm(effect, axis=0)
+    if not lengths.all() or np.linalg.matrix_rank(effect / lengths) < Ki.shape[1]:
         raise Refusal(
             "An integrator has no effect of its own on the actuators, so its pole stays at z = 1. "
             "Track no more outputs than there are actuators, and give each integral a gain."
         )
     share = min(1.0, _TRACKING_SPEED * float(np.median(loop.rates()[: Ki.shape[1]])))
-    inverse = np.linalg.pinv(reach / lengths)
-    inverse[np.abs(inverse) < 1e-12] = 0
+    inverse = np.linalg.pinv(effect / lengths)
+    inverse[np.abs(inverse) < _NO_TRACKING] = 0
     return np.asarray(-share * inverse / lengths[:, None] / limits, np.float64)

@@ -1,13 +1,17 @@
-"""Changes of a controller's coordinates that lay its integrators and its modes bare.
+"""The state-space forms of a dynamic controller that are worth comparing, with their anti-windup.
 
-The gain that keeps a dynamic controller's slow and unstable modes in step with a limited output.
+All forms have the same transfer function, and differ in how much the rounding of their coefficients
+and states disturbs it. `structures` reaches them by changes of coordinates x → T x:
+
+1. The integrators are made exact and put first, and A is made block diagonal.
+2. The slow and unstable modes get an anti-windup gain L (`_with_antiwindup`).
+3. The other states are balanced in the closed loop.
+4. Each form of `TITLES` is made from that, and kept if it still has the controller's response.
 
 A mode is slow if the loop settles it much faster than it would settle by itself. The slow modes get
 Hanus's conditioning, against the steady gain of the rest, if that is stable and quick enough. If
 not, they are mirrored in a circle inside z = 1, by the least gain that does so. The other modes are
 left alone, and cost nothing.
-
-The realizations of a dynamic controller that are worth comparing.
 """
 
 import math
@@ -20,7 +24,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop import Refusal
-from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti import TINY, ComplexArray, Matrix, Vector
 from fixloop.lti.numerics import balance, nonzero_or_one, off_diagonal, spectral_radius
 from fixloop.lti.responses import gramian
 from fixloop.lti.systems import StateSpace
@@ -29,12 +33,16 @@ from fixloop.realize.scales import NominalLoop, limited_loop
 
 _NOISE = 1e-11  # a pole this near z = 1 is an integrator that the rounding of doubles has moved
 _SLOW = 1 / 3  # of the rate at which the loop settles a mode
-_MIRRORS = (1.5, 0.5, 0.1, 0.01)  # of that rate; many modes on one output need a gentle one
-_WORST_TRACKING_CONDITION = 1e10
-_MARGINAL = 1 - 1e-9
+_MIRRORS = (1.5, 0.5, 0.1, 0.01)  # of that rate; many modes on one output need a slow one
+_MIRRORED = 0.8  # a pole that decays at over this share of the mirror's rate stays where it is
+_MARGINAL = 1 - 1e-9  # a pole beyond this radius counts as on the unit circle
 ROUNDING_NOISE = 1e-10  # what the rounding of doubles leaves of a zero, relative to its row
+# The largest entry of a change that parts two blocks: for sections, and for the well-conditioned
+# form that keeps neighbouring poles together.
 _SECTION_COUPLING, _BLOCK_COUPLING = 1e4, 8.0
-_WORST_CONDITION = 1e9
+# Condition numbers that leave six or seven digits of a double: of a Gramian, and of a change.
+_WORST_GRAMIAN, _WORST_CONDITION = 1e10, 1e9
+_LEAST_EIGENVALUE, _LEAST_HANKEL = 1e-13, 1e-14  # relative: below them is the rounding of doubles
 _MISMATCH = 1e-6  # between a realization's frequency response and the controller's
 TITLES = {
     "modal": "parallel sections",
@@ -58,13 +66,17 @@ class StateSpaceForm:
 
     @property
     def system(self) -> StateSpace:
+        """The controller while no limit acts."""
         return StateSpace(self.A, self.B, self.C, self.D)
 
     def changed(self, part: slice, T: Matrix) -> "StateSpaceForm":
-        """With those states replaced by T times them. A's zeros, and its distance from I, stay."""
+        """With those states replaced by T times them. A's zeros, and its distance from I, stay.
+
+        A → T A T⁻¹,  B → T B,  L → T L,  C → C T⁻¹.
+        """
         identity = np.eye(len(self.A))
-        M, B, C, L = self.A - identity, self.B.copy(), self.C.copy(), self.L.copy()
-        origin = self.origin.copy()
+        M = self.A - identity
+        B, C, L, origin = map(np.copy, (self.B, self.C, self.L, self.origin))
         for rows in (M, B, L):
             rows[part] = T @ rows[part]
         for columns in (M, C, origin):
@@ -72,180 +84,25 @@ class StateSpaceForm:
         return StateSpaceForm(M + identity, B, C, self.D, L, origin)
 
     def with_block(self, rows: slice, columns: slice, block: Matrix | float) -> "StateSpaceForm":
+        """With a block of A set to the exact value that a change has left it near."""
         A = self.A.copy()
         A[rows, columns] = block
         return replace(self, A=A)
 
 
-def equilibrated(law: StateSpaceForm) -> StateSpaceForm:
-    """Each state scaled by a power of two, so that the rows and columns of A are alike in size."""
-    _, scales = balance(off_diagonal(law.A))
-    return law.changed(slice(None), np.diag(1 / scales))
-
-
-def count_integrators(A: Matrix) -> int:
-    """Repeated poles scatter, so this tests the polynomial of those nearest z = 1, not each one."""
-    M = A - np.eye(len(A))
-    nearest = sorted(np.linalg.eigvals(M), key=abs)
-    size = min(float(np.abs(M).max(initial=0.0)), 1.0)
-    return max(
-        count
-        for count in range(len(A) + 1)
-        if all(
-            abs(x) <= _NOISE * size**k
-            for k, x in enumerate(np.atleast_1d(np.poly(nearest[:count]))[1:])
-        )
-    )
-
-
-def integrators_first(law: StateSpaceForm, count: int) -> StateSpaceForm:
-    """The first `count` states become exact integrals of the inputs and of each other."""
-    n = len(law.A)
-    size = np.abs(law.A - np.eye(n)).max(initial=0.0)
-    for k in range(count):
-        rest = slice(k, n)
-        left = np.linalg.svd(law.A[rest, rest] - np.eye(n - k))[0]
-        law = law.changed(rest, left.T[::-1]).with_block(slice(k, k + 1), rest, np.eye(1, n - k))
-    own = slice(0, count)
-    chain = np.tril(law.A[own, own], -1)
-    chain[np.abs(chain) < _NOISE * size] = 0
-    return law.with_block(own, own, np.eye(count) + chain)
-
-
-def separated(
-    law: StateSpaceForm, integrators: int, most_coupling: float
-) -> tuple[StateSpaceForm, list[slice]]:
-    """A block-diagonal A, and its blocks, of which the integrators are the first.
-
-    Poles stay in one block if parting them needs a change larger than `most_coupling`
-    (the method of Bavely and Stewart).
-    """
-    n, start = len(law.A), integrators
-    blocks = [slice(0, start)] if start else []
-    if 0 < start < n:
-        first, rest = blocks[0], slice(start, n)
-        T = np.eye(n)
-        T[rest, first] = linalg.solve_sylvester(
-            law.A[rest, rest], -law.A[first, first], law.A[rest, first]
-        )
-        law = law.changed(slice(None), T).with_block(rest, first, 0.0)
-    while start < n:
-        T, top, bottom = _first_block(law.A[start:, start:], most_coupling)
-        part = slice(start, n)
-        law = law.changed(part, T).with_block(part, part, linalg.block_diag(top, bottom))
-        blocks.append(slice(start, start + len(top)))
-        start += len(top)
-    return law, blocks
-
-
-def _first_block(A: Matrix, most_coupling: float) -> tuple[Matrix, Matrix, Matrix]:
-    """T and the two diagonal blocks of T A T⁻¹, the first as small as it can be."""
-    for S, Z, k in _schur_forms(A):
-        X = linalg.solve_sylvester(S[:k, :k], -S[k:, k:], S[:k, k:])
-        if np.abs(X).max() <= most_coupling:
-            T = np.eye(len(A))
-            T[:k, k:] = X
-            return T @ Z.T, S[:k, :k], S[k:, k:]
-    S, Z = linalg.schur(A)
-    return Z.T, S, np.zeros((0, 0))
-
-
-def _schur_forms(A: Matrix) -> Iterator[tuple[Matrix, Matrix, int]]:
-    """Schur forms led by the slowest pole and ever more of its neighbours."""
-    poles = np.linalg.eigvals(A).astype(np.complex128)
-    poles = poles[poles.imag >= 0]
-    poles = poles[np.argsort(np.abs(poles - poles[np.abs(poles - 1).argmin()]), kind="stable")]
-    for count in range(1, len(poles)):
-        form = led_by(A, poles[:count], poles[count:])
-        if form and 0 < form[2] < len(A):
-            yield form
-
-
-def led_by(
-    A: Matrix, chosen: ComplexArray, others: ComplexArray
-) -> tuple[Matrix, Matrix, int] | None:
-    """The real Schur form S = Zᵀ A Z with the `chosen` poles first, and how many these are."""
-
-    def is_chosen(real: float, imaginary: float) -> bool:
-        pole = complex(real, abs(imaginary))
-        return bool(np.abs(chosen - pole).min() <= np.abs(others - pole).min(initial=np.inf))
-
-    try:
-        S, Z, count = linalg.schur(A, sort=is_chosen)
-    except np.linalg.LinAlgError:  # the two sets are too close to tell apart
-        return None
-    return S, Z, int(count)
-
-
-def with_antiwindup(
-    law: StateSpaceForm, blocks: Sequence[slice], rates: Vector, ports: Ports
-) -> StateSpaceForm:
-    """`law` is block diagonal, and `rates` says how fast the loop settles each of its states.
-
-    A gain that the law already has is kept, and added to only if it leaves a mode unstable.
-    """
-    A, limits = law.A - law.L @ law.C, ports.limits
-    is_slow = np.zeros(len(A), bool)
-    for block in blocks:
-        is_slow[block] = spectral_radius(law.A[block, block]) > math.exp(
-            -_SLOW * rates[block].min()
-        )
-    if not is_slow.any() or (law.L.any() and spectral_radius(A) < _MARGINAL):
-        return law
-    rate = float(np.exp(np.log(rates[is_slow]).mean()))
-    poles = np.linalg.eigvals(A if law.L.any() else A[np.ix_(is_slow, is_slow)])
-    if law.L.any():
-        poles = poles[abs(poles) >= _MARGINAL]
-    elif (gain := _conditioning(law, is_slow, rate, ports)) is not None:
-        return replace(law, L=gain)
-    for share in _MIRRORS:
-        radius = math.exp(-share * rate)
-        gain = _mirroring(A, law.C / limits[:, None], poles[abs(poles) > radius**0.8], radius)
-        if gain is not None:
-            return replace(law, L=law.L + gain / limits)
-    raise Refusal(
-        "The controller has an integrating or unstable mode that its outputs do not show, so no "
-        "feedback can move it. Cancel the common factors of its numerator and denominator."
-    )
-
-
-def _conditioning(
-    law: StateSpaceForm, slow: NDArray[np.bool_], rate: float, ports: Ports
-) -> Matrix | None:
-    """The slow modes see the measurements that would have given the limited output."""
-    ranges, limits = ports.ranges, ports.limits
-    B, D, fast = law.B[:, -len(ranges) :], law.D[:, -len(ranges) :], ~slow
-    steady = D + law.C[:, fast] @ np.linalg.solve(
-        np.eye(fast.sum()) - law.A[np.ix_(fast, fast)], B[fast]
-    )
-    inverse = np.linalg.pinv(steady * ranges / limits[:, None], 1e-9)
-    gain = slow[:, None] * (B * ranges) @ inverse / limits
-    poles = np.linalg.eigvals((law.A - gain @ law.C)[np.ix_(slow, slow)])
-    is_good = (abs(poles) < math.exp(-_SLOW * rate)).all() and (poles.real > 0).all()
-    return gain if is_good else None
-
-
-def _mirroring(A: Matrix, C: Matrix, moved: ComplexArray, radius: float) -> Matrix | None:
-    """L such that A - L C has radius²/z for each pole z in `moved`; None if it is not stable."""
-    gain = np.zeros(C.T.shape)
-    if len(moved):
-        others = list(np.linalg.eigvals(A))
-        for pole in moved:
-            others.pop(int(np.abs(np.array(others) - pole).argmin()))
-        form = led_by(A, moved, np.array(others))
-        if form is None:
-            return None
-        S, Z, count = form
-        own, seen = S[:count, :count], C @ Z[:, :count]
-        gramian = linalg.solve_discrete_lyapunov(radius * np.linalg.inv(own).T, seen.T @ seen)
-        scale = np.sqrt(np.abs(np.diag(gramian)))
-        if (
-            not scale.all()
-            or np.linalg.cond(gramian / np.outer(scale, scale)) > _WORST_TRACKING_CONDITION
-        ):
-            return None
-        gain = Z[:, :count] @ own @ np.linalg.solve(gramian, seen.T)
-    return gain if spectral_radius(A - gain @ C) < _MARGINAL else None
+def structures(loop: NominalLoop, tracking: Matrix | None) -> Iterator[tuple[str, StateSpaceForm]]:
+    """Those that exist for this controller, by their keys in `TITLES`."""
+    law = loop.law
+    L = np.zeros(law.C.T.shape) if tracking is None else tracking
+    given = StateSpaceForm(law.A, law.B, law.C, law.D, L, np.eye(law.order))
+    if not law.order:
+        yield "direct", given
+        return
+    with suppress(np.linalg.LinAlgError):  # then no form can be trusted
+        for key, build in _Structures(given, loop).builders().items():
+            with suppress(np.linalg.LinAlgError):
+                if (candidate := build()) and _same_response(given, candidate):
+                    yield key, candidate
 
 
 def nearest_unit(value: float) -> int:
@@ -267,8 +124,8 @@ def through_errors(gains: Matrix, ports: Ports) -> Matrix:
 
     One gain then serves both r and y, so that rounding leaves no steady-state error.
     """
-    count, tracked = len(ports.references), ports.tracked
-    sizes = np.array([x.size for x in (*ports.references, *ports.measurements)])
+    count = len(ports.references)
+    tracked, sizes = ports.tracked, ports.sizes
     on_r, on_y = gains[:, :count], gains[:, count:]
     left = on_y + on_r @ tracked
     largest = (np.abs(gains) * sizes).max(axis=1, keepdims=True, initial=0.0)
@@ -279,41 +136,27 @@ def through_errors(gains: Matrix, ports: Ports) -> Matrix:
     return np.hstack([on_error, on_r - on_error, rest])
 
 
-def structures(loop: NominalLoop, tracking: Matrix | None) -> Iterator[tuple[str, StateSpaceForm]]:
-    """Those that exist for this controller, by their keys in `TITLES`."""
-    law = loop.law
-    L = np.zeros(law.C.T.shape) if tracking is None else tracking
-    given = StateSpaceForm(law.A, law.B, law.C, law.D, L, np.eye(law.order))
-    if not law.order:
-        yield "direct", given
-        return
-    with suppress(np.linalg.LinAlgError):  # then no form can be trusted
-        builders = _Structures(given, loop).builders()
-        for key, build in builders.items():
-            with suppress(np.linalg.LinAlgError):
-                if (candidate := build()) and _same_response(given, candidate):
-                    yield key, candidate
-
-
 class _Structures:
     """Each form comes from one balanced set of coordinates, with the anti-windup gain in it."""
 
     def __init__(self, given: StateSpaceForm, loop: NominalLoop) -> None:
-        self.loop, self.limits = loop, loop.ports.limits
-        even = equilibrated(given)
-        self.integrators = count_integrators(even.A)
-        parted, blocks = separated(
-            integrators_first(even, self.integrators), self.integrators, _SECTION_COUPLING
-        )
+        self.loop = loop
+        self.limits = loop.ports.limits
+        _, scales = balance(off_diagonal(given.A))
+        even = given.changed(slice(None), np.diag(1 / scales))
+        self.integrators = count = _count_integrators(even.A)
+        parted, blocks = _block_diagonal(_integrators_first(even, count), count, _SECTION_COUPLING)
         rates = replace(loop, law=parted.system).rates()
-        parted = with_antiwindup(parted, blocks, rates, loop.ports)
+        parted = _with_antiwindup(parted, blocks, rates, loop.ports)
         self.given = replace(given, L=parted.origin @ parted.L)
         self.balanced = self._balanced(parted)
 
     def builders(self) -> Mapping[str, Callable[[], StateSpaceForm | None]]:
+        """How to make each form, by its key."""
+        whole = slice(0, len(self.balanced.A))
         return {
             "modal": lambda: self._modal(_SECTION_COUPLING),
-            "delta": self._canonical,
+            "delta": lambda: _observer_form(self.balanced, whole, self.limits, self.integrators),
             "direct": self._direct,
             "block-modal": lambda: self._modal(_BLOCK_COUPLING),
             "balanced": lambda: self.balanced,
@@ -334,26 +177,26 @@ class _Structures:
                 law = law.changed(state, law.C[[strongest], state])
         return law if len(integrals) == self.integrators else None
 
-    def _canonical(self) -> StateSpaceForm | None:
-        whole = slice(0, len(self.balanced.A))
-        return _observer_form(self.balanced, whole, self.limits, self.integrators)
-
     def _modal(self, most_coupling: float) -> StateSpaceForm:
-        law, blocks = separated(self.balanced, self.integrators, most_coupling)
+        law, blocks = _block_diagonal(self.balanced, self.integrators, most_coupling)
         for block in blocks[bool(self.integrators) :]:
             if block.stop - block.start <= 2:
                 law = _observer_form(law, block, self.limits) or law
         return law
 
     def _balanced(self, law: StateSpaceForm) -> StateSpaceForm:
-        """Each state as easy to reach as it is to see in the measurements, in the closed loop."""
+        """Each state as easy to reach as it is to see in the measurements, in the closed loop.
+
+        With the Gramians R Rᵀ of reach and O Oᵀ of sight, and Oᵀ R = U Σ Vᵀ, T = Σ^(-1/2) Uᵀ Oᵀ
+        makes both Σ. Such coordinates keep the noise of rounding low (Mullis and Roberts).
+        """
         law = self._summing_counts(law, slice(0, self.integrators))
         rest, loop = slice(self.integrators, len(law.A)), replace(self.loop, law=law.system)
         A, drive = limited_loop(law.system, law.L, loop.ports)
-        seen = loop.sensitivity() if loop.is_stable else gramian(A.T, law.C.T / self.limits)
+        seen = loop.observability() if loop.is_stable else gramian(A.T, law.C.T / self.limits)
         reach, sight = (_root(x[rest, rest]) for x in (gramian(A, drive), seen))
         left, values, _ = np.linalg.svd(sight.T @ reach)
-        weights = np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0.0)) + 1e-300)
+        weights = np.sqrt(np.maximum(values, _LEAST_HANKEL * values.max(initial=0.0)) + TINY)
         return law.changed(rest, left.T @ sight.T / weights[:, None])
 
     def _summing_counts(self, law: StateSpaceForm, part: slice) -> StateSpaceForm:
@@ -366,7 +209,7 @@ class _Structures:
         if chain.any():
             first = slice(part.start, part.start + 1)
             return law if count == 1 else self._summing_counts(law, first)
-        sizes = [x.size for x in (*ports.references, *ports.references, *ports.measurements)]
+        sizes = np.r_[ports.sizes[: len(ports.references)], ports.sizes]
         pivots = np.sort(linalg.qr(gains * sizes, pivoting=True)[2][:count])
         square = gains[:, pivots]
         if len(pivots) < count or _condition(square) > _WORST_CONDITION:
@@ -374,12 +217,176 @@ class _Structures:
         return law.changed(part, np.linalg.inv(square).astype(np.float64))
 
 
+def _count_integrators(A: Matrix) -> int:
+    """Repeated poles scatter, so this tests the polynomial of those nearest z = 1, not each one."""
+    M = A - np.eye(len(A))
+    nearest = sorted(np.linalg.eigvals(M), key=abs)
+    size = min(float(np.abs(M).max(initial=0.0)), 1.0)
+    for count in range(len(A), 0, -1):
+        if (abs(np.poly(nearest[:count])[1:]) <= _NOISE * size ** np.arange(count)).all():
+            return count
+    return 0
+
+
+def _integrators_first(law: StateSpaceForm, count: int) -> StateSpaceForm:
+    """The first `count` states become exact integrals of the inputs and of each other."""
+    n = len(law.A)
+    size = np.abs(law.A - np.eye(n)).max(initial=0.0)
+    for k in range(count):
+        rest = slice(k, n)
+        left = np.linalg.svd(law.A[rest, rest] - np.eye(n - k))[0]
+        law = law.changed(rest, left.T[::-1]).with_block(slice(k, k + 1), rest, np.eye(1, n - k))
+    own = slice(0, count)
+    chain = np.tril(law.A[own, own], -1)
+    chain[np.abs(chain) < _NOISE * size] = 0
+    return law.with_block(own, own, np.eye(count) + chain)
+
+
+def _block_diagonal(
+    law: StateSpaceForm, integrators: int, most_coupling: float
+) -> tuple[StateSpaceForm, list[slice]]:
+    """A block-diagonal A, and its blocks, of which the integrators are the first.
+
+    For A = [[A₁, A₁₂], [0, A₂]], the X with A₁ X - X A₂ = A₁₂ gives T = [[I, X], [0, I]], which
+    removes A₁₂. Poles stay in one block if X would be larger than `most_coupling` (the method of
+    Bavely and Stewart).
+    """
+    n, start = len(law.A), integrators
+    blocks = [slice(0, start)] if start else []
+    if 0 < start < n:
+        first, rest, A = blocks[0], slice(start, n), law.A
+        T = np.eye(n)
+        T[rest, first] = linalg.solve_sylvester(A[rest, rest], -A[first, first], A[rest, first])
+        law = law.changed(slice(None), T).with_block(rest, first, 0.0)
+    while start < n:
+        T, top, bottom = _first_block(law.A[start:, start:], most_coupling)
+        part = slice(start, n)
+        law = law.changed(part, T).with_block(part, part, linalg.block_diag(top, bottom))
+        blocks.append(slice(start, start + len(top)))
+        start += len(top)
+    return law, blocks
+
+
+def _first_block(A: Matrix, most_coupling: float) -> tuple[Matrix, Matrix, Matrix]:
+    """T and the two diagonal blocks of T A T⁻¹, the first as small as it can be.
+
+    It holds the slowest pole and ever more of its neighbours.
+    """
+    poles = np.linalg.eigvals(A).astype(np.complex128)
+    poles = poles[poles.imag >= 0]
+    poles = poles[np.argsort(np.abs(poles - poles[np.abs(poles - 1).argmin()]), kind="stable")]
+    for count in range(1, len(poles)):
+        S, Z, k = _ordered_schur(A, poles[:count], poles[count:])
+        if 0 < k < len(A):
+            T = np.eye(len(A))
+            T[:k, k:] = linalg.solve_sylvester(S[:k, :k], -S[k:, k:], S[:k, k:])
+            if np.abs(T[:k, k:]).max() <= most_coupling:
+                return T @ Z.T, S[:k, :k], S[k:, k:]
+    S, Z = linalg.schur(A)
+    return Z.T, S, np.zeros((0, 0))
+
+
+def _ordered_schur(
+    A: Matrix, chosen: ComplexArray, others: ComplexArray
+) -> tuple[Matrix, Matrix, int]:
+    """The real Schur form S = Zᵀ A Z with the `chosen` poles first, and how many these are.
+
+    That count is 0 if the two sets are too close to tell apart.
+    """
+
+    def is_chosen(real: float, imaginary: float) -> bool:
+        pole = complex(real, abs(imaginary))
+        return bool(np.abs(chosen - pole).min() <= np.abs(others - pole).min(initial=np.inf))
+
+    try:
+        S, Z, count = linalg.schur(A, sort=is_chosen)
+    except np.linalg.LinAlgError:
+        return A, np.eye(len(A)), 0
+    return S, Z, int(count)
+
+
+def _with_antiwindup(
+    law: StateSpaceForm, blocks: Sequence[slice], rates: Vector, ports: Ports
+) -> StateSpaceForm:
+    """`law` is block diagonal, and `rates` says how fast the loop settles each of its states.
+
+    A gain that the law already has is kept, and added to only if it leaves a mode unstable.
+    """
+    A, limits = law.A - law.L @ law.C, ports.limits
+    is_slow = np.zeros(len(A), bool)
+    for block in blocks:
+        slowest = math.exp(-_SLOW * rates[block].min())
+        is_slow[block] = spectral_radius(law.A[block, block]) > slowest
+    if not is_slow.any() or (law.L.any() and spectral_radius(A) < _MARGINAL):
+        return law
+    rate = float(np.exp(np.log(rates[is_slow]).mean()))
+    poles = np.linalg.eigvals(A if law.L.any() else A[np.ix_(is_slow, is_slow)])
+    if law.L.any():
+        poles = poles[abs(poles) >= _MARGINAL]
+    elif (gain := _conditioning(law, is_slow, rate, ports)) is not None:
+        return replace(law, L=gain)
+    for share in _MIRRORS:
+        radius = math.exp(-share * rate)
+        gain = _mirroring(A, law.C / limits[:, None], poles[abs(poles) > radius**_MIRRORED], radius)
+        if gain is not None:
+            return replace(law, L=law.L + gain / limits)
+    raise Refusal(
+        "The controller has an integrating or unstable mode that its outputs do not show, so no "
+        "feedback can move it. Cancel the common factors of its numerator and denominator."
+    )
+
+
+def _conditioning(
+    law: StateSpaceForm, slow: NDArray[np.bool_], rate: float, ports: Ports
+) -> Matrix | None:
+    """The slow modes see the measurements that would have given the limited output.
+
+    L = B_slow · steady⁺,   steady = D + C_fast (I - A_fast)⁻¹ B_fast,   on the measurements.
+    """
+    ranges, limits, fast = ports.ranges, ports.limits, ~slow
+    B, D = law.B[:, -len(ranges) :], law.D[:, -len(ranges) :]
+    at_rest = np.linalg.solve(np.eye(fast.sum()) - law.A[np.ix_(fast, fast)], B[fast])
+    steady = D + law.C[:, fast] @ at_rest
+    inverse = np.linalg.pinv(steady * ranges / limits[:, None], 1 / _WORST_CONDITION)
+    gain = slow[:, None] * (B * ranges) @ inverse / limits
+    poles = np.linalg.eigvals((law.A - gain @ law.C)[np.ix_(slow, slow)])
+    is_good = (abs(poles) < math.exp(-_SLOW * rate)).all() and (poles.real > 0).all()
+    return gain if is_good else None
+
+
+def _mirroring(A: Matrix, C: Matrix, moved: ComplexArray, radius: float) -> Matrix | None:
+    """L such that A - L C has radius²/z for each pole z in `moved`; None if it is not stable.
+
+    This is the Kalman gain with no process noise for A/radius, whose Riccati equation is linear in
+    its inverse W. With (S, H) the part of (A, C) on those poles:
+
+        W = radius² S⁻ᵀ W S⁻¹ + Hᵀ H,      L = S W⁻¹ Hᵀ.
+    """
+    gain = np.zeros(C.T.shape)
+    if len(moved):
+        others = list(np.linalg.eigvals(A))
+        for pole in moved:
+            others.pop(int(np.abs(np.array(others) - pole).argmin()))
+        S, Z, count = _ordered_schur(A, moved, np.array(others))
+        if not count:
+            return None
+        S, H = S[:count, :count], C @ Z[:, :count]
+        W = linalg.solve_discrete_lyapunov(radius * np.linalg.inv(S).T, H.T @ H)
+        scale = np.sqrt(np.abs(np.diag(W)))
+        if not scale.all() or np.linalg.cond(W / np.outer(scale, scale)) > _WORST_GRAMIAN:
+            return None
+        gain = Z[:, :count] @ S @ np.linalg.solve(W, H.T)
+    return gain if spectral_radius(A - gain @ C) < _MARGINAL else None
+
+
 def _observer_form(
     law: StateSpaceForm, block: slice, limits: Vector, integrators: int = 0
 ) -> StateSpaceForm | None:
     """The block as a chain of accumulators or delays that ends in its strongest output.
 
-    That is the transposed direct form II, in the operator z - 1 where the poles are near 1.
+    That is the transposed direct form II, in the operator z - 1 where the poles are near 1. With
+    M = A - shift · I, its characteristic coefficients aₖ and that output's row c, the rows of T are
+    t₀ = c and tₖ = tₖ₋₁ M + aₖ c.
     """
     A, n = law.A[block, block], block.stop - block.start
     shift = 1 if integrators else nearest_unit(np.trace(A) / n)
@@ -407,10 +414,12 @@ def _root(square: Matrix) -> Matrix:
     """An invertible R with R Rᵀ close to this Gramian."""
     scale = nonzero_or_one(np.sqrt(np.diag(square)))
     values, vectors = np.linalg.eigh(square / np.outer(scale, scale))
-    return np.asarray(scale[:, None] * vectors * np.sqrt(np.maximum(values, 1e-13)), np.float64)
+    root: Matrix = scale[:, None] * vectors * np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
+    return root
 
 
 def _same_response(first: StateSpaceForm, second: StateSpaceForm) -> bool:
+    """Over four decades. A gain counts as at least 1e-3 of its peak, and 1e-6 of any entry's."""
     points = np.exp(1j * np.geomspace(1e-4, 3.0, 13))
     wanted, found = first.system.at(points), second.system.at(points)
     scale = np.abs(wanted) + 1e-3 * np.abs(wanted).max(axis=0) + 1e-6 * np.abs(wanted).max()

@@ -1,64 +1,105 @@
-"""The guard that keeps the first sample after `init` from a derivative kick.
-
-`init` cannot know where the measurements stand, and a state that remembers them as 0 sees a jump.
-So the first step presets such states from the measurements. It reads no reference, and so changes
-nothing if the measurements are 0: `fixloop.ir.affine` checks that, for the certificate.
-
-One way to compute a law in integers.
-
-What an implementation costs in word length, in figures and in a line.
-"""
+"""What the controllers of all loops share: their base block, the first-sample guard, the result."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
-from typing import TypeAlias
 
 from fixloop import ir
-from fixloop.ir import Program
-from fixloop.ir.realization import Realization
-from fixloop.ir.structure import Interval, storage_type
-from fixloop.realize.arithmetic import Product, clamped
-from fixloop.realize.blocks import RoutineBuilder, state_sum
+from fixloop.ir.lower import state_bits
+from fixloop.ir.realization import Realization, Row
+from fixloop.realize.arithmetic import ONE, Precision, choose, rounds_within, state_sum
+from fixloop.realize.blocks import Block, Presets, ProgramBuilder
+from fixloop.realize.ports import Ports
 
 _MOST_BITS = 54  # a double, with its sign
-
-Presets: TypeAlias = Mapping[ir.State, Sequence[Product]]
-
-_STARTED = ir.State("started", 0, 1, Fraction(1), "", "0 until the first step or start")
-_FLAG = f"state.{_STARTED.name}"
-
-
-def guarded(program: ir.Program, presets: Presets) -> ir.Program:
-    """The program whose first step begins by setting these states, unless `start` came before."""
-    body, comment = (
-        RoutineBuilder(),
-        "At the first sample, as if the loop had rested at these measurements",
-    )
-    for state, products in presets.items():
-        target = f"state.{state.name}"
-        value = clamped(state_sum(state, products).expr, Interval(state.low, state.high))
-        choice = ir.Select(ir.Ref(_FLAG), "==", ir.Const(0), value, ir.Ref(target))
-        body.assign(target, choice, comment)
-        comment = ""
-    spent = ir.Assign(_FLAG, ir.Const(1))
-    step = replace(program.step, body=(*body.statements, spent, *program.step.body))
-    others = (replace(x, body=(*x.body, spent)) if x.name == "start" else x for x in program.others)
-    return replace(program, states=(*program.states, _STARTED), step=step, others=tuple(others))
+_UNGUARDED = (
+    "The first sample after init kicks the output unless the measurements are 0, since a loop in "
+    "which w feeds through to y has no first-sample guard. Call {}_start after init."
+)
 
 
 @dataclass(frozen=True)
 class Implementation:
-    """While no clamp acts, the program is exactly `rounded`, plus the errors of its shifts."""
+    """One way to compute a law in integers.
+
+    While no clamp acts, the program is exactly `rounded`, plus the errors of its shifts.
+    """
 
     ideal: Realization  # the centre of the box
     rounded: Realization  # the same terms, with the gains that the program has
-    program: Program
+    program: ir.Program
     summary: str  # its structure and word lengths, in a line
-    presets: Presets = field(default_factory=dict, compare=False)  # for a first-sample guard
     warnings: tuple[str, ...] = ()
+
+
+class ControllerBlock(Block, ABC):
+    """A block from a loop's inputs to its outputs, which states the linear law that it computes."""
+
+    structure: str  # such as "PI"
+    title = "controller"  # in the comment on the step
+    reason = ""  # why it was chosen, if there were others
+
+    def __init__(self, builder: ProgramBuilder, ports: Ports, precision: Precision) -> None:
+        super().__init__(builder)
+        self.ports = ports
+        self.precision = precision
+        builder.inputs += [x.port for x in ports.sensed]
+        builder.outputs += ports.outputs
+
+    @abstractmethod
+    def step(self) -> tuple[Realization, Realization]:
+        """Writes one sample. Returns its law with the ideal gains, and with the rounded ones."""
+
+    def realization(self, rows: Sequence[Row]) -> Realization:
+        """The law that these rows compute."""
+        states = tuple(x.target.removeprefix("next.") for x in rows if x.target.startswith("next."))
+        outputs = tuple(x.name for x in self.ports.outputs)
+        return Realization(self.structure, self.ports.roles(), states, outputs, tuple(rows))
+
+
+class FirstSampleGuard(Block):
+    """Keeps the first sample after `init` from a derivative kick.
+
+    `init` cannot know where the measurements stand, and a state that remembers them as 0 sees a
+    jump. So the first step presets such states from the measurements. It reads no reference, and so
+    changes nothing if the measurements are 0: `fixloop.ir.affine` checks that, for the certificate.
+    """
+
+    def step(self, presets: Presets) -> None:
+        """Puts its statements ahead of all that the step has so far."""
+        later = self.builder.body
+        self.builder.body = []
+        self._started = self.state(
+            ir.State("started", 0, 1, ONE, "", "0 until the first step or start")
+        )
+        comment = "At the first sample, as if the loop had rested at these measurements"
+        for state, products in presets.items():
+            value = state_sum(state, products)
+            self.store(state, choose(self._started, "==", 0, value, state), comment)
+            comment = ""
+        self.store(self._started, 1)
+        self.builder.body += later
+
+    def start(self) -> None:
+        """After `start`, the states need no presets."""
+        self.store(self._started, 1)
+
+
+def implement(controller: ControllerBlock, allows_guard: bool) -> Implementation:
+    """The controller's program. If it needs a guard that is not allowed, it gets a warning."""
+    builder = controller.builder
+    ideal, rounded = controller.step()
+    presets = {state: x for block in builder.blocks for state, x in block.presets().items()}
+    if presets and allows_guard:
+        FirstSampleGuard(builder).step(presets)
+    warnings = (_UNGUARDED.format(builder.name),) if presets and not allows_guard else ()
+    program = builder.program(f"One sample of the {controller.title}.")
+    summary = _describe(ideal, rounded, program, controller.reason)
+    return Implementation(ideal, rounded, program, summary, warnings)
 
 
 def rounding_used(ideal: Realization, rounded: Realization) -> float:
@@ -72,24 +113,17 @@ def shortest_word(ideal: Realization, delta: float) -> int:
 
     Each coefficient has a binary scale of its own, and is taken in physical units.
     """
-    mantissas = [math.frexp(abs(term.gain))[0] for _, term in ideal.coefficients() if term.gain]
-
-    def suffices(bits: int) -> bool:
-        wanted = (math.ldexp(x, bits - 1) for x in mantissas)
-        return all(abs(round(x) - x) <= Fraction(delta) * x for x in wanted)
-
-    return next((bits for bits in range(2, _MOST_BITS) if suffices(bits)), _MOST_BITS)
+    mantissas = [Fraction(math.frexp(term.gain)[0]) for _, term in ideal.coefficients()]
+    for bits in range(2, _MOST_BITS):
+        if all(rounds_within(x * 2 ** (bits - 1), delta) for x in mantissas):
+            return bits
+    return _MOST_BITS
 
 
-def describe(ideal: Realization, rounded: Realization, program: ir.Program, why: str = "") -> str:
-    count, error = len(list(ideal.coefficients())), rounding_used(ideal, rounded)
-    percent = Decimal(f"{100 * error:.2g}")  # which prints with no exponent
+def _describe(ideal: Realization, rounded: Realization, program: ir.Program, reason: str) -> str:
+    count = len(list(ideal.coefficients()))
+    percent = Decimal(f"{100 * rounding_used(ideal, rounded):.2g}")  # which prints with no exponent
     parts = [f"{count} coefficient{'s' * (count != 1)} within {percent:f} %"]
-    widths = [
-        64 if storage_type(Interval(x.low, x.high)) == "int64_t" else 32
-        for x in program.states
-        if x.name in ideal.states
-    ]
-    for bits in sorted(set(widths)):
-        parts.append(f"{widths.count(bits)} state{'s' * (widths.count(bits) > 1)} of {bits} bits")
-    return f"{ideal.structure}: {', '.join(parts)}" + (f"; {why}" if why else "")
+    widths = Counter(state_bits(x) for x in program.states if x.name in ideal.states)
+    parts += [f"{n} state{'s' * (n > 1)} of {bits} bits" for bits, n in sorted(widths.items())]
+    return f"{ideal.structure}: {', '.join(parts)}" + (f"; {reason}" if reason else "")

@@ -1,42 +1,42 @@
-"""A PI or PID in integers.
+"""A PI or PID in integers, with period h, set-point weight b and filter time Tf.
 
-    u = (kp + ki h/2) e + integral - kp (1 - b) r - (kd/(Tf + h)) (y - filtered)
+    e = r - y
+    u = (kp + ki h/2) e + integral + kp (b - 1) r - (kd/(Tf + h)) (y - filtered) + feed-forward
     integral⁺ = integral + ki h e + tracking (limited u - u)
+    filtered⁺ = filtered + (h/(Tf + h)) (y - filtered)
 
 ki h is a whole number at the integral's scale, so the integral takes in every count of the error.
+`pid_scales` chooses that scale.
 """
 
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 
 from fixloop import ir
 from fixloop.ir.realization import Realization, Row, Term
-from fixloop.lti.laws import Pid
 from fixloop.realize.arithmetic import (
-    FINEST,
     FINEST_TOLERANCE,
+    ONE,
     TRACKING_TOLERANCE,
-    Operand,
-    Precision,
+    WHOLE_TOLERANCE,
     Product,
+    Quantity,
     Rounding,
+    choose,
+    integer,
     scaled_sum,
+    state_sum,
 )
-from fixloop.realize.blocks import RoutineBuilder
-from fixloop.realize.implementation import Implementation, Presets, describe
-from fixloop.realize.network import exact
-from fixloop.realize.pid_scales import (
-    Adjustable,
-    PidCoefficients,
-    TermSizes,
-    filter_state,
-    integral_state,
-)
-from fixloop.realize.ports import Ports
+from fixloop.realize.blocks import Block, Presets, ProgramBuilder
+from fixloop.realize.implementation import ControllerBlock
+from fixloop.realize.network import exact_term
+from fixloop.realize.pid_scales import PidCoefficients, PidFormats
+from fixloop.realize.ports import OutputLimit, TrackingError, unique_name
 
-_FEWEST_OUTPUT_BITS = 22  # of a 32-bit output, about the precision of a float
+_HALF = Fraction(1, 2)
+_MOST_TOLERANCE = 0.25  # of kp + ki h/2, where the two nearly cancel
+# The fraction bits of the filter that the derivative acts on, with 32-bit sums and with 64.
+_SHORT_CHANGE_BITS, _LONG_CHANGE_BITS = 2, 8
 _LABELS = {
     "kp": "kp",
     "reference": "kp·(b-1)",
@@ -46,207 +46,206 @@ _LABELS = {
 }
 
 
-def pids(
-    name: str, law: Pid, period: float, ports: Ports, tolerance: float, play: float
-) -> Iterator[Implementation]:
-    """The cheap one, then the fine one. kp and ki can change at run time by the share `play`."""
-    gains = PidCoefficients.of(law, period)
-    fewer = _fitting_output(TermSizes(gains, ports, _error(ports), tolerance + play))
-    rounding = Rounding.EACH_DOWN if fewer else Rounding.NEAREST
-    yield _PidRoutines(gains, fewer or ports, Precision(tolerance), play, rounding).built(
-        name, period
-    )
-    yield _PidRoutines(gains, ports, FINEST, play, Rounding.NEAREST).built(name, period)
+class PidBlock(ControllerBlock):
+    """`rounded` follows the gains as each sum rounds them."""
 
+    def __init__(self, builder: ProgramBuilder, formats: PidFormats) -> None:
+        super().__init__(builder, formats.ports, formats.precision)
+        self.ideal = self.rounded = gains = formats.gains
+        parts = {"P": gains.kp, "I": gains.half, "D": gains.derivative}
+        self.structure = "".join(letter for letter, gain in parts.items() if gain)
+        self.title = f"{self.structure} controller"
+        self.sensor = self.ports.measurements[0]
+        self.actuator = self.ports.actuators[0]
+        self.error = TrackingError(builder, self.ports, 0, "error")
+        self.integral: Quantity | None = None
+        self.adjustable: AdjustableGains | None = None
+        if gains.half:
+            self._add_integral(formats)
+        self.filtered = self.state(formats.filtered()) if gains.derivative else None
 
-def _error(ports: Ports) -> Operand:
-    reference, measurement = map(Operand.of_input, ports.inputs[:2])
-    return reference.minus(measurement).saturated(2 * ports.measurements[0].size)
+    def _add_integral(self, formats: PidFormats) -> None:
+        state = formats.integral()
+        self.integral = self.state(state)
+        self._half_count = integer(state.initial).read_as(state.lsb)
+        grain = state.lsb / self.sensor.port.lsb
+        self.rounded = replace(self.ideal, half=round(2 * self.ideal.half / grain) * grain / 2)
+        if formats.adjustment:
+            kp, ki = formats.adjustable(state)
+            self.adjustable = AdjustableGains(self.error, self.integral, kp, ki)
+            self.rounded = replace(self.rounded, kp=kp.initial * kp.lsb)
 
-
-def _fitting_output(reaches: TermSizes) -> Ports | None:
-    """Ports whose 32-bit output is coarse enough for its whole sum to fit a word."""
-    actuator = reaches.ports.actuators[0]
-    signal, limit = actuator.signal, actuator.limited
-    if signal.bits < 32 or signal.lsb or signal.feedforward:
-        return None
-    reach = reaches.direct + (reaches.integral_reaches()[0] if reaches.gains.half else 0)
-    bits = limit.bits - max(math.ceil(math.log2(reach + 2 * limit.bound)) - 31, 0)
-    return reaches.ports.with_output_bits(bits) if bits >= _FEWEST_OUTPUT_BITS else None
-
-
-def _undoing(term: Product) -> Product:
-    """What the start routine takes off the integral for a term of the output."""
-    label, formula = term.label and f"start_{term.label}", f"-({term.formula or term.label})"
-    return replace(term, gain=-term.gain, label=label, formula=formula)
-
-
-def _initial(integral: ir.State) -> Product:
-    """The half count that rounds the output, if the integral keeps it."""
-    return Product(Operand.within(ir.Const(integral.initial), integral.lsb, integral.initial))
-
-
-class _PidRoutines:
-    """One implementation in the making. `rounded` follows the gains as each sum rounds them."""
-
-    def __init__(
-        self,
-        gains: PidCoefficients,
-        ports: Ports,
-        precision: Precision,
-        play: float,
-        rounding: Rounding,
-    ) -> None:
-        self.ideal, self.ports, self.precision, self.rounding = gains, ports, precision, rounding
-        self.sensor, self.actuator = ports.measurements[0], ports.actuators[0]
-        self.error = replace(_error(ports), expr=ir.Ref("error"))
-        reaches = TermSizes(gains, ports, self.error, precision.tolerance + play)
-        self.integral = integral_state(reaches, precision, bool(play)) if gains.half else None
-        self.filtered = filter_state(self.sensor, gains, precision) if gains.derivative else None
-        self.rounded, self.held = gains, None
+    def step(self) -> tuple[Realization, Realization]:
+        """Writes the output, then the next states."""
+        error = self.error.step()
+        change = self._change(self.filtered) if self.filtered else None
+        limit = OutputLimit(self.builder, self.actuator)
+        limit.step(self._output(error, change))
         if self.integral:
-            grain = self.integral.lsb / self.error.lsb
-            self.rounded = replace(gains, half=round(2 * gains.half / grain) * grain / 2)
-            if play:
-                self.held = Adjustable.of(gains, self.error, self.integral, ports, precision, play)
-                self.rounded = replace(self.rounded, kp=self.held.kp.initial * self.held.kp.lsb)
-
-    def built(self, name: str, period: float) -> Implementation:
-        parts = {"P": self.ideal.kp, "I": self.integral, "D": self.filtered}
-        letters = "".join(letter for letter, part in parts.items() if part)
-        step = self._step().step(self.ports, f"{letters} controller")
-        states = tuple(x for x in (self.integral, self.filtered) if x)
-        others = [self._start().start(self.ports)] if states else []
-        names = tuple(x.name for x in states), (self.actuator.port.name,)
-        ideal, rounded = (
-            Realization(letters, self.ports.roles(), *names, self._rows(gains))
-            for gains in (self.ideal, self.rounded)
-        )
-        if self.held:
-            states += (self.held.kp, self.held.ki)
-            others.append(self.held.set_gains(self._reading()[0], self.ports, period))
-        program = ir.Program(name, period, states, step, tuple(others))
-        summary = describe(ideal, rounded, program)
-        return Implementation(ideal, rounded, program, summary, self._presets())
-
-    def _reading(self) -> tuple[RoutineBuilder, Operand | None]:
-        """A body that has the error, and the measurement less its filtered value."""
-        body, port = RoutineBuilder(), self.sensor.port
-        body.local("error", _error(self.ports), port.unit)
-        if self.filtered is None:
-            return body, None
-        spare = min(8 if self.precision.long else 2, max(30 - self.sensor.value.bits, 0))
-        filtered = Operand.of_state(self.filtered).top(self.sensor.value.bits + spare)
-        present = scaled_sum([Product(self.sensor.value)], filtered.lsb).value
-        change = present.minus(filtered)
-        if change.bits > 32:
-            change = change.saturated(2 * self.sensor.size)
-        return body, body.local("change", change, port.unit, "What the derivative acts on")
-
-    def _direct(
-        self, gains: PidCoefficients, change: Operand | None, tolerance: float
-    ) -> dict[str, Product]:
-        """The output's terms but the integral. kp and the trapezoid share a product if they can."""
-        both, products = gains.kp + gains.half, {}
-        shared = tolerance * abs(gains.kp / both) if both else 0.0
-        if self.held:
-            products = self.held.products()
-        elif not gains.half or (shared >= FINEST_TOLERANCE / 2 or not tolerance):
-            formula = "kp + ki h/2" if gains.half else ""
-            products["both"] = Product(self.error, both, min(shared, 0.25), "kp", formula)
-        else:
-            products["kp"] = Product(self.error, gains.kp, tolerance, "kp")
-            products["half"] = Product(self.error, gains.half)
-        reference = self.ports.references[0].value
-        products["reference"] = Product(
-            reference, gains.reference, tolerance, "weighting", "kp (b - 1)"
-        )
-        if change:
-            products["derivative"] = Product(
-                change, gains.derivative, tolerance, "kd", "-kd/(Tf + h)"
-            )
-        if self.actuator.feedforward:
-            products["added"] = Product(self.actuator.feedforward.value)
-        return {key: product for key, product in products.items() if product.gain}
-
-    def _step(self) -> RoutineBuilder:
-        (body, change), rounding = self._reading(), self.rounding
-        terms = self._direct(self.rounded, change, self.precision.tolerance)
-        if self.integral:
-            terms = {"integral": Product(Operand.of_state(self.integral))} | terms
-            if self.integral.initial and rounding is Rounding.NEAREST:
-                rounding = Rounding.DOWN
-        total = scaled_sum(terms.values(), self.actuator.port.lsb, rounding, self.precision.long)
-        found = dict(zip(terms, total.gains, strict=True))
-        if "both" in found:
-            found["kp"] = found["both"] - self.rounded.half
-        self.rounded = replace(self.rounded, **{k: x for k, x in found.items() if k in _LABELS})
-        excess = body.drive(self.actuator, total.value)
-        if self.integral:
-            self._integrate(body, self.integral, body.excess(self.actuator, excess.top(32)))
+            self._integrate(self.integral, error, limit.excess(32))
         if self.filtered and change:
-            self._filter(body, self.filtered, change)
-        return body
+            self._filter(self.filtered, change)
+        return self._law(self.ideal), self._law(self.rounded)
 
-    def _integrate(self, body: RoutineBuilder, integral: ir.State, excess: Operand) -> None:
-        increment = Product(self.error, 2 * self.rounded.half, 1e-12, "ki", "ki h")
-        back = Product(excess, Fraction(self.ideal.tracking), TRACKING_TOLERANCE, "tracking")
-        if self.held:
-            increment = Product(self.held.increment())
-        terms = Product(Operand.of_state(integral)), increment, back
-        total = scaled_sum(terms, integral.lsb, Rounding.EACH_DOWN).value
-        body.store(integral, total, "Integrate, and give back part of what the limits cut off")
-
-    def _filter(self, body: RoutineBuilder, filtered: ir.State, change: Operand) -> None:
-        if self.ideal.filter == 1:
-            body.store(filtered, self.sensor.value)
-            return
-        moved = Product(change, self.ideal.filter, self.precision.tolerance, "filter", "h/(Tf + h)")
-        terms = Product(Operand.of_state(filtered)), moved
-        total = scaled_sum(terms, filtered.lsb, Rounding.EACH_DOWN, self.precision.long)
-        body.store(filtered, total.value)
-        self.rounded = replace(self.rounded, filter=total.gains[1])
-
-    def _start(self) -> RoutineBuilder:
-        body = RoutineBuilder()
+    def start(self) -> None:
+        """filtered = y, and integral = the present u - the other terms."""
         if self.filtered:
-            body.store_sum(self.filtered, [Product(self.sensor.value)])
+            self.store(self.filtered, state_sum(self.filtered, [Product(self.sensor.value)]))
         if self.integral:
-            body.local("error", _error(self.ports), self.sensor.port.unit)
-            terms = [_undoing(x) for x in self._direct(self.rounded, None, 0).values()]
-            present = Operand.of_input(self.actuator.port)
-            body.store_sum(self.integral, [_initial(self.integral), Product(present), *terms])
-        return body
+            terms = [Product(self._half_count), Product(Quantity.of(self.actuator.port))]
+            terms += map(_negate, self._direct_terms(self.error.step(), 0).values())
+            self.store(self.integral, state_sum(self.integral, terms))
 
-    def _presets(self) -> Presets:
-        """What `_start` sets for r = y and u = 0. With no derivative, the step has no guard."""
+    def presets(self) -> Presets:
+        """What `start` sets for r = y and u = 0. With no derivative, there is no kick to guard."""
         if self.filtered is None:
             return {}
         presets = {self.filtered: [Product(self.sensor.value)]}
         if self.integral and self.rounded.reference:
-            weighted = Product(
-                self.sensor.value, self.rounded.reference, 0, "weighting", "kp (b - 1)"
-            )
-            presets[self.integral] = [_initial(self.integral), _undoing(weighted)]
+            weighted = _negate(self._weighting(self.sensor.value, 0))
+            presets[self.integral] = [Product(self._half_count), weighted]
         return presets
 
-    def _rows(self, gains: PidCoefficients) -> tuple[Row, ...]:
+    def _change(self, filtered: Quantity) -> Quantity:
+        """y - filtered, with a few fraction bits."""
+        value = self.sensor.value
+        fraction = _LONG_CHANGE_BITS if self.precision.long else _SHORT_CHANGE_BITS
+        filtered = filtered.top(value.bits + min(fraction, max(30 - value.bits, 0)))
+        change = scaled_sum([Product(value)], filtered.lsb, Rounding.NEAREST)[0] - filtered
+        if change.bits > 32:
+            change = change.narrowed(2 * self.sensor.size)
+        return self.let("change", change, self.sensor.port.unit, "What the derivative acts on")
+
+    def _output(self, error: Quantity, change: Quantity | None) -> Quantity:
+        """u before its limits."""
+        precision, rounding = self.precision, self.precision.rounding
+        terms = self._direct_terms(error, precision.tolerance, change)
+        if self.integral:
+            terms = {"integral": Product(self.integral)} | terms
+            if self._half_count.bound and rounding is Rounding.NEAREST:
+                rounding = Rounding.DOWN
+        total, gains = scaled_sum(terms.values(), self.actuator.port.lsb, rounding, precision.long)
+        found = dict(zip(terms, gains, strict=True))
+        if "both" in found:
+            found["kp"] = found["both"] - self.rounded.half
+        self.rounded = replace(self.rounded, **{k: x for k, x in found.items() if k in _LABELS})
+        return total
+
+    def _direct_terms(
+        self, error: Quantity, tolerance: float, change: Quantity | None = None
+    ) -> dict[str, Product]:
+        """The output's terms but the integral. kp and the trapezoid share a product if they can."""
+        gains, terms = self.rounded, {}
+        both = gains.kp + gains.half
+        shared = tolerance * abs(gains.kp / both) if both else 0.0  # all of it falls on kp
+        if self.adjustable:
+            terms["proportional"] = Product(self.adjustable.kp * error)
+            terms["trapezoid"] = Product(self.adjustable.ki * error, _HALF)
+        elif not gains.half or shared >= FINEST_TOLERANCE / 2 or not tolerance:
+            formula = "kp + ki h/2" if gains.half else ""
+            terms["both"] = Product(error, both, min(shared, _MOST_TOLERANCE), "kp", formula)
+        else:
+            terms["kp"] = Product(error, gains.kp, tolerance, "kp")
+            terms["half"] = Product(error, gains.half)
+        terms["reference"] = self._weighting(self.ports.references[0].value, tolerance)
+        if change:
+            terms["derivative"] = Product(change, gains.derivative, tolerance, "kd", "-kd/(Tf + h)")
+        if self.actuator.feedforward:
+            terms["added"] = Product(self.actuator.feedforward.value)
+        return {key: product for key, product in terms.items() if product.gain}
+
+    def _weighting(self, reference: Quantity, tolerance: float) -> Product:
+        return Product(reference, self.rounded.reference, tolerance, "weighting", "kp (b - 1)")
+
+    def _integrate(self, integral: Quantity, error: Quantity, excess: Quantity) -> None:
+        gained = Product(error, 2 * self.rounded.half, WHOLE_TOLERANCE, "ki", "ki h")
+        if self.adjustable:
+            gained = Product(self.adjustable.ki * error)
+        back = Product(excess, Fraction(self.ideal.tracking), TRACKING_TOLERANCE, "tracking")
+        total, _ = scaled_sum([Product(integral), gained, back], integral.lsb, Rounding.EACH_DOWN)
+        comment = "Integrate, and give back part of what the limits cut off"
+        self.store(integral, total.between(*integral.range), comment)
+
+    def _filter(self, filtered: Quantity, change: Quantity) -> None:
+        total, tolerance = self.sensor.value, self.precision.tolerance
+        if self.ideal.filter != 1:
+            moved = Product(change, self.ideal.filter, tolerance, "filter", "h/(Tf + h)")
+            terms = Product(filtered), moved
+            total, gains = scaled_sum(terms, filtered.lsb, Rounding.EACH_DOWN, self.precision.long)
+            self.rounded = replace(self.rounded, filter=gains[1])
+        self.store(filtered, total.between(*filtered.range))
+
+    def _law(self, gains: PidCoefficients) -> Realization:
+        """The equations at the top of this module, with the box on each gain that is not 0."""
+
         def boxed(key: str, source: str) -> list[Term]:
             is_used = getattr(self.ideal, key)
             return [Term(source, getattr(gains, key), label=_LABELS[key])] if is_used else []
 
-        r, y = self.ports.references[0].source, self.sensor.source
-        before, after = {"error": [exact(r), exact(y, -1)]}, {}
-        output = boxed("kp", "error") + boxed("reference", r)
+        y = exact_term(self.sensor.source)
+        before, after = {"error": list(self.error.row.terms)}, {}
+        output = boxed("kp", "error") + boxed("reference", self.ports.references[0].source)
         if self.integral:
             before["half"] = boxed("half", "error")
-            output += [exact("state.integral"), exact("half")]
-            after["next.integral"] = [exact("state.integral"), exact("half", 2)]
+            output += [exact_term("state.integral"), exact_term("half")]
+            after["next.integral"] = [exact_term("state.integral"), exact_term("half", 2)]
         if self.filtered:
-            before["change"] = [exact(y), exact("state.filtered", -1)]
+            before["change"] = [y, exact_term("state.filtered", -1)]
             output += boxed("derivative", "change")
-            lagging = [exact("state.filtered"), *boxed("filter", "change")]
-            after["next.filtered"] = [exact(y)] if self.ideal.filter == 1 else lagging
-        output += [exact(x.source) for x in self.ports.feedforwards]
+            lagging = [exact_term("state.filtered"), *boxed("filter", "change")]
+            after["next.filtered"] = [y] if self.ideal.filter == 1 else lagging
+        output += [exact_term(x.source) for x in self.ports.feedforwards]
         rows = {**before, self.actuator.target: output, **after}
-        return tuple(Row(target, tuple(terms)) for target, terms in rows.items())
+        return self.realization([Row(target, tuple(terms)) for target, terms in rows.items()])
+
+
+def _negate(term: Product) -> Product:
+    """What the start routine takes off the integral for a term of the output."""
+    label = term.label and f"start_{term.label}"
+    return replace(term, gain=-term.gain, label=label, formula=f"-({term.formula or term.label})")
+
+
+class AdjustableGains(Block):
+    """kp and ki h of a PI, which the firmware can change at run time inside the certified box.
+
+    Each is a state that the step reads and never assigns, and whose range lies in the box.
+    """
+
+    def __init__(self, error: TrackingError, integral: Quantity, kp: ir.State, ki: ir.State):
+        super().__init__(error.builder)
+        self._error = error
+        self._integral = integral
+        self.kp, self.ki = self.state(kp), self.state(ki)
+        self._ports = self._port(kp, 1.0), self._port(ki, 1 / self.builder.period)
+
+    def routines(self) -> list[ir.Routine]:
+        """set_gains: integral⁺ = integral + (kp - kp⁺) e + (ki - ki⁺) h e/2, so that u stays."""
+        error, gains = self._error.step(), {"kp": self.kp, "ki": self.ki}
+        accepted, allowed = integer(1), {}
+        for (name, gain), port in zip(gains.items(), self._ports, strict=True):
+            asked = Quantity.of(port).read_as(gain.lsb)
+            allowed[name] = self.let(f"{name}_allowed", asked.between(*gain.range))
+            accepted = choose(allowed[name], "==", asked, accepted, 0)
+        flag = replace(accepted, expr=ir.Ref("out.accepted"))
+        self.store(flag, accepted)
+        kp, ki = (self.let(f"{x}_new", choose(flag, "!=", 0, allowed[x], gains[x])) for x in gains)
+        moved = Product((self.kp - kp) * error), Product((self.ki - ki) * error, _HALF)
+        total = state_sum(self._integral, [Product(self._integral), *moved])
+        comment = "The integral takes up the change, so that the output does not move"
+        self.store(self._integral, total, comment)
+        self.store(self.kp, kp)
+        self.store(self.ki, ki)
+        comment = (
+            "Changes kp and ki without a bump, given the present reference and measurement. Unless "
+            "both lie in the certified box, it changes nothing."
+        )
+        inputs = (*self.builder.inputs[:2], *self._ports)
+        output = ir.Port("accepted", "uint8_t", ONE, "", "1 if the gains were taken, else 0")
+        return [self.builder.routine("set_gains", comment, inputs, [output])]
+
+    def _port(self, state: ir.State, factor: float) -> ir.Port:
+        """An input in the state's counts, for a gain of `factor` times what the state holds."""
+        name = unique_name(state.name, {x.name.lower() for x in self.builder.inputs[:2]})
+        lsb = float(state.lsb) * factor
+        comment = f"Accepted from {state.low * lsb:.6g} to {state.high * lsb:.6g}"
+        return ir.Port(name, "int32_t", Fraction(lsb), "", comment)

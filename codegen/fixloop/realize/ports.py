@@ -1,41 +1,64 @@
-"""The inputs and outputs of a controller, and what one count of each stands for."""
+"""The inputs and outputs of a loop's controller: their formats, and the blocks next to them.
+
+Unless the spec gives an lsb, it follows from the signal's size:
+
+    a measurement or a reference:  lsb = range/(2¹⁵ - 1) in 16 bits, and range/(2³⁰ - 1) in 32
+    an actuator:                   lsb = limit/2¹⁵ in 16 bits, and limit/2²⁹ in 32
+"""
 
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
 from fixloop import InputError, ir
-from fixloop.ir.realization import Input
+from fixloop.ir.realization import Input, Row, Term
 from fixloop.ir.structure import Interval, word
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Dynamic, Law, Pid
-from fixloop.realize.arithmetic import Operand
+from fixloop.realize.arithmetic import (
+    FINEST_TOLERANCE,
+    ONE,
+    Product,
+    Quantity,
+    Rounding,
+    constant,
+    scaled_sum,
+)
+from fixloop.realize.blocks import Block, ProgramBuilder
 from fixloop.spec.loop import Actuator, Measurement, Signal, SignalsSection
 
 _TYPES: Mapping[int, ir.CType] = {16: "int16_t", 32: "int32_t"}
 # A 32-bit range takes half its word, so that a reference less a measurement still fits.
 _FULL_SCALE = {16: 2**15 - 1, 32: 2**30 - 1}
+_WEIGHT_TOLERANCE = 2.0**-14  # of a 16-bit measurement's weight in a tracked output
 
 
 @dataclass(frozen=True)
 class InputSignal:
+    """A reference, a measurement or a feed-forward."""
+
     port: ir.Port
     size: float  # the largest that it is expected to be, in physical units
 
     @property
     def source(self) -> str:
+        """The name by which rows read it."""
         return f"in.{self.port.name}"
 
     @property
-    def value(self) -> Operand:
-        return Operand.of_input(self.port).saturated(self.size)
+    def value(self) -> Quantity:
+        """The input, saturated if its type is far wider than its range."""
+        return Quantity.of(self.port).narrowed(self.size)
 
 
 @dataclass(frozen=True)
 class OutputSignal:
+    """An actuator."""
+
     port: ir.Port
     limits: Interval  # in counts
     feedforward: InputSignal | None
@@ -43,51 +66,56 @@ class OutputSignal:
 
     @property
     def target(self) -> str:
+        """The name by which rows write it and read it."""
         return f"out.{self.port.name}"
 
     @property
-    def limited(self) -> Operand:
-        return Operand(ir.Ref(self.target), self.port.lsb, self.limits)
+    def limited(self) -> Quantity:
+        """The output, once it is assigned."""
+        return Quantity(ir.Ref(self.target), self.port.lsb, self.limits)
 
     @property
     def size(self) -> float:
-        return float(max(-self.limits.low, self.limits.high) * self.port.lsb)
+        """The larger of its two limits, in physical units."""
+        return self.limited.size
 
 
 @dataclass(frozen=True, eq=False)
 class Ports:
+    """The signals of one controller."""
+
     references: tuple[InputSignal, ...]
     measurements: tuple[InputSignal, ...]
     actuators: tuple[OutputSignal, ...]
     tracked: Matrix  # the combination of measurements that each reference is for
 
     @staticmethod
-    def of(signals: SignalsSection | None, law: Law, period: float) -> "Ports":
-        signals = _matching(signals, law, period)
-        measurements = tuple(_sensed(x) for x in signals.measurements)
+    def of(signals: SignalsSection | None, law: Law, period: float | None) -> "Ports":
+        """Raises InputError unless the signals suit the law. `period` is in s."""
+        signals = _check_signals(signals, law, period)
+        measurements = tuple(map(_measurement, signals.measurements))
         tracked = _tracked(law, len(measurements))
         taken = {x.name.lower() for x in (*signals.measurements, *signals.actuators)}
         references = []
         for row in tracked:
             references.append(_reference(row, measurements, taken))
             taken.add(references[-1].port.name.lower())
-        actuators = tuple(_driven(x) for x in signals.actuators)
+        actuators = tuple(map(_actuator, signals.actuators))
         return Ports(tuple(references), measurements, actuators, tracked)
 
     @property
     def feedforwards(self) -> tuple[InputSignal, ...]:
+        """The inputs that are added to outputs."""
         return tuple(x.feedforward for x in self.actuators if x.feedforward)
 
     @property
     def sensed(self) -> tuple[InputSignal, ...]:
+        """All inputs, in the order of the C's struct."""
         return (*self.references, *self.measurements, *self.feedforwards)
 
     @property
-    def inputs(self) -> tuple[ir.Port, ...]:
-        return tuple(x.port for x in self.sensed)
-
-    @property
     def outputs(self) -> tuple[ir.Port, ...]:
+        """The actuators' ports."""
         return tuple(x.port for x in self.actuators)
 
     @property
@@ -96,11 +124,48 @@ class Ports:
         return np.array([x.size for x in self.measurements])
 
     @property
+    def sizes(self) -> Vector:
+        """Of the law's inputs, the references and then the measurements, in physical units."""
+        return np.array([x.size for x in (*self.references, *self.measurements)])
+
+    @property
     def limits(self) -> Vector:
         """The larger of each actuator's two, in physical units."""
         return np.array([x.size for x in self.actuators])
 
+    @property
+    def errors(self) -> list[str]:
+        """The names by which a network's rows read each reference's error."""
+        return [f"{x.port.name.replace('_ref', '')}_error" for x in self.references]
+
+    @cached_property
+    def values(self) -> dict[str, Quantity]:
+        """The inputs, errors and outputs, by the names that a network's rows use."""
+        values = {x.source: x.value for x in self.sensed}
+        values |= {x.target: x.limited for x in self.actuators}
+        return values | {name: self.error(k)[0] for k, name in enumerate(self.errors)}
+
+    def error(self, index: int) -> tuple[Quantity, dict[str, Fraction]]:
+        """r - tracked y for one reference, and the weight of each input in it, as rounded."""
+        reference, row = self.references[index], self.tracked[index]
+        used = {x: Fraction(-w) for x, w in zip(self.measurements, row, strict=True) if w}
+        # With one measurement, only the difference need be in range.
+        values = [Quantity.of(x.port) if len(used) == 1 else x.value for x in (reference, *used)]
+        if list(used.values()) == [-1]:
+            error, gains = values[0] - values[1], [ONE, -ONE]
+        else:
+            is_short = reference.value.bits <= 16
+            tolerance = _WEIGHT_TOLERANCE if is_short else FINEST_TOLERANCE
+            terms = (
+                Product(x, w, tolerance) for x, w in zip(values[1:], used.values(), strict=True)
+            )
+            lsb = reference.port.lsb / (4 if is_short and len(used) > 1 else 1)
+            error, gains = scaled_sum([Product(values[0]), *terms], lsb, Rounding.NEAREST)
+        sources = [x.source for x in (reference, *used)]
+        return error.narrowed(2 * reference.size), dict(zip(sources, gains, strict=True))
+
     def roles(self) -> tuple[Input, ...]:
+        """The inputs, as a `Realization` lists them."""
         return (
             *(Input(x.port.name, "reference") for x in self.references),
             *(Input(x.port.name, "measurement") for x in self.measurements),
@@ -108,17 +173,56 @@ class Ports:
         )
 
     def with_output_bits(self, bits: int) -> "Ports":
-        """The ports of a loop with one actuator, whose limit now takes only `bits` bits."""
-        return replace(self, actuators=(_driven(self.actuators[0].signal, bits),))
+        """The ports of a loop with one actuator, whose limit takes only `bits` bits."""
+        return replace(self, actuators=(_actuator(self.actuators[0].signal, bits),))
 
 
-def unique(name: str, taken: Collection[str]) -> str:
+class TrackingError(Block):
+    """A reference less the quantity that it is for. Its weights, as rounded, are structural."""
+
+    def __init__(self, builder: ProgramBuilder, ports: Ports, index: int, local: str) -> None:
+        super().__init__(builder)
+        self._value, weights = ports.error(index)
+        self._unit = ports.references[index].port.unit
+        self.row = Row(local, tuple(Term(x, gain, exact=True) for x, gain in weights.items()))
+
+    def step(self) -> Quantity:
+        """Computes the error, in the routine that is being written."""
+        return self.let(self.row.target, self._value, self._unit)
+
+
+class OutputLimit(Block):
+    """out = min(max(raw, low), high), and excess = out - raw for the anti-windup."""
+
+    def __init__(self, builder: ProgramBuilder, actuator: OutputSignal) -> None:
+        super().__init__(builder, actuator.port.name)
+        self._output = actuator.limited
+        self._unit = actuator.port.unit
+
+    def step(self, value: Quantity) -> None:
+        """Assigns the output."""
+        self._raw = self.let("raw", value, self._unit, f"{self.name} before its limits")
+        low, high = (
+            constant(f"{self.name}_{end}", counts * value.lsb, value.lsb, self._unit)
+            for end, counts in zip(("min", "max"), self._output.range, strict=True)
+        )
+        self.store(self._output, self._raw.between(low, high))
+
+    def excess(self, bits: int) -> Quantity:
+        """The leading `bits` bits of what the limits added."""
+        excess = (self._output - self._raw).top(bits)
+        return self.let("excess", excess, self._unit, "0 unless it is at a limit")
+
+
+def unique_name(name: str, taken: Collection[str]) -> str:
     """The name, numbered if it is among the lower-case names in `taken`."""
     names = (name, *(f"{name}{number}" for number in range(2, len(taken) + 2)))
     return next(x for x in names if x.lower() not in taken)
 
 
-def _matching(signals: SignalsSection | None, law: Law, period: float) -> SignalsSection:
+def _check_signals(
+    signals: SignalsSection | None, law: Law, period: float | None
+) -> SignalsSection:
     if signals is None:
         cause = "the C needs to know its inputs and outputs"
         raise InputError("signals", cause, "Add [signals], with measurements and actuators")
@@ -144,7 +248,7 @@ def _port(signal: Signal, lsb: float) -> ir.Port:
     return ir.Port(signal.name, _TYPES[signal.bits], Fraction(lsb), signal.unit, signal.description)
 
 
-def _sensed(signal: Measurement) -> InputSignal:
+def _measurement(signal: Measurement) -> InputSignal:
     lsb = signal.lsb or _covering(signal.range, _FULL_SCALE[signal.bits])
     return InputSignal(_port(signal, lsb), signal.range)
 
@@ -158,10 +262,11 @@ def _covering(size: float, counts: int) -> float:
 def _reference(
     row: Vector, measurements: tuple[InputSignal, ...], taken: Collection[str]
 ) -> InputSignal:
+    """A reference for one measurement has its format. One for Σ wᵢ yᵢ spans Σ |wᵢ| rangeᵢ."""
     used = [(float(weight), x) for weight, x in zip(row, measurements, strict=True) if weight]
     if len(used) == 1 and used[0][0] == 1:
         port, size = used[0][1].port, used[0][1].size
-        name = unique(f"{port.name}_ref", taken)
+        name = unique_name(f"{port.name}_ref", taken)
         return InputSignal(replace(port, name=name, comment=f"The wanted {port.name}"), size)
     size = sum(abs(weight) * x.size for weight, x in used) or 1.0
     bits = 32 if any(x.port.ctype == "int32_t" for _, x in used) else 16
@@ -174,7 +279,7 @@ def _reference(
     return InputSignal(ir.Port(name, _TYPES[bits], lsb, "", f"The wanted {formula[:200]}"), size)
 
 
-def _driven(signal: Actuator, bits: int | None = None) -> OutputSignal:
+def _actuator(signal: Actuator, bits: int | None = None) -> OutputSignal:
     """By default the larger limit is a whole word, so that one instruction can saturate to it."""
     size = max(-signal.low, signal.high)
     full = word(bits or (signal.bits if signal.lsb else min(signal.bits, 30)))
@@ -185,9 +290,6 @@ def _driven(signal: Actuator, bits: int | None = None) -> OutputSignal:
     if limits.low >= limits.high:
         cause = f"the limits of {signal.name} do not span one count of {float(port.lsb):g}"
         raise InputError("signals.actuators", cause, "Widen them, or set a smaller lsb")
-    added = replace(
-        port, name=f"{port.name}_ff", comment=f"Added to {port.name}, inside its limits"
-    )
-    return OutputSignal(
-        port, limits, InputSignal(added, size) if signal.feedforward else None, signal
-    )
+    comment = f"Added to {port.name}, inside its limits"
+    added = InputSignal(replace(port, name=f"{port.name}_ff", comment=comment), size)
+    return OutputSignal(port, limits, added if signal.feedforward else None, signal)

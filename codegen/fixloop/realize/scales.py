@@ -1,8 +1,33 @@
-"""Estimates, in floating point, that guide the choice of formats. No claim rests on them.
+"""How a Q format is chosen: the rule, and its use on the states of a dynamic controller.
 
-The nominal loop in floating point, as seen from inside the controller.
+Every value is an integer times its lsb. The ports' lsbs come from their ranges (`ports`). Each
+state then gets its format in three steps, and each gain in a fourth.
 
-The scale and range of each state of a `Network`.
+1. The span. Bound the size that the state can reach, and round that up to a power of two times a
+   base unit, since one instruction saturates to such a range.
+2. The scale. Take the most fraction bits s with which the sum that updates it cannot overflow:
+
+       peak/base · 2^s < 2^(bits - 1),   peak ≥ Σ |gain| · span(source),   lsb = base/2^s.
+
+   That is `arithmetic.exponent_to_fit`. The word has 32 bits, or 64 at a finer `Precision`.
+3. The check from below. An integrator must take in a single count of its input, or the loop would
+   rest with an error. If the lsb is too coarse for that, the state gets 64 bits.
+4. The gains. With all lsbs known, `arithmetic.scaled_sum` gives each gain the fraction bits that
+   keep it within its tolerance. That is δ/4 at most, for a certified box of ±δ.
+
+For a PID, the bounds of steps 1 to 3 are closed forms: see `pid_scales`.
+
+For a dynamic controller x⁺ = A x + B v + L (limited u - u), u = C x + D v, substituting u gives
+
+    x⁺ = (A - L C) x + (B - L D) v + L · limited u,
+
+which holds at a limit or not, is stable by the choice of L, and has bounded inputs. So step 1 is
+the ℓ₁ norm of its impulse response (`state_sizes`), and `state_formats` does steps 2 and 3.
+
+Which form of the controller and which `Precision` to take is then a matter of what the rounding
+does to the closed loop. `NominalLoop` estimates that, and `candidates` compares the estimates. All
+this is in floating point, and no claim rests on it: states are clamped, and `ir.ranges` proves the
+sums.
 """
 
 import math
@@ -20,225 +45,225 @@ from fixloop.lti.numerics import spectral_radius
 from fixloop.lti.plant import Plant
 from fixloop.lti.responses import gramian, peak_gains, strided_response
 from fixloop.lti.systems import StateSpace
-from fixloop.realize.arithmetic import Operand, Precision, exponent_to_fit, is_dyadic, power
-from fixloop.realize.network import Network, NetworkState, delayed, read_as
-from fixloop.realize.ports import OutputSignal, Ports
+from fixloop.realize.arithmetic import (
+    FINEST,
+    Precision,
+    Quantity,
+    exponent_to_fit,
+    power,
+    power_above,
+)
+from fixloop.realize.network import Network, delay_origins, source_name
+from fixloop.realize.ports import Ports
 
-_UNKNOWN_RATE = 1 / 32  # a sample; for a loop that is not stable, and will be refused
-_HEADROOM = 1.05  # over the estimated size of a state
-_LONG_SUM_BITS = 60
+SUM_HEADROOM = 1.02  # over the estimated size of a sum, for the rounding of its gains
+_STATE_HEADROOM = 1.05  # over the estimated size of a state, which comes from a strided sum
 _COUNTS_TO_AN_ERROR = 256  # what one count of error adds to an integral, if its gain is rounded
+_LONGEST_EXACT_GAIN = 256  # the odd factor of a gain that stays exact: it widens a sum by 8 bits
+_UNKNOWN_RATE = 1 / 32  # a sample; for a loop that is not stable, and will be refused
+_ON_THE_CIRCLE = 1 - 1e-12  # doubles cannot tell a pole beyond this radius from an unstable one
+_GRID_POINTS = 24  # frequencies on a logarithmic grid, and as many at the least damped poles
+_LEAST = 1e-9  # of a frequency in rad a sample, and of a loop gain: both are divided by
 
 
 def limited_loop(law: StateSpace, tracking: Matrix, ports: Ports) -> tuple[Matrix, Matrix]:
-    """The controller closed through its anti-windup gain L, driven by shares of full scale.
+    """A - L C and [B - L D, L], with the inputs as shares of full scale.
 
-    x⁺ = (A - L C) x + (B - L D) v + L (limited u - feed-forward), at a limit or not. It is stable.
+    The last are limited u - feed-forward, which can be twice the limit.
     """
-    sizes = [x.size for x in (*ports.references, *ports.measurements)]
-    sizes += [x.size * (2 if x.feedforward else 1) for x in ports.actuators]
+    sizes = np.r_[ports.sizes, [x.size * (2 if x.feedforward else 1) for x in ports.actuators]]
     return law.A - tracking @ law.C, np.hstack([law.B - tracking @ law.D, tracking]) * sizes
 
 
 def state_sizes(law: StateSpace, tracking: Matrix, ports: Ports) -> Vector:
-    """How large each state can become while the inputs stay in their ranges."""
+    """How large each state can become: |xᵢ| ≤ Σⱼ Σₜ |(Aᵗ B)ᵢⱼ|, for the `limited_loop` (A, B)."""
     gains = peak_gains(*limited_loop(law, tracking, ports), np.eye(law.order))
     return np.asarray(gains.sum(axis=1), np.float64)
 
 
+def state_formats(network: Network, precision: Precision) -> tuple[list[ir.State], list[Row]]:
+    """The states, and the rows with only those terms exact that their scales keep so.
+
+    A state's sum, and every part of it, is at most
+
+        peak = Σ |gain| · span(source) + Σ |tracking| · (peak of the output's sum + its limit).
+    """
+    signals, actuators = network.ports.values, network.ports.actuators
+    bases = _bases(network)
+    rows = [_keep_exact(row, bases) for row in network.rows]
+    updates = {source_name(row.target): row for row in rows}
+    spans = {name: x.size for name, x in signals.items()}
+    for state in network.states:
+        base = bases[state.source]
+        size = _STATE_HEADROOM * (state.size or base)
+        spans[state.source] = float(base * power_above(size / base))
+    excesses = [
+        _peak(row, spans) + x.size + (spans[x.feedforward.source] if x.feedforward else 0)
+        for x, row in zip(actuators, rows, strict=False)
+    ]
+    states, headrooms = {}, {}
+    for state, tracking in zip(network.states, network.tracking, strict=True):
+        base, span, row = bases[state.source], spans[state.source], updates[state.source]
+        peak = SUM_HEADROOM * max(_peak(row, spans) + abs(tracking) @ excesses, span)
+        lsb = base / power(exponent_to_fit(peak / base, precision.state_bits))
+        if state.integrates and lsb > _coarsest_lsb(row, signals):
+            lsb = base / power(exponent_to_fit(peak / base, FINEST.state_bits))
+        top = max(round(span / lsb), 2)
+        states[state.source] = ir.State(state.name, -top, top - 1, lsb, state.unit, state.comment)
+        if not tracking.any():
+            headrooms[state.source] = state.headroom
+    for name, source in delay_origins(updates[x] for x in headrooms).items():
+        origin = signals.get(source) or Quantity.of(states[source])
+        states[name] = _delay_format(states[name], origin, headrooms[name])
+    return list(states.values()), rows
+
+
+def _peak(row: Row, spans: Mapping[str, float]) -> float:
+    return sum(abs(float(term.gain)) * spans[term.source] for term in row.terms)
+
+
+def _bases(network: Network) -> dict[str, Fraction]:
+    """Each signal's lsb up to a power of two, such that exact terms are shifts.
+
+    An exact term with gain g asks for base(target) = |g| · base(source). These spread from the
+    ports, through integrators first. A state that none reaches gets a base just over its size.
+    """
+    bases = {name: x.lsb for name, x in network.ports.values.items()}
+    integrals = {f"next.{x.name}" for x in network.states if x.integrates}
+    rows = sorted(network.rows, key=lambda row: row.target not in integrals)
+    links = [(source_name(row.target), x) for row in rows for x in row.terms if x.exact]
+    for state in network.states:
+        while half_known := [(t, x) for t, x in links if (t in bases) != (x.source in bases)]:
+            target, term = half_known[0]
+            if target in bases:
+                bases[term.source] = bases[target] / abs(term.gain)
+            else:
+                bases[target] = bases[term.source] * abs(term.gain)
+        bases.setdefault(state.source, Fraction(_STATE_HEADROOM * 1.01 * state.size or 1.0))
+    return bases
+
+
+def _keep_exact(row: Row, bases: Mapping[str, Fraction]) -> Row:
+    """A term stays exact if a short integer and a shift make its gain between the bases."""
+
+    def is_dyadic(term: Term) -> bool:
+        ratio = abs(term.gain) * bases[term.source] / bases[source_name(row.target)]
+        top = ratio.numerator
+        return ratio.denominator.bit_count() == 1 and top < _LONGEST_EXACT_GAIN * (top & -top)
+
+    return Row(row.target, tuple(replace(x, exact=x.exact and is_dyadic(x)) for x in row.terms))
+
+
+def _coarsest_lsb(row: Row, signals: Mapping[str, Quantity]) -> Fraction | float:
+    """The coarsest lsb at which an integral takes in a single count of its input."""
+    steps = [(abs(x.gain) * signals[x.source].lsb, x) for x in row.terms if x.source in signals]
+    rounded = max((step / _COUNTS_TO_AN_ERROR for step, _ in steps), default=math.inf)
+    return min((step for step, term in steps if term.exact), default=rounded)
+
+
+def _delay_format(state: ir.State, source: Quantity, headroom: int) -> ir.State:
+    """A state that only delays a signal takes that signal's format, so that a step copies it."""
+    low, high = min(source.range.low, 0), max(source.range.high, 0)
+    if headroom > 1:
+        low, high = -headroom * source.bound, headroom * source.bound
+    return replace(state, low=low, high=high, lsb=source.lsb)
+
+
 @dataclass(frozen=True, eq=False)
 class NominalLoop:
-    """The plant's states come first. `law` maps (references, measurements) to the actuators."""
+    """The closed loop in floating point, as seen from inside the controller.
+
+    `law` maps (references, measurements) to the actuators.
+    """
 
     plant: Plant
     law: StateSpace
     ports: Ports
 
     @cached_property
-    def feedback(self) -> StateSpace:
-        return self.law.with_inputs(slice(len(self.ports.references), None))
+    def whole(self) -> StateSpace:
+        """From (references, next states, outputs) to (states, measurements, outputs)."""
+        return self.plant.close(self.law, ["reference", "update", "load"], ["state", "y", "u"])
 
     @cached_property
-    def A(self) -> Matrix:
-        return self.plant.close(self.feedback).A
+    def inner(self) -> StateSpace:
+        """From what is added to (next states, outputs), to (states, measurements)."""
+        loop = self.whole.with_inputs(slice(len(self.ports.references), None))
+        seen = slice(self.law.order + len(self.ports.measurements))
+        return replace(loop, C=loop.C[seen], D=loop.D[seen])
 
     @cached_property
     def poles(self) -> ComplexArray:
-        return np.linalg.eigvals(self.A).astype(np.complex128)
+        """In z."""
+        return np.linalg.eigvals(self.whole.A).astype(np.complex128)
 
     @property
     def is_stable(self) -> bool:
-        return bool(np.abs(self.poles).max() < 1 - 1e-12)
-
-    @cached_property
-    def entries(self) -> Matrix:
-        """How something added to the controller's (next states, outputs) enters the loop."""
-        n, (order, m) = self.law.order, self.plant.B.shape
-        return np.block([[np.zeros((order, n)), self.plant.B], [np.eye(n), np.zeros((n, m))]])
-
-    @cached_property
-    def taps(self) -> Matrix:
-        """The controller's (states, measurements), from the state of the loop."""
-        n, (p, order) = self.law.order, self.plant.C.shape
-        return np.block([[np.zeros((n, order)), np.eye(n)], [self.plant.C, np.zeros((p, n))]])
+        """Whether every pole is inside the unit circle."""
+        return bool(np.abs(self.poles).max() < _ON_THE_CIRCLE)
 
     def rates(self) -> Vector:
         """How fast each state of the controller settles after a kick to the actuators, a sample.
 
-        The energy of exp(-rate t) has its centre at 1/(2 rate).
+        The energy of exp(-rate t) has its centre at 1/(2 rate), so rate = Σ x²/(2 Σ t x²).
         """
         n = self.law.order
-        if not self.is_stable:
-            return np.full(n, _UNKNOWN_RATE)
-        kicks = self.entries[:, n:] * self.ports.limits
-        energy, moment = np.zeros(n), np.zeros(n)
-        for times, stride, response in strided_response(self.A, kicks):
-            power = stride * (response[:, self.plant.order :] ** 2).sum(axis=2)
-            energy, moment = energy + power.sum(axis=0), moment + (times + 1) @ power
         rates = np.full(n, _UNKNOWN_RATE)
+        if not self.is_stable:
+            return rates
+        kicks = self.inner.B[:, n:] * self.ports.limits
+        energy, moment = np.zeros(n), np.zeros(n)
+        for times, stride, response in strided_response(self.inner.A, kicks):
+            squares = stride * (response[:, self.plant.order :] ** 2).sum(axis=2)
+            energy += squares.sum(axis=0)
+            moment += (times + 1) @ squares
         np.divide(energy, 2 * moment, out=rates, where=moment > 0)
         return rates
 
-    def sensitivity(self) -> Matrix:
-        """The Gramian of how the controller's states show in the measurements."""
-        seen = self.taps[self.law.order :].T / self.ports.ranges
-        return gramian(self.A.T, seen)[self.plant.order :, self.plant.order :]
+    def observability(self) -> Matrix:
+        """The Gramian from the controller's states to the measurements, over their ranges."""
+        seen = self.inner.C[self.law.order :].T / self.ports.ranges
+        return gramian(self.inner.A.T, seen)[self.plant.order :, self.plant.order :]
 
     def linear_sizes(self) -> Vector:
-        """The controller's states at their peaks, for the largest references and loads under which
-        no measurement leaves its range and no actuator its limits.
+        """The peaks of the controller's states while the loop stays linear, in physical units.
+
+        Each reference and each load is as large as it can be, by itself, with no measurement beyond
+        its range and no actuator beyond its limits. The ℓ₁ gains from all of them are added.
         """
-        law, n, count = self.law, self.law.order, len(self.ports.references)
-        direct = np.vstack([law.B[:, :count], law.D[:, :count]])
-        kicks = np.hstack([self.entries @ direct, self.entries[:, n:]])
-        u = np.hstack([law.C, self.feedback.D]) @ self.taps
-        gains = peak_gains(self.A, kicks, np.vstack([self.taps, u]))
-        gains[len(self.taps) :, :count] += np.abs(law.D[:, :count])
-        room = np.r_[self.ports.ranges, self.ports.limits]
-        load = (gains[n:] / room[:, None]).max(axis=0)
+        loop, n, count = self.whole, self.law.order, len(self.ports.references)
+        gains = peak_gains(loop.A, loop.B, loop.C) + np.abs(loop.D)
+        gains = np.delete(gains, slice(count, count + n), axis=1)
+        load = (gains[n:] / np.r_[self.ports.ranges, self.ports.limits][:, None]).max(axis=0)
         return np.asarray(gains[:n] @ np.divide(1, load, out=0 * load, where=load > 0), np.float64)
 
-    def errors(self, added: Matrix) -> Vector:
-        """The peak in each measurement from errors in (next states, outputs), one to a column."""
-        gains = peak_gains(self.A, self.entries @ added, self.taps[self.law.order :])
+    def peak_errors(self, added: Matrix) -> Vector:
+        """The peak in each measurement from errors in (next states, outputs), one to a column.
+
+        That is Σ over the columns of Σₜ |C Aᵗ B · added|, in physical units.
+        """
+        gains = peak_gains(self.inner.A, self.inner.B @ added, self.inner.C[self.law.order :])
         return np.asarray(gains.sum(axis=1), np.float64)
 
     @cached_property
     def floor(self) -> Vector:
-        """The error that the signals' own counts cause in each measurement."""
+        """The peak error in each measurement from half a count of each sensor and actuator."""
         sensors = [float(x.port.lsb) / 2 for x in self.ports.measurements]
         actuators = [float(x.port.lsb) / 2 for x in self.ports.actuators]
-        through = np.vstack([self.feedback.B, self.feedback.D]) * sensors
+        through = np.vstack([self.law.B, self.law.D])[:, len(self.ports.references) :] * sensors
         n, m = self.law.order, len(actuators)
-        return self.errors(np.hstack([through, np.eye(n + m, m, -n) * actuators]))
+        return self.peak_errors(np.hstack([through, np.eye(n + m, m, -n) * actuators]))
 
     def margin(self, boxed: Matrix) -> float:
         """About the relative error that the loop bears in each of the coefficients `boxed`.
 
-        They map (states, measurements) to (next states, outputs). This is the small-gain test with
-        the best diagonal scaling, on a grid.
+        They map (states, measurements) to (next states, outputs). With G the `inner` loop
+        and |·| taken entry by entry, the small-gain test with the best diagonal scaling
+        gives 1/max ρ(|boxed| |G(z)|), here over a grid on the unit circle.
         """
         angles = np.abs(np.angle(self.poles))
-        slowest = max(np.abs(1 - self.poles).min(), 1e-9)
-        grid = np.geomspace(slowest / 2, np.pi, 24)
-        lightest = np.argsort((1 - np.abs(self.poles)) / (angles + slowest))[:24]
+        slowest = max(np.abs(1 - self.poles).min(), _LEAST)
+        grid = np.geomspace(slowest / 2, np.pi, _GRID_POINTS)
+        lightest = np.argsort((1 - np.abs(self.poles)) / (angles + slowest))[:_GRID_POINTS]
         points = np.exp(1j * np.unique([0.0, *grid, *angles[lightest]]))
-        zero = np.zeros((len(self.taps), self.entries.shape[1]))
-        gains = np.abs(boxed) @ np.abs(StateSpace(self.A, self.entries, self.taps, zero).at(points))
-        return 1 / max(spectral_radius(gains), 1e-9)
-
-
-def state_formats(
-    network: Network, ports: Ports, signals: Mapping[str, Operand], precision: Precision
-) -> tuple[tuple[ir.State, ...], tuple[Row, ...]]:
-    """The states, and the rows with only those terms exact that their scales keep so.
-
-    `signals` has the inputs, the errors and the outputs. Each state spans a power of two, which
-    one instruction saturates to, and is as fine as its sum allows.
-    """
-    bases = _bases(network, signals)
-    rows = tuple(_attainable(row, bases) for row in network.rows)
-    updates = {read_as(row.target): row for row in rows}
-    spans = {name: x.size for name, x in signals.items()}
-    for memory in network.memories:
-        name = f"state.{memory.name}"
-        base = float(bases[name])
-        spans[name] = math.ldexp(base, math.frexp(_HEADROOM * (memory.size or base) / base)[1])
-    cut = [_most_cut(x, updates[x.target], spans) for x in ports.actuators]
-    states = {}
-    for memory, tracking in zip(network.memories, network.tracking, strict=True):
-        name = f"state.{memory.name}"
-        reach = 1.02 * max(_reach(updates[name], spans) + abs(tracking) @ cut, spans[name])
-        scale = exponent_to_fit(reach / bases[name], precision.state_bits)
-        if memory.integrates and bases[name] / power(scale) > _least_step(updates[name], signals):
-            scale = exponent_to_fit(reach / bases[name], _LONG_SUM_BITS)
-        states[name] = _state(memory, bases[name] / power(scale), spans[name])
-    rooms = {f"state.{x.name}": x.room for x in network.memories}
-    tracked = zip(rows[len(ports.actuators) :], network.tracking, strict=True)
-    for name, source in delayed(row for row, gains in tracked if not gains.any()).items():
-        origin = signals.get(source) or Operand.of_state(states[source])
-        states[name] = _copying(states[name], origin, rooms[name])
-    return tuple(states.values()), rows
-
-
-def _state(memory: NetworkState, lsb: Fraction, span: float) -> ir.State:
-    top = max(round(span / lsb), 2)
-    return ir.State(memory.name, -top, top - 1, lsb, memory.unit, memory.comment)
-
-
-def _reach(row: Row, spans: Mapping[str, float]) -> float:
-    """How large the row's sum, or any part of it, can be."""
-    return sum(abs(float(term.gain)) * spans[term.source] for term in row.terms)
-
-
-def _most_cut(actuator: OutputSignal, row: Row, spans: Mapping[str, float]) -> float:
-    """The most that the limits can take off an output."""
-    added = spans[actuator.feedforward.source] if actuator.feedforward else 0
-    return _reach(row, spans) + actuator.size + added
-
-
-def _bases(network: Network, signals: Mapping[str, Operand]) -> dict[str, Fraction]:
-    """Each signal's lsb up to a power of two, such that exact terms are shifts."""
-    bases = {name: x.lsb for name, x in signals.items()}
-    integrals = {f"next.{x.name}" for x in network.memories if x.integrates}
-    rows = sorted(network.rows, key=lambda row: row.target not in integrals)
-    links = [(read_as(row.target), x) for row in rows for x in row.terms if x.exact]
-
-    def is_half_known(link: tuple[str, Term]) -> bool:
-        target, term = link
-        return (target in bases) != (term.source in bases)
-
-    for memory in network.memories:
-        while link := next(filter(is_half_known, links), None):
-            target, term = link
-            if target in bases:
-                bases[term.source] = bases[target] / abs(term.gain)
-            else:
-                bases[target] = bases[term.source] * abs(term.gain)
-        bases.setdefault(f"state.{memory.name}", Fraction(_HEADROOM * 1.01 * memory.size or 1.0))
-    return bases
-
-
-def _attainable(row: Row, bases: Mapping[str, Fraction]) -> Row:
-    def kept(term: Term) -> Term:
-        ratio = term.gain * bases[term.source] / bases[read_as(row.target)]
-        return replace(term, exact=term.exact and is_dyadic(ratio))
-
-    return Row(row.target, tuple(map(kept, row.terms)))
-
-
-def _least_step(row: Row, signals: Mapping[str, Operand]) -> Fraction | float:
-    """The coarsest lsb at which an integral takes in a single count of its input."""
-    steps = [(abs(x.gain) * signals[x.source].lsb, x) for x in row.terms if x.source in signals]
-    whole = [step for step, term in steps if term.exact]
-    if whole:
-        return min(whole)
-    return max((step / _COUNTS_TO_AN_ERROR for step, _ in steps), default=math.inf)
-
-
-def _copying(state: ir.State, source: Operand, room: int) -> ir.State:
-    """A state that only delays a signal takes that signal's format, so that a step copies it."""
-    low, high = min(source.range.low, 0), max(source.range.high, 0)
-    if room > 1:
-        low, high = -room * source.bound, room * source.bound
-    return replace(state, low=low, high=high, lsb=source.lsb)
+        return 1 / max(spectral_radius(np.abs(boxed) @ np.abs(self.inner.at(points))), _LEAST)

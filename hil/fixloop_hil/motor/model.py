@@ -4,7 +4,7 @@ import cmath
 import math
 
 from fixloop import Refusal
-from fixloop.drives.machine import Circuit
+from fixloop.checker.statement import Circuit
 
 _STEP_ANGLE = 0.25  # how far the fastest mode may turn or decay in one Runge-Kutta step
 _MOST_SUBSTEPS = 64  # a shaft that runs away must not stall the simulation

@@ -3,7 +3,7 @@
 import cmath
 from dataclasses import dataclass
 
-from fixloop.drives.machine import Circuit
+from fixloop.checker.statement import Circuit
 
 
 @dataclass(frozen=True)

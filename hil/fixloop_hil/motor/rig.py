@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from fixloop import InputError
-from fixloop.drives.machine import Circuit, Machine
+from fixloop.checker.statement import Circuit
+from fixloop.drives.machine import Machine
 from fixloop.lti import Vector
 from fixloop_hil.bench import Columns, PlantParameter
 

@@ -1,8 +1,7 @@
-"""Gathers the constants, tables and helpers that a source file must declare.
+"""The statements of a C function, each under its comment and its proved range.
 
-Prints lowered operations as C expressions.
-
-Prints the statements of a routine, each under its comment and its proved range.
+`Body` lays the statements out, and `Printer` writes the expressions in them. `Declarations` gathers
+the constants, tables and helpers that they use, for the top of the file.
 """
 
 import math
@@ -11,26 +10,17 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 
 from fixloop import ir
-from fixloop.backends.c.text import (
-    Code,
-    Names,
-    call,
-    literal,
-    local_name,
-    macro_name,
-    parameters,
-    remarks,
-    sentences,
-    span,
-)
+from fixloop.backends.c import text
+from fixloop.backends.c.text import Code, Names, call, literal, local_name, macro_name, sentences
 from fixloop.ir.lower import Op, held_outputs
 from fixloop.ir.ranges import BoundedValue
 from fixloop.ir.structure import TYPE_RANGE
 
-INFIX = ("*", ">>", "<<", "&")
+_INFIX = ("*", ">>", "<<", "&")
 # The helpers that use another.
 _CALLS = {"mac_pair": "mac", "mac": "mul", "mul_q16": "mac_q16", "mul_q32": "mac_q32"}
 _INDENT = 4
+_MARGIN = " " * _INDENT
 
 
 @dataclass
@@ -44,17 +34,19 @@ class Declarations:
     helpers: dict[tuple[str, str], str] = field(default_factory=dict)
 
     def note(self, op: Op) -> None:
+        """Adds what this operation needs, not counting its operands."""
         if op.const and op.const.name:
             self.constants.setdefault(self.constant(op.const), op.const)
         elif op.kind == "lookup":
             self.tables[op.detail] = self.names.give(f"{self.program.name}_{op.detail}", op.detail)
-        elif op.kind not in ("const", "ref", "cast", "select", "sum", "+", "-", *INFIX):
+        elif op.kind not in ("const", "ref", "cast", "select", "sum", "+", "-", *_INFIX):
             if op.kind in _CALLS:
                 self.note(Op(_CALLS[op.kind], op.ctype))
             wanted = f"{self.program.name}_{op.kind}_{op.detail}".rstrip("_")
             self.helpers[op.kind, op.detail] = self.names.give(wanted, (op.kind, op.detail))
 
     def constant(self, const: ir.Const) -> str:
+        """The macro of a named constant."""
         return self.names.give(macro_name(self.program, const.name), (const.name, const.value))
 
 
@@ -68,13 +60,16 @@ class Printer:
         self._before: list[Code] = []
 
     def name(self, name: str) -> str:
+        """The C for one of the program's names."""
         if "." in name and name not in self._held:
             return name.replace(".", "->")
         return self._locals.give(local_name(name.removeprefix("out.")), name)
 
     def assignment(self, target: str, op: Op, always: bool) -> list[Code]:
         """The statements that assign the target, with any accumulators that they need."""
-        name, self._stem, self._before = self.name(target), target.split(".")[-1], []
+        name = self.name(target)
+        self._stem = target.split(".")[-1]
+        self._before = []
         declaration = "" if "->" in name else f"const {op.ctype} "
         last = self._code(op, always).between(f"{declaration}{name} = ", ";")
         return [*self._before, last]
@@ -97,13 +92,14 @@ class Printer:
                 test = self.condition(op, op.detail, always)
                 then, otherwise = (self._operand(x, always=False) for x in op.args[2:])
                 return Code("", (test, then.between("? "), otherwise.between(": ")))
-            case kind if kind in INFIX:
+            case kind if kind in _INFIX:
                 left, *others = self._operands(op.args, math.prod, always)
                 right = others[0] if others else Code(op.detail)
                 return Code("", (left, right.between(f"{kind} ")))
         return self._helper(op, [], always)
 
     def condition(self, select: Op, test: str, always: bool) -> Code:
+        """The comparison of a select, by this test, in brackets."""
         left, right = (self._operand(x, always) for x in select.args[:2])
         return Code("(", (left, right.between(f"{test} ")), ")")
 
@@ -123,11 +119,11 @@ class Printer:
             name = self._shared.constant(const)
             is_exact = low < 0 and low <= const.value <= high
             return Code(name if is_exact else f"({op.ctype}){name}")
-        return Code(literal((const.value - low) % (high - low + 1) + low, unsigned=low == 0))
+        return Code(literal((const.value - low) % (high - low + 1) + low, op.ctype))
 
     def _operand(self, op: Op, always: bool) -> Code:
         code = self._code(op, always)
-        is_composite = op.kind in (*INFIX, "select") or (op.kind == "sum" and _ends_plainly(op))
+        is_composite = op.kind in (*_INFIX, "select") or (op.kind == "sum" and _ends_plainly(op))
         return Code("(", (code,), ")") if is_composite or code.head.startswith("-") else code
 
     def _operands(
@@ -211,20 +207,18 @@ def _widens_a_name(op: Op) -> bool:
     return is_cast_name and (op.args[0].ctype, op.ctype) in widenings
 
 
-_MARGIN = " " * _INDENT
-
-
 class Body:
     """The lines inside a function. `shared` must have noted every routine's operations."""
 
     def __init__(self, shared: Declarations, routine: ir.Routine) -> None:
-        self._parameters = parameters(shared.program, routine)
+        self._parameters = text.parameters(shared.program, routine)
         self._held = held_outputs(routine)
         self._printer = Printer(shared, self._held)
         self._scales = {f"out.{x.name}": (x.lsb, x.unit) for x in routine.outputs}
         self._scales |= {f"state.{x.name}": (x.lsb, x.unit) for x in shared.program.states}
 
-    def text(self, values: Sequence[BoundedValue], ops: Sequence[Op]) -> str:
+    def write(self, values: Sequence[BoundedValue], ops: Sequence[Op]) -> str:
+        """All statements, and a (void) for each parameter or local that none reads."""
         # The users' names are handed out before any accumulator's.
         names = {value.name: self._printer.name(value.name) for value in values}
         blocks = [self._statement(value, op) for value, op in zip(values, ops, strict=True)]
@@ -241,8 +235,8 @@ class Body:
         lsb, unit = self._scales.get(target, (statement.lsb, statement.unit))
         notes = sentences(statement.comment)
         if value.range.low != value.range.high:
-            notes += sentences(f"Range {span(value.range, lsb, unit)}")
-        lines = [remarks(notes, _INDENT)] if notes else []
+            notes += sentences(f"Range {text.span(value.range, lsb, unit)}")
+        lines = [text.remarks(notes, _INDENT)] if notes else []
         lines += self._assignment(target, op, _INDENT)
         if target in self._held:
             cast = "" if op.ctype == value.ctype else f"({value.ctype})"

@@ -1,31 +1,33 @@
-"""Golden vectors: calls of a program, with what the interpreter gives for each.
+"""What makes an output folder a library: the manifests, the README and the self-test.
 
-The self-test: C that replays golden vectors, for the user's own compiler and processor.
-
-The manifests and the README. Only the README holds any of the user's own words.
+Only the README holds any of the user's own words. The self-test is C that replays golden vectors on
+the user's own compiler and processor. A vector is a number of calls with one set of inputs, the
+outputs that the interpreter then gives, and a hash of all outputs and states so far.
 """
 
 import json
 import random
 import re
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
 
 from fixloop.backends.c.text import WIDTH, literal, macro_name, parameters, quantity, struct_name
 from fixloop.files.templates import template
-from fixloop.ir import CType, Program, Routine
+from fixloop.ir import CType, Port, Program, Routine
 from fixloop.ir.interpret import Interpreter, operations
 from fixloop.ir.lower import state_type
 from fixloop.ir.structure import TYPE_RANGE, Interval
 
-HASH_START, HASH_FACTOR = 2166136261, 16777619  # FNV-1a's, here on whole words
+_HASH_START, _HASH_FACTOR = 2166136261, 16777619  # FNV-1a's, here on whole words
 _HOLDS = (1, 3, 20, 1, 100, 2)  # calls with each input; the long ones wind integrators up
 _OPERATIONS = 600_000  # of the interpreter, in all
 # By how many bits the values of an episode may differ from the usual ones, as a share of their
 # ranges'. Small signals show the rounding, and large ones the limits.
 _SPREADS = (0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
-FOLDER = "examples/selftest"  # an Arduino sketch's, so that the IDE lists it
+_SPREAD_OUT = (
+    0.6  # the share of inputs that have the spread of their episode; the others stay small
+)
+_FOLDER = "examples/selftest"  # an Arduino sketch's, so that the IDE lists it
 _VERSION = "1.0.0"  # both formats require one
 _TEMPLATES = {
     "CMakeLists.txt": "CMakeLists.txt",
@@ -35,146 +37,6 @@ _TEMPLATES = {
     "zephyr/Kconfig": "Kconfig",
     "zephyr/module.yml": "module.yml",
 }
-
-
-@dataclass(frozen=True)
-class Vector:
-    """After this many calls with these inputs, the outputs are these."""
-
-    calls: int
-    inputs: Sequence[int]
-    outputs: Sequence[int]
-    digest: int  # of the outputs and the state after every call in this episode
-
-
-@dataclass(frozen=True)
-class Episode:
-    """From a state: some steps, one call of each other routine, and as many steps again."""
-
-    state: Sequence[int]
-    before: Sequence[Vector]
-    others: Sequence[Vector]
-    after: Sequence[Vector]
-
-
-def episodes(program: Program, usual: Mapping[str, int]) -> Iterator[Episode]:
-    """The first starts from init. The others start anywhere in the states' proved ranges, which
-    reaches at once what would take a long run.
-
-    `usual` is an operating point. Inputs vary about theirs, and states start at theirs.
-    """
-    machine, step = _Recorder(program, usual), program.step
-    budget = _OPERATIONS // operations(step) // len(_SPREADS)
-    holds = [max(min(x, budget // 2), 1) for x in _HOLDS]
-    half = len(holds) // 2
-    for number, spread in enumerate(_SPREADS):
-        state = machine.start(spread if number else 0.0)
-        before = [machine.call(step, calls, spread) for calls in holds[:half]]
-        others = [machine.call(routine, 1, spread) for routine in program.others]
-        after = [machine.call(step, calls, spread) for calls in holds[half:]]
-        yield Episode(state, before, others, after)
-
-
-class _Recorder:
-    def __init__(self, program: Program, usual: Mapping[str, int]) -> None:
-        self._machine, self._usual, self._digest = Interpreter(program), usual, HASH_START
-        self._random = random.Random(0).random  # the one method that Python keeps the same
-
-    def start(self, spread: float) -> list[int]:
-        """With no spread, as init does."""
-        self._machine.reset()
-        self._digest = HASH_START
-        for state in self._machine.program.states if spread else ():
-            drawn = self._near(state.initial, Interval(state.low, state.high), spread)
-            name = f"state.{state.name}"
-            self._machine.values[name] = self._usual.get(name, drawn)
-        return list(self._machine.state.values())
-
-    def call(self, routine: Routine, calls: int, spread: float) -> Vector:
-        centres = self._centres(routine)
-        counts = [
-            # Some stay small, so that one input's limit does not always hide another's.
-            self._near(centres[x.name], TYPE_RANGE[x.ctype], self._either(spread, _SPREADS[0]))
-            for x in routine.inputs
-        ]
-        for _ in range(calls):
-            outputs = self._machine.call(routine.name, counts)
-            for value in (*outputs, *self._machine.state.values()):
-                for word in (value, value >> 32):
-                    mixed = (self._digest ^ word) * HASH_FACTOR % 2**32
-                    self._digest = mixed ^ mixed >> 15
-        return Vector(calls, counts, outputs, self._digest)
-
-    def _centres(self, routine: Routine) -> dict[str, int]:
-        """A new gain is accepted only near the state of its name."""
-        program = self._machine.program
-        gains = {} if routine is program.step else {x.name: x.initial for x in program.states}
-        usual = {x.name: self._usual.get(f"in.{x.name}", 0) for x in routine.inputs}
-        return usual | gains
-
-    def _either(self, usually: float, sometimes: float) -> float:
-        return usually if self._random() < 0.6 else sometimes
-
-    def _near(self, centre: int, values: Interval, spread: float) -> int:
-        """At the full spread, half of the draws are at an end of the range."""
-        reach = 1 << round(spread * (values.high - values.low).bit_length())
-        return min(max(centre + round(reach * (2 * self._random() - 1)), values.low), values.high)
-
-
-def selftest_files(program: Program, usual: Mapping[str, int]) -> dict[str, str]:
-    name, runs = program.name, list(episodes(program, usual))
-    states = [state_type(x) for x in program.states]
-    vectors = [
-        [vector for run in runs for vector in (*run.before, *run.after)],
-        *([run.others[k] for run in runs] for k in range(len(program.others))),
-    ]
-    context = {
-        "name": name,
-        "NAME": macro_name(program),
-        "states": [x.name for x in program.states],
-        "routines": [_routine(program, *x) for x in zip(program.routines, vectors, strict=True)],
-        "starts": [line for run in runs[1:] for line in _wrapped(_struct(states, run.state))],
-        "episodes": len(runs),
-        "half": len(runs[0].before),
-        "calls": sum(vector.calls for each in vectors for vector in each),
-        "hash_start": HASH_START,
-        "hash_factor": HASH_FACTOR,
-    }
-    paths = {"c": f"{name}_selftest.c", "h": f"{name}_selftest.h", "ino": "selftest.ino"}
-    return {
-        f"{FOLDER}/{path}": template(f"package/selftest.{kind}.j2").render(context)
-        for kind, path in paths.items()
-    }
-
-
-def _routine(program: Program, routine: Routine, vectors: Sequence[Vector]) -> dict[str, object]:
-    taken = parameters(program, routine)
-    arguments = {"state": "&run->state", "in": "&vector->in", "out": "&out"}
-    return {
-        "name": routine.name,
-        "inputs_type": "in" in taken and struct_name(program, routine, "inputs"),
-        "outputs_type": "out" in taken and struct_name(program, routine, "outputs"),
-        "outputs": [x.name for x in routine.outputs],
-        "arguments": ", ".join(arguments[x] for x in taken),
-        "lines": [line for x in vectors for line in _lines(routine, x, list(taken))],
-    }
-
-
-def _lines(routine: Routine, vector: Vector, taken: Sequence[str]) -> list[str]:
-    sides = {"in": (routine.inputs, vector.inputs), "out": (routine.outputs, vector.outputs)}
-    fields = [f"{vector.calls}u", f"0x{vector.digest:08X}u"]
-    for ports, counts in (sides[x] for x in taken if x in sides):
-        fields.append(_struct([port.ctype for port in ports], counts))
-    return _wrapped("{" + ", ".join(fields) + "}")
-
-
-def _wrapped(entry: str) -> list[str]:
-    return textwrap.wrap(f"{entry},", WIDTH - 4, subsequent_indent=" ", break_on_hyphens=False)
-
-
-def _struct(ctypes: Sequence[CType], counts: Sequence[int]) -> str:
-    each = (literal(x, ctype.startswith("u")) for ctype, x in zip(ctypes, counts, strict=True))
-    return "{" + (", ".join(each) or "0u") + "}"
 
 
 def library_files(
@@ -197,7 +59,7 @@ def library_files(
         "version": _VERSION,
         "sentence": sentence,
         "rate": rate,
-        "selftest": FOLDER,
+        "selftest": _FOLDER,
         "summary": _markdown(summary),
         "description": _markdown(description),
         "claims": [_markdown(x) for x in claims],
@@ -232,8 +94,116 @@ def _markdown(words: str) -> str:
     """One line that renders as these very words, and that no site generator takes for a tag."""
     line = " ".join("".join(x if x.isprintable() else " " for x in words).split())
     escaped = re.sub(r"[\\`*\[\]>|&~$#]|(?<![^\W_])_|_(?![^\W_])|^[-+=]", r"\\\g<0>", line)
-    return (
-        re.sub(r"^(\d+)([.)])(?= |$)", r"\1\\\2", escaped)
-        .replace("<", "&lt;")
-        .replace("{", "&#123;")
+    escaped = re.sub(r"^(\d+)([.)])(?= |$)", r"\1\\\2", escaped)
+    return escaped.replace("<", "&lt;").replace("{", "&#123;")
+
+
+def selftest_files(program: Program, usual: Mapping[str, int]) -> dict[str, str]:
+    """An episode to each spread: some steps, a call of each other routine, and as many steps again.
+
+    The first starts from init. The others start anywhere in the states' proved ranges, which
+    reaches at once what would take a long run. `usual` is an operating point, in counts. Inputs
+    vary about theirs, and states start at theirs.
+    """
+    name, half = program.name, len(_HOLDS) // 2
+    budget = _OPERATIONS // operations(program.step) // len(_SPREADS)
+    episode = [(program.step, max(min(x, budget // 2), 1)) for x in _HOLDS]
+    episode[half:half] = [(routine, 1) for routine in program.others]
+    recorder = _Recorder(program, usual)
+    for number, spread in enumerate(_SPREADS):
+        if number:
+            recorder.restart(spread)
+        for routine, calls in episode:
+            recorder.record(routine, calls, spread)
+    context = {
+        "name": name,
+        "NAME": macro_name(program),
+        "states": [x.name for x in program.states],
+        "routines": [_routine(program, x, recorder.vectors[x.name]) for x in program.routines],
+        "starts": recorder.starts,
+        "episodes": len(_SPREADS),
+        "half": half,
+        "calls": len(_SPREADS) * sum(calls for _, calls in episode),
+        "hash_start": _HASH_START,
+        "hash_factor": _HASH_FACTOR,
+    }
+    paths = {"c": f"{name}_selftest.c", "h": f"{name}_selftest.h", "ino": "selftest.ino"}
+    return {
+        f"{_FOLDER}/{path}": template(f"package/selftest.{kind}.j2").render(context)
+        for kind, path in paths.items()
+    }
+
+
+class _Recorder:
+    """Runs the interpreter, and keeps the C initializers of the starting states and the vectors."""
+
+    def __init__(self, program: Program, usual: Mapping[str, int]) -> None:
+        self._program = program
+        self._usual = usual
+        self._machine = Interpreter(program)
+        self._digest = _HASH_START
+        self._random = random.Random(0).random  # the one method that Python keeps the same
+        self.starts: list[str] = []
+        self.vectors: dict[str, list[str]] = {x.name: [] for x in program.routines}
+
+    def restart(self, spread: float) -> None:
+        """Begins an episode from a random state."""
+        self._digest = _HASH_START
+        for state in self._program.states:
+            drawn = self._near(state.initial, Interval(state.low, state.high), spread)
+            name = f"state.{state.name}"
+            self._machine.values[name] = self._usual.get(name, drawn)
+        ctypes = map(state_type, self._program.states)
+        self.starts += _wrap(_initializer(ctypes, self._machine.state.values()))
+
+    def record(self, routine: Routine, calls: int, spread: float) -> None:
+        """Adds a vector of that many calls."""
+        counts = [self._draw(routine, port, spread) for port in routine.inputs]
+        for _ in range(calls):
+            outputs = self._machine.call(routine.name, counts)
+            for value in (*outputs, *self._machine.state.values()):
+                for word in (value, value >> 32):
+                    mixed = (self._digest ^ word) * _HASH_FACTOR % 2**32
+                    self._digest = mixed ^ mixed >> 15
+        fields, taken = [f"{calls}u", f"0x{self._digest:08X}u"], parameters(self._program, routine)
+        if "in" in taken:
+            fields.append(_initializer((x.ctype for x in routine.inputs), counts))
+        if "out" in taken:
+            fields.append(_initializer((x.ctype for x in routine.outputs), outputs))
+        self.vectors[routine.name] += _wrap("{" + ", ".join(fields) + "}")
+
+    def _draw(self, routine: Routine, port: Port, spread: float) -> int:
+        """Some inputs stay small, so that one's limit does not always hide another's."""
+        centre = self._usual.get(f"in.{port.name}", 0)
+        if routine is not self._program.step:  # a new gain is accepted near the state of its name
+            centre = next((x.initial for x in self._program.states if x.name == port.name), centre)
+        spread = spread if self._random() < _SPREAD_OUT else _SPREADS[0]
+        return self._near(centre, TYPE_RANGE[port.ctype], spread)
+
+    def _near(self, centre: int, values: Interval, spread: float) -> int:
+        """At the full spread, half of the draws are at an end of the range."""
+        reach = 1 << round(spread * (values.high - values.low).bit_length())
+        return min(max(centre + round(reach * (2 * self._random() - 1)), values.low), values.high)
+
+
+def _routine(program: Program, routine: Routine, lines: list[str]) -> dict[str, object]:
+    taken = parameters(program, routine)
+    arguments = {"state": "&run->state", "in": "&vector->in", "out": "&out"}
+    return {
+        "name": routine.name,
+        "inputs_type": "in" in taken and struct_name(program, routine, "inputs"),
+        "outputs_type": "out" in taken and struct_name(program, routine, "outputs"),
+        "outputs": [x.name for x in routine.outputs],
+        "arguments": ", ".join(arguments[x] for x in taken),
+        "lines": lines,
+    }
+
+
+def _initializer(ctypes: Iterable[CType], counts: Iterable[int]) -> str:
+    return "{" + (", ".join(map(literal, counts, ctypes)) or "0u") + "}"
+
+
+def _wrap(initializer: str) -> list[str]:
+    return textwrap.wrap(
+        f"{initializer},", WIDTH - 4, subsequent_indent=" ", break_on_hyphens=False
     )

@@ -1,8 +1,7 @@
-"""Lines and comments of C: anyone's words kept as text, and long expressions wrapped.
+"""The small pieces of C text: comments, wrapped expressions, literals and identifiers.
 
-Numbers as C literals, and ranges in words for the comments.
-
-The identifiers of one controller's C, none of which collides with another or with a macro.
+Anyone's words stay text, and cannot end a comment. No identifier of a controller collides with
+another or with a macro.
 """
 
 import re
@@ -16,7 +15,7 @@ from fixloop.ir import Program, Routine
 from fixloop.ir.structure import Interval, check_name, word
 
 WIDTH = 100
-_DEEPEST_ALIGNMENT = 52
+_DEEPEST_ALIGNMENT = 52  # beyond about half a line, a hanging indent reads better
 _SYMBOLS = {
     "±": "+/-", "≤": "<=", "≥": ">=", "−": "-", "–": "-", "—": "-", "·": "*", "×": "x", "°": "deg",
     "Ω": "Ohm", "µ": "u", "μ": "u", "²": "^2", "³": "^3", "∞": "inf", "√": "sqrt", "→": "->",
@@ -47,8 +46,8 @@ def comment(paragraphs: Iterable[str], indent: int = 0, opening: str = "/*") -> 
     margin, texts = " " * indent, [plain(paragraph) for paragraph in paragraphs]
     if len(texts) == 1 and indent + len(f"{opening} {texts[0]} */") <= WIDTH:
         return f"{margin}{opening} {texts[0]} */"
-    room = WIDTH - indent - 3
-    wrapped = (textwrap.wrap(text, room, break_on_hyphens=False) or [""] for text in texts)
+    width = WIDTH - indent - len(" * ")
+    wrapped = (textwrap.wrap(text, width, break_on_hyphens=False) or [""] for text in texts)
     body = [f" * {line}".rstrip() for lines in wrapped for line in lines]
     return "\n".join(margin + line for line in (opening, *body, " */"))
 
@@ -81,12 +80,14 @@ class Code:
     tail: str = ""
 
     def between(self, before: str, after: str = "") -> "Code":
+        """The same code with text before and after it."""
         return replace(self, head=before + self.head, tail=self.tail + after)
 
     def __str__(self) -> str:
         return self.head + " ".join(map(str, self.parts)) + self.tail
 
     def lines(self, indent: int) -> list[str]:
+        """One line if it fits; else the parts in a column after the head, or hanging below it."""
         whole = " " * indent + str(self)
         if len(whole) <= WIDTH or not self.parts:
             return [whole]
@@ -102,12 +103,14 @@ class Code:
 
 
 def call(function: str, arguments: Sequence[Code]) -> Code:
+    """function(a, b), which can break after each comma."""
     *leading, last = arguments
     return Code(f"{function}(", (*(x.between("", ",") for x in leading), last), ")")
 
 
-def literal(value: int, unsigned: bool = False) -> str:
-    if unsigned:
+def literal(value: int, ctype: str = "int32_t") -> str:
+    """An integer constant whose type holds it on every compiler."""
+    if ctype.startswith("u"):
         return f"{value}u"
     for bits in (32, 64):
         if value == word(bits).low:  # C has no literal for it
@@ -117,10 +120,12 @@ def literal(value: int, unsigned: bool = False) -> str:
 
 
 def macro_value(value: int) -> str:
+    """A literal that is safe as the body of a macro."""
     return f"({literal(value)})" if literal(value).startswith("-") else literal(value)
 
 
 def quantity(value: Fraction, unit: str) -> str:
+    """A physical value with its unit, to six digits."""
     return f"{float(value):.6g} {unit}".rstrip()
 
 
@@ -149,6 +154,7 @@ class Names:
         self._given: dict[object, str] = {}
 
     def give(self, wanted: str, key: object) -> str:
+        """The wanted name, with a number if it is taken."""
         if key not in self._given:
             name, number = wanted, 1
             while name in self.taken:
@@ -160,6 +166,7 @@ class Names:
 
 
 def macro_name(program: Program, *words: str) -> str:
+    """The controller's name and these words, in capitals."""
     return "_".join(re.findall("[A-Za-z0-9]+", " ".join((program.name, *words)))).upper()
 
 
