@@ -20,7 +20,7 @@ from fixloop.design.controller import Controller
 from fixloop.design.polynomial import FixedOrderOptions, InternalModelOptions, PoleSetOptions, youla
 from fixloop.design.polynomial import problem as single_loop
 from fixloop.design.polynomial.family import ClosedLoop, Family, least_poles, roll_off
-from fixloop.design.polynomial.pole_sets import PoleSearch, float_poles
+from fixloop.design.polynomial.pole_sets import PoleSetSearch, float_poles
 from fixloop.lti import TINY, ComplexArray
 from fixloop.lti.poles import require_conjugates
 from fixloop.lti.polynomials import ONE, Poly, X, float_roots, from_roots, polynomial, roots
@@ -71,7 +71,7 @@ def design_placement(problem: Problem, options: PoleSetOptions) -> Iterator[Cont
     """The method for objective = "place"."""
     if problem.plant.D.shape != (1, 1):
         return youla.design(problem, options)
-    search = PoleSearch.of(problem, options, steps=options.poles is None)
+    search = PoleSetSearch.of(problem, options, steps=options.poles is None)
     found = _search_poles(search) if search.listed is None else _place_listed(search, search.listed)
     return search.to_controllers(found[:_CANDIDATES], SlowestDecay())
 
@@ -106,7 +106,7 @@ def _require_placed(loop: ClosedLoop, poles: ComplexArray) -> None:
         )
 
 
-def _place_listed(search: PoleSearch, poles: ComplexArray) -> list[Transfer]:
+def _place_listed(search: PoleSetSearch, poles: ComplexArray) -> list[Transfer]:
     """A sampled loop's further poles, such as those of its delay, are made faster than these."""
     plant = search.plant
     missing = search.least - len(poles)
@@ -124,7 +124,7 @@ def _place_listed(search: PoleSearch, poles: ComplexArray) -> list[Transfer]:
     return search.rank(found) or [place(plant, complete, search.model)]
 
 
-def _search_poles(search: PoleSearch) -> list[Transfer]:
+def _search_poles(search: PoleSetSearch) -> list[Transfer]:
     """The best set of each number of poles, with the best few of those refined."""
     budget = search.problem.budget
     starts = []
@@ -142,11 +142,11 @@ def _search_poles(search: PoleSearch) -> list[Transfer]:
     )
 
 
-def _cost(search: PoleSearch, poles: ComplexArray) -> float:
+def _cost(search: PoleSetSearch, poles: ComplexArray) -> float:
     return min((search.cost(x.controller()) for x in search.families([poles])), default=math.inf)
 
 
-def _refine(search: PoleSearch, poles: ComplexArray) -> ComplexArray:
+def _refine(search: PoleSetSearch, poles: ComplexArray) -> ComplexArray:
     """A coordinate search: one pole at a time is moved by a factor that shrinks towards 1."""
     best = _cost(search, poles)
     trials = _MOST_TRIALS // len(poles) if best < math.inf else 0
@@ -197,7 +197,7 @@ def deadbeat(plant: Transfer, model: Poly = ONE) -> Transfer:
 
 def design_fixed_order(problem: Problem, options: FixedOrderOptions) -> Iterator[Controller]:
     """The method for objective = "fixed-order"."""
-    search = PoleSearch.of(problem, options)
+    search = PoleSetSearch.of(problem, options)
     if (order := options.order) is None:
         raise InputError("controller.order", '"fixed-order" needs it', "Give it, such as order = 1")
     if order < (least := max(search.model.degree(), roll_off(search.plant))):
@@ -243,7 +243,7 @@ def fixed_order_controller(
     return Transfer(q(X - plant.at_rest), p(X - plant.at_rest) * model, plant.period)
 
 
-def _search_fixed_order(search: PoleSearch, order: int) -> Iterator[Transfer]:
+def _search_fixed_order(search: PoleSetSearch, order: int) -> Iterator[Transfer]:
     """From each central polynomial. A loop that misses is pulled inside, and is the next."""
     plant, region = search.plant, search.region
     for central in _central_roots(search, order):
@@ -262,7 +262,7 @@ def _search_fixed_order(search: PoleSearch, order: int) -> Iterator[Transfer]:
             nearest = miss
 
 
-def _central_roots(search: PoleSearch, order: int) -> Iterator[ComplexArray]:
+def _central_roots(search: PoleSetSearch, order: int) -> Iterator[ComplexArray]:
     """The spec's; or some pole sets, and the loops in which as many poles are placed as can be."""
     count = search.plant.order + order
     if search.listed is not None:

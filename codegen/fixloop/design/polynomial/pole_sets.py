@@ -2,7 +2,7 @@
 
 Any poles can be placed, but most choices need a high gain or give a fragile controller. The sets
 here leave the plant's fast poles about where they are, and add a ladder of evenly spaced real
-poles. `SearchRegion` says where they may lie, and `PoleSearch.cost` ranks the controllers.
+poles. `SearchRegion` says where they may lie, and `PoleSetSearch.cost` ranks the controllers.
 
 This is all heuristic. A constant with no reason beside it is one that worked in trials.
 """
@@ -139,7 +139,7 @@ def default_decay(
 
 
 @dataclass(frozen=True, eq=False)
-class PoleSearch(SisoProblem):
+class PoleSetSearch(SisoProblem):
     """A single-loop problem whose poles are to be chosen."""
 
     decay: float | None = None  # rad/s, in place of `default_decay`

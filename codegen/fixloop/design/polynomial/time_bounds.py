@@ -21,7 +21,7 @@ from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.polynomial import InputLimitsOptions, ShapeOptions, TimeBoundOptions
 from fixloop.design.polynomial.family import ClosedLoop, Family
-from fixloop.design.polynomial.pole_sets import PoleSearch
+from fixloop.design.polynomial.pole_sets import PoleSetSearch
 from fixloop.design.polynomial.problem import describe_missed_bounds, require_sampled, skip_refused
 from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix, transfer
 from fixloop.lti.numerics import corner_signs
@@ -133,7 +133,7 @@ def _control_metrics(
 class BoundedSearch:
     """Gives the controllers that keep within the bounds, and remembers the nearest miss."""
 
-    search: PoleSearch
+    search: PoleSetSearch
     fit: Callable[[Family], BoundedDesign | None]
     order: int | None  # the highest allowed
     nearest: BoundedDesign | None = None
@@ -181,7 +181,7 @@ class BoundedSearch:
 
 def design_shape(problem: Problem, options: ShapeOptions) -> Iterator[Controller]:
     """The method for objective = "shape"."""
-    search = PoleSearch.of(problem, options, steps=True)
+    search = PoleSetSearch.of(problem, options, steps=True)
     bounds = _step_bounds(problem, options)
     if (search.plant.den * search.model)(search.plant.at_rest):
         cause = 'the loop cannot follow a step: track is "none", or the plant blocks constants'
@@ -242,7 +242,7 @@ def _step_bounds(problem: Problem, options: ShapeOptions) -> Bounds:
 def design_input_limits(problem: Problem, options: InputLimitsOptions) -> Iterator[Controller]:
     """The method for objective = "input-limits"."""
     require_sampled(problem, "a design within input limits")
-    search = PoleSearch.of(problem, options)
+    search = PoleSetSearch.of(problem, options)
     plant = problem.loop_plant(measures_state=False).system()
     states = _initial_corners(options, problem.plant.order)
     limits = Limits.of(plant, states, *_control_limits(problem, options), from_roots(search.hidden))
@@ -341,7 +341,7 @@ def corners(F: Matrix, f: Vector) -> Matrix:
     return np.asarray(np.unique(points[(points @ F.T <= f + slack).all(axis=1)], axis=0) / columns)
 
 
-def _listed_with_delay(search: PoleSearch) -> ComplexArray | None:
+def _listed_with_delay(search: PoleSetSearch) -> ComplexArray | None:
     """The spec's poles and two for each sample of delay, which leaves w its degree."""
     problem, poles = search.problem, search.listed
     if poles is None:
