@@ -1,12 +1,8 @@
 """Designs or builds one spec over a grid of values, to show a trade-off.
 
-The values that a sweep gives to a key, and the spec that results.
-
-Runs the points of a sweep, on every core.
-
-A sweep as a table.
-
-A sweep as a picture: a curve over one key or a map over two, with a cross where it fails.
+A `Setting` gives one key of the spec its values. `sweep` makes a spec of each combination, and runs
+them on every core. A point that is refused is part of the answer: where designs cease is often
+what a sweep is for. The result becomes a table, and a curve over one key or a map over two.
 """
 
 import copy
@@ -15,7 +11,8 @@ import io
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -29,7 +26,7 @@ from matplotlib.figure import Figure
 
 from fixloop import InputError, Refusal
 from fixloop.analysis.workers import parallel_map
-from fixloop.build import build_loop, design_loop
+from fixloop.build import Build, Design, build_loop, design_loop
 from fixloop.design.registry import every_key
 from fixloop.lti import Vector
 from fixloop.optimize import Budget
@@ -37,15 +34,9 @@ from fixloop.spec.job import Job
 from fixloop.spec.loop import RegionSection, SamplingSection, TargetSection
 
 Value: TypeAlias = bool | int | float | str | None  # None takes the key out of the spec
-MOST_POINTS = 2500
-_SYMBOLS = {
-    "δ": "delta",
-    "θ": "angle_deg",
-    "theta": "angle_deg",
-    "α": "decay",
-    "alpha": "decay",
-    "r": "max_frequency",
-}
+MOST_POINTS = 2500  # a map of 50 by 50: more is likelier a slip than a wish
+_LETTERS = {"δ": "delta", "θ": "theta", "α": "alpha"}
+_SYMBOLS = {"theta": "angle_deg", "alpha": "decay", "r": "max_frequency"}  # of a region's edges
 # Keys that state one edge of the region. Any left in the spec would mask the one that is swept.
 _SAME_EDGE = (
     {"decay", "settling_time", "bandwidth_hz"},
@@ -53,9 +44,10 @@ _SAME_EDGE = (
     {"angle_deg", "damping", "overshoot_percent"},
 )
 _FORMS = "Write KEY=FIRST:LAST:COUNT, KEY=FIRST:LAST:COUNT:log or KEY=A,B,C"
-_COLUMNS_ON_SCREEN = 5
+_WORDS = {"none": None, "true": True, "false": False}
+_COLUMNS_ON_SCREEN = 5  # as many as fit in a terminal
 _WIDE = 30  # figures that span this ratio get a logarithmic scale
-_MOST_TICKS = 9
+_MOST_TICKS = 9  # more labels would overlap
 _SECTIONS = {"region": RegionSection, "sampling": SamplingSection, "target": TargetSection}
 
 
@@ -78,7 +70,9 @@ class Setting:
 
     @property
     def path(self) -> tuple[str, ...]:
-        name = _SYMBOLS.get(self.key, self.key)
+        """Where the key is in the spec, such as ("plant", "den", "1")."""
+        name = _LETTERS.get(self.key, self.key)
+        name = _SYMBOLS.get(name, name)
         sections: dict[str, Any] = {"controller": every_key(), **_SECTIONS}
         owners = [key for key, section in sections.items() if name in section.model_fields]
         return (*owners[:1], *re.split(r"[.\[]", name.replace("]", "")))
@@ -91,7 +85,8 @@ class Setting:
 
     def applied(self, table: Mapping[str, Any], value: Value) -> dict[str, Any]:
         """A copy of the spec with this value."""
-        changed, path = copy.deepcopy(dict(table)), self.path
+        changed = copy.deepcopy(dict(table))
+        path = self.path
         try:
             if path == ("bits",):
                 _set_bits(changed["signals"], _bits(self.key, value))
@@ -124,17 +119,16 @@ def _steps(key: str, text: str) -> tuple[Value, ...]:
 def _value(text: str) -> Value:
     """A number or a truth value if it reads as one, and otherwise the word itself."""
     word = text.strip()
-    if word in ("none", "true", "false"):
-        return None if word == "none" else word == "true"
+    if word in _WORDS:
+        return _WORDS[word]
     for read in (int, float):
-        try:
+        with suppress(ValueError):
             return read(word)
-        except ValueError:
-            continue
     return word.strip("\"'")
 
 
 def _put(place: Any, path: tuple[str, ...], value: Value) -> None:
+    """Sets the value at this path, making tables on the way; None removes it."""
     key: Any = int(path[0]) if isinstance(place, list) else path[0]
     if path[1:]:
         if isinstance(place, list) or key in place or value is not None:
@@ -167,10 +161,13 @@ class SweepPoint:
     status: Literal["designed", "certified", "refused", "invalid"]
     figures: Mapping[str, float] = field(default_factory=dict)
     reason: str = ""
+    error: InputError | None = field(default=None, compare=False)  # if it is invalid
 
 
 @dataclass(frozen=True)
 class Sweep:
+    """The outcome at every point of a grid."""
+
     name: str
     axes: tuple[Setting, ...]
     outcomes: tuple[SweepPoint, ...]  # the last axis varies fastest
@@ -195,126 +192,100 @@ def sweep(
     One or two settings are the axes; any others have one value. `folder` is where the spec's
     relative paths start, and `jobs` the number of processes, by default one to each core.
     """
-    name, budget = name_of(table, settings, folder), budget or Budget()
-    table, axes, grid = _lay_out(table, settings)
-    certify = certify or any(setting.needs_build for setting in settings)
-    run = partial(_run, table, axes, folder, certify)
-    done = []
-    for answer in parallel_map(run, grid, min(jobs or cpu_count(), len(grid))):
-        done.append(answer)
-        budget.report(f"{len(done)} of {len(grid)} points")
-    errors = [answer for answer in done if isinstance(answer, InputError)]
-    if len(errors) == len(done):
-        raise errors[0]
-    outcomes = (
-        SweepPoint(values, "invalid", reason=str(x)) if isinstance(x, InputError) else x
-        for values, x in zip(grid, done, strict=True)
-    )
-    return Sweep(name, axes, tuple(outcomes))
+    grid = _SweepGrid(table, settings, folder)
+    name = grid.name()
+    budget = budget or Budget()
+    run = partial(grid.run, certify or any(setting.needs_build for setting in settings))
+    outcomes = []
+    for outcome in parallel_map(run, grid.points, min(jobs or cpu_count(), len(grid.points))):
+        outcomes.append(outcome)
+        budget.report(f"{len(outcomes)} of {len(grid.points)} points")
+    if (error := outcomes[0].error) and all(x.error for x in outcomes):
+        raise error
+    return Sweep(name, grid.axes, tuple(outcomes))
 
 
 def name_of(table: Mapping[str, Any], settings: Sequence[Setting], folder: Path = Path()) -> str:
     """The name that the sweep will have. Raises InputError if no point makes a spec."""
-    return _first_valid(*_lay_out(table, settings), folder).spec.name
+    return _SweepGrid(table, settings, folder).name()
 
 
-def _lay_out(
-    table: Mapping[str, Any], settings: Sequence[Setting]
-) -> tuple[Mapping[str, Any], tuple[Setting, ...], list[tuple[Value, ...]]]:
-    """The spec with the settings that have one value, the axes, and every point."""
-    axes = _axes(settings)
-    for setting in settings:
-        table = table if setting in axes else setting.applied(table, setting.values[0])
-    return table, axes, list(itertools.product(*(axis.values for axis in axes)))
+class _SweepGrid:
+    """A spec, and the values of the swept keys at each point."""
 
+    def __init__(self, table: Mapping[str, Any], settings: Sequence[Setting], folder: Path) -> None:
+        self.axes = tuple(setting for setting in settings if len(setting.values) != 1)
+        if not 1 <= len(self.axes) <= 2:
+            cause = f"a sweep is over one or two keys, and {len(self.axes)} have several values"
+            raise InputError("", cause, "Give one or two, as in delta=0:0.3:16")
+        for first, second in itertools.combinations(settings, 2):
+            if first.path == second.path:
+                raise InputError(second.key, "it is set twice", "Give it once")
+        if not 0 < (count := math.prod(len(axis.values) for axis in self.axes)) <= MOST_POINTS:
+            raise InputError("", f"the sweep has {count} points", f"Use from 2 to {MOST_POINTS}")
+        for setting in settings:
+            table = table if setting in self.axes else setting.applied(table, setting.values[0])
+        self._table = table
+        self._folder = folder
+        self.points = list(itertools.product(*(axis.values for axis in self.axes)))
 
-def _axes(settings: Sequence[Setting]) -> tuple[Setting, ...]:
-    axes = tuple(setting for setting in settings if len(setting.values) != 1)
-    if not 1 <= len(axes) <= 2:
-        cause = f"a sweep is over one or two keys, and {len(axes)} have several values"
-        raise InputError("", cause, "Give one or two, as in delta=0:0.3:16")
-    for first, second in itertools.combinations(settings, 2):
-        if first.path == second.path:
-            raise InputError(second.key, "it is set twice", "Give it once")
-    points = math.prod(len(axis.values) for axis in axes)
-    if not 0 < points <= MOST_POINTS:
-        raise InputError("", f"the sweep has {points} points", f"Use from 2 to {MOST_POINTS}")
-    return axes
+    def name(self) -> str:
+        """That of the first valid spec. So a misspelt key is named before any process starts."""
+        for values in self.points:
+            with suppress(InputError):
+                return self._job(values).spec.name
+        return self._job(self.points[0]).spec.name  # which raises the first point's error
 
-
-def _first_valid(
-    table: Mapping[str, Any],
-    axes: Sequence[Setting],
-    grid: Sequence[Sequence[Value]],
-    folder: Path,
-) -> Job:
-    """Names a misspelt key before any process starts."""
-    errors = []
-    for values in grid:
+    def run(self, certify: bool, values: tuple[Value, ...]) -> SweepPoint:
+        """Designs one point, or builds it."""
         try:
-            return _problem(table, axes, values, folder)
+            done = build_loop(self._job(values)) if certify else design_loop(self._job(values))
+        except Refusal as refusal:
+            return SweepPoint(values, "refused", reason=str(refusal))
         except InputError as error:
-            errors.append(error)
-    raise errors[0]
+            return SweepPoint(values, "invalid", reason=str(error), error=error)
+        return SweepPoint(values, "certified" if certify else "designed", _figures(done))
+
+    def _job(self, values: Sequence[Value]) -> Job:
+        table = self._table
+        for axis, value in zip(self.axes, values, strict=True):
+            table = axis.applied(table, value)
+        return Job.from_table(table, self._folder)
 
 
-def _problem(
-    table: Mapping[str, Any], axes: Sequence[Setting], values: Sequence[Value], folder: Path
-) -> Job:
-    for axis, value in zip(axes, values, strict=True):
-        table = axis.applied(table, value)
-    return Job.from_table(table, folder)
-
-
-def _run(
-    table: Mapping[str, Any],
-    axes: Sequence[Setting],
-    folder: Path,
-    certify: bool,
-    values: tuple[Value, ...],
-) -> SweepPoint | InputError:
-    try:
-        problem = _problem(table, axes, values, folder)
-        result = (build_loop if certify else design_loop)(problem).result
-    except Refusal as refusal:
-        return SweepPoint(values, "refused", reason=str(refusal))
-    except InputError as error:
-        return error
-    return SweepPoint(values, result["status"], _figures(result))
-
-
-def _figures(result: Mapping[str, Any]) -> dict[str, float]:
-    design = result["design"]
-    figures = {"gamma": design.get("gamma")} | design
-    if "K" in design:
-        figures["gain_norm"] = float(np.linalg.norm(design["K"]))
-    if certificate := result.get("certificate"):
-        figures |= {key: certificate[key] for key in ("gamma", "delta_used", "largest_delta")}
-        figures |= {f"error_{name}": bound for name, bound in certificate["error_bound"].items()}
-        figures["instructions"] = result["cost"]["instructions"]
+def _figures(done: Design | Build) -> dict[str, float]:
+    """Every plain number that the method reports, then those of a build."""
+    figures = {"gamma": None} | done.result["design"]
+    if "K" in figures:
+        figures["gain_norm"] = float(np.linalg.norm(figures["K"]))
+    if isinstance(done, Build):
+        proved = done.certificate
+        figures |= {key: getattr(proved, key) for key in ("gamma", "delta_used", "largest_delta")}
+        figures |= {f"error_{name}": bound for name, bound in proved.error_bound.items()}
+        figures["instructions"] = done.cost.instructions
     return {name: x for name, x in figures.items() if type(x) in (int, float)}
 
 
 def to_csv(sweep: Sweep) -> str:
     """Every figure in full, and the reason for each point that has none."""
-    columns, text = sweep.columns, io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, [*(axis.key for axis in sweep.axes), "status", *columns, "reason"]))
-    for x in sweep.outcomes:
-        figures = [x.figures.get(name, "") for name in columns]
-        writer.writerow(map(_cell, [*x.values, x.status, *figures, x.reason]))
+    text = io.StringIO()
+    reasons = ["reason", *(x.reason for x in sweep.outcomes)]
+    for row, reason in zip(_rows(sweep, sweep.columns), reasons, strict=True):
+        csv.writer(text, lineterminator="\n").writerow(map(_cell, [*row, reason]))
     return text.getvalue()
 
 
 def to_text(sweep: Sweep) -> str:
     """The first few figures, aligned for a terminal."""
-    columns = sweep.columns[:_COLUMNS_ON_SCREEN]
-    rows = [[*(axis.key for axis in sweep.axes), "status", *columns]]
-    for x in sweep.outcomes:
-        figures = [x.figures.get(name, "") for name in columns]
-        rows.append([label(cell) for cell in (*x.values, x.status, *figures)])
+    rows = [list(map(label, row)) for row in _rows(sweep, sweep.columns[:_COLUMNS_ON_SCREEN])]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _rows(sweep: Sweep, columns: Sequence[str]) -> Iterator[list[Value]]:
+    yield [*(axis.key for axis in sweep.axes), "status", *columns]
+    for x in sweep.outcomes:
+        yield [*x.values, x.status, *(x.figures.get(name, "") for name in columns)]
 
 
 def label(value: Value) -> str:
@@ -333,6 +304,7 @@ def _cell(value: Value) -> Value:
 
 
 def to_png(sweep: Sweep, column: str) -> bytes:
+    """`draw`, as the bytes of a file."""
     image = io.BytesIO()
     draw(sweep, column).savefig(image, format="png", dpi=110, metadata={"Software": None})
     return image.getvalue()
@@ -344,11 +316,10 @@ def draw(sweep: Sweep, column: str) -> Figure:
     axes = figure.subplots()
     heights = np.array([x.figures.get(column, math.nan) for x in sweep.outcomes], np.float64)
     failed = np.array([x.status in ("refused", "invalid") for x in sweep.outcomes])
-    marks = (_curve if len(sweep.axes) == 1 else _map)(axes, sweep, heights, column)
+    x, y = (_curve if len(sweep.axes) == 1 else _map)(axes, sweep, heights, column)
     if failed.any():
-        x, y = (np.broadcast_to(part, failed.shape)[failed] for part in marks)
         place = axes.get_xaxis_transform() if len(sweep.axes) == 1 else axes.transData
-        axes.plot(x, y, "x", color="tab:red", transform=place, label="no design found")
+        axes.plot(x[failed], y[failed], "x", c="tab:red", transform=place, label="no design found")
         figure.legend(loc="outside lower right", frameon=False)
     axes.set_xlabel(sweep.axes[0].key, parse_math=False)
     axes.set_title(sweep.name)
@@ -369,7 +340,7 @@ def _curve(axes: Axes, sweep: Sweep, heights: Vector, column: str) -> tuple[Vect
     axes.set_yscale("log" if _is_wide(heights) else "linear")
     axes.set_ylabel(column)
     axes.grid(alpha=0.3)
-    return x, np.array([0.03])
+    return x, np.full(len(x), 0.03)
 
 
 def _map(axes: Axes, sweep: Sweep, heights: Vector, column: str) -> tuple[Vector, Vector]:

@@ -6,8 +6,9 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from multiprocessing import resource_tracker
 from typing import TypeVar
 
 from joblib import Parallel, delayed
@@ -24,16 +25,12 @@ def parallel_map(
     """`work` of each item, in order, on `jobs` processes. One job runs in this process."""
     tasks = (delayed(work)(item) for item in items)
     if jobs == 1 or sys.platform == "win32":  # Windows does not tell that a parent has gone
-        yield from _quietly_closed(Parallel(jobs, return_as="generator")(tasks))
-        return
-    watch = {"initializer": _end_with, "initargs": (os.getpid(),)}
-    with _terminal_signals_blocked():
-        answers = Parallel(jobs, backend="loky", return_as="generator", **watch)(tasks)
-    yield from _quietly_closed(answers)
-
-
-def _quietly_closed(answers: Generator[Answer, None, None]) -> Iterator[Answer]:
-    """joblib warns if its generator is closed early, as by an interrupt between two answers."""
+        answers = Parallel(jobs, return_as="generator")(tasks)
+    else:
+        watch = {"initializer": _end_with, "initargs": (os.getpid(),)}
+        with _terminal_signals_blocked():
+            answers = Parallel(jobs, backend="loky", return_as="generator", **watch)(tasks)
+    # joblib warns if its generator is closed early, as by an interrupt between two answers.
     try:
         for answer in answers:  # noqa: UP028, since `yield from` would close it with the warning
             yield answer
@@ -56,8 +53,6 @@ def _end_with(parent: int) -> None:
 @contextmanager
 def _terminal_signals_blocked() -> Iterator[None]:
     """Workers started inside inherit the mask, so Ctrl-C and a hang-up reach only their parent."""
-    from multiprocessing import resource_tracker
-
     signals = {signal.SIGINT, signal.SIGHUP}
     before = signal.pthread_sigmask(signal.SIG_BLOCK, signals)
     try:

@@ -1,9 +1,7 @@
 """The output folder: one command at a time, all of a write or none, and no user's file lost.
 
-Writes an output folder: all of it or nothing, and never at the cost of a user's file.
-
 A manifest lists what fixloop wrote, with hashes. Only those files are replaced or removed. One that
-the user has edited since is kept as <name>.edited.
+the user has edited since is kept as <name>.edited. `transaction` makes the write itself safe.
 """
 
 import logging
@@ -11,22 +9,13 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import TypeAlias
 
 from fixloop import InputError
 from fixloop.files import transaction
-from fixloop.files.transaction import (
-    MANIFEST,
-    announce_kept,
-    content_hash,
-    edited_name,
-    encode_manifest,
-    file_hash,
-    is_locked_here,
-    leftovers,
-    lock,
-    salvage,
-    written_files,
-)
+from fixloop.files.transaction import MANIFEST, content_hash, file_hash, written_files
+
+Files: TypeAlias = Mapping[str, str | bytes]  # contents, by path in the folder
 
 # A project has files of these names already, and a build is whole without fixloop's.
 _YIELDING = ("CMakeLists.txt", "Makefile", "README.md", "library.json", "library.properties")
@@ -49,9 +38,8 @@ def writing(folder: Path) -> Iterator[None]:
     """
     with ExitStack() as stack:
         with _as_input_error(folder):
-            if not is_locked_here(folder):
-                stack.enter_context(lock(folder, shared=False))
-            _recover(folder)
+            stack.enter_context(transaction.lock(folder, shared=False))
+            transaction.recover(folder)
         yield
 
 
@@ -60,23 +48,20 @@ def reading(folder: Path) -> Iterator[None]:
     """Keeps writers out of the folder. It writes nothing, except to undo an interrupted write."""
     with ExitStack() as stack:
         with suppress(OSError):  # the reader says what is wrong with a folder that will not open
-            if not is_locked_here(folder):
-                stack.enter_context(lock(folder, shared=True))
-            if _needs_recovery(folder):
+            stack.enter_context(transaction.lock(folder, shared=True))
+            if transaction.needs_recovery(folder):
                 stack.close()
                 stack.enter_context(writing(folder))
         yield
 
 
-def write_folder(folder: Path, files: Mapping[str, str | bytes]) -> list[Path]:
+def write_folder(folder: Path, files: Files) -> list[Path]:
     """Replaces the earlier build, if any. Returns where edited files were kept."""
     with writing(folder), _as_input_error(folder):
         return _write(folder, files, MANIFEST, replacing=True)
 
 
-def add_files(
-    folder: Path, files: Mapping[str, str | bytes], listed_in: str = MANIFEST
-) -> list[Path]:
+def add_files(folder: Path, files: Files, listed_in: str = MANIFEST) -> list[Path]:
     """Adds to the build that is there. Returns where edited files were kept.
 
     Files that are listed in a manifest of their own outlast the build.
@@ -105,25 +90,7 @@ def _as_input_error(folder: Path) -> Iterator[None]:
         raise InputError("", cause, "Choose another with -o", folder) from None
 
 
-def _recover(folder: Path) -> None:
-    transaction.undo_interrupted(folder)
-    for hidden in leftovers(folder):
-        salvage(folder, hidden)
-
-
-def _needs_recovery(folder: Path) -> bool:
-    """For a reader. What is left in a read-only folder matters only if files had been moved."""
-    if os.access(folder, os.W_OK):
-        return transaction.has_staging(folder) or bool(leftovers(folder))
-    if os.path.lexists(folder / transaction.JOURNAL):
-        cause = "a write was interrupted here, and cannot be undone in a read-only folder"
-        raise InputError("", cause, "Make it writable, or use a copy of it", folder)
-    return False
-
-
-def _write(
-    folder: Path, files: Mapping[str, str | bytes], listed_in: str, replacing: bool
-) -> list[Path]:
+def _write(folder: Path, files: Files, listed_in: str, replacing: bool) -> list[Path]:
     earlier = written_files(folder, listed_in)
     contents = {path: x.encode() if isinstance(x, str) else x for path, x in files.items()}
     for path in _YIELDING:
@@ -135,13 +102,13 @@ def _write(
     others = {path: digest for path, digest in earlier.items() if path not in contents}
     removed = [path for path in others if replacing and (folder / path).is_file()]
     edited = [x for x in [*contents, *removed] if _is_edited(folder, x, earlier, hashes)]
-    kept = {path: edited_name(folder, path) for path in edited}
-    manifest = encode_manifest(hashes if replacing else others | hashes)
+    kept = {path: transaction.edited_name(folder, path) for path in edited}
+    manifest = transaction.encode_manifest(hashes if replacing else others | hashes)
     try:
         transaction.replace_files(folder, {listed_in: manifest} | contents, removed, kept)
     finally:  # an interrupt may come just after the write is committed
         for name in (x for x in kept.values() if (folder / x).exists()):
-            announce_kept(folder / name)
+            transaction.announce_kept(folder / name)
     return [folder / name for name in kept.values()]
 
 

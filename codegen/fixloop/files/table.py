@@ -1,4 +1,9 @@
-"""A table of numbers in a text file, as loggers and spreadsheets write it."""
+"""A table of numbers in a text file, as loggers and spreadsheets write it.
+
+Nothing is assumed of its layout. The delimiter is the first that splits most lines into rows of one
+width with numbers in them. The headings are the last words above those rows, and each column's
+decimal mark is told from its own numbers. Where two readings are possible, the user is asked.
+"""
 
 import csv
 import math
@@ -15,11 +20,12 @@ from fixloop import InputError
 from fixloop.files.text import read_text
 from fixloop.lti import Vector
 
-_MOST_BYTES = 50_000_000
-_LONGEST_LINE = 2000
-_FEWEST_ROWS = 10
+_MOST_BYTES = 50_000_000  # about two million rows, which take some seconds to read
+_LONGEST_LINE = 2000  # characters; a longer line holds a whole series, or is no table
+FEWEST_ROWS = 10  # twice the unknowns of a fit
 _MOST_SKIPPED = 0.05  # the share of lines among the data that may be something else
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_GAPS = {"", "nan", "na", "n/a", "null", "-"}
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _CLOCK = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?\d\d?:\d\d:\d\d[\d.,Z:+-]*", re.ASCII)
@@ -28,6 +34,8 @@ _PLAIN = str.maketrans({"−": "-", "\u00a0": "", "\u202f": "", "'": "", "’": 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a table. As text, it is how a message names it."""
+
     number: int  # from 1
     heading: str  # "" if there is no header
     values: Vector  # NaN where a cell holds no number
@@ -39,30 +47,33 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class ColumnTable:
+    """What a file holds."""
+
     columns: tuple[Column, ...]  # those that hold numbers
     lines: Vector  # each row's line in the file
     skipped: int  # lines among the data that are no rows of it
 
 
 def read_columns(path: Path, decimal: str | None = None) -> ColumnTable:
-    """`decimal` is "." or ","; by default the numbers themselves must tell."""
+    """`decimal` is "." or ","; by default the numbers themselves must tell.
+
+    The caller puts the file's name on any InputError, with `blamed_on`.
+    """
     lines = [x.strip(" ") for x in read_text(path, _MOST_BYTES).content.split("\n")]
     if max(map(len, lines)) > _LONGEST_LINE:
         cause = f"a line has more than {_LONGEST_LINE} characters"
-        raise InputError("", cause, "Give a table with one sample to a line", path)
-    delimiter, width = _layout(lines, path)
+        raise InputError("", cause, "Give a table with one sample to a line")
+    delimiter, width = _layout(lines)
     rows = [_cells(line, delimiter) for line in lines]
     kept = [k for k, row in enumerate(rows) if len(row) == width and _is_data(row)]
-    others = [k for k in range(kept[0], kept[-1]) if any(rows[k])]
-    skipped = sorted(set(others) - set(kept))
+    skipped = sorted({k for k in range(kept[0], kept[-1]) if any(rows[k])}.difference(kept))
     if len(skipped) > _MOST_SKIPPED * len(kept):
         example = lines[skipped[0]][:40]
         cause = f"{len(skipped)} lines are not rows of {width} cells, such as {example!r}"
-        raise InputError(f"line {skipped[0] + 1}", cause, "Remove or correct them", path)
-    headings = _headings(rows[: kept[0]], width, delimiter, path)
-    columns = (
-        _column(j + 1, headings[j], [rows[k][j] for k in kept], decimal, path) for j in range(width)
-    )
+        raise InputError(f"line {skipped[0] + 1}", cause, "Remove or correct them")
+    headings = _headings(rows[: kept[0]], width, delimiter)
+    cells = zip(*(rows[k] for k in kept), strict=True)
+    columns = (_column(j + 1, headings[j], x, decimal) for j, x in enumerate(cells))
     numeric = tuple(x for x in columns if np.isfinite(x.values).mean() > 0.5)
     return ColumnTable(numeric, np.array(kept) + 1.0, len(skipped))
 
@@ -76,44 +87,35 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_data(row: Sequence[str]) -> bool:
+    """Whether it has two numbers, or else a time and gaps for the values."""
     found = (_NUMBER.fullmatch(x.translate(_PLAIN)) or _CLOCK.fullmatch(x) for x in row)
-    return sum(map(bool, found)) >= 2 or (bool(row) and _is_gap(row))
+    if sum(map(bool, found)) >= 2:
+        return True
+    return len(row) > 1 and bool(_NUMBER.fullmatch(row[0])) and {*map(str.lower, row[1:])} <= _GAPS
 
 
-def _is_gap(row: Sequence[str]) -> bool:
-    """A time, and no values."""
-    empty = ("", "nan", "na", "n/a", "null", "-")
-    return (
-        len(row) > 1
-        and bool(_NUMBER.fullmatch(row[0]))
-        and {x.lower() for x in row[1:]} <= {*empty}
-    )
-
-
-def _layout(lines: Sequence[str], path: Path) -> tuple[str, int]:
+def _layout(lines: Sequence[str]) -> tuple[str, int]:
     """The delimiter, and how many cells a row has."""
     filled = [line for line in lines if line]
     sample = filled[:: len(filled) // 300 + 1]
     for delimiter in _DELIMITERS:
         rows = (_cells(line, delimiter) for line in sample)
         widths = Counter(len(row) for row in rows if _is_data(row)).most_common(1)
-        if widths and widths[0][1] >= max(_FEWEST_ROWS, len(sample) / 4):
+        if widths and widths[0][1] >= max(FEWEST_ROWS, len(sample) / 4):
             return delimiter, widths[0][0]
-    cause = f"it has no {_FEWEST_ROWS} rows with a time and a value"
-    raise InputError("", cause, "Give one sample to a line, such as 0.01,12.5", path)
+    cause = f"it has no {FEWEST_ROWS} rows with a time and a value"
+    raise InputError("", cause, "Give one sample to a line, such as 0.01,12.5")
 
 
-def _headings(above: Sequence[list[str]], width: int, delimiter: str, path: Path) -> list[str]:
+def _headings(above: Sequence[list[str]], width: int, delimiter: str) -> list[str]:
     """From the last line above the data, and the one before if the last holds only units."""
-    rows = [
-        row for row in above if sum(map(bool, row)) > 1 and not any(map(_NUMBER.fullmatch, row))
-    ]
+    rows = [x for x in above if sum(map(bool, x)) > 1 and not any(map(_NUMBER.fullmatch, x))]
     if not rows:
         return [""] * width
     last = [rows[-1][0].lstrip("#%/ "), *rows[-1][1:]]
     if delimiter == "," and len(last) < width and re.match(r"(?i)t(ime|\b|_)", last[0]):
         cause = f"the header has {len(last)} cells and the rows {width}, so some commas are decimal"
-        raise InputError("", cause, "Save it with semicolons between the cells", path)
+        raise InputError("", cause, "Save it with semicolons between the cells")
     if len(last) != width:
         return [""] * width
     units = [cell.strip("()[]") for cell in last]
@@ -122,7 +124,7 @@ def _headings(above: Sequence[list[str]], width: int, delimiter: str, path: Path
     return last
 
 
-def _column(number: int, heading: str, cells: list[str], decimal: str | None, path: Path) -> Column:
+def _column(number: int, heading: str, cells: Sequence[str], decimal: str | None) -> Column:
     if _CLOCK.fullmatch(cells[0]):
         return Column(number, heading, np.array([_seconds(x) for x in cells]), is_clock=True)
     cells = [x if _NUMBER.fullmatch(x := cell.translate(_PLAIN)) else "nan" for cell in cells]
@@ -131,7 +133,7 @@ def _column(number: int, heading: str, cells: list[str], decimal: str | None, pa
         example = next(x for x in reversed(cells) if re.search("[.,]", x))
         cause = f"in numbers such as {example}, the mark may be decimal or may group thousands"
         remedy = "Give the decimal mark, as --decimal . or --decimal ,"
-        raise InputError(heading[:40] or f"column {number}", cause, remedy, path)
+        raise InputError(heading[:40] or f"column {number}", cause, remedy)
     plain = str.maketrans({".": "", ",": "."} if mark == "," else {",": ""})
     return Column(number, heading, np.array([_float(x.translate(plain)) for x in cells]), False)
 
@@ -156,6 +158,7 @@ def _float(text: str) -> float:
 
 
 def _seconds(text: str) -> float:
+    """A time of day, or a date with one, in s. With no zone it is taken as UTC."""
     dated = text if text[4:5] == "-" else f"2000-01-01T{'0' * (text[1:2] == ':')}{text}"
     try:
         moment = datetime.fromisoformat(dated)

@@ -1,7 +1,4 @@
-"""Finds the templates, firmware and examples, in a wheel or in a checkout.
-
-The one Jinja environment. An undefined name is an error, and HTML is escaped.
-"""
+"""The one Jinja environment. An undefined name is an error, and HTML is escaped."""
 
 from functools import cache
 

@@ -1,11 +1,11 @@
-"""The list of what fixloop wrote in a folder. Its hashes tell which files the user has edited.
+"""Changes to a folder that happen whole or not at all, even if the process is killed.
 
-Locks a folder against other processes and threads.
+The manifest lists what fixloop wrote in the folder. Its hashes tell which files have been edited.
 
-The lock is the kernel's, on the directory itself (flock). So it needs no file and no right to
-write, and it ends with its process, however that ends.
+The lock keeps other processes and threads out. It is the kernel's, on the directory itself (flock),
+so it needs no file and no right to write, and it ends with its process, however that ends.
 
-Replaces many files as one step, with an undo journal. The caller holds the folder's lock.
+The journal lets many files be replaced as one step:
 
 1. The new files are written in a hidden staging folder, and then the journal, which lists them.
 2. The old files are renamed away, and only then the new ones into place, so two builds never mix.
@@ -13,11 +13,6 @@ Replaces many files as one step, with an undo journal. The caller holds the fold
 
 While there is a journal, the old files can be put back: at once after an error, or by the next
 command after a kill. An edited file goes straight to its visible name, never to the hidden folder.
-
-Recovers from a write of fixloop 0.1.0 that was killed, and so left no journal.
-
-Its hidden folder holds numbered files, old and new, with the two manifests among them. Their hashes
-tell which file is which. An old file that no manifest knows is one that the user had edited.
 """
 
 import hashlib
@@ -40,12 +35,12 @@ from fixloop import InputError
 
 MANIFEST = ".fixloop-files.json"
 SWEEP_MANIFEST = ".fixloop-sweep.json"
+STAGING = ".fixloop-write"
+JOURNAL = f"{STAGING}/journal.json"
 _PATIENCE = 10.0  # s; outlasts another command's write or check, and not a whole campaign
 _POLL = 0.05  # s
 _log = logging.getLogger(__name__)
 _held: dict[tuple[int, str], int] = {}  # descriptors, by thread and real path
-STAGING = ".fixloop-write"
-_COPY = "new00"  # of the same form as the others, and none of them
 
 
 def written_files(folder: Path, listed_in: str = MANIFEST) -> dict[str, str]:
@@ -58,18 +53,22 @@ def written_files(folder: Path, listed_in: str = MANIFEST) -> dict[str, str]:
 
 
 def encode_manifest(hashes: Mapping[str, str]) -> bytes:
+    """The bytes of a manifest with these hashes, by path."""
     return (json.dumps(hashes, indent=1, sort_keys=True) + "\n").encode()
 
 
 def is_inside(path: str) -> bool:
+    """Whether a path is relative, and stays within the folder that it starts from."""
     return not Path(path).anchor and ".." not in Path(path).parts
 
 
 def file_hash(path: Path) -> str | None:
+    """The `content_hash` of a file, or None if there is no such file."""
     return content_hash(path.read_bytes()) if path.is_file() else None
 
 
 def content_hash(data: bytes) -> str:
+    """SHA-256, in hexadecimal."""
     return hashlib.sha256(data).hexdigest()
 
 
@@ -80,12 +79,8 @@ def edited_name(folder: Path, path: str) -> str:
 
 
 def announce_kept(path: Path) -> None:
-    logging.getLogger(__name__).warning("Your edited copy of a generated file is kept as %s", path)
-
-
-def is_locked_here(folder: Path) -> bool:
-    """Whether this thread holds the folder's lock."""
-    return _key(folder) in _held
+    """Tells the user where an edited file has gone."""
+    _log.warning("Your edited copy of a generated file is kept as %s", path)
 
 
 @contextmanager
@@ -93,22 +88,20 @@ def lock(folder: Path, shared: bool) -> Iterator[None]:
     """Waits a little for the lock, saying so, and then raises InputError.
 
     Readers share it. A writer's lock creates the folder, and removes it again if it stays empty.
+    A thread that holds the lock already just keeps it.
     """
-    key = _key(folder)
+    key = threading.get_ident(), os.path.realpath(folder)
+    if key in _held:
+        yield
+        return
     created = [] if shared else [x for x in (folder, *folder.parents) if not os.path.lexists(x)]
     _held[key] = _wait_for(folder, shared)
     try:
         yield
     finally:
         if key in _held:  # in a forked child it is not
-            for directory in created:
-                with suppress(OSError):
-                    directory.rmdir()
+            _remove_if_empty(created)
             os.close(_held.pop(key))
-
-
-def _key(folder: Path) -> tuple[int, str]:
-    return threading.get_ident(), os.path.realpath(folder)
 
 
 def _wait_for(folder: Path, shared: bool) -> int:
@@ -179,7 +172,6 @@ else:
             os.close(_held.popitem()[1])
 
     os.register_at_fork(after_in_child=_disown_locks)
-JOURNAL = f"{STAGING}/journal.json"
 
 
 @dataclass(frozen=True)
@@ -195,16 +187,13 @@ def replace_files(
     """Writes `contents` and deletes `removed`. An old file in `kept` takes the name given there."""
     if os.path.lexists(folder / STAGING):
         raise InputError("", "it is in the way", "Remove it", folder / STAGING)
-    changes = [
-        _FileChange(
-            path,
-            kept.get(path, f"{STAGING}/old{k}") if os.path.lexists(folder / path) else None,
-            content_hash(contents[path]) if path in contents else None,
-        )
-        for k, path in enumerate([*contents, *removed])
-    ]
+    changes = []
+    for k, path in enumerate([*contents, *removed]):
+        backup = kept.get(path, f"{STAGING}/old{k}") if os.path.lexists(folder / path) else None
+        new_hash = content_hash(contents[path]) if path in contents else None
+        changes.append(_FileChange(path, backup, new_hash))
     try:
-        staged = _stage(folder, contents, changes)
+        staged = _write_staging(folder, contents, changes)
         for change in changes:
             if change.backup:
                 _rename(folder / change.path, folder / change.backup)
@@ -215,21 +204,32 @@ def replace_files(
         _end(folder, changes)
 
 
-def undo_interrupted(folder: Path) -> None:
+def recover(folder: Path) -> None:
     """Brings back what the folder held before a write whose process was killed."""
-    if not has_staging(folder):
-        return
-    changes = _read_journal(folder) if (folder / JOURNAL).exists() else []
-    _end(folder, changes)
-    if changes:
-        logging.getLogger(__name__).warning("An interrupted write in %s was undone", folder)
+    if _is_folder(folder / STAGING):
+        changes = _read_journal(folder) if (folder / JOURNAL).exists() else []
+        _end(folder, changes)
+        if changes:
+            _log.warning("An interrupted write in %s was undone", folder)
+    for hidden in _leftovers(folder):
+        _salvage(folder, hidden)
 
 
-def has_staging(folder: Path) -> bool:
-    return (folder / STAGING).is_dir() and not (folder / STAGING).is_symlink()
+def needs_recovery(folder: Path) -> bool:
+    """For a reader. What is left in a read-only folder matters only if files had been moved."""
+    if os.access(folder, os.W_OK):
+        return _is_folder(folder / STAGING) or bool(_leftovers(folder))
+    if os.path.lexists(folder / JOURNAL):
+        cause = "a write was interrupted here, and cannot be undone in a read-only folder"
+        raise InputError("", cause, "Make it writable, or use a copy of it", folder)
+    return False
 
 
-def _stage(
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not path.is_symlink()
+
+
+def _write_staging(
     folder: Path, contents: Mapping[str, bytes], changes: Sequence[_FileChange]
 ) -> dict[str, Path]:
     (folder / STAGING).mkdir()
@@ -251,7 +251,8 @@ def _end(folder: Path, changes: Sequence[_FileChange]) -> None:
         for change in changes:
             if change.backup and os.path.lexists(folder / change.backup):
                 _rename(folder / change.backup, folder / change.path)
-    _remove_empty_parents(folder, (change.path for change in changes))
+    parents = {x for change in changes for x in PurePosixPath(change.path).parents if x.name}
+    _remove_if_empty(folder / parent for parent in sorted(parents, reverse=True))
     if uncommitted:
         (folder / JOURNAL).unlink()
     shutil.rmtree(folder / STAGING, ignore_errors=True)
@@ -285,25 +286,28 @@ def _rename(source: Path, target: Path) -> None:
     source.replace(target)
 
 
-def _remove_empty_parents(folder: Path, paths: Iterable[str]) -> None:
-    parents = {parent for path in paths for parent in PurePosixPath(path).parents if parent.name}
-    for parent in sorted(parents, reverse=True):
+def _remove_if_empty(directories: Iterable[Path]) -> None:
+    for directory in directories:
         with suppress(OSError):
-            (folder / parent).rmdir()
+            directory.rmdir()
 
 
-def leftovers(folder: Path) -> list[Path]:
-    """The hidden folders, which tempfile named with eight random characters."""
-    return [
-        hidden
-        for hidden in sorted(folder.glob(".fixloop-????????"))
-        if hidden.is_dir() and not hidden.is_symlink()
-        if all(re.fullmatch(r"(old|new)\d+", x.name) and x.is_file() for x in hidden.iterdir())
-    ]
+def _leftovers(folder: Path) -> list[Path]:
+    """The hidden folders of writes by fixloop 0.1.0, which kept no journal."""
+    hidden = filter(_is_folder, sorted(folder.glob(".fixloop-????????")))
+    return [each for each in hidden if all(map(_is_numbered_file, each.iterdir()))]
 
 
-def salvage(folder: Path, hidden: Path) -> None:
-    """Completes the build that the folder's manifest lists, or else the one before it."""
+def _is_numbered_file(path: Path) -> bool:
+    return bool(re.fullmatch(r"(old|new)\d+", path.name)) and path.is_file()
+
+
+def _salvage(folder: Path, hidden: Path) -> None:
+    """Completes the build that the folder's manifest lists, or else the one before it.
+
+    `hidden` holds numbered files, old and new, with the two manifests among them. Their hashes tell
+    which file is which. An old file that no manifest knows is one that the user had edited.
+    """
     manifests = {x: hashes for x in hidden.iterdir() if (hashes := _as_manifest(x))}
     for file, hashes in manifests.items():
         if file.name.startswith("old") and "result.json" in hashes:
@@ -314,9 +318,9 @@ def salvage(folder: Path, hidden: Path) -> None:
         _restore(by_hash[listed[path]], folder, path)
     known = {digest for hashes in (listed, *manifests.values()) for digest in hashes.values()}
     edited = [x for digest, x in by_hash.items() if digest not in known and "old" in x.name]
-    _keep(folder, edited, [path for path in listed if not (folder / path).exists()])
+    _keep_edited(folder, edited, [path for path in listed if not (folder / path).exists()])
     shutil.rmtree(hidden)
-    logging.getLogger(__name__).warning("An interrupted write in %s was repaired", folder)
+    _log.warning("An interrupted write in %s was repaired", folder)
 
 
 def _as_manifest(file: Path) -> dict[str, str]:
@@ -324,7 +328,7 @@ def _as_manifest(file: Path) -> dict[str, str]:
     return hashes if all(re.fullmatch("[0-9a-f]{64}", x) for x in hashes.values()) else {}
 
 
-def _keep(folder: Path, edited: list[Path], missing: list[str]) -> None:
+def _keep_edited(folder: Path, edited: list[Path], missing: list[str]) -> None:
     """One edited file for one gap has its place. Otherwise nothing tells what their names were."""
     if len(edited) == len(missing) == 1 and _restore(edited[0], folder, missing[0]):
         return
@@ -338,6 +342,6 @@ def _restore(file: Path, folder: Path, path: str) -> bool:
     target = folder / path
     if target.exists() or not target.resolve().is_relative_to(folder.resolve()):
         return False
-    target.parent.mkdir(parents=True, exist_ok=True)
-    shutil.copyfile(file, file.with_name(_COPY)).replace(target)
+    # The copy's name is of the same form as the hidden folder's others, and none of them.
+    _rename(shutil.copyfile(file, file.with_name("new00")), target)
     return True

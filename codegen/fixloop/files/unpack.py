@@ -12,14 +12,15 @@ import numpy as np
 
 Found: TypeAlias = Iterator[tuple[str, str, Any]]  # the group that it goes in, its name, its value
 
-_MOST_ENTRIES = 100_000
-_MOST_DEPTH = 3
+_MOST_ENTRIES = 100_000  # of an array: a larger one is a log, not a plant
+_MOST_DEPTH = 3  # of structs within structs
 _PARENT_CLASS = ".lti"  # it holds a model's sample time and delays, so it is read at any depth
 _MOST_MEMORY = 2_000_000_000  # bytes
 _PLAIN_CLASSES = ("double", "single", "int", "uint", "logical", "struct")
 
 
 def unpack(path: Path) -> dict[str, dict[str, Any]]:
+    """The fields of `matlab.Variables`. The format is told from the first bytes, not the name."""
     with path.open("rb") as file:
         head = file.read(520)
     is_hdf5 = b"\x89HDF" in (head[:4], head[512:516])
@@ -112,11 +113,10 @@ def _members(prefix: str, group: Any, depth: int) -> Found:
             yield "arrays", name, []
         elif "MATLAB_sparse" in node.attrs:
             yield from _array(name, _sparse(node))
-        elif isinstance(node, h5py.Group):
-            if depth > 0 or name.endswith(_PARENT_CLASS):
-                yield from _members(f"{name}.", node, depth - 1)
-        else:
+        elif not isinstance(node, h5py.Group):
             yield from _array(name, node[()].T if node.size <= _MOST_ENTRIES else node)
+        elif depth > 0 or name.endswith(_PARENT_CLASS):
+            yield from _members(f"{name}.", node, depth - 1)
 
 
 def _sparse(node: Any) -> Any:

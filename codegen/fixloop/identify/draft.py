@@ -1,6 +1,7 @@
-"""A first spec for a fitted plant, with requirements that are seen to certify.
+"""A first spec for a fitted plant, and a picture of the log beside its fit.
 
-The log beside its fit.
+The spec asks for a PI, or a PID if the plant rings, over the fit's ranges of the parameters. Its
+requirements are the first of ever easier ones that are seen to certify.
 """
 
 import io
@@ -10,7 +11,7 @@ import re
 import textwrap
 import tomllib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from contextlib import suppress
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -29,78 +30,39 @@ from fixloop.spec.job import Job
 
 _UNITS = r"rpm|rps|hz|deg|rad|mm|cm|m|ma|a|mv|v|c|k|pa|kpa|bar|nm|w|counts?|percent|pct"
 _DECAYS = (0.4, 0.2, 0.1, 0.04, 0.01)  # in units of the response's whole lag
-_SAMPLES_IN_LAG, _SAMPLES_IN_DEAD_TIME = 20, 4
-_MOST_POINTS = 4000
-
-
-@dataclass(frozen=True)
-class LoggedSignal:
-    name: str
-    unit: str
-
-    @staticmethod
-    def of(heading: str, default: str) -> "LoggedSignal":
-        """From a heading such as "speed_rpm" or "Speed (rad/s)"."""
-        heading = "".join(filter(str.isprintable, heading))
-        parts = re.fullmatch(r"(.*?)\s*[(\[](.{0,40})[)\]]", heading)
-        parts = parts or re.fullmatch(rf"(?i)(.+)[_ ]({_UNITS})", heading)
-        words, unit = parts.groups() if parts else (heading, "")
-        name = "_".join(re.findall(r"[^\W_]+", words.lower()))
-        try:
-            return LoggedSignal(check_name(name), unit)
-        except ValueError:
-            return LoggedSignal(default, unit)
-
-
-def signals(log: Log) -> tuple[LoggedSignal, LoggedSignal]:
-    """The measurement and the actuator, with names that do not collide."""
-    sensor, actuator = (
-        LoggedSignal.of(log.measured_heading, "measured"),
-        LoggedSignal.of(log.input_heading, "command"),
-    )
-    if sensor.name.startswith(actuator.name) or actuator.name.startswith(sensor.name):
-        return replace(sensor, name="measured"), replace(actuator, name="command")
-    return sensor, actuator
+_SAMPLES_IN_LAG = 20  # sampling faster gains little
+_SAMPLES_IN_DEAD_TIME = 4  # at most: each is a state of the loop
+_MOST_POINTS = 4000  # in a panel: several to each pixel
 
 
 def draft(log: Log, fit: Fit, notes: list[str], budget: Budget) -> str:
-    """The text of the first spec on a ladder of ever easier ones that builds."""
-    for text in _ladder(log, fit, notes):
+    """The text of a spec that builds. `notes` on how the log was read become its comment."""
+    for text in _ever_easier_specs(log, fit, notes):
         budget.report("Looking for requirements that certify")
-        try:
+        with suppress(Refusal):
             problem = Job.from_table(tomllib.loads(text))
             assert isinstance(problem.options, TuningOptions)
             if is_feasible(problem, problem.options):
                 build_loop(problem)
                 return text
-        except Refusal:
-            continue
     raise Refusal(
         "No PI or PID was found for the fitted plant. Log a larger step, to narrow its ranges."
     )
 
 
-def _ladder(log: Log, fit: Fit, notes: list[str]) -> Iterator[str]:
+def _ever_easier_specs(log: Log, fit: Fit, notes: list[str]) -> Iterator[str]:
     delay = fit.parameters["dead_time"].high if "dead_time" in fit.parameters else 0.0
     logged = min(float(np.median(np.diff(log.time))), fit.lag / 3)
     rate = _round_figure(1 / max(logged, fit.lag / _SAMPLES_IN_LAG, delay / _SAMPLES_IN_DEAD_TIME))
-    ranges = {
-        name: (round_down(x.low, 3), round_up(x.high, 3)) for name, x in fit.parameters.items()
-    }
+    ranges = {key: (round_down(x.low, 3), round_up(x.high, 3)) for key, x in fit.parameters.items()}
     if delay * rate < 0.05:  # too short to matter
         ranges.pop("dead_time", None)
-    sensor, actuator = signals(log)
-    frame = {
-        "notes": textwrap.wrap(" ".join("".join(filter(str.isprintable, x)) for x in notes), 98),
-        "order": fit.order,
-        "sigmas": SIGMAS,
-        "ranges": ranges,
-        "rate": rate,
-        "sensor": _inline(sensor, "range", 2 * np.abs(log.measured).max()),
-        "actuator": _inline(
-            actuator, "limit", abs(fit.size) if log.input is None else np.abs(log.input).max()
-        ),
-    }
+    sensor, actuator = _signals(log)
+    limit = abs(fit.size) if log.input is None else np.abs(log.input).max()
+    comment = textwrap.wrap(_printable(" ".join(notes)), 98)
+    frame = {"notes": comment, "order": fit.order, "sigmas": SIGMAS, "ranges": ranges, "rate": rate}
+    frame["sensor"] = _inline_table(*sensor, "range", 2 * np.abs(log.measured).max())
+    frame["actuator"] = _inline_table(*actuator, "limit", limit)
     rings = fit.order == 2 and fit.parameters["damping_ratio"].value < 0.8
     for share in _DECAYS:
         decay = round_down(share / (fit.lag + delay + 1.5 / rate), 2)
@@ -115,14 +77,39 @@ def _round_figure(value: float) -> float:
     return min(figures, key=lambda figure: abs(math.log(figure / value)))
 
 
-def _inline(signal: LoggedSignal, key: str, size: float) -> str:
-    unit = f"unit = {json.dumps(signal.unit, ensure_ascii=False)}, " if signal.unit else ""
-    return f'{{ name = "{signal.name}", {unit}{key} = {float(f"{size:.3g}")} }}'
+def _signals(log: Log) -> tuple[tuple[str, str], tuple[str, str]]:
+    """The name and the unit of the measurement and of the actuator. The names do not collide."""
+    sensor, sensor_unit = _name_and_unit(log.measured_heading, "measured")
+    actuator, actuator_unit = _name_and_unit(log.input_heading, "command")
+    if sensor.startswith(actuator) or actuator.startswith(sensor):
+        return ("measured", sensor_unit), ("command", actuator_unit)
+    return (sensor, sensor_unit), (actuator, actuator_unit)
+
+
+def _name_and_unit(heading: str, default: str) -> tuple[str, str]:
+    """From a heading such as "speed_rpm" or "Speed (rad/s)"."""
+    heading = _printable(heading)
+    parts = re.fullmatch(r"(.*?)\s*[(\[](.{0,40})[)\]]", heading)
+    parts = parts or re.fullmatch(rf"(?i)(.+)[_ ]({_UNITS})", heading)
+    words, unit = parts.groups() if parts else (heading, "")
+    with suppress(ValueError):
+        return check_name("_".join(re.findall(r"[^\W_]+", words.lower()))), unit
+    return default, unit
+
+
+def _printable(text: str) -> str:
+    return "".join(filter(str.isprintable, text))
+
+
+def _inline_table(name: str, unit: str, key: str, size: float) -> str:
+    stated = f"unit = {json.dumps(unit, ensure_ascii=False)}, " if unit else ""
+    return f'{{ name = "{name}", {stated}{key} = {float(f"{size:.3g}")} }}'
 
 
 def to_png(log: Log, step: LoggedStep, fit: Fit) -> bytes:
     """The whole log, and the rise close up."""
-    figure, (sensor, _) = Figure(figsize=(9, 3.6), layout="constrained"), signals(log)
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    name, unit = _signals(log)[0]
     start = fit.start if step.at is None else step.at
     rise = start - fit.lag, min(fit.start + 8 * fit.lag, step.time[-1])
     panels = figure.subplots(1, 2, sharey=True)
@@ -135,9 +122,7 @@ def to_png(log: Log, step: LoggedStep, fit: Fit) -> bytes:
         axes.set_xlabel("time (s)")
     if step.time[-1] < log.time[-1]:
         panels[0].axvspan(step.time[-1], log.time[-1], color="0.92", zorder=0, label="left out")
-    panels[0].set_ylabel(
-        sensor.name + (f" ({sensor.unit})" if sensor.unit else ""), parse_math=False
-    )
+    panels[0].set_ylabel(f"{name} ({unit})" if unit else name, parse_math=False)
     panels[0].legend(frameon=False)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=110, metadata={"Software": None})

@@ -1,11 +1,13 @@
-"""Tells which columns of a log are the time, the input and the measurement.
+"""From a logged file to one step response.
 
-Cuts a log down to one step response.
+`read_log` tells which columns are the time, the input and the measurement, from their headings or
+else their shapes, and notes how it read them. `first_step` removes glitches, and cuts the log where
+the input changes again or the response falls away. Its thresholds worked in trials.
 """
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from fixloop import InputError, Refusal
-from fixloop.files.table import Column, read_columns
+from fixloop.files.table import FEWEST_ROWS, Column, read_columns
 from fixloop.files.text import blamed_on
 from fixloop.lti import Vector
 
@@ -28,9 +30,10 @@ _SPELLINGS = {
 }
 _TIME = r"t|time\w*|zeit|temps|tempo|tiempo|date\w*|epoch|unix|millis|micros|seconds?"
 _INPUT = r"u|input|pwm|duty|command|cmd|drive"
-_UNIX_YEARS = (1e9, 4e9)  # 2001 to 2096
-_LARGEST = 1e20
-_FEWEST_SAMPLES = 8
+_YEAR_2001 = 1e9  # s of Unix time
+_YEAR_2096 = 4e9
+_LARGEST = 1e20  # a number beyond it marks a gap or an overload, and its square may overflow
+_FEWEST_SAMPLES = 8  # after the step: more than the unknowns of a fit
 _CLEAR = 3  # a response must be this many times its noise
 _FALLEN = 0.85  # of its level: a response that ends below this was switched off
 
@@ -48,6 +51,8 @@ class Hints:
 
 @dataclass(frozen=True, eq=False)
 class Log:
+    """The samples of a log, in the units of its columns, with the time in s."""
+
     time: Vector  # s, ascending
     measured: Vector
     input: Vector | None
@@ -57,13 +62,15 @@ class Log:
 
 
 def read_log(path: Path, hints: Hints) -> Log:
-    table = read_columns(path, hints.decimal)
+    """Raises InputError where the file allows two readings, naming the hint that would decide."""
     with blamed_on(path):
+        table = read_columns(path, hints.decimal)
         clock, given, measured = _roles(list(table.columns), hints)
         used = [x for x in (clock, given, measured) if x]
         whole = np.flatnonzero(np.all([np.abs(x.values) < _LARGEST for x in used], axis=0))
-        if len(whole) < 10:
-            raise InputError("", "fewer than 10 rows have all their numbers", "Check the columns")
+        if len(whole) < FEWEST_ROWS:
+            cause = f"fewer than {FEWEST_ROWS} rows have all their numbers"
+            raise InputError("", cause, "Check the columns")
         rows = whole[_order(clock.values[whole], table.lines[whole], clock)]
         unit, basis = _time_unit(clock, clock.values[rows], hints.time_unit)
     ticks = clock.values[rows]
@@ -72,25 +79,16 @@ def read_log(path: Path, hints: Hints) -> Log:
     notes += [f"The input is {given}."] if given else []
     if left_out := table.skipped + len(table.lines) - len(rows):
         notes.append(f"{left_out} lines lack a number, and were left out.")
-    return Log(
-        time=ticks * SECONDS[unit],
-        measured=measured.values[rows],
-        input=given.values[rows] if given else None,
-        measured_heading=measured.heading,
-        input_heading=given.heading if given else "",
-        notes=tuple(notes),
-    )
+    inputs, heading = (given.values[rows], given.heading) if given else (None, "")
+    time = ticks * SECONDS[unit]
+    return Log(time, measured.values[rows], inputs, measured.heading, heading, tuple(notes))
 
 
 def _roles(columns: list[Column], hints: Hints) -> tuple[Column, Column | None, Column]:
-    clock, given, measured = (
-        _named(columns, name, option)
-        for name, option in (
-            (hints.time, "--time"),
-            (hints.input, "--input"),
-            (hints.measured, "--measured"),
-        )
-    )
+    """The time, the input if there is one, and the measurement."""
+    clock = _find_column(columns, hints.time, "--time")
+    given = None if hints.input == "none" else _find_column(columns, hints.input, "--input")
+    measured = _find_column(columns, hints.measured, "--measured")
     free = [x for x in columns if x not in (clock, given, measured)]
     if len(free) > 2 - bool(clock) - bool(measured):
         free = [x for x in free if not _counts_rows(x) or _has_word(x, _TIME)]
@@ -103,8 +101,8 @@ def _roles(columns: list[Column], hints: Hints) -> tuple[Column, Column | None, 
     return clock, given, measured or _only(free, "--measured", "the measurement", "")
 
 
-def _named(columns: Sequence[Column], name: str | None, option: str) -> Column | None:
-    if name is None or (name, option) == ("none", "--input"):
+def _find_column(columns: Sequence[Column], name: str | None, option: str) -> Column | None:
+    if name is None:
         return None
     for column in columns:
         if name.lower() in (column.heading.lower(), str(column.number)):
@@ -167,10 +165,7 @@ def _time_unit(clock: Column, ticks: Vector, stated: str | None) -> tuple[str, s
         return "s" if clock.is_clock else headed[0], ""
     step = (ticks[-1] - ticks[0]) / (len(ticks) - 1)
     for unit in ("s", "ms", "us", "ns"):
-        if (
-            _UNIX_YEARS[0] < ticks[0] * SECONDS[unit] < _UNIX_YEARS[1]
-            and step * SECONDS[unit] < 100
-        ):
+        if _YEAR_2001 < ticks[0] * SECONDS[unit] < _YEAR_2096 and step * SECONDS[unit] < 100:
             return unit, " of Unix time"
     if step < 0.9:
         return "s", " (assumed; --time-unit says otherwise)"
@@ -180,44 +175,50 @@ def _time_unit(clock: Column, ticks: Vector, stated: str | None) -> tuple[str, s
 
 @dataclass(frozen=True, eq=False)
 class LoggedStep:
-    time: Vector
+    """The part of a log that is the response to one step."""
+
+    time: Vector  # s
     measured: Vector
     size: float  # of the input's step
-    at: float | None  # when it was applied, if that is known
+    at: float | None  # s: when it was applied, if that is known
     notes: tuple[str, ...]
 
 
 def first_step(log: Log, size: float | None, at: float | None) -> LoggedStep:
     """`size` and `at` describe the step of a log that has no input."""
-    log = _without_spikes(log)
+    measured = _without_spikes(log.measured)
+    notes = []
     if log.input is None:
-        end = _before_coasting(log.measured)
-        notes = ["With no --at, the step's time is fitted, so a dead time cannot be told."] * (
-            at is None
-        )
-        notes += ["With no --step, the input is counted in steps of the logged size."] * (
-            size is None
-        )
+        end = _before_coasting(measured)
+        if at is None:
+            notes.append("With no --at, the step's time is fitted, so a dead time cannot be told.")
+        if size is None:
+            notes.append("With no --step, the input is counted in steps of the logged size.")
     elif size is not None or at is not None:
         raise InputError("--step, --at", "the log has an input", "Drop them, or add --input none")
     else:
-        start, end, size = _first_change(log.input, log.measured)
-        at, notes = float(log.time[start]), []
+        start, end, size = _first_change(log.input, measured)
+        at = float(log.time[start])
+    time = log.time[:end]
     if end < len(log.time):
-        notes.append(
-            f"What follows {log.time[end - 1]:.4g} s is no part of the step, and was left out."
-        )
-    step = LoggedStep(
-        log.time[:end], log.measured[:end], 1.0 if size is None else size, at, tuple(notes)
-    )
+        notes.append(f"What follows {time[-1]:.4g} s is no part of the step, and was left out.")
+    step = LoggedStep(time, measured[:end], 1.0 if size is None else size, at, tuple(notes))
     _require_response(step)
     return step
 
 
 def noise(values: Vector) -> float:
-    """The deviation of what differs from sample to sample. Outliers do not sway it."""
-    bends = np.abs(np.diff(values, 2))
-    return float(np.sqrt(np.mean(np.minimum(bends, np.quantile(bends, 0.95)) ** 2) / 6))
+    """The standard deviation σ of white noise on a smooth signal, in the values' unit.
+
+    A second difference y[k+1] - 2 y[k] + y[k-1] removes the signal, and has the variance 6 σ². The
+    largest twentieth are clipped, so that outliers do not sway it.
+    """
+    return float(clipped_rms(np.diff(values, 2), 0.95) / np.sqrt(6))
+
+
+def clipped_rms(values: Vector, quantile: float) -> float:
+    """The root mean square, with the sizes above this quantile cut down to it."""
+    return float(np.sqrt(np.mean(np.minimum(abs(values), np.quantile(abs(values), quantile)) ** 2)))
 
 
 def deviation(values: Vector) -> Vector:
@@ -229,11 +230,16 @@ def deviation(values: Vector) -> Vector:
     return np.asarray(moved * np.sign(moved[np.abs(moved).argmax()]))
 
 
-def _without_spikes(log: Log) -> Log:
+def plateau(moved: Vector) -> float:
+    """Where a `deviation` settles: the median of what is well up its rise, overshoot or not."""
+    return float(np.median(moved[moved >= moved.max() / 2.5]))
+
+
+def _without_spikes(measured: Vector) -> Vector:
     """Single samples that stand further out than half of the whole response are glitches."""
-    smooth = ndimage.median_filter(log.measured, 5, mode="mirror")
-    spikes = np.abs(log.measured - smooth) > max(8 * noise(log.measured), np.ptp(smooth) / 2)
-    return replace(log, measured=np.where(spikes, smooth, log.measured))
+    smooth = ndimage.median_filter(measured, 5, mode="mirror")
+    spikes = np.abs(measured - smooth) > max(8 * noise(measured), np.ptp(smooth) / 2)
+    return np.where(spikes, smooth, measured)
 
 
 def _first_change(given: Vector, measured: Vector) -> tuple[int, int, float]:
@@ -247,7 +253,8 @@ def _first_change(given: Vector, measured: Vector) -> tuple[int, int, float]:
         return int(start + 1 + left[0]) if len(left) else len(given)
 
     start = holds_until(0)
-    before, moved = float(np.median(given[:start])), deviation(measured)
+    before = float(np.median(given[:start]))
+    moved = deviation(measured)
     # An input that is on from the first sample was a step from 0, if the measurement responds.
     if abs(before) > jump and moved[:start].max() > moved.max() / 2:
         return 0, start, before
@@ -265,7 +272,7 @@ def _before_coasting(measured: Vector) -> int:
     resting = ndimage.minimum_filter1d(moved < moved.max() / 10, len(moved) // 20 + 1)
     off = np.flatnonzero(resting[risen:])
     moved = moved[: risen + off[0] + 1] if len(off) else moved
-    level = np.median(moved[moved >= moved.max() / 2.5])
+    level = plateau(moved)
     if not level or moved[-1] > _FALLEN * level:
         return len(measured)
     end = int(np.flatnonzero(moved >= level)[-1])
@@ -275,12 +282,11 @@ def _before_coasting(measured: Vector) -> int:
 
 
 def _require_response(step: LoggedStep) -> None:
-    if not (np.isfinite(step.size) and 1e-20 < abs(step.size) < 1e20):
+    if not 1 / _LARGEST < abs(step.size) < _LARGEST:
         raise InputError("--step", f"a step of {step.size:g} moves nothing", "Give its real size")
     if step.at is not None and not step.time[0] - np.ptp(step.time) <= step.at < step.time[-1]:
         raise InputError("--at", f"{step.at:g} s is outside the log", "Give the time in seconds")
     after = len(step.time) if step.at is None else np.count_nonzero(step.time >= step.at)
-    if after < _FEWEST_SAMPLES or deviation(step.measured).max() <= max(
-        _CLEAR * noise(step.measured), 1e-20
-    ):
+    y = step.measured
+    if after < _FEWEST_SAMPLES or deviation(y).max() <= max(_CLEAR * noise(y), 1 / _LARGEST):
         raise Refusal("No step response stands out from the noise. Log a larger or a longer step.")
