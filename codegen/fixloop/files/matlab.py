@@ -215,7 +215,7 @@ def _join_names(names: list[str]) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class _Timing:
+class _Duration:
     """A variable whose name says that it is a sample period or a delay."""
 
     name: str
@@ -233,7 +233,7 @@ class _Timing:
 
 def _period(found: Variables, prefix: str, stated: float | None) -> float | None:
     """In s, or None for a continuous plant. `stated` is the spec's, with 0 for continuous."""
-    variables = _timings(found, prefix, _PERIODS, "period")
+    variables = _durations(found, prefix, _PERIODS, "period")
     if own := [x for x in variables if x.is_own]:
         periods = [_own_period(x, stated) for x in own]
         if not np.allclose(periods, periods[0], rtol=_SAME, atol=0):
@@ -250,7 +250,7 @@ def _period(found: Variables, prefix: str, stated: float | None) -> float | None
     return stated or None
 
 
-def _own_period(variable: _Timing, stated: float | None) -> float:
+def _own_period(variable: _Duration, stated: float | None) -> float:
     if not 0 <= variable.number < np.inf:
         may_be_continuous = variable.number == _STATIC_GAIN or np.isnan(variable.number)
         if stated is None or not (stated or may_be_continuous):
@@ -266,7 +266,7 @@ def _own_period(variable: _Timing, stated: float | None) -> float:
 
 def _dead_time(found: Variables, prefix: str, period: float | None) -> float:
     """In s, for a spec that states none. `dead_time` is taken; any other delay is asked about."""
-    variables = [x for x in _timings(found, prefix, _DELAYS, "dead_time") if x.values.any()]
+    variables = [x for x in _durations(found, prefix, _DELAYS, "dead_time") if x.values.any()]
     if not variables:
         return 0.0
     if inner := next((x for x in variables if x.kind == _INTERNAL_DELAY), None):
@@ -283,7 +283,7 @@ def _dead_time(found: Variables, prefix: str, period: float | None) -> float:
     raise InputError("plant.dead_time", f"the file has a delay, in {names}", remedy)
 
 
-def _common_delay(variable: _Timing) -> float:
+def _common_delay(variable: _Duration) -> float:
     longest = float(variable.values.max())
     if not 0 <= variable.values.min() <= longest < np.inf:
         cause = f"the file's delay, {variable}, is no length of time"
@@ -294,12 +294,12 @@ def _common_delay(variable: _Timing) -> float:
     return longest
 
 
-def _timings(found: Variables, prefix: str, kinds: Collection[str], key: str) -> list[_Timing]:
+def _durations(found: Variables, prefix: str, kinds: Collection[str], key: str) -> list[_Duration]:
     """The variables of these kinds in the plant's struct or object, or around it.
 
     Among the file's loose variables, only one that is named as the spec's `key` is the plant's own.
     """
-    timings = []
+    matches = []
     for name in found.names():
         last = name.rpartition(".")[2]
         place = name.removesuffix(last)
@@ -307,8 +307,9 @@ def _timings(found: Variables, prefix: str, kinds: Collection[str], key: str) ->
         is_inside = place in (prefix, f"{prefix}lti.")  # objects keep these in their parent class
         if kind in kinds and (is_inside or prefix.startswith(place)):
             values = found.arrays.get(name, np.array(np.nan))
-            timings.append(_Timing(name, kind, values, is_inside and (bool(prefix) or name == key)))
-    return timings
+            is_own = is_inside and (bool(prefix) or name == key)
+            matches.append(_Duration(name, kind, values, is_own))
+    return matches
 
 
 def is_matrix_text(value: object) -> bool:

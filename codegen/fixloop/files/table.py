@@ -20,7 +20,7 @@ from fixloop import InputError
 from fixloop.files.text import read_text
 from fixloop.lti import Vector
 
-_MOST_BYTES = 50_000_000  # about two million rows, which take some seconds to read
+_MOST_BYTES = 50_000_000  # the whole table is held in memory, cell by cell
 _LONGEST_LINE = 2000  # characters; a longer line holds a whole series, or is no table
 FEWEST_ROWS = 10  # twice the unknowns of a fit
 _MOST_SKIPPED = 0.05  # the share of lines among the data that may be something else

@@ -376,8 +376,8 @@ def h2_norm(function: Transfer) -> float:
 def hinf_norm(function: Transfer) -> float:
     """The peak gain, on a grid that resolves every pole and is refined around its highest point.
 
-    Each gain is a product over the roots. A Hamiltonian's eigenvalues lose a peak that is a small
-    remainder of large terms, as that of an optimal loop is.
+    Each gain is a product over the roots. A state-space formula loses the norm if the gain spans
+    many decades over frequency.
     """
     if not function.num:
         return 0.0

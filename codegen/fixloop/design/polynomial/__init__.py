@@ -123,7 +123,7 @@ class WeightOptions(InternalModelOptions):
 
 
 class RobustOptions(WeightOptions):
-    """The transfer function that bears the most relative error in the plant."""
+    """The transfer function that tolerates the most relative error in the plant."""
 
     delay_range: Pair | None = None
     """For "robust": the least and the greatest dead time of the real plant, in s."""

@@ -86,7 +86,7 @@ class SearchRegion:
         """Each pole moved towards a point well inside, until it has `depth` of that one's margin.
 
         At most `excused` fast poles stay outside. Unlike `project_poles`, this adds damping along
-        with decay, which gives a fixed-order controller less gain.
+        with decay, which in trials gave fixed-order controllers better margins.
         """
         s = to_s_plane(poles, self.period)
         centre = np.array(-self.rates()[len(_RATES) // 2] + 0j)
@@ -207,7 +207,7 @@ class PoleSetSearch(SisoProblem):
     def cost(self, controller: Transfer) -> float:
         """fragility · √effort · (1 + 0.15 order), at the worst corner of the uncertainty.
 
-        Lower is better. A design that seems not to bear the spec's δ pays for the shortfall cubed.
+        Lower is better. A design that seems not to tolerate the spec's δ pays the shortfall cubed.
         """
         if not controller.is_proper() or not controller.num:
             return math.inf
