@@ -8,12 +8,12 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel
 
-from fixloop import Refusal, ir
+from fixloop import Refusal, ir, verify
 from fixloop.checker.drive_claims import check_loops, check_tied, gains_of
 from fixloop.checker.drive_folder import _states, verify_drive
 from fixloop.checker.folder import PROOF, RESULT
 from fixloop.checker.statement import DriveData
-from fixloop.checker.verify import check_drive_answers, verify
+from fixloop.checker.verify import check_drive_answers
 from fixloop.lti.plant import Sampling
 from fixloop.spec.drive import DriveSpec
 from fixloop.spec.read import validate

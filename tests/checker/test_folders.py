@@ -4,9 +4,8 @@ import re
 
 import pytest
 
-from fixloop import InputError, Refusal
+from fixloop import InputError, Refusal, verify
 from fixloop.checker.folder import PROOF, RESULT, verify_loop
-from fixloop.checker.verify import verify
 from support.folders import as_bytes, rehashed, released, replaced, with_json, written
 from support.specs import EXAMPLES, speed_pi
 

@@ -11,7 +11,6 @@ from fixloop import Refusal, api, ir
 from fixloop.checker import folder
 from fixloop.checker.check import check
 from fixloop.checker.membership import adjustable_gains, check_adjustable
-from fixloop.checker.verify import check_answers
 from fixloop.ir.realization import Input, Realization, Row, Term
 from fixloop.lti.plant import Sampling
 from fixloop.optimize import Budget
@@ -19,7 +18,7 @@ from fixloop.region import Region, Zone
 from fixloop.report.claims import loop_claims
 from fixloop.witness.prover import ClaimTargets, prove
 from fixloop_cli.console import claim_blocks
-from support.folders import files_of
+from support.folders import check_answers, files_of
 from support.specs import EXAMPLES, speed_pi, table, winding
 
 

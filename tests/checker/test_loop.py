@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from fixloop.checker.balls import Unproved, midpoints
-from fixloop.checker.loop import Spread, boxed_loop
+from fixloop.checker.loop import Spread, boxed_loop, sample
 from fixloop.ir.realization import Input, Realization, Row, Term
-from fixloop.lti.plant import Plant
+from fixloop.lti.plant import Plant, Sampling
 from support.ball_loops import exactly
 
 LAG = Plant.from_matrices([[0.5]], [[1.0]], period=1.0)
@@ -64,3 +64,19 @@ def test_a_signal_that_is_computed_twice_is_refused():
     law = controller(("a", ("in.y", 1)), ("a", ("a", 0.5)), ("out.u", ("a", -0.25)))
     with pytest.raises(Unproved, match="computed twice"):
         boxed_loop(exactly(LAG), law, 0.1)
+
+
+def test_a_lag_with_a_dead_time_of_a_sample_and_a_quarter_is_sampled_as_by_hand():
+    plant = Plant.from_matrices([[-1.0]], [[1.0]], dead_time=1.25)
+    pole, fresh = np.exp(-1.0), 1 - np.exp(-0.75)
+    # The columns are x, the input of two samples ago, that of one, u and w.
+    wanted = [
+        [pole, 1 - pole - fresh, fresh, 0, 1 - pole],
+        [0, 0, 1, 0, 0],
+        [0, 0, 0, 1, 0],
+        [1, 0, 0, 0, 0],
+        [1, 0, 0, 0, 0],
+    ]
+    sampled = sample(plant, Sampling(1.0, delay=0))
+    assert sampled.order == 3
+    assert midpoints(sampled.S) == pytest.approx(np.array(wanted), rel=1e-12)

@@ -7,9 +7,9 @@ import pytest
 from fixloop import InputError
 from fixloop.checker.balls import Unproved
 from fixloop.checker.check import check
-from fixloop.checker.verify import check_answers
 from fixloop.spec.job import choices
 from fixloop.spec.problem import assumptions_of
+from support.folders import check_answers
 from support.specs import problem_from, speed_pi, table
 
 

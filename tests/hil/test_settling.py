@@ -9,7 +9,6 @@ import pytest
 
 from fixloop import InputError
 from fixloop.build import build_loop
-from fixloop.checker.verify import check_answers
 from fixloop.optimize import silent
 from fixloop.spec.job import Job
 from fixloop.spec.scenarios import ScenarioSection
@@ -22,6 +21,7 @@ from fixloop_hil.scenarios.steps import untried
 from fixloop_hil.scenarios.stimulus import stimulus
 from fixloop_hil.scenarios.trial import chosen_scenarios, run_trial
 from support import drives
+from support.folders import check_answers
 from support.loops import subject_with, winding
 from support.tools import needs_host
 

@@ -8,6 +8,7 @@ import pytest
 from fixloop import Refusal
 from fixloop.ir import Add, Assign, Const, Lookup, Port, Routine, Shift, State, Table, Wrap
 from fixloop.ir.ranges import prove_ranges
+from fixloop.ir.structure import check_name
 from support.programs import ONE, formula
 
 ZERO = Const(0)
@@ -66,3 +67,19 @@ def test_the_parts_of_these_programs_are_well_formed():
 def test_a_malformed_program_is_refused(program, reason):
     with pytest.raises(Refusal, match=f"malformed: .*{reason}"):
         prove_ranges(program)
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("a__b", "cannot be a C name"),
+        ("a" * 41, "cannot be a C name"),
+        ("class", "reserved"),
+        ("uint24_t", "reserved"),
+        ("PI", "all capitals"),
+    ],
+)
+def test_a_name_that_c_cannot_use_is_refused(name, reason):
+    assert check_name("a" * 40) == "a" * 40
+    with pytest.raises(ValueError, match=reason):
+        check_name(name)

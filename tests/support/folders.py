@@ -9,7 +9,10 @@ from pathlib import Path
 from fixloop.backends.c.render import render
 from fixloop.checker import folder, record
 from fixloop.checker.codec import encode
+from fixloop.checker.verify import LoopRequest, check_loop_answers
 from fixloop.report.claims import banner, loop_claims
+from fixloop.spec.job import choices
+from fixloop.spec.problem import assumptions_of
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -23,6 +26,13 @@ def files_of(proof):
     result = {"format": record.FORMAT} | record.proved_result(proof)
     sources = render(proof.statement.program, banner([], loop_claims(proof), [proof]))
     return as_bytes(folder.files({"proof": encode(proof)}, result, sources))
+
+
+def check_answers(proof, recorded, job):
+    """As `verify --spec` does, for a build whose result.json has these `recorded` choices."""
+    accuracies = {x.name: x.accuracy for x in job.signals.measurements}
+    asked = LoopRequest(assumptions_of(job), job.delta or 0.0, accuracies, choices(job))
+    check_loop_answers(proof, {"spec": recorded}, asked)
 
 
 @cache

@@ -115,19 +115,12 @@ def verify(folder: Path | str, spec: Path | None = None) -> tuple[Proof, ...]:
         asked = validate(DriveSpec, read_table(spec))
         check_drive_answers(build, asked.model_dump(exclude={"scenario", "campaign"}))
     elif spec is not None:
-        from fixloop.spec.job import Job
+        from fixloop.spec.job import Job, choices
+        from fixloop.spec.problem import assumptions_of
 
+        job = Job.from_file(spec)
+        accuracies = {x.name: x.accuracy for x in job.signals.measurements} if job.signals else {}
+        request = LoopRequest(assumptions_of(job), job.delta or 0.0, accuracies, choices(job))
         (proof,) = build.proofs.values()
-        check_answers(proof, build.result.get("spec"), Job.from_file(spec))
+        check_loop_answers(proof, build.result, request)
     return tuple(build.proofs.values())
-
-
-def check_answers(proof: Proof, recorded: Any, job: Any) -> None:
-    """As `check_loop_answers`, for a job."""
-    from fixloop.spec.job import choices
-    from fixloop.spec.problem import assumptions_of
-
-    assumptions = assumptions_of(job)
-    accuracies = {x.name: x.accuracy for x in job.signals.measurements}
-    asked = LoopRequest(assumptions, job.delta or 0.0, accuracies, choices(job))
-    check_loop_answers(proof, {"spec": recorded}, asked)

@@ -1,6 +1,6 @@
 """From a controller to the cheapest implementation of it that certifies.
 
-`realize` offers implementations in order of cost, and `certify` takes the first that keeps the
+`realize` gives implementations in order of cost, and `certify` takes the first that keeps the
 method's requirements and is proved. If none is, `explain` says which claim fails, by how much, and
 what to change.
 """

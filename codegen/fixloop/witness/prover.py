@@ -31,7 +31,7 @@ from fixloop.lti.numerics import round_down, round_up
 from fixloop.lti.systems import StateSpace
 from fixloop.optimize import Budget
 from fixloop.witness.frequency import CostSearch, modal_basis
-from fixloop.witness.region import WIDEST, PoleSearch, RegionFault
+from fixloop.witness.region import WIDEST, RegionFault, RegionSearch
 from fixloop.witness.uncertain import CoverRefinement
 
 _VERY_CLOSE = 1e-3  # for `modal_basis`: it separates all but nearly repeated poles
@@ -81,7 +81,7 @@ class NoEnvelope(Refusal):
 class _CellProof:
     """What was found for one plant, or for one cell of an uncertain plant."""
 
-    search: PoleSearch
+    search: RegionSearch
     witness: Witness
     bounds: RoundingBounds
     pole_radius: float | None = None
@@ -133,7 +133,7 @@ class _Prover:
             return None, [self._prove(sample_plant(setting.plant, statement))]
         nominal = {p.name: p.nominal for p in setting.family.parameters}
         for parameters, plant in [(nominal, setting.plant), *setting.family.corners()]:
-            search = PoleSearch(sample_plant(plant, statement), statement.ideal, self._claim)
+            search = RegionSearch(sample_plant(plant, statement), statement.ideal, self._claim)
             try:
                 search.try_corners(self._delta)
             except RegionFault as fault:
@@ -161,7 +161,7 @@ class _Prover:
         return cell.witness.cost.gamma / (_LOOSE * self.worst_gamma) if self.worst_gamma else 0.0
 
     def _prove(self, plant: BallPlant) -> _CellProof:
-        search = PoleSearch(plant, self._statement.ideal, self._claim)
+        search = RegionSearch(plant, self._statement.ideal, self._claim)
         region = search.witness(self._delta)
         with claim("Rounding"):
             basis, bounds = find_bounds(RoundedLoop(plant, self._statement))

@@ -51,13 +51,13 @@ class OffCentre(RegionFault):
 class TooWide(RegionFault):
     """The claim fails in this box. `worst_pole` refutes it; with none, it is only unproved."""
 
-    def __init__(self, search: "PoleSearch", delta: float, worst_pole: WorstPole | None) -> None:
+    def __init__(self, search: "RegionSearch", delta: float, worst_pole: WorstPole | None) -> None:
         super().__init__(f"the poles are not shown to keep to the region with δ = {delta:g}")
         self.search, self.delta, self.worst_pole = search, delta, worst_pole
 
 
 @dataclass(eq=False)
-class PoleSearch:
+class RegionSearch:
     """For one plant and one realization."""
 
     plant: BallPlant
