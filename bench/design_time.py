@@ -6,6 +6,9 @@ Times are CPU seconds. The plain formulation is the bounded real lemma with the 
 for the continuous plant with no tolerance, unscaled and unchecked. A build adds the sampling, the
 delay, the rounding, the C and the certificate. It is timed with only the δ that rounding needs,
 which is nearest to the plain problem, and with the spec's δ. Neither side is charged for imports.
+
+The goals: --help in 0.3 s; the build of a PI in twice the time of importing cvxpy; and, from 20
+states up, a build five times as fast as the plain LMIs, with no worse γ.
 """
 
 import argparse
