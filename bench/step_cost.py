@@ -1,6 +1,7 @@
 """The cost of one step on emulated Cortex-M cores, beside CMSIS-DSP and float.
 
-Prints Markdown tables, and exits with 1 if a goal is missed. docs/reference/speed.md has the method.
+Prints Markdown tables, and exits with 1 if a goal is missed. The method is in
+docs/reference/speed.md.
 """
 
 import argparse

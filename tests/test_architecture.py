@@ -27,7 +27,7 @@ def parsed(path):
 
 
 def test_a_new_method_is_one_file_and_one_line(tmp_path):
-    (module, row), (spec,) = blocks("py"), blocks("toml")
+    (module,), (_, row), (spec,) = (blocks(x) for x in ("py", "text", "toml"))
     for part in ("codegen", "templates", "firmware"):
         shutil.copytree(ROOT / part, tmp_path / part)
     (tmp_path / "lambda.toml").write_text(spec, encoding="utf-8")

@@ -10,7 +10,7 @@ from support.programs import pi
 from support.tools import needs
 
 CPUS = ("cortex-m0plus", "cortex-m3", "cortex-m4")
-# The most instructions on the longest path, with gcc -O2. Each meets its goal in bench/step_cost_suite.
+# The most instructions on the longest path, with gcc -O2. Each meets its goal in bench/.
 CEILINGS = {
     "pi16": (29, 19, 18),
     "pi32": (92, 26, 19),
