@@ -76,7 +76,8 @@ def test_verify_loads_only_the_checker_and_plain_data(name, version, call, tmp_p
     wanted |= set(WORDING.split()) if call == "command" else set()
     ours = {x.removeprefix("fixloop.") for x in loaded if x.startswith("fixloop.")}
     assert ours - {"api"} == wanted
-    assert not {"control", "cvxpy", "fixloop_hil", "jinja2", "pydantic", "scipy"} & set(loaded)
+    assert not {"control", "cvxpy", "fixloop_hil", "jinja2", "scipy"} & set(loaded)
+    assert "pydantic" not in loaded or call == "command"  # Typer loads it for its own arguments
 
 
 # A later version, as edits to a copy of this one.
