@@ -29,7 +29,7 @@ _SAMPLE_PHASE = 0.1  # and rad in a sample of the speed loop
 _SLOW_PHASE = 0.4  # the most that either may cost, where the spec sets them
 _LEAST_SPREAD = 0.6  # of a shape's max_frequency over decay, where the spec gives only the decay
 _LEAST_FILTER_GAIN = (
-    4  # counts; rounding a smaller one down would widen the range by over a quarter
+    4  # counts; rounding a smaller one down could widen the range by over a quarter
 )
 _NOISE_SHARE = 0.1  # of the torque limit, that one count of the encoder may ask for
 

@@ -11,11 +11,11 @@ worth.
 """
 
 import math
-from dataclasses import dataclass
 from fractions import Fraction
+from typing import Final
 
 from fixloop import InputError
-from fixloop.checker.statement import Circuit, MotorData
+from fixloop.checker.statement import MotorData
 from fixloop.realize.blocks import Block, ProgramBuilder
 from fixloop.spec.drive import DriveSpec, WindingSection
 
@@ -32,26 +32,29 @@ _LEAST_SAMPLES = 12  # to a turn of the field, which then moves by at most 30° 
 _ARITHMETIC_MARGIN, _COMPARE_MARGIN = 2.0**-10, 1.2
 
 
-@dataclass(frozen=True)
 class Machine:
     """A circuit and its ratings. Currents and voltages are peak values, where `data` has rms."""
 
-    data: MotorData
-    circuit: Circuit
-    flux_current: float  # A: the d current of rated flux
-    torque_constant: float  # N m to an ampere of q current, at rated flux
+    def __init__(self, data: MotorData) -> None:
+        self.data: Final = data
+        self.circuit: Final = data.circuit
+        self.rated_current: Final = math.sqrt(2) * data.rated_current  # A, of a phase
+        self.rated_voltage: Final = math.sqrt(2 / 3) * data.rated_voltage  # V, of a phase
+        self.flux_current: Final = data.flux_current  # A: the d current of rated flux
+        self.flux: Final = self.circuit.magnetizing_inductance * self.flux_current  # V s: ψ
+        self.torque_constant: Final = data.torque_constant  # N m to an ampere of q current
+        self.synchronous_speed: Final = math.tau * data.rated_frequency / data.pole_pairs  # rad/s
 
     @staticmethod
     def from_section(section: WindingSection, inertia: float, friction: float) -> "Machine":
         """With a shaft of `inertia` kg m² and `friction` N m s. Raises InputError if too weak."""
         winding = section.model_dump(include=set(WindingSection.model_fields))
-        data = MotorData(**winding, inertia=inertia, friction=friction)
-        machine = Machine(data, data.circuit, data.flux_current, data.torque_constant)
+        machine = Machine(MotorData(**winding, inertia=inertia, friction=friction))
         if machine.flux_current >= machine.rated_current:
             raise InputError(
                 "motor",
                 f"magnetizing the machine takes {machine.flux_current / math.sqrt(2):.3g} A rms, "
-                f"which leaves nothing of rated_current = {data.rated_current:g} A for torque",
+                f"which leaves nothing of rated_current = {section.rated_current:g} A for torque",
                 "Check the units of magnetizing_inductance (H), rated_voltage (rms, line to line) "
                 "and rated_frequency (Hz), or set no_load_current",
             )
@@ -61,21 +64,6 @@ class Machine:
         kilowatts = float(f"{self.rated_torque * self.rated_speed / 1000:.2g}")
         return f"{kilowatts:g} kW induction motor, J = {self.circuit.inertia:.3g} kg m²"
 
-    @property
-    def rated_current(self) -> float:
-        """The peak of a phase, in A."""
-        return math.sqrt(2) * self.data.rated_current
-
-    @property
-    def rated_voltage(self) -> float:
-        """The peak of a phase, in V."""
-        return math.sqrt(2 / 3) * self.data.rated_voltage
-
-    @property
-    def flux(self) -> float:
-        """The rated rotor flux, in V s."""
-        return self.circuit.magnetizing_inductance * self.flux_current
-
     def torque_at(self, current: float) -> float:
         """The torque at rated flux with a current vector of this length, in N m."""
         return self.torque_constant * math.sqrt(current**2 - self.flux_current**2)
@@ -84,11 +72,6 @@ class Machine:
     def rated_torque(self) -> float:
         """In N m: as given, or what the circuit makes at rated current."""
         return self.data.rated_torque or self.torque_at(self.rated_current)
-
-    @property
-    def synchronous_speed(self) -> float:
-        """Of the shaft at the rated frequency, in rad/s."""
-        return math.tau * self.data.rated_frequency / self.circuit.pole_pairs
 
     def slip_at(self, torque: float) -> float:
         """The slip frequency at rated flux, in electrical rad/s."""
@@ -118,12 +101,49 @@ class Machine:
         return 0.0 if c >= 0 else unit * (math.sqrt(b * b - 4 * a * c) - b) / (2 * a)
 
 
-@dataclass(frozen=True)
 class Hardware:
-    """The machine with its inverter and sensors. Currents are in A peak, and voltages in V."""
+    """The machine with its inverter and sensors, and the defaults for what the spec leaves open."""
 
-    spec: DriveSpec
-    machine: Machine
+    def __init__(self, spec: DriveSpec, machine: Machine) -> None:
+        sensors, inverter = spec.sensors, spec.inverter
+        self.spec: Final = spec
+        self.machine: Final = machine
+        self.period: Final = 1 / spec.sampling.rate  # s
+        # Seconds from a measurement to the middle of the voltage that answers it.
+        self.lead: Final = (spec.sampling.delay + 0.5) * self.period
+
+        # The share of bus/√3 that is used, so that rounding cannot pass max_modulation; and with it
+        # the longest voltage vector on the usual bus, in V.
+        timer_margin = _COMPARE_MARGIN / inverter.pwm_period
+        self.reach: Final = inverter.max_modulation - _ARITHMETIC_MARGIN - timer_margin
+        self.voltage_limit: Final = self.reach * inverter.bus_voltage / math.sqrt(3)
+
+        # What a count is worth, in A, V and rad: at the sensors, then inside the step. There the
+        # bus, read in counts of voltage_lsb, is the longest voltage vector.
+        self.adc_top: Final = (1 << sensors.adc_bits) - 1
+        self.adc_current_lsb: Final = 2 * Fraction(sensors.current_range) / (self.adc_top + 1)
+        self.adc_bus_lsb: Final = Fraction(sensors.bus_range) / (self.adc_top + 1)
+        self.encoder_lsb: Final = math.tau / sensors.encoder_counts
+        self.current_lsb: Final = Fraction(sensors.current_range) / (1 << CURRENT_BITS)
+        longest = self.reach * sensors.bus_range / math.sqrt(3)
+        self.voltage_lsb: Final = Fraction(longest) / (1 << VOLTAGE_BITS)
+
+        # Lengths of the current vector, in A: what the ADC can tell from a current beyond its
+        # range, the most that the speed loop asks for, the trip, and what first builds the flux.
+        counts = min(sensors.zero, self.adc_top - sensors.zero) - 1
+        self.measurable_current: Final = float(counts * self.adc_current_lsb)
+        ceiling = (inverter.trip_current or self.measurable_current) / _UNDER_THE_TRIP
+        limit = spec.current_loop.limit or min(_OVERLOAD * machine.rated_current, ceiling)
+        self.current_limit: Final = limit
+        usual_trip = min(_TRIP * limit, self.measurable_current)
+        self.trip_current: Final = inverter.trip_current or usual_trip
+        self.boost_current: Final = min(2 * machine.flux_current, limit)
+
+        # The bus, in V: what the ADC can tell from one beyond its range, and the two trips.
+        self.measurable_bus: Final = float((self.adc_top - 2) * self.adc_bus_lsb)
+        self.under_voltage: Final = inverter.under_voltage or _UNDER_VOLTAGE * inverter.bus_voltage
+        usual_trip = min(_OVER_VOLTAGE * inverter.bus_voltage, self.measurable_bus)
+        self.over_voltage: Final = inverter.over_voltage or usual_trip
 
     @staticmethod
     def of(spec: DriveSpec) -> "Hardware":
@@ -133,77 +153,6 @@ class Hardware:
         for check in (_check_currents, _check_bus, _check_speeds):
             check(hardware)
         return hardware
-
-    @property
-    def period(self) -> float:
-        """Of the step, in s."""
-        return 1 / self.spec.sampling.rate
-
-    @property
-    def lead(self) -> float:
-        """Seconds from a measurement to the middle of the voltage that answers it."""
-        return (self.spec.sampling.delay + 0.5) * self.period
-
-    @property
-    def adc_top(self) -> int:
-        """The ADC's largest count."""
-        return (1 << self.spec.sensors.adc_bits) - 1
-
-    @property
-    def adc_current_lsb(self) -> Fraction:
-        """A to a count of the ADC."""
-        return 2 * Fraction(self.spec.sensors.current_range) / (self.adc_top + 1)
-
-    @property
-    def adc_bus_lsb(self) -> Fraction:
-        """V to a count of the ADC."""
-        return Fraction(self.spec.sensors.bus_range) / (self.adc_top + 1)
-
-    @property
-    def current_lsb(self) -> Fraction:
-        """A to a count, inside the step."""
-        return Fraction(self.spec.sensors.current_range) / (1 << CURRENT_BITS)
-
-    @property
-    def voltage_lsb(self) -> Fraction:
-        """V to a count, such that the bus, in its own counts, is the longest voltage vector."""
-        longest = self.reach * self.spec.sensors.bus_range / math.sqrt(3)
-        return Fraction(longest) / (1 << VOLTAGE_BITS)
-
-    @property
-    def encoder_lsb(self) -> float:
-        """The angle of one count, in rad of the shaft."""
-        return math.tau / self.spec.sensors.encoder_counts
-
-    @property
-    def reach(self) -> float:
-        """The share of bus/√3 that is used, so that rounding cannot pass max_modulation."""
-        inverter = self.spec.inverter
-        return inverter.max_modulation - _ARITHMETIC_MARGIN - _COMPARE_MARGIN / inverter.pwm_period
-
-    @property
-    def voltage_limit(self) -> float:
-        """The longest voltage vector on the usual bus, in V."""
-        return self.reach * self.spec.inverter.bus_voltage / math.sqrt(3)
-
-    @property
-    def measurable_current(self) -> float:
-        """What the ADC can tell, in both directions, from a current beyond its range, in A."""
-        zero = self.spec.sensors.zero
-        return float((min(zero, self.adc_top - zero) - 1) * self.adc_current_lsb)
-
-    @property
-    def current_limit(self) -> float:
-        """The longest current vector that the speed loop asks for, in A."""
-        trip = self.spec.inverter.trip_current or self.measurable_current
-        default = min(_OVERLOAD * self.machine.rated_current, trip / _UNDER_THE_TRIP)
-        return self.spec.current_loop.limit or default
-
-    @property
-    def trip_current(self) -> float:
-        """The length of the current vector at which the drive trips, in A."""
-        default = min(_TRIP * self.current_limit, self.measurable_current)
-        return self.spec.inverter.trip_current or default
 
     @property
     def torque_limit(self) -> float:
@@ -216,31 +165,10 @@ class Hardware:
         return self.torque_limit / self.machine.torque_constant
 
     @property
-    def boost_current(self) -> float:
-        """The d current that builds the flux at the start, in A."""
-        return min(2 * self.machine.flux_current, self.current_limit)
-
-    @property
     def magnetizing_time(self) -> float:
         """The t at which boost_current (1 - exp(-t R_R/L_M)) = flux_current, in s."""
         share = self.machine.flux_current / self.boost_current
         return -math.log1p(-share) / self.machine.circuit.rotor_rate
-
-    @property
-    def under_voltage(self) -> float:
-        """The bus below which the drive trips, in V."""
-        return self.spec.inverter.under_voltage or _UNDER_VOLTAGE * self.spec.inverter.bus_voltage
-
-    @property
-    def over_voltage(self) -> float:
-        """The bus above which the drive trips, in V."""
-        default = min(_OVER_VOLTAGE * self.spec.inverter.bus_voltage, self.measurable_bus)
-        return self.spec.inverter.over_voltage or default
-
-    @property
-    def measurable_bus(self) -> float:
-        """What the ADC can tell from a bus beyond its range, in V."""
-        return float((self.adc_top - 2) * self.adc_bus_lsb)
 
     def top_speed(self, torque: float = 0.0) -> float:
         """Where this torque meets the voltage limit on the usual bus, in rad/s."""
@@ -266,6 +194,7 @@ class DriveBlock(Block):
 
 
 def _check_currents(hardware: Hardware) -> None:
+    """The limit must pass the flux's current by 5 %, and that must span 16 of the ADC's counts."""
     limit, trip, flux = hardware.current_limit, hardware.trip_current, hardware.machine.flux_current
     given, measurable = hardware.spec.inverter.trip_current, hardware.measurable_current
     if trip > measurable:
@@ -287,6 +216,7 @@ def _check_currents(hardware: Hardware) -> None:
 
 
 def _check_bus(hardware: Hardware) -> None:
+    """The lower bounds keep enough bits in the bus, and in its reciprocal."""
     bus, top = hardware.spec.inverter.bus_voltage, hardware.measurable_bus
     if not 1.05 * bus <= top <= 10 * bus:
         cause = f"the ADC reads up to {top:.4g} V, which does not suit a bus of {bus:g} V"

@@ -18,7 +18,7 @@ from fixloop.realize.blocks import Block
 
 _DEMAND_BITS = 14  # the limit of the q current is 2**14 counts, so one instruction saturates to it
 _ENOUGH_ERROR = 4  # times the error whose direct term alone reaches the limit
-_TRACKING_SPEED = 5  # times Hanus's rate: with `shortfall`'s quarter, just enough to cancel ki h e
+_TRACKING_SPEED = 5  # over Hanus's rate, ki h/(kp + ki h), so that the integral stops early
 
 
 class Countdown(Block):

@@ -91,31 +91,15 @@ def slices(program: ir.Program) -> tuple[LoopSlice, ...]:
     """Where the d, q and speed loops lie in a step from `drive_program`."""
     lsb = {x.target: x.lsb for x in program.step.body if x.lsb}
     (wanted,) = (x.lsb for x in program.step.inputs if x.name == "speed_ref")
-    currents = (
-        LoopSlice(
-            "current",
-            reference,
-            f"current_{axis}",
-            f"voltage_{axis}_raw",
-            f"state.voltage_{axis}_integral",
-            lsb[f"current_{axis}"],
-            lsb[f"voltage_{axis}_raw"],
-            {f"voltage_{axis}_feed": 0, f"voltage_{axis}_excess": 0},
-        )
-        for axis, reference in (("d", "current_d_ref"), ("q", "state.current_q_ref"))
-    )
-    shaft = LoopSlice(
-        "speed",
-        "in.speed_ref",
-        "state.speed",
-        "state.current_q_ref",
-        "state.demand_integral",
-        wanted,
-        lsb["current_q"],
-        {"state.countdown": 0, "state.magnetized": 1, "demand_excess": 0},
-        counter="state.countdown",
-    )
-    return (*currents, shaft)
+    found = []
+    for axis, reference in (("d", "current_d_ref"), ("q", "state.current_q_ref")):
+        current, raw = f"current_{axis}", f"voltage_{axis}_raw"
+        names = reference, current, raw, f"state.voltage_{axis}_integral"
+        fixed = {f"voltage_{axis}_feed": 0, f"voltage_{axis}_excess": 0}
+        found.append(LoopSlice("current", *names, lsb[current], lsb[raw], fixed))
+    names = "in.speed_ref", "state.speed", "state.current_q_ref", "state.demand_integral"
+    fixed = {"state.countdown": 0, "state.magnetized": 1, "demand_excess": 0}
+    return (*found, LoopSlice("speed", *names, wanted, lsb["current_q"], fixed, "state.countdown"))
 
 
 def current_kernel(

@@ -15,7 +15,7 @@ from fixloop.realize.blocks import Block
 
 PHASE_LSB = Fraction(math.tau) / 2**32  # rad
 Q15 = power(-15)
-_SEGMENT_BITS = 9  # 512 segments keep the tangent's error near the table's own rounding
+_SEGMENT_BITS = 9  # 512 segments keep the tangent's error to 2.5 counts of Q15
 _OFFSET_BITS = 8  # of the phase within a segment
 _SEGMENTS = 1 << _SEGMENT_BITS
 SINE = ir.Table(

@@ -28,10 +28,7 @@ from fixloop.ir.passes import add_terms
 from fixloop.ir.structure import TYPE_RANGE, Interval, word
 
 ONE = Fraction(1)
-FINEST_TOLERANCE = 2.0**-27  # what a 64-bit product of a 33-bit operand can always meet
-# An anti-windup gain is not certified: its error only moves where a saturated state rests.
-TRACKING_TOLERANCE = 2.0**-6
-WHOLE_TOLERANCE = 1e-12  # a gain this near a whole number is one, but for the rounding of doubles
+_WHOLE = 1e-12  # a gain this near a whole number is one, but for the rounding of doubles
 _FIT_MARGIN = 1e-6  # of a word's range, left free because sizes are estimated in doubles
 _SPARE_BITS = 1  # beyond an input's stated range, before it saturates
 _GUARD_BITS = 4  # below a count of the result, where shifted groups meet
@@ -211,28 +208,6 @@ class Rounding(Enum):
 
 
 @dataclass(frozen=True)
-class Precision:
-    """How finely a controller is computed."""
-
-    tolerance: float  # the relative error that rounding may put in a gain
-    operand_bits: int = 32  # how many of a state's leading bits are multiplied
-    state_bits: int = 32  # the width of a state's sum
-    rounding: Rounding = Rounding.NEAREST  # of an output's sum
-
-    @property
-    def long(self) -> bool:
-        """Whether sums have 64 bits."""
-        return self.state_bits > 32
-
-    def multiplied_bits(self, bits: int) -> int:
-        """How many of a state's leading bits are multiplied: all of a 16-bit error's 17."""
-        return bits if bits <= 17 else min(bits, self.operand_bits)
-
-
-FINEST = Precision(FINEST_TOLERANCE, state_bits=60)
-
-
-@dataclass(frozen=True)
 class Product:
     """gain · operand, in physical units. With no `tolerance`, the gain is a sum of powers of 2."""
 
@@ -303,7 +278,7 @@ class _ScaledProduct:
     def is_whole(self) -> bool:
         """Whether it needs no fraction bits."""
         if self.product.tolerance:
-            return is_accurate(self.size, 0, WHOLE_TOLERANCE)
+            return is_accurate(self.size, 0, _WHOLE)
         return self.counts.denominator == 1
 
     @property

@@ -19,21 +19,12 @@ import numpy as np
 from fixloop.ir.realization import Realization, Row, Term
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.numerics import nonzero_or_one
-from fixloop.realize.arithmetic import (
-    FINEST_TOLERANCE,
-    TRACKING_TOLERANCE,
-    Precision,
-    Product,
-    Quantity,
-    Rounding,
-    scaled_sum,
-    state_sum,
-)
+from fixloop.realize.arithmetic import Product, Quantity, Rounding, scaled_sum, state_sum
 from fixloop.realize.blocks import Presets, ProgramBuilder
 from fixloop.realize.implementation import ControllerBlock
 from fixloop.realize.network import Network, delay_origins, exact_term
 from fixloop.realize.ports import OutputLimit, TrackingError
-from fixloop.realize.scales import state_formats
+from fixloop.realize.scales import FINEST_TOLERANCE, TRACKING_TOLERANCE, Precision, state_formats
 
 _LEAST_AUTHORITY = 1 / 16  # states that can move an output by less than this share are left at rest
 _LEAST_DRIFT = 1e-6  # a direction of the states that drifts less than this does not need settling

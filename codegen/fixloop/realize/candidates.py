@@ -5,7 +5,7 @@ controller is a `Network`, and a dynamic one has a network for each of its `form
 estimated at four precisions, by three figures:
 
     cost    the instructions of a step
-    margin  the relative error that the loop bears in every coefficient
+    margin  the relative error that the loop tolerates in every coefficient
     error   the peak that the shifts add to the measurements, over what is acceptable
 
 The cheapest with enough margin and error ≤ 1 goes to the certificate first. Should that fail, less
@@ -27,7 +27,7 @@ from fixloop.ir.passes import core_class
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
 from fixloop.realize import dynamic
-from fixloop.realize.arithmetic import FINEST, FINEST_TOLERANCE, Precision, Quantity
+from fixloop.realize.arithmetic import Quantity
 from fixloop.realize.assemble import NetworkBlock
 from fixloop.realize.blocks import ProgramBuilder
 from fixloop.realize.forms import TITLES, StateSpaceForm, structures
@@ -36,7 +36,7 @@ from fixloop.realize.network import Network
 from fixloop.realize.pid import PidBlock
 from fixloop.realize.pid_scales import PidCoefficients, PidFormats
 from fixloop.realize.ports import Ports
-from fixloop.realize.scales import NominalLoop, state_formats
+from fixloop.realize.scales import FINEST, FINEST_TOLERANCE, NominalLoop, Precision, state_formats
 from fixloop.spec.problem import CodeOptions, Problem
 
 _COARSEST = 2.0**-8  # however wide the box, no gain is rounded by more
@@ -316,5 +316,5 @@ def _fed_by_output(canonical: _Table) -> _Ranking:
     is_plain = len(ports.actuators) == 1 and not ports.feedforwards
     if not (is_plain and len(terms) > 1 and terms[0].exact and terms[0].gain == 1):
         return []
-    network, why = dynamic.fed_by_output(canonical[0].network), "the first form that bears δ"
+    network, why = dynamic.fed_by_output(canonical[0].network), "the first form that tolerates δ"
     return [(replace(option, network=network), why) for option in _from_best(canonical)]

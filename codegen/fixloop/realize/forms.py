@@ -26,6 +26,7 @@ from scipy import linalg
 from fixloop import Refusal
 from fixloop.lti import TINY, ComplexArray, Matrix, Vector
 from fixloop.lti.numerics import balance, nonzero_or_one, off_diagonal, spectral_radius
+from fixloop.lti.poles import match_poles
 from fixloop.lti.responses import gramian
 from fixloop.lti.systems import StateSpace
 from fixloop.realize.ports import Ports
@@ -364,10 +365,8 @@ def _mirroring(A: Matrix, C: Matrix, moved: ComplexArray, radius: float) -> Matr
     """
     gain = np.zeros(C.T.shape)
     if len(moved):
-        others = list(np.linalg.eigvals(A))
-        for pole in moved:
-            others.pop(int(np.abs(np.array(others) - pole).argmin()))
-        S, Z, count = _ordered_schur(A, moved, np.array(others))
+        poles = np.linalg.eigvals(A).astype(np.complex128)
+        S, Z, count = _ordered_schur(A, moved, np.delete(poles, match_poles(moved, poles)))
         if not count:
             return None
         S, H = S[:count, :count], C @ Z[:, :count]

@@ -11,9 +11,10 @@ from fractions import Fraction
 from fixloop import ir
 from fixloop.ir.lower import state_bits
 from fixloop.ir.realization import Realization, Row
-from fixloop.realize.arithmetic import ONE, Precision, choose, rounds_within, state_sum
+from fixloop.realize.arithmetic import ONE, choose, rounds_within, state_sum
 from fixloop.realize.blocks import Block, Presets, ProgramBuilder
 from fixloop.realize.ports import Ports
+from fixloop.realize.scales import Precision
 
 _MOST_BITS = 54  # a double, with its sign
 _UNGUARDED = (

@@ -15,10 +15,7 @@ from fractions import Fraction
 from fixloop import ir
 from fixloop.ir.realization import Realization, Row, Term
 from fixloop.realize.arithmetic import (
-    FINEST_TOLERANCE,
     ONE,
-    TRACKING_TOLERANCE,
-    WHOLE_TOLERANCE,
     Product,
     Quantity,
     Rounding,
@@ -32,6 +29,7 @@ from fixloop.realize.implementation import ControllerBlock
 from fixloop.realize.network import exact_term
 from fixloop.realize.pid_scales import PidCoefficients, PidFormats
 from fixloop.realize.ports import OutputLimit, TrackingError, unique_name
+from fixloop.realize.scales import FINEST_TOLERANCE, TRACKING_TOLERANCE
 
 _HALF = Fraction(1, 2)
 _MOST_TOLERANCE = 0.25  # of kp + ki h/2, where the two nearly cancel
@@ -158,7 +156,7 @@ class PidBlock(ControllerBlock):
         return Product(reference, self.rounded.reference, tolerance, "weighting", "kp (b - 1)")
 
     def _integrate(self, integral: Quantity, error: Quantity, excess: Quantity) -> None:
-        gained = Product(error, 2 * self.rounded.half, WHOLE_TOLERANCE, "ki", "ki h")
+        gained = Product(error, 2 * self.rounded.half, label="ki", formula="ki h")
         if self.adjustable:
             gained = Product(self.adjustable.ki * error)
         back = Product(excess, Fraction(self.ideal.tracking), TRACKING_TOLERANCE, "tracking")

@@ -27,18 +27,9 @@ from fractions import Fraction
 
 from fixloop import Refusal, ir
 from fixloop.lti.laws import Pid
-from fixloop.realize.arithmetic import (
-    FINEST,
-    TRACKING_TOLERANCE,
-    Precision,
-    Quantity,
-    Rounding,
-    exponent_to_fit,
-    is_accurate,
-    power,
-)
+from fixloop.realize.arithmetic import Quantity, Rounding, exponent_to_fit, is_accurate, power
 from fixloop.realize.ports import Ports
-from fixloop.realize.scales import SUM_HEADROOM
+from fixloop.realize.scales import FINEST, SUM_HEADROOM, TRACKING_TOLERANCE, Precision
 
 # With less set-point weight than this, tracking would be so fast that noise reset the integrator.
 _LEAST_WEIGHT = 0.25

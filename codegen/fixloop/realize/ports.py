@@ -19,22 +19,16 @@ from fixloop.ir.realization import Input, Row, Term
 from fixloop.ir.structure import Interval, word
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Dynamic, Law, Pid
-from fixloop.realize.arithmetic import (
-    FINEST_TOLERANCE,
-    ONE,
-    Product,
-    Quantity,
-    Rounding,
-    constant,
-    scaled_sum,
-)
+from fixloop.realize.arithmetic import ONE, Product, Quantity, Rounding, constant, scaled_sum
 from fixloop.realize.blocks import Block, ProgramBuilder
 from fixloop.spec.loop import Actuator, Measurement, Signal, SignalsSection
 
 _TYPES: Mapping[int, ir.CType] = {16: "int16_t", 32: "int32_t"}
 # A 32-bit range takes half its word, so that a reference less a measurement still fits.
 _FULL_SCALE = {16: 2**15 - 1, 32: 2**30 - 1}
-_WEIGHT_TOLERANCE = 2.0**-14  # of a 16-bit measurement's weight in a tracked output
+# Of a measurement's weight in a tracked output: about a count at 16 bits, and at 32 the least that
+# a 64-bit product can always meet.
+_SHORT_WEIGHT, _LONG_WEIGHT = 2.0**-14, 2.0**-27
 
 
 @dataclass(frozen=True)
@@ -155,10 +149,9 @@ class Ports:
             error, gains = values[0] - values[1], [ONE, -ONE]
         else:
             is_short = reference.value.bits <= 16
-            tolerance = _WEIGHT_TOLERANCE if is_short else FINEST_TOLERANCE
-            terms = (
-                Product(x, w, tolerance) for x, w in zip(values[1:], used.values(), strict=True)
-            )
+            tolerance = _SHORT_WEIGHT if is_short else _LONG_WEIGHT
+            weights = zip(values[1:], used.values(), strict=True)
+            terms = (Product(x, weight, tolerance) for x, weight in weights)
             lsb = reference.port.lsb / (4 if is_short and len(used) > 1 else 1)
             error, gains = scaled_sum([Product(values[0]), *terms], lsb, Rounding.NEAREST)
         sources = [x.source for x in (reference, *used)]

@@ -45,17 +45,13 @@ from fixloop.lti.numerics import spectral_radius
 from fixloop.lti.plant import Plant
 from fixloop.lti.responses import gramian, peak_gains, strided_response
 from fixloop.lti.systems import StateSpace
-from fixloop.realize.arithmetic import (
-    FINEST,
-    Precision,
-    Quantity,
-    exponent_to_fit,
-    power,
-    power_above,
-)
+from fixloop.realize.arithmetic import Quantity, Rounding, exponent_to_fit, power, power_above
 from fixloop.realize.network import Network, delay_origins, source_name
 from fixloop.realize.ports import Ports
 
+FINEST_TOLERANCE = 2.0**-27  # what a 64-bit product of a 33-bit operand can always meet
+# An anti-windup gain is not certified: its error only moves where a saturated state rests.
+TRACKING_TOLERANCE = 2.0**-6
 SUM_HEADROOM = 1.02  # over the estimated size of a sum, for the rounding of its gains
 _STATE_HEADROOM = 1.05  # over the estimated size of a state, which comes from a strided sum
 _COUNTS_TO_AN_ERROR = 256  # what one count of error adds to an integral, if its gain is rounded
@@ -64,6 +60,28 @@ _UNKNOWN_RATE = 1 / 32  # a sample; for a loop that is not stable, and will be r
 _ON_THE_CIRCLE = 1 - 1e-12  # doubles cannot tell a pole beyond this radius from an unstable one
 _GRID_POINTS = 24  # frequencies on a logarithmic grid, and as many at the least damped poles
 _LEAST = 1e-9  # of a frequency in rad a sample, and of a loop gain: both are divided by
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How finely a controller is computed."""
+
+    tolerance: float  # the relative error that rounding may put in a gain
+    operand_bits: int = 32  # how many of a state's leading bits are multiplied
+    state_bits: int = 32  # the width of a state's sum
+    rounding: Rounding = Rounding.NEAREST  # of an output's sum
+
+    @property
+    def long(self) -> bool:
+        """Whether sums have 64 bits."""
+        return self.state_bits > 32
+
+    def multiplied_bits(self, bits: int) -> int:
+        """How many of a state's leading bits are multiplied: all of a 16-bit error's 17."""
+        return bits if bits <= 17 else min(bits, self.operand_bits)
+
+
+FINEST = Precision(FINEST_TOLERANCE, state_bits=60)
 
 
 def limited_loop(law: StateSpace, tracking: Matrix, ports: Ports) -> tuple[Matrix, Matrix]:
@@ -255,7 +273,7 @@ class NominalLoop:
         return self.peak_errors(np.hstack([through, np.eye(n + m, m, -n) * actuators]))
 
     def margin(self, boxed: Matrix) -> float:
-        """About the relative error that the loop bears in each of the coefficients `boxed`.
+        """About the relative error that the loop tolerates in each of the coefficients `boxed`.
 
         They map (states, measurements) to (next states, outputs). With G the `inner` loop
         and |·| taken entry by entry, the small-gain test with the best diagonal scaling
