@@ -88,9 +88,8 @@ class FluxObserver(DriveBlock):
         slip = times_gain(ratio, "rotor_rate", circuit.rotor_rate, "1/s", rotor.lsb)
         frequency = self.let("frequency", rotor + slip, "rad/s", "Of the flux, electrical")
         ahead = (phase + times_gain(frequency, "lead", hardware.lead, "s", PHASE_LSB)).wrapped(32)
-        ahead = self.let(
-            "output_phase", ahead, "rad", "Where the flux will be when the voltage acts"
-        )
+        comment = "Where the flux will be when the voltage acts"
+        ahead = self.let("output_phase", ahead, "rad", comment)
         return FluxFrame(current, magnetizing, frequency, ahead)
 
     def _magnetizing(self, current_d: Quantity) -> Quantity:

@@ -77,10 +77,9 @@ class DriveLoops:
         yield self
         hardware, key = self.hardware, f"{loop}_loop"
         section = getattr(hardware.spec, key)
-        is_speed = loop == "speed"
-        usual = (
-            _usual_speed(hardware, self.current_region) if is_speed else _usual_current(hardware)
-        )
+        usual = _usual_current(hardware)
+        if loop == "speed":
+            usual = _usual_speed(hardware, self.current_region)
         for shape in _SHAPES[1:]:
             if (region := _completed(section.region, usual, shape)) != section.region:
                 eased = section.model_copy(update={"region": region})
@@ -159,9 +158,8 @@ def _completed(
 ) -> RegionSection:
     """With no bound of each kind, the least norm would come from gains at the edge of stability."""
     region, (spread, damping) = section.region(), shape
-    radius = region.max_frequency or max(
-        float(f"{usual:.3g}"), _LEAST_SPREAD * spread * region.decay
-    )
+    least = _LEAST_SPREAD * spread * region.decay
+    radius = region.max_frequency or max(float(f"{usual:.3g}"), least)
     added = {} if region.max_frequency else {"max_frequency": radius}
     if not region.decay:
         added["decay"] = min(radius, section.max_decay or radius) / spread
@@ -216,18 +214,15 @@ def data_warnings(machine: Machine) -> list[str]:
     ratio = machine.flux_current / machine.rated_current
     found += _unusual("The magnetizing current over the rated current", ratio, 0.12, 0.9, question)
 
-    for part, resistance, question in (
-        ("stator", circuit.stator_resistance, "Is stator_resistance in Ω, for one phase?"),
-        ("rotor", circuit.rotor_resistance, "Is rotor_resistance in Ω, referred to the stator?"),
-    ):
+    for part, basis in (("stator", "for one phase"), ("rotor", "referred to the stator")):
         what = f"The {part} resistance over the rated impedance"
-        found += _unusual(what, resistance / impedance, 0.002, 0.3, question)
+        ratio = getattr(circuit, f"{part}_resistance") / impedance
+        found += _unusual(what, ratio, 0.002, 0.3, f"Is {part}_resistance in Ω, {basis}?")
 
     what = "The rated torque over the circuit's torque at rated current"
     ratio = machine.rated_torque / machine.torque_at(machine.rated_current)
-    found += _unusual(
-        what, ratio, 0.6, 1.3, "Does pole_pairs count pairs, and is rated_current rms?"
-    )
+    question = "Does pole_pairs count pairs, and is rated_current rms?"
+    found += _unusual(what, ratio, 0.6, 1.3, question)
 
     question = "Are pole_pairs and rotor_resistance right, and is rated_speed_rpm in rpm?"
     ratio = machine.rated_speed / machine.synchronous_speed

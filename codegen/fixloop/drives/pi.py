@@ -84,10 +84,9 @@ class Pi(Block):
         super().__init__(builder, name)
         self._tuning = tuning
         self._lsb = fixed.lsb
-        lsb, comment = fixed.lsb / 2**fixed.scale, f"The integral in {name}"
-        self.integral = self.state(
-            ir.State("integral", *word(fixed.bits), lsb, tuning.unit, comment)
-        )
+        lsb = fixed.lsb / 2**fixed.scale
+        state = ir.State("integral", *word(fixed.bits), lsb, tuning.unit, f"The integral in {name}")
+        self.integral = self.state(state)
 
     def step(self, inputs: PiInputs) -> Quantity:
         """The output before its limits."""

@@ -46,9 +46,8 @@ class SpeedEstimator(DriveBlock):
         bits, lsb = 16 + FILTER_BITS, lag.lsb / 2**FILTER_BITS
         comment = f"The shaft's speed, with a lag of {lag.time:.3g} s"
         speed = self.state(ir.State("speed", *word(16), lag.lsb, "rad/s", comment))
-        total = self.state(
-            ir.State("speed_sum", *word(bits), lsb, "rad/s", "The next speed, so far")
-        )
+        comment = "The next speed, so far"
+        total = self.state(ir.State("speed_sum", *word(bits), lsb, "rad/s", comment))
         gain = constant("speed_per_turn", lag.gain * lsb, lsb, "rad/s to a count")
         weight = constant("speed_filter", lag.share, power(-FILTER_BITS))
         plausible = turn.saturated((self.hardware.most_turn + 1).bit_length() + 1)
@@ -87,9 +86,8 @@ class SpeedController(DriveBlock):
         self.store(pi.integral, choose(wait, "==", 0, moved, pi.integral))
         full = constant("current_q_limit", lsb * 2**_DEMAND_BITS, amperes, "A")
         comment = "The speed loop's output, held between its samples"
-        wanted = self.state(
-            ir.State("current_q_ref", -full.bound, full.bound, amperes, "A", comment)
-        )
+        held = ir.State("current_q_ref", -full.bound, full.bound, amperes, "A", comment)
+        wanted = self.state(held)
         fresh = (full * demand.read_as(power(-_DEMAND_BITS))).to(amperes)
         self.store(wanted, choose(wait, "==", 0, fresh, wanted))
         return wanted

@@ -208,8 +208,11 @@ def _resting_state(law: Realization, spans: Vector, sizes: Vector) -> Matrix:
     only for an output that the other states cannot move, as in a predictor with no integrator.
     """
     whole, n, m = _equations(law, spans, sizes), len(spans), len(law.outputs)
-    copies = _copies(law, spans, sizes)
-    is_copy = copies.any(axis=1)
+    given = [f"in.{x.name}" for x in law.inputs] + [f"out.{x}" for x in law.outputs]
+    origins = delay_origins(law.rows)
+    holds = np.array([[origins.get(f"state.{x}") == name for name in given] for x in law.states])
+    copies = np.where(holds, sizes / spans[:, None], 0.0)
+    is_copy = holds.any(axis=1)
     moving = whole[:m, :n] * ~is_copy
     inverse = _pseudo_inverse(moving, _LEAST_AUTHORITY)
     unreached = (np.eye(m) - moving @ inverse) @ whole[:m]
@@ -225,14 +228,6 @@ def _resting_state(law: Realization, spans: Vector, sizes: Vector) -> Matrix:
     remaining = drift[:, :n] @ matching + drift[:, n:]
     settling = _pseudo_inverse(drift[:, :n] @ free, _LEAST_DRIFT) @ remaining
     return np.asarray(copies + matching - settling)
-
-
-def _copies(law: Realization, spans: Vector, sizes: Vector) -> Matrix:
-    """From v to the states that only hold earlier values of it."""
-    given = [f"in.{x.name}" for x in law.inputs] + [f"out.{x}" for x in law.outputs]
-    origins = delay_origins(law.rows)
-    holds = np.array([[origins.get(f"state.{x}") == name for name in given] for x in law.states])
-    return np.where(holds, sizes / spans[:, None], 0.0)
 
 
 def _pseudo_inverse(gains: Matrix, least: float) -> Matrix:

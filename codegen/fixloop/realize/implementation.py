@@ -74,9 +74,8 @@ class FirstSampleGuard(Block):
         """Puts its statements ahead of all that the step has so far."""
         later = self.builder.body
         self.builder.body = []
-        self._started = self.state(
-            ir.State("started", 0, 1, ONE, "", "0 until the first step or start")
-        )
+        flag = ir.State("started", 0, 1, ONE, "", "0 until the first step or start")
+        self._started = self.state(flag)
         comment = "At the first sample, as if the loop had rested at these measurements"
         for state, products in presets.items():
             value = state_sum(state, products)

@@ -232,6 +232,7 @@ def _check_signals(
 
 
 def _tracked(law: Law, measurements: int) -> Matrix:
+    """A PID or a dynamic controller that names no outputs has a reference for each measurement."""
     if not isinstance(law, Pid) and law.tracked is not None:
         return law.tracked
     return np.eye(measurements if isinstance(law, Pid | Dynamic) else 0, measurements)

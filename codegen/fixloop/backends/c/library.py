@@ -203,7 +203,5 @@ def _initializer(ctypes: Iterable[CType], counts: Iterable[int]) -> str:
     return "{" + (", ".join(map(literal, counts, ctypes)) or "0u") + "}"
 
 
-def _wrap(initializer: str) -> list[str]:
-    return textwrap.wrap(
-        f"{initializer},", WIDTH - 4, subsequent_indent=" ", break_on_hyphens=False
-    )
+def _wrap(item: str) -> list[str]:
+    return textwrap.wrap(f"{item},", WIDTH - 4, subsequent_indent=" ", break_on_hyphens=False)
