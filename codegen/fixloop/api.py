@@ -3,7 +3,8 @@
 Each function imports its work when it is called, so that `verify` loads no design code.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from pathlib import Path
@@ -12,13 +13,14 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from fixloop import FixloopError, InputError, Refusal, ToolError
+from fixloop.files.output import reading
 from fixloop.files.text import blamed_on
 
 if TYPE_CHECKING:
     from fixloop.analysis.robustness import Analysis
     from fixloop.build import Build, Design
-    from fixloop.checker.statement import Certificate
-    from fixloop.spec.job import Job
+    from fixloop.checker.folder import Verified
+    from fixloop.checker.statement import Certificate, Proof
     from fixloop_hil.result import RunResult
 
 __all__ = [
@@ -41,80 +43,40 @@ SpecLike: TypeAlias = str | Path | Mapping[str, Any] | None
 
 _TYPES = {"Build": "build", "Design": "build", "Certificate": "checker.statement"}
 
-# The modules of release 0.1.0 that are gone: each of their public names, and where it is now.
+# The modules of release 0.1.0 that are gone. Each has the module that holds its public names today,
+# and those names, as "old=new" if they differ there.
 _RELEASED = {
-    "controller": {
-        "Dynamic": "lti.laws:Dynamic",
-        "Pid": "lti.laws:Pid",
-        "StateFeedback": "lti.laws:StateFeedback",
-    },
-    "errors": {
-        name: f"api:{name}" for name in ("FixloopError", "InputError", "Refusal", "ToolError")
-    },
-    "models": {
-        "controller_table": "lti.python_control:controller_table",
-        "plant_table": "lti.python_control:plant_table",
-    },
-    "pipeline": {
-        "Build": "build:Build",
-        "Design": "build:Design",
-        "build": "build:build_loop",
-        "design": "build:design_loop",
-    },
-    "problem": {"Problem": "spec.job:Job"},
-    "sampling": {"Sampling": "lti.plant:Sampling"},
-    "sweep": {"Setting": "analysis.sweep:Setting", "sweep": "analysis.sweep:sweep"},
-    "systems": {"StateSpace": "lti.systems:StateSpace"},
-    "verify": {"verify": "checker.verify:verify"},
-    "design.polynomial.algebra": {
-        "polynomial": "lti.polynomials:polynomial",
-        "solve": "lti.polynomials:solve_diophantine",
-    },
-    "design.polynomial.deadbeat": {"deadbeat": "design.polynomial.placement:deadbeat"},
-    "design.polynomial.factorization": {"Factorization": "design.polynomial.youla:Factorization"},
-    "design.polynomial.fixed_order": {
-        "around": "design.polynomial.placement:fixed_order_controller"
-    },
-    "design.polynomial.h2": {"h2_optimal": "design.polynomial.optimal:h2_optimal"},
-    "design.polynomial.hold": {"sampled": "lti.transfer:sample_transfer"},
-    "design.polynomial.input_limits": {
-        "Limits": "design.polynomial.time_bounds:Limits",
-        "within_limits": "design.polynomial.time_bounds:within_limits",
-    },
-    "design.polynomial.internal_model": {
-        "internal_model": "design.polynomial.family:internal_model"
-    },
-    "design.polynomial.l1": {"l1_optimal": "design.polynomial.optimal:l1_optimal"},
-    "design.polynomial.place": {"place": "design.polynomial.placement:place"},
-    "design.polynomial.robust": {
-        "delay_weight": "design.polynomial.optimal:delay_weight",
-        "most_robust": "design.polynomial.optimal:most_robust",
-    },
-    "design.polynomial.shape": {
-        "Bounds": "design.polynomial.time_bounds:Bounds",
-        "shaped": "design.polynomial.time_bounds:shape_step_response",
-    },
-    "design.polynomial.transfer": {"Transfer": "lti.transfer:Transfer"},
-    "design.state_space": {},
-    "design.state_space.deadbeat": {
-        "deadbeat": "design.state_feedback.deadbeat:deadbeat",
-        "deadbeat_lq": "design.state_feedback.deadbeat:deadbeat_lq",
-    },
-    "design.state_space.least_gain": {
-        "least_gain": "design.state_feedback.placement:least_gain",
-        "least_gain_at": "design.state_feedback.placement:least_gain_at",
-    },
-    "design.state_space.lq_regions": {
-        "lqr_in_regions": "design.state_feedback.lq_regions:lqr_in_regions"
-    },
-    "design.state_space.observer_gains": {
-        "kalman_gain": "design.observer.estimator:kalman_gain",
-        "observer_at": "design.observer.estimator:observer_at",
-    },
-    "design.state_space.placement": {"place": "design.state_feedback.placement:place"},
-    "design.state_space.riccati": {"lqr": "lti.riccati:lqr"},
-    "design.state_space.shifting": {"shift_poles": "design.state_feedback.lq_shift:shift_poles"},
-    "design.state_space.tracker": {"tracker_gain": "design.state_feedback.lq:tracker_gain"},
+    "controller": "lti.laws: Dynamic Pid StateFeedback",
+    "errors": "api: FixloopError InputError Refusal ToolError",
+    "models": "lti.python_control: controller_table plant_table",
+    "pipeline": "build: Build Design build=build_loop design=design_loop",
+    "problem": "spec.job: Problem=Job",
+    "sampling": "lti.plant: Sampling",
+    "sweep": "analysis.sweep: Setting sweep",
+    "systems": "lti.systems: StateSpace",
+    "verify": "api: verify=verify_proofs",
+    "design.polynomial.algebra": "lti.polynomials: polynomial solve=solve_diophantine",
+    "design.polynomial.deadbeat": "design.polynomial.placement: deadbeat",
+    "design.polynomial.factorization": "design.polynomial.youla: Factorization",
+    "design.polynomial.fixed_order": "design.polynomial.placement: around=fixed_order_controller",
+    "design.polynomial.h2": "design.polynomial.optimal: h2_optimal",
+    "design.polynomial.hold": "lti.transfer: sampled=sample_transfer",
+    "design.polynomial.input_limits": "design.polynomial.time_bounds: Limits within_limits",
+    "design.polynomial.internal_model": "design.polynomial.family: internal_model",
+    "design.polynomial.l1": "design.polynomial.optimal: l1_optimal",
+    "design.polynomial.place": "design.polynomial.placement: place",
+    "design.polynomial.robust": "design.polynomial.optimal: delay_weight most_robust",
+    "design.polynomial.shape": "design.polynomial.time_bounds: Bounds shaped=shape_step_response",
+    "design.polynomial.transfer": "lti.transfer: Transfer",
+    "design.state_space": "design.state_feedback:",
+    "design.state_space.deadbeat": "design.state_feedback.deadbeat: deadbeat deadbeat_lq",
+    "design.state_space.least_gain": "design.state_feedback.placement: least_gain least_gain_at",
+    "design.state_space.lq_regions": "design.state_feedback.lq_regions: lqr_in_regions",
+    "design.state_space.observer_gains": "design.observer.estimator: kalman_gain observer_at",
+    "design.state_space.placement": "design.state_feedback.placement: place",
+    "design.state_space.riccati": "lti.riccati: lqr",
+    "design.state_space.shifting": "design.state_feedback.lq_shift: shift_poles",
+    "design.state_space.tracker": "design.state_feedback.lq: tracker_gain",
 }
 
 
@@ -122,8 +84,8 @@ def design(spec: SpecLike = None, /, **sections: Any) -> "Design":
     """The controller alone, before rounding. See `build` for the arguments."""
     from fixloop.build import design_spec, read_spec
 
-    with blamed_on(_file(spec), replaced=sections):
-        return design_spec(read_spec(_table(spec, sections), _folder(spec)))
+    with _opened(spec, sections) as (table, folder):
+        return design_spec(read_spec(table, folder))
 
 
 def build(spec: SpecLike = None, /, **sections: Any) -> "Build":
@@ -134,44 +96,58 @@ def build(spec: SpecLike = None, /, **sections: Any) -> "Build":
     """
     from fixloop.build import build_spec, read_spec
 
-    with blamed_on(_file(spec), replaced=sections):
-        return build_spec(read_spec(_table(spec, sections), _folder(spec)))
+    with _opened(spec, sections) as (table, folder):
+        return build_spec(read_spec(table, folder))
 
 
-def build_drive(spec: SpecLike = None, /, **sections: Any) -> "Build":
-    """As `build`, for the spec of a whole induction motor drive."""
-    from fixloop.build import build_spec
-    from fixloop.spec.drive import DriveSpec
-    from fixloop.spec.read import validate
-
-    with blamed_on(_file(spec), replaced=sections):
-        return build_spec(validate(DriveSpec, _table(spec, sections)))
+build_drive = build  # its name for a drive in release 0.1.0
 
 
 def analyze(spec: SpecLike = None, /, **sections: Any) -> "Analysis":
-    """How much uncertainty the spec's loop bears, with its poles in the region."""
+    """How much uncertainty the spec's loop tolerates, with its poles in the region."""
     from fixloop.analysis import robustness
+    from fixloop.spec.job import Job
 
-    with blamed_on(_file(spec), replaced=sections):
-        return robustness.analyze(_problem(spec, sections))
+    with _opened(spec, sections) as (table, folder):
+        return robustness.analyze(Job.from_table(table, folder))
 
 
 def verify(folder: str | Path, spec: str | Path | None = None) -> tuple["Certificate", ...]:
-    """Re-checks a written build, and gives the certificate of each loop in it, or a Refusal."""
-    from fixloop.checker.verify import verify as verify_folder
-    from fixloop.files.output import reading
+    """Re-checks a written build, and gives the certificate of each loop in it, or a Refusal.
 
-    with reading(Path(folder)):
-        return tuple(proof.certificate for proof in verify_folder(folder, _file(spec)))
+    With a `spec`, the build must also be an answer to that file as it stands.
+    """
+    return tuple(proof.certificate for proof in verify_proofs(folder, spec))
 
 
 def run(built: "Build", folder: str | Path | None = None, **options: Any) -> "RunResult":
-    """Runs the compiled C in the loop. A check that fails is no exception: see `passed`."""
+    """Runs the compiled C in the loop. A check that fails is no exception: see `passed`.
+
+    The traces and the report are added to `folder`, if the build was written there. The options are
+    `scenarios` (a list of names), `qemu` (true or false), `serial` (a port) and `baud`.
+    """
     from fixloop_hil import run as harness
 
-    return harness.run(
-        built, None if folder is None else Path(folder), harness.RunOptions(**options)
-    )
+    place = None if folder is None else Path(folder)
+    return harness.run(built, place, harness.RunOptions(**options))
+
+
+def verify_proofs(folder: str | Path, spec: str | Path | None = None) -> tuple["Proof", ...]:
+    """As `verify`, but gives the whole proofs."""
+    return tuple(verify_build(folder, spec).proofs.values())
+
+
+def verify_build(folder: str | Path, spec: str | Path | None = None) -> "Verified":
+    """As `verify`, but gives all that was read."""
+    from fixloop.checker.verify import verify_folder
+
+    with reading(Path(folder)):
+        verified = verify_folder(folder)
+    if spec is not None:
+        from fixloop.spec.job import check_answers
+
+        check_answers(verified, Path(spec))
+    return verified
 
 
 def __getattr__(name: str) -> Any:
@@ -188,31 +164,22 @@ def released_module(name: str) -> ModuleSpec | None:
 
 class _Reexports(Loader):
     def exec_module(self, module: ModuleType) -> None:
-        for name, place in _RELEASED[module.__name__.removeprefix("fixloop.")].items():
-            setattr(module, name, resolve_name(f"fixloop.{place}"))
+        place, names = _RELEASED[module.__name__.removeprefix("fixloop.")].split(":")
+        for name in names.split():
+            old, _, new = name.partition("=")
+            setattr(module, old, resolve_name(f"fixloop.{place}:{new or old}"))
 
 
-def _file(spec: SpecLike) -> Path | None:
-    return Path(spec) if isinstance(spec, str | Path) else None
-
-
-def _folder(spec: SpecLike) -> Path:
-    return Path(spec).parent if isinstance(spec, str | Path) else Path()
-
-
-def _table(spec: SpecLike, sections: Mapping[str, Any]) -> dict[str, Any]:
+@contextmanager
+def _opened(spec: SpecLike, sections: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Path]]:
+    """The spec as one table, and the folder where its paths start. Errors get their place in it."""
     from fixloop.lti.python_control import with_tables
     from fixloop.spec.read import read_table
 
+    file = Path(spec) if isinstance(spec, str | Path) else None
     table = read_table(Path(spec)) if isinstance(spec, str | Path) else spec or {}
-    merged = with_tables({**table, **sections})
-    return {key: _plain(value) for key, value in merged.items() if value is not None}
-
-
-def _problem(spec: SpecLike, sections: Mapping[str, Any]) -> "Job":
-    from fixloop.spec.job import Job
-
-    return Job.from_table(_table(spec, sections), _folder(spec))
+    with blamed_on(file, replaced=sections):
+        yield _plain(with_tables({**table, **sections})), file.parent if file else Path()
 
 
 def _plain(value: Any) -> Any:

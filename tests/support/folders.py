@@ -9,10 +9,9 @@ from pathlib import Path
 from fixloop.backends.c.render import render
 from fixloop.checker import folder, record
 from fixloop.checker.codec import encode
-from fixloop.checker.verify import LoopRequest, check_loop_answers
+from fixloop.checker.verify import check_loop_answers
 from fixloop.report.claims import banner, loop_claims
-from fixloop.spec.job import choices
-from fixloop.spec.problem import assumptions_of
+from fixloop.spec.job import loop_request
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -29,10 +28,7 @@ def files_of(proof):
 
 
 def check_answers(proof, recorded, job):
-    """As `verify --spec` does, for a build whose result.json has these `recorded` choices."""
-    accuracies = {x.name: x.accuracy for x in job.signals.measurements}
-    asked = LoopRequest(assumptions_of(job), job.delta or 0.0, accuracies, choices(job))
-    check_loop_answers(proof, {"spec": recorded}, asked)
+    check_loop_answers(proof, {"spec": recorded}, loop_request(job))
 
 
 @cache

@@ -17,20 +17,17 @@ def verify(
 ) -> None:
     """Re-check a build's proof and its C from the folder alone, with no solver."""
     with guarded(spec):
-        from fixloop.checker.folder import RESULT, read_json
-        from fixloop.checker.verify import Folder
-        from fixloop.checker.verify import verify as verify_folder
-        from fixloop.files.output import reading
+        from fixloop.api import verify_build
+        from fixloop.checker.folder import RESULT
         from fixloop.report.claims import drive_claims, loop_claims
         from fixloop.report.document import counted
 
-        with reading(folder):
-            proofs = verify_folder(folder, spec)
-            result = read_json(Folder(folder), RESULT)
+        build = verify_build(folder, spec)
+        proofs, result = tuple(build.proofs.values()), build.result
         print(
             f"{folder}: verified. The C was read back, and these claims hold of what it computes."
         )
-        if result.get("kind") == "drive":  # not every claim of a loop carries over to a drive
+        if build.drive:  # not every claim of a loop carries over to a drive
             print(claim_blocks(drive_claims(proofs, result["certificate"])))
         else:
             print(claim_blocks(loop_claims(proofs[0])))

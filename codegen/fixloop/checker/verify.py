@@ -103,24 +103,3 @@ def check_drive_answers(build: Verified, table: Mapping[str, Any]) -> None:
 
 def _without_region(section: object) -> object:
     return replace(section, region=RegionData()) if isinstance(section, LoopData) else section
-
-
-def verify(folder: Path | str, spec: Path | None = None) -> tuple[Proof, ...]:
-    """The proof of each loop in the build. With a `spec`, the build must also answer it."""
-    build = verify_folder(folder)
-    if spec is not None and build.drive:
-        from fixloop.spec.drive import DriveSpec
-        from fixloop.spec.read import read_table, validate
-
-        asked = validate(DriveSpec, read_table(spec))
-        check_drive_answers(build, asked.model_dump(exclude={"scenario", "campaign"}))
-    elif spec is not None:
-        from fixloop.spec.job import Job, choices
-        from fixloop.spec.problem import assumptions_of
-
-        job = Job.from_file(spec)
-        accuracies = {x.name: x.accuracy for x in job.signals.measurements} if job.signals else {}
-        request = LoopRequest(assumptions_of(job), job.delta or 0.0, accuracies, choices(job))
-        (proof,) = build.proofs.values()
-        check_loop_answers(proof, build.result, request)
-    return tuple(build.proofs.values())

@@ -12,16 +12,18 @@ import numpy as np
 from pydantic import Field, SerializeAsAny, create_model
 
 from fixloop import InputError, Refusal
+from fixloop.checker.folder import Verified
+from fixloop.checker.verify import LoopRequest, check_drive_answers, check_loop_answers
 from fixloop.design.registry import every_key, read_options
 from fixloop.files.text import blamed_on
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.sampling import sample
 from fixloop.lti.uncertain import UncertainPlant
 from fixloop.spec.controller import BoxOptions, Options
-from fixloop.spec.drive import MotorSection
+from fixloop.spec.drive import DriveSpec, MotorSection
 from fixloop.spec.loop import RegionSection, SamplingSection, SignalsSection, TargetSection
 from fixloop.spec.plant import PlantSection
-from fixloop.spec.problem import CodeOptions, Problem
+from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
 from fixloop.spec.read import Faults, read_table, validate
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
 from fixloop.spec.section import ProgramName, Section
@@ -183,6 +185,24 @@ def _check_size(plant: Plant, sampling: Sampling) -> None:
                 f"At {1 / sampling.period:g} Hz the plant's state can grow more than "
                 f"{_MOST_GROWTH:g} times in one sample. Raise sampling.rate, and check the units."
             )
+
+
+def check_answers(build: Verified, spec: Path) -> None:
+    """Raises Refusal unless a verified build, of a loop or of a drive, answers this spec."""
+    if build.drive:
+        with blamed_on(spec):
+            asked = validate(DriveSpec, read_table(spec))
+        check_drive_answers(build, asked.model_dump(exclude={"scenario", "campaign"}))
+    else:
+        (proof,) = build.proofs.values()
+        check_loop_answers(proof, build.result, loop_request(Job.from_file(spec)))
+
+
+def loop_request(job: Job) -> LoopRequest:
+    """What the spec asks of a build, as plain data for the checker."""
+    sensors = job.signals.measurements if job.signals else []
+    accuracies = {sensor.name: sensor.accuracy for sensor in sensors}
+    return LoopRequest(assumptions_of(job), job.delta or 0.0, accuracies, choices(job))
 
 
 def choices(problem: Job) -> dict[str, Any]:

@@ -1,16 +1,14 @@
 """The [region], [sampling], [target] and [signals] sections."""
 
-import math
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from fixloop.checker.statement import RegionData
 from fixloop.ir import Cpu
 from fixloop.lti.plant import Sampling
-from fixloop.region import Band, Disc, Piece, Region, RightOf
+from fixloop.region import Disc, Region
 from fixloop.spec.section import CName, NonNegative, Pair, Positive, Section
-
-TIME_CONSTANTS_TO_SETTLE = math.log(50)  # to 2 %
 
 
 class DiscSection(Section):
@@ -50,29 +48,9 @@ class RegionSection(Section):
 
     def region(self) -> Region:
         """The intersection of all the bounds, in rad/s."""
-        pieces: list[Piece] = []
-        if self.max_decay is not None:
-            pieces.append(RightOf(-self.max_decay))
-        if self.max_oscillation is not None:
-            pieces.append(Band(self.max_oscillation))
-        if self.disc is not None:
-            pieces.append(Disc(self.disc.radius, self.disc.centre))
-        return Region.of(self._decay(), self._radius(), self._angle()) & Region(tuple(pieces))
-
-    def _decay(self) -> float:
-        settling = TIME_CONSTANTS_TO_SETTLE / (self.settling_time or math.inf)
-        return max(self.decay, settling, math.tau * (self.bandwidth_hz or 0.0))
-
-    def _radius(self) -> float | None:
-        radii = (self.max_frequency, math.tau * (self.max_frequency_hz or 0.0))
-        return min(filter(None, radii), default=None)
-
-    def _angle(self) -> float:
-        angles = [math.radians(self.angle_deg or 90), math.acos(self.damping or 0)]
-        if self.overshoot_percent is not None:
-            # A second-order step response overshoots by exp(-π/tan(angle)).
-            angles.append(math.atan2(math.pi, math.log(100 / self.overshoot_percent)))
-        return min(angles)
+        disc = Disc(self.disc.radius, self.disc.centre) if self.disc else None
+        keys: dict[str, Any] = vars(self) | {"disc": disc}
+        return RegionData(**keys).region()
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
