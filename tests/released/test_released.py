@@ -118,3 +118,16 @@ def test_a_version_with_other_comments_fields_and_costs_still_verifies_them(tmp_
     folders = [written(released(k)[x], tmp_path / f"{x}-{k}") for k in (1, 2) for x in names]
     command = [sys.executable, "-c", VERIFY_ALL, later, *folders]
     assert subprocess.run(command, cwd=later / "codegen").returncode == 0
+
+
+@pytest.mark.parametrize("name", ["speed-pi-uncertain", "tf-h2", "induction-drive"])
+def test_verify_with_a_spec_loads_no_method_and_no_generator(name, tmp_path):
+    folder = written(released(2)[name], tmp_path)
+    arguments = ["verify", folder, "--spec", folder / "spec.toml"]
+    command = [sys.executable, "-c", LOADED.format(CALLS["command"]), *arguments]
+    output = subprocess.run(command, capture_output=True, check=True).stdout
+    loaded = [x.split(".") for x in json.loads(output.splitlines()[-1])]
+    ours = [x[1:] for x in loaded if x[0] == "fixloop" and x[1:]]
+    assert ["spec", "job"] in ours
+    assert not {"backends", "build", "drives", "realize", "witness"} & {x[0] for x in ours}
+    assert not [x for x in ours if x[0] in ("design", "optimize") and len(x) > 2]
