@@ -24,12 +24,7 @@ from fixloop.design.observer import ObserverOptions, ObserverSection
 from fixloop.design.state_feedback.predictor import ReducedPlant
 from fixloop.design.structured import StaticOptions, TuningOptions
 from fixloop.lti import Json, Matrix, matrix
-from fixloop.lti.controllability import (
-    as_pair,
-    require_observable,
-    scale_pair,
-    typical_rate,
-)
+from fixloop.lti.controllability import as_pair, require_observable, scale_pair, typical_rate
 from fixloop.lti.laws import Dynamic, StateFeedback
 from fixloop.lti.numerics import balance
 from fixloop.lti.placement import PoleAssignment, Uncontrollable

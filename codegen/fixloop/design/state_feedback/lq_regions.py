@@ -3,7 +3,8 @@
 All the poles must lie in a `Region`, and particular ones in `PoleZones`: discs anywhere, or
 half-lines of the real axis. Loh and Ma search over P with penalties. Here the search is over a
 factor of Q (`WeightFamily`), so every trial is an optimal, stable loop, and the gradients of the
-gain's norm and of the poles are exact.
+gain's norm and of the poles are exact. They drive sequential quadratic programming, which on these
+smooth problems reached smaller gains in trials than the bundle method of `optimize.descent`.
 """
 
 import contextlib
@@ -58,7 +59,9 @@ _STARTS, _STARTS_IF_LARGE = 16, 6  # sizes between those, each with and without 
 _SHORT_RUNS = 4  # starts that are tried at a time,
 _ROUNDS = 3  # for at most so many times
 _STEPS = 80
-_PATIENCE = 50  # trials without progress
+_TRIALS_A_STEP = 3  # on average: a search that needs more has stalled in its line searches
+_COST_SCALE = 0.1  # on log |K|², which keeps SLSQP's first step short
+_COST_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +149,60 @@ class PoleZones:
         reach = min(_HALF_GAP * others.min(initial=math.inf), abs(pole), 1 / (self.period or TINY))
         right, left = min(pole + reach, edge * (1 + _ROUNDING)), pole - reach
         return Zone(complex((right + left) / 2), float(right - left) / 2)
+
+
+def lqr_in_regions(
+    A: ArrayLike,
+    B: ArrayLike,
+    *,
+    discs: Sequence[tuple[complex, float]] = (),
+    left_of: Sequence[float] = (),
+    region: Region | None = None,
+    R: ArrayLike = 1.0,
+    period: float | None = None,
+) -> Regulator:
+    """The regulator of least gain that is found, with Q > 0.
+
+    Each disc (centre, radius), and its mirror image, gets one pole. Each entry of `left_of` gets a
+    real pole to its left. All the poles lie in `region`. These are in s, also with a `period`.
+    """
+    A, B = as_pair(A, B)
+    region = region or Region()
+    zones = PoleZones.of(discs, left_of, period)
+    zones.require_attainable(len(A), "discs")
+    require_controllable(A, B, period, region)
+    R = weight_matrix(R, B.shape[1], "R", definite=True)
+    return next(regulators_in(A, B, R, region, zones, None, Budget()))
+
+
+def regulators_in(
+    A: Matrix,
+    B: Matrix,
+    R: Matrix,
+    region: Region,
+    zones: PoleZones,
+    least: Matrix | None,
+    budget: Budget,
+) -> Iterator[Regulator]:
+    """The best regulator found with Q ≥ `least`, then ones with their poles further inside."""
+    budget.report("Searching for the weight Q")
+    weights = WeightFamily.of(A, B, R, least, zones, region)
+    search = _WeightSearch(weights, region, zones, budget, BACKOFF_SHARES[0])
+    starts = sorted(weights.starts(), key=search.rank)
+    if not starts:
+        raise Refusal("No Riccati equation could be solved: the plant is nearly uncontrollable.")
+    best = search.best_from(starts)
+    if not search.meets(best):
+        raise search.refusal(best)
+    yield weights.regulator(best)
+    for margin in BACKOFF_SHARES[1:]:
+        search = replace(search, margin=margin)
+        best = search.descend(best, _STEPS // 2)
+        if not search.meets(best):
+            best = search.descend(min(starts, key=search.rank), _STEPS)
+        if not search.meets(best):
+            return
+        yield weights.regulator(best)
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,6 +323,98 @@ class WeightFamily:
         return np.column_stack([by_share, by_factor.reshape(len(by_gain), -1)])
 
 
+@dataclass(frozen=True, eq=False)
+class _WeightSearch:
+    """Minimizes |K|² over the weights, with the poles a share `margin` inside where they belong."""
+
+    weights: WeightFamily
+    region: Region
+    zones: PoleZones
+    budget: Budget
+    margin: float
+
+    def excess(self, trial: LqIterate) -> tuple[Vector, ComplexArray]:
+        """As `PoleZones.excess`, with a figure for each pole against each piece of the region.
+
+        That is e = piece.excess/|s|, so de = Re((conj(normal)/|s| - e conj(s)/|s|²) ds).
+        """
+        s, rate = trial.poles, self.weights.scaling.rate
+        figures, slopes = self.zones.excess(s, self.margin)
+        sizes = np.maximum(abs(s), _LEAST_SIZE * rate)
+        for piece in shrink_region(self.region, self.margin, rate).pieces:
+            excess = piece.excess(s) / sizes
+            by_size = np.where(abs(s) < sizes, 0, excess * s.conj() / sizes**2)
+            figures = np.append(figures, excess)
+            slopes = np.vstack([slopes, np.diag(piece.normal(s).conj() / sizes - by_size)])
+        return figures, slopes
+
+    def rank(self, trial: LqIterate) -> tuple[float, float]:
+        """Trials that meet the constraints come first, by their cost; then the nearest misses."""
+        violation = float(self.excess(trial)[0].max())
+        return (0.0 if violation < _TOLERANCE else violation), trial.cost
+
+    def meets(self, trial: LqIterate) -> bool:
+        """Whether its poles are all where they belong."""
+        return not self.rank(trial)[0]
+
+    def best_from(self, starts: Sequence[LqIterate]) -> LqIterate:
+        """Gives the first starts a short run, and the best of those a full one."""
+        count = _SHORT_RUNS if len(self.weights.A) <= _LARGE_ORDER else 1
+        found: list[LqIterate] = []
+        for first in range(0, min(_ROUNDS * count, len(starts)), count):
+            runs = [self.descend(start, _STEPS // 4) for start in starts[first:][:count]]
+            found.append(self.descend(min(runs, key=self.rank), _STEPS))
+            if self.meets(found[-1]):
+                break
+        return min(found, key=self.rank)
+
+    def descend(self, start: LqIterate, steps: int) -> LqIterate:
+        """The best trial on SLSQP's way from `start`. Its x is the point divided by `size`."""
+        weights, size = self.weights, float(np.linalg.norm(start.point))
+        trials = [start]
+
+        def visit(x: Vector) -> LqIterate:
+            if not np.array_equal(x * size, trials[-1].point):
+                is_over = self.budget.expired or len(trials) > _TRIALS_A_STEP * steps
+                if is_over or not (trial := weights.trial(x * size)):
+                    raise _SearchEnded
+                trials.append(trial)
+            return trials[-1]
+
+        # SLSQP keeps its constraints positive.
+        constraints = {
+            "type": "ineq",
+            "fun": lambda x: -self.excess(visit(x))[0],
+            "jac": lambda x: -size * weights.pole_slopes(visit(x), self.excess(visit(x))[1]),
+        }
+        with contextlib.suppress(_SearchEnded):
+            optimize.minimize(
+                lambda x: _COST_SCALE * math.log(visit(x).cost),
+                start.point / size,
+                jac=lambda x: _COST_SCALE * size * weights.cost_slope(visit(x)) / visit(x).cost,
+                method="SLSQP",
+                constraints=constraints,
+                options={"maxiter": steps, "ftol": _COST_TOLERANCE},
+            )
+        return min(trials, key=self.rank)
+
+    def refusal(self, nearest: LqIterate) -> Refusal:
+        """Says which poles of the nearest miss are astray."""
+        figures, slopes = self.excess(nearest)
+        astray = format_poles(nearest.poles[(slopes[figures > _TOLERANCE] != 0).any(axis=0)])
+        return Refusal(
+            "No LQ-optimal gain was found with its poles where asked, which does not prove that "
+            f"there is none. The nearest has the {format_poles(nearest.poles)}, and misses with "
+            f"the {astray}. An optimal loop is never slower on the whole than its plant, and rings "
+            'little faster: widen the zones or the region, or use objective "min-gain" or "place". '
+            "Those also suit a barely controllable plant, whose Q would not fit double precision."
+        )
+
+
+class _SearchEnded(Exception):
+    """The search has left the weights that can be solved for, has stalled, or is out of time."""
+
+
 def _guide(A: Matrix, B: Matrix, R: Matrix, period: float | None, decay: float) -> Matrix:
     """A weight whose optimal loop decays about this fast; the identity if none is found.
 
@@ -277,178 +426,3 @@ def _guide(A: Matrix, B: Matrix, R: Matrix, period: float | None, decay: float) 
     P = solve_riccati(*shift_for_decay(A, B, decay, period), small, R, period)
     rise = math.expm1(2 * decay * period) if period else 2 * decay
     return np.eye(len(A)) if P is None or not decay else small + rise * P
-
-
-def lqr_in_regions(
-    A: ArrayLike,
-    B: ArrayLike,
-    *,
-    discs: Sequence[tuple[complex, float]] = (),
-    left_of: Sequence[float] = (),
-    region: Region | None = None,
-    R: ArrayLike = 1.0,
-    period: float | None = None,
-) -> Regulator:
-    """The regulator of least gain that is found, with Q > 0.
-
-    Each disc (centre, radius), and its mirror image, gets one pole. Each entry of `left_of` gets a
-    real pole to its left. All the poles lie in `region`. These are in s, also with a `period`.
-    """
-    A, B = as_pair(A, B)
-    region = region or Region()
-    zones = PoleZones.of(discs, left_of, period)
-    zones.require_attainable(len(A), "discs")
-    require_controllable(A, B, period, region)
-    R = weight_matrix(R, B.shape[1], "R", definite=True)
-    return next(regulators_in(A, B, R, region, zones, None, Budget()))
-
-
-def regulators_in(
-    A: Matrix,
-    B: Matrix,
-    R: Matrix,
-    region: Region,
-    zones: PoleZones,
-    least: Matrix | None,
-    budget: Budget,
-) -> Iterator[Regulator]:
-    """The best regulator found with Q ≥ `least`, then ones with their poles further inside."""
-    budget.report("Searching for the weight Q")
-    weights = WeightFamily.of(A, B, R, least, zones, region)
-    goal = _PoleConstraints(region, zones, weights.scaling.rate, BACKOFF_SHARES[0])
-    starts = sorted(weights.starts(), key=goal.rank)
-    if not starts:
-        raise Refusal("No Riccati equation could be solved: the plant is nearly uncontrollable.")
-    best = _best(weights, goal, starts, budget)
-    if not goal.met(best):
-        raise _refusal(goal, best)
-    for margin in BACKOFF_SHARES:
-        goal = _PoleConstraints(region, zones, weights.scaling.rate, margin)
-        if margin > BACKOFF_SHARES[0]:
-            best = _descend(weights, goal, best, _STEPS // 2, budget)
-        if not goal.met(best):
-            best = _descend(weights, goal, min(starts, key=goal.rank), _STEPS, budget)
-        if not goal.met(best):
-            return
-        yield weights.regulator(best)
-
-
-@dataclass(frozen=True, eq=False)
-class _PoleConstraints:
-    region: Region
-    zones: PoleZones
-    rate: float
-    margin: float
-
-    def excess(self, s: ComplexArray) -> tuple[Vector, ComplexArray]:
-        """As `PoleZones.excess`, with a figure for each pole against each piece of the region."""
-        figures, slopes = self.zones.excess(s, self.margin)
-        sizes = np.maximum(abs(s), _LEAST_SIZE * self.rate)
-        for piece in shrink_region(self.region, self.margin, self.rate).pieces:
-            excess = piece.excess(s) / sizes
-            by_size = np.where(abs(s) < sizes, 0, excess * s.conj() / sizes**2)
-            figures = np.append(figures, excess)
-            slopes = np.vstack([slopes, np.diag(piece.normal(s).conj() / sizes - by_size)])
-        return figures, slopes
-
-    def rank(self, trial: LqIterate) -> tuple[float, float]:
-        return _rank(trial, self.excess(trial.poles)[0])
-
-    def met(self, trial: LqIterate) -> bool:
-        return not self.rank(trial)[0]
-
-
-def _rank(trial: LqIterate, figures: Vector) -> tuple[float, float]:
-    """Those that meet the goal come first, by their cost."""
-    return (0.0 if figures.max() < _TOLERANCE else float(figures.max())), trial.cost
-
-
-def _best(
-    weights: WeightFamily, goal: _PoleConstraints, starts: Sequence[LqIterate], budget: Budget
-) -> LqIterate:
-    """Gives the first starts a short run, and the most promising of them a full one."""
-    count = _SHORT_RUNS if len(weights.A) <= _LARGE_ORDER else 1
-    found: list[LqIterate] = []
-    for first in range(0, min(_ROUNDS * count, len(starts)), count):
-        runs = [_descend(weights, goal, x, _STEPS // 4, budget) for x in starts[first:][:count]]
-        found.append(_descend(weights, goal, min(runs, key=goal.rank), _STEPS, budget))
-        if goal.met(found[-1]):
-            break
-    return min(found, key=goal.rank)
-
-
-def _descend(
-    weights: WeightFamily, goal: _PoleConstraints, start: LqIterate, steps: int, budget: Budget
-) -> LqIterate:
-    """The best trial that is met on the way down from `start`."""
-    descent = _Descent(weights, goal, start, budget)
-    with contextlib.suppress(_SearchEnded):
-        optimize.minimize(
-            descent.cost,
-            start.point / descent.size,
-            jac=descent.cost_slope,
-            method="SLSQP",
-            constraints={"type": "ineq", "fun": descent.room, "jac": descent.room_slopes},
-            options={"maxiter": steps, "ftol": 1e-5},
-        )
-    return descent.best
-
-
-class _Descent:
-    """The functions that SLSQP asks for, of points in units of `size`. They share each trial."""
-
-    def __init__(
-        self, weights: WeightFamily, goal: _PoleConstraints, start: LqIterate, budget: Budget
-    ) -> None:
-        self._weights, self._goal, self._budget = weights, goal, budget
-        self.size = float(np.linalg.norm(start.point))
-        self.best = self._last = start
-        self._figures, self._by_pole = goal.excess(start.poles)
-        self._best_rank, self._idle = goal.rank(start), 0
-
-    def cost(self, point: Vector) -> float:
-        return 0.1 * math.log(self._visit(point).cost)
-
-    def cost_slope(self, point: Vector) -> Vector:
-        trial = self._visit(point)
-        return 0.1 * self.size * self._weights.cost_slope(trial) / trial.cost
-
-    def room(self, point: Vector) -> Vector:
-        self._visit(point)
-        return -self._figures
-
-    def room_slopes(self, point: Vector) -> Matrix:
-        trial = self._visit(point)
-        return -self.size * self._weights.pole_slopes(trial, self._by_pole)
-
-    def _visit(self, point: Vector) -> LqIterate:
-        if np.array_equal(point * self.size, self._last.point):
-            return self._last
-        gives_up = self._budget.expired or self._idle > _PATIENCE
-        trial = None if gives_up else self._weights.trial(point * self.size)
-        if trial is None:
-            raise _SearchEnded
-        self._last = trial
-        self._figures, self._by_pole = self._goal.excess(trial.poles)
-        rank, (least_miss, least_cost) = _rank(trial, self._figures), self._best_rank
-        self._idle = 0 if rank < (0.999 * least_miss, 0.999 * least_cost) else self._idle + 1
-        if rank < self._best_rank:
-            self.best, self._best_rank = trial, rank
-        return trial
-
-
-class _SearchEnded(Exception):
-    """The search has left the weights that can be solved for, has stalled, or is out of time."""
-
-
-def _refusal(goal: _PoleConstraints, nearest: LqIterate) -> Refusal:
-    figures, slopes = goal.excess(nearest.poles)
-    astray = nearest.poles[(slopes[figures > _TOLERANCE] != 0).any(axis=0)]
-    return Refusal(
-        "No LQ-optimal gain was found with its poles where asked, which does not prove that there "
-        f"is none. The nearest has the {format_poles(nearest.poles)}, and misses with the "
-        f"{format_poles(astray)}. An optimal loop is never slower on the whole than its plant, "
-        'and rings little faster: widen the zones or the region, or use objective "min-gain" or '
-        '"place". Those also suit a barely controllable plant, whose Q would not fit double '
-        "precision."
-    )
