@@ -99,7 +99,7 @@ def test_a_solver_that_lies_is_not_believed(test, monkeypatch):
 
     one = np.ones((1, 1))
     unstable_at_one_end = Lft(-one, 2 * one, one, 0 * one, np.zeros(1, int))
-    monkeypatch.setattr("cvxpy.Job.solve", lie)
+    monkeypatch.setattr("cvxpy.Problem.solve", lie)
     assert not test(*LeftOf(0.0).lmi(), unstable_at_one_end)
 
 

@@ -17,8 +17,8 @@ from fixloop.lti.lft import Lft
 from fixloop.lti.numerics import corner_signs
 from fixloop.optimize.lmi import (
     Expression,
-    _factors,
-    _kron,
+    kron,
+    rank_factors,
     region_lmi,
     robust_region_lmi,
     solve_lmis,
@@ -32,29 +32,34 @@ def holds_unstructured(L: Matrix, M: Matrix, loop: Lft) -> bool:
     """Theorem 3.3: for every complex Δ of norm at most 1, whatever `loop.owners` says."""
     X = cp.Variable(loop.A.shape, symmetric=True)
     P = cp.Variable((np.linalg.matrix_rank(M),) * 2, symmetric=True)
-    channel = X @ loop.B, loop.C, loop.D
+    terms = X, X @ loop.A, X @ loop.B, loop.C, loop.D
     levels = np.eye(loop.B.shape[1]), np.eye(len(loop.C))
-    return _feasible([-X, -P, robust_region_lmi(L, M, P, X, X @ loop.A, channel, levels)])
+    return _feasible([-X, -P, robust_region_lmi(L, M, P, terms, levels)])
 
 
 def holds_fractional(L: Matrix, M: Matrix, loop: Lft) -> bool:
     """Theorem 4.1: for real parameters in [-1, 1], with a Lyapunov matrix affine in them.
 
-    The unknown signals are η, then p = Δ q for each rank of M, then δᵢ η for each parameter.
+    The signals are η, then p = Δ q for each rank of M = M1ᵀ M2, then δᵢ η for each parameter, where
+
+        motion = (L/2 ⊗ I + M ⊗ A) η + (M1ᵀ ⊗ B) p,    q = (M2 ⊗ C) η + (I ⊗ D) p.
+
+    With X(δ) = X₀ + Σ δᵢ Xᵢ, the region's condition is ηᵀ (I ⊗ X(δ)) motion < 0. That is a
+    quadratic form in the signals. It is negative wherever they come from some δ if it stays
+    negative definite after adding a multiplier: a form that is not negative there.
     """
-    M1, M2 = _factors(M)
-    used, identity = np.unique(loop.owners), np.eye(len(loop.A))
-    size, channels = len(L) * len(identity), len(M1) * len(loop.D)
+    M1, M2 = rank_factors(M)
+    used = np.unique(loop.owners)
+    identity = np.eye(len(loop.A))
+    size = len(L) * len(identity)
     owners = np.append(np.tile(loop.owners, len(M1)), np.repeat(used, size))
     signals = np.eye(size + len(owners))
-    eta, p = signals[:size], signals[size : size + channels]
+    eta, p, products = np.vsplit(signals, [size, size + len(M1) * len(loop.D)])
     motion = np.kron(L / 2, identity) @ eta + np.kron(M, loop.A) @ eta + np.kron(M1.T, loop.B) @ p
     q = np.kron(M2, loop.C) @ eta + np.kron(np.eye(len(M1)), loop.D) @ p
     X = [cp.Variable(identity.shape, symmetric=True) for _ in range(len(used) + 1)]
-    carriers = [eta, *np.vsplit(signals[size + channels :], len(used))]
-    form: Expression = sum(
-        c.T @ _kron(np.eye(len(L)), x) @ motion for c, x in zip(carriers, X, strict=True)
-    )
+    carriers = zip([eta, *np.vsplit(products, len(used))], X, strict=True)
+    form: Expression = sum(c.T @ kron(np.eye(len(L)), x) @ motion for c, x in carriers)
     multiplier = _full_multiplier if len(owners) <= _LARGEST_FULL_MULTIPLIER else _scalings
     slack, valid = multiplier(np.vstack([q, *[eta] * len(used)]), signals[size:], owners)
     return _feasible([-X[0], form + form.T + slack, *valid])
@@ -63,11 +68,17 @@ def holds_fractional(L: Matrix, M: Matrix, loop: Lft) -> bool:
 def holds_affine(L: Matrix, M: Matrix, loop: Lft, *, fixed: bool = False) -> bool:
     """Theorem 4.2, by multi-convexity, for a loop with D = 0.
 
-    The Lyapunov matrix is affine in the parameters; if it is `fixed`, they may vary in time.
+    With A(δ) = A + Σ δᵢ Aᵢ, X(δ) = X₀ + Σ δᵢ Xᵢ and mᵢ > 0, the matrix
+
+        L ⊗ X(δ) + He(M ⊗ X(δ) A(δ)) + Σ δᵢ² mᵢ I
+
+    is convex in each δᵢ if He(M ⊗ Xᵢ Aᵢ) + mᵢ I > 0. So it is negative on the whole box if it is at
+    the corners. If X is `fixed` there are no Xᵢ or mᵢ, and the parameters may vary in time.
     """
     masks = [loop.owners == owner for owner in np.unique(loop.owners)]
     slopes = [loop.B[:, mask] @ loop.C[mask] for mask in masks]
-    X0, identity = cp.Variable(loop.A.shape, symmetric=True), np.eye(len(L) * len(loop.A))
+    X0 = cp.Variable(loop.A.shape, symmetric=True)
+    identity = np.eye(len(L) * len(loop.A))
     X = [] if fixed else [cp.Variable(loop.A.shape, symmetric=True) for _ in slopes]
     m = [cp.Variable((1, 1)) for _ in X]
     negative = [-X0, *(-bound for bound in m)]
@@ -83,7 +94,10 @@ def holds_affine(L: Matrix, M: Matrix, loop: Lft, *, fixed: bool = False) -> boo
 def _full_multiplier(
     q: Matrix, p: Matrix, owners: NDArray[np.int_]
 ) -> tuple[Expression, list[Expression]]:
-    """A form that is not negative whenever p = diag(δ[owners]) q, and what makes it so."""
+    """A form that is not negative whenever p = diag(δ[owners]) q, and what makes it so.
+
+    It is concave in p, so it is enough that it be positive at the corners of the box.
+    """
     size = len(owners)
     weight = cp.Variable((2 * size, 2 * size), symmetric=True)
     used, position = np.unique(owners, return_inverse=True)
@@ -96,8 +110,9 @@ def _full_multiplier(
 def _scalings(
     q: Matrix, p: Matrix, owners: NDArray[np.int_]
 ) -> tuple[Expression, list[Expression]]:
-    """The same, from one symmetric and one skew scaling to each parameter."""
-    form, valid = 0, []
+    """The same from S > 0 and a skew G for each δ: qᵀS q - pᵀS p + 2 qᵀG p = (1 - δ²) qᵀS q."""
+    form = 0
+    valid = []
     for owner in np.unique(owners):
         qi, pi = q[owners == owner], p[owners == owner]
         S = cp.Variable((len(qi), len(qi)), symmetric=True)

@@ -1,6 +1,9 @@
-"""Searches for the largest multiple of an uncertainty that one piece of the region bears.
+"""How much uncertainty a loop bears with its poles in the region: `fixloop analyze`.
 
-How much uncertainty a loop bears with its poles in the region.
+Each piece of the region is taken by itself. The uncertainty is scaled by a factor, and bisection
+finds the largest factor at which a test of `robust_lmis` holds. Those tests are only sufficient, so
+a search for a plant that leaves the piece bounds the true margin from above. All of it is in
+floating point: the figures are measured, and no certificate rests on them.
 """
 
 import itertools
@@ -14,89 +17,25 @@ import numpy as np
 from fixloop import InputError, Refusal
 from fixloop.analysis.robust_lmis import holds_affine, holds_fractional, holds_unstructured
 from fixloop.design.controller import controllers
-from fixloop.lti import Json, Matrix
+from fixloop.lti import TINY, Json, Matrix
 from fixloop.lti.laws import Dynamic, Law, StateFeedback, feedback
 from fixloop.lti.lft import Lft, lft_plant
 from fixloop.lti.norms import hinf_norm
 from fixloop.lti.numerics import balance
-from fixloop.lti.systems import StateSpace, to_s_plane
+from fixloop.lti.systems import StateSpace, delta_form, to_s_plane
 from fixloop.lti.uncertain import Parameter, UncertainPlant
-from fixloop.optimize import Budget
 from fixloop.region import Piece, Region, lmi_pieces
 from fixloop.spec.job import Job
 
 WIDEST = 10.0  # the search stops at this many times the stated ranges
-_PRECISION = 0.004
+_PRECISION = 0.004  # relative, of a margin: each halving costs a solve
+_RAY_PRECISION = 1e-5  # relative, of a failure: each halving costs only eigenvalues
 # Beyond these sizes a single solve takes many seconds.
 _MOST_STATES = 20
 _MOST_SIGNALS = 60  # rows of one inequality
 _MOST_AFFINE_WORK = 4000  # corners × states²
 
 Test: TypeAlias = Callable[[Matrix, Matrix, Lft], bool]
-
-
-def largest_size(
-    test: Test, piece: Piece, loop: Lft, period: float | None, most: float, budget: Budget
-) -> float:
-    """The largest multiple of Δ, below `most`, at which `test` was found to hold; 0 if none."""
-    scaled, rate = _scaled(loop, period)
-    pairs = lmi_pieces(Region((piece,)), rate, period and period * rate)
-
-    def holds(size: float) -> bool:
-        root = np.sqrt(size)
-        sized = replace(scaled, B=scaled.B * root, C=scaled.C * root, D=scaled.D * size)
-        return not budget.expired and all(test(L, M, sized) for L, M in pairs)
-
-    # The tests are often nearly exact, so step down from the top before bisecting.
-    high = most
-    for share in (0.999, 0.99, 0.9, 0.5, 0.1, 0.01, 0.001):
-        if holds(low := share * most):
-            break
-        high = low
-    else:
-        return 0.0
-    while high > low * (1 + _PRECISION):
-        middle = (low + high) / 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
-
-
-def first_failure(piece: Piece, loop: Lft, period: float | None) -> float | None:
-    """The smallest multiple of the ranges at which a search along rays finds a pole outside."""
-    count = int(loop.owners.max(initial=0)) + 1
-    steps = np.linspace(-1, 1, {1: 2, 2: 21, 3: 5}.get(count, 3))
-    rays = [np.array(ray) for ray in itertools.product(steps, repeat=count)]
-    rays = [ray for ray in rays if abs(ray).max() == 1]
-
-    def fails(size: float) -> bool:
-        try:
-            poles = np.linalg.eigvals([loop.at(size * ray) for ray in rays]).ravel() + 0j
-        except np.linalg.LinAlgError:
-            return True
-        return bool(piece.excess(to_s_plane(poles, period)).max() >= 0)
-
-    for low, high in itertools.pairwise([0.0, *np.geomspace(0.01, WIDEST, 40)]):
-        if fails(high):
-            for _ in range(14):
-                middle = (low + high) / 2
-                low, high = (low, middle) if fails(middle) else (middle, high)
-            return float(high)
-    return None
-
-
-def _scaled(loop: Lft, period: float | None) -> tuple[Lft, float]:
-    """The loop with its states balanced and its time scaled, in delta form if it is discrete."""
-    A, B = loop.A, loop.B
-    if period is not None:
-        A, B = (A - np.eye(len(A))) / period, B / period
-    speeds = abs(np.linalg.eigvals(A))
-    rate = float(np.sqrt(speeds.max() * speeds.min())) or 1.0
-    A, B = A / rate, B / rate
-    ports = np.linalg.norm(B, axis=1)[:, None] * np.linalg.norm(loop.C, axis=0)
-    _, sizes = balance(abs(A) + ports / (np.trace(ports) or 1.0))
-    B, C = B / sizes[:, None], loop.C * sizes
-    share = np.sqrt((np.linalg.norm(C) or 1.0) / (np.linalg.norm(B) or 1.0))
-    return replace(loop, A=A * sizes / sizes[:, None], B=B * share, C=C / share), rate
 
 
 @dataclass(frozen=True)
@@ -115,14 +54,17 @@ class PieceMargin:
 
     @property
     def size(self) -> float:
+        """The best of the tests on the parameters."""
         return max(self.fractional or 0.0, self.affine or 0.0, self.varying or 0.0)
 
 
 @dataclass(frozen=True)
 class Analysis:
+    """The margins of each piece of the region, and the parameters that they are about."""
+
     margins: tuple[PieceMargin, ...]
     parameters: tuple[Parameter, ...]
-    period: float | None  # of the loop that was analyzed
+    period: float | None  # s, of the loop that was analyzed
 
     @property
     def size(self) -> float | None:
@@ -136,6 +78,7 @@ class Analysis:
         return {name: (mid - size * half, mid + size * half) for name, (mid, half) in spans.items()}
 
     def to_json(self) -> Mapping[str, Json]:
+        """As `fixloop analyze` writes it."""
         return {
             "format": 1,
             "period": self.period,
@@ -158,7 +101,7 @@ def analyze(problem: Job, law: Law | None = None) -> Analysis:
         problem = replace(problem, sampling=None)
         law = _continuous(problem, law)
     loop = problem.closed_loop(law)
-    _check(loop, problem.region)
+    _require_nominal_poles(loop, problem.region)
     uncertain = None if family is None else _uncertain_loop(problem, family, law)
     margins = []
     for piece in problem.region.pieces:
@@ -193,21 +136,18 @@ def _uncertain_loop(problem: Job, family: UncertainPlant, law: Law) -> Lft:
 def _unstructured(problem: Job, piece: Piece, loop: StateSpace) -> float | None:
     """A norm up to which no complex gain w = Δ z moves a pole out of `piece`, or to instability."""
     norm = hinf_norm(loop)
-    if not norm:
-        return None
     block = Lft(loop.A, loop.B, loop.C, loop.D, np.zeros(0, int))
-    return largest_size(holds_unstructured, piece, block, loop.period, 1 / norm, problem.budget)
+    return _largest_size(problem, holds_unstructured, piece, block, 1 / norm) if norm else None
 
 
 def _with_parameters(problem: Job, margin: PieceMargin, loop: Lft) -> PieceMargin:
     if not len(loop.owners):  # they reach only w and z
         return replace(margin, fractional=WIDEST, affine=WIDEST, varying=WIDEST)
-    piece, period = margin.piece, problem.period
-    fails_at = first_failure(piece, loop, period)
-    most = fails_at or WIDEST
-    search = partial(
-        largest_size, piece=piece, loop=loop, period=period, most=most, budget=problem.budget
-    )
+    fails_at = _first_failure(margin.piece, loop, problem.period)
+
+    def search(test: Test) -> float:
+        return _largest_size(problem, test, margin.piece, loop, fails_at or WIDEST)
+
     states, channels, count = len(loop.A), len(loop.owners), len(set(loop.owners))
     is_affine = not loop.D.any() and 2**count * states**2 <= _MOST_AFFINE_WORK
     is_small = 2 * (states * (count + 1) + channels) <= _MOST_SIGNALS
@@ -223,7 +163,74 @@ def _with_parameters(problem: Job, margin: PieceMargin, loop: Lft) -> PieceMargi
     )
 
 
-def _check(loop: StateSpace, region: Region) -> None:
+def _largest_size(problem: Job, test: Test, piece: Piece, loop: Lft, most: float) -> float:
+    """The largest multiple of Δ, below `most`, at which `test` was found to hold; 0 if none."""
+    scaled, rate = _scaled(loop, problem.period)
+    pairs = lmi_pieces(Region((piece,)), rate, problem.period and problem.period * rate)
+
+    def holds(size: float) -> bool:
+        root = np.sqrt(size)
+        sized = replace(scaled, B=scaled.B * root, C=scaled.C * root, D=scaled.D * size)
+        return not problem.budget.expired and all(test(L, M, sized) for L, M in pairs)
+
+    # The tests are often nearly exact, so step down from the top before bisecting.
+    high = most
+    for share in (0.999, 0.99, 0.9, 0.5, 0.1, 0.01, 0.001):
+        if holds(low := share * most):
+            break
+        high = low
+    else:
+        return 0.0
+    return _bisect(holds, low, high, _PRECISION)[0]
+
+
+def _first_failure(piece: Piece, loop: Lft, period: float | None) -> float | None:
+    """The smallest multiple of the ranges at which a search along rays finds a pole outside."""
+    count = int(loop.owners.max(initial=0)) + 1
+    steps = np.linspace(-1, 1, {1: 2, 2: 21, 3: 5}.get(count, 3))
+    rays = [np.array(ray) for ray in itertools.product(steps, repeat=count)]
+    rays = [ray for ray in rays if abs(ray).max() == 1]
+
+    def holds(size: float) -> bool:
+        try:
+            poles = np.linalg.eigvals([loop.at(size * ray) for ray in rays]).ravel()
+        except np.linalg.LinAlgError:
+            return False
+        return bool(piece.excess(to_s_plane(poles, period)).max() < 0)
+
+    for low, high in itertools.pairwise([0.0, *np.geomspace(0.01, WIDEST, 40)]):
+        if not holds(high):
+            return float(_bisect(holds, low, high, _RAY_PRECISION)[1])
+    return None
+
+
+def _bisect(
+    holds: Callable[[float], bool], low: float, high: float, precision: float
+) -> tuple[float, float]:
+    """Narrows a bracket that holds at `low` and fails at `high`."""
+    while high > low * (1 + precision) + TINY:
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low, high
+
+
+def _scaled(loop: Lft, period: float | None) -> tuple[Lft, float]:
+    """The loop with its states balanced and its time scaled, in delta form if it is discrete.
+
+    The rate that scales time, in rad/s, comes with it.
+    """
+    A = delta_form(loop.A, period)
+    speeds = abs(np.linalg.eigvals(A))
+    rate = float(np.sqrt(speeds.max() * speeds.min())) or 1.0
+    A, B = A / rate, loop.B / (period or 1.0) / rate
+    ports = np.linalg.norm(B, axis=1)[:, None] * np.linalg.norm(loop.C, axis=0)
+    _, sizes = balance(abs(A) + ports / (np.trace(ports) or 1.0))
+    B, C = B / sizes[:, None], loop.C * sizes
+    share = np.sqrt((np.linalg.norm(C) or 1.0) / (np.linalg.norm(B) or 1.0))
+    return replace(loop, A=A * sizes / sizes[:, None], B=B * share, C=C / share), rate
+
+
+def _require_nominal_poles(loop: StateSpace, region: Region) -> None:
     if not 0 < loop.order <= _MOST_STATES:
         cause = f"the loop has {loop.order} states, and the analysis takes 1 to {_MOST_STATES}"
         raise InputError("plant", cause, "Use a model of that size")

@@ -1,6 +1,12 @@
-"""An uncertain plant as a fixed system in feedback with its parameters."""
+"""An uncertain plant as a fixed system in feedback with its parameters.
 
-from collections.abc import Sequence
+Any matrix that is rational in the parameters is a linear fractional transformation (LFT) of a
+diagonal Δ that holds them, each as often as it is needed. Sums, products and inverses of LFTs are
+LFTs, by the formulas for systems in parallel, in series and inverted, with Δ in the place of 1/s.
+So the spec's expressions are simply evaluated on `Lft`s. As with states, that leaves more channels
+than are needed, and `Lft.reduced` removes them.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +15,12 @@ from scipy import linalg
 
 from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.numerics import nonzero_or_one, off_diagonal
-from fixloop.lti.plant import Plant
+from fixloop.lti.plant import Plant, plant_of
 from fixloop.lti.uncertain import UncertainPlant, evaluate
 
-_RANK_TOLERANCE = 1e-10
+_RANK_TOLERANCE = 1e-10  # for balanced channels: well above what rounding leaves of a zero
+_SWEEPS = 8  # of balancing, which need not be exact
+_DAMPING = 0.4  # the exponent ½ would balance one channel, but makes coupled ones oscillate
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +38,13 @@ class Lft:
 
     @staticmethod
     def constant(value: float | Matrix) -> "Lft":
+        """A matrix that depends on no parameter."""
         A = matrix(value)
         B, C = np.zeros((len(A), 0)), np.zeros((0, A.shape[1]))
         return Lft(A, B, C, np.zeros((0, 0)), np.zeros(0, int))
 
     def at(self, delta: Vector) -> Matrix:
+        """The matrix for these δ, one to each parameter."""
         gains = delta[self.owners][:, None]
         loop = np.eye(len(self.D)) - gains * self.D
         return self.A + self.B @ np.linalg.solve(loop, gains * self.C)
@@ -70,11 +80,11 @@ class Lft:
     def balanced(self) -> "Lft":
         """The same matrix, with as much flowing into each channel as out of it."""
         B, C, D = self.B, self.C, self.D
-        for _ in range(8):
+        for _ in range(_SWEEPS):
             inner = off_diagonal(D)
             into = np.linalg.norm(np.hstack([C, inner]), axis=1)
             out = np.linalg.norm(np.vstack([B, inner]), axis=0)
-            scale = np.where(into * out > 0, nonzero_or_one(into) / nonzero_or_one(out), 1.0) ** 0.4
+            scale = np.where(into * out > 0, into / nonzero_or_one(out), 1.0) ** _DAMPING
             B, C, D = B * scale, C / scale[:, None], D * scale / scale[:, None]
         return Lft(self.A, B, C, D, self.owners)
 
@@ -82,7 +92,8 @@ class Lft:
         return Lft(self.A.T, self.C.T, self.B.T, self.D.T, self.owners)
 
     def _reachable(self) -> "Lft":
-        basis, owners = np.zeros((len(self.D), 0)), self.owners[:0]
+        """Restricted to the span of C, D C, D² C …, widened so that Δ maps it into itself."""
+        basis = np.zeros((len(self.D), 0))
         while True:
             wider, owners = _span_by_owner(np.hstack([self.C, self.D @ basis]), self.owners)
             if wider.shape[1] <= basis.shape[1]:
@@ -93,40 +104,34 @@ class Lft:
 
 def lft_plant(family: UncertainPlant, measures_state: bool) -> tuple[Plant, NDArray[np.int_]]:
     """The plant in the middle of the ranges, with w = Δ z for its w and z; and Δ's owners."""
-    n = family.order
-    rows = range(n if measures_state else n + family.outputs)
-    form = _fractional_form(family, rows, range(n + family.inputs))
-    top, bottom = np.vsplit(np.hstack([form.A, form.B]), [n])
-    if measures_state:
-        bottom = np.eye(n, top.shape[1])
-    cuts = [n, n + family.inputs]
-    (A, B, Bw), (C, D, Dyw) = np.hsplit(top, cuts), np.hsplit(bottom, cuts)
-    Cz, Dzu = np.hsplit(form.C, [n])
-    dead_time = family.at({}).dead_time
-    return Plant(A, B, C, D, Bw, Dyw, Cz, Dzu, form.D, family.period, dead_time), form.owners
+    form = _fractional_form(family, measures_state)
+    S = np.block([[form.A, form.B], [form.C, form.D]])
+    outputs = len(form.A) - family.order
+    plant = plant_of(
+        S, family.order, family.inputs, outputs, family.period, family.at({}).dead_time
+    )
+    return plant.measuring_state() if measures_state else plant, form.owners
 
 
-def _fractional_form(family: UncertainPlant, rows: Sequence[int], columns: Sequence[int]) -> Lft:
-    """These rows and columns of the family's system matrix, about the middle of its ranges."""
+def _fractional_form(family: UncertainPlant, measures_state: bool) -> Lft:
+    """[A B; C D] of the family, about the middle of its ranges; [A B] if y is the state."""
+    rows = family.order + (0 if measures_state else family.outputs)
+    columns = family.order + family.inputs
     values = {name: Lft.constant(value) for name, value in family.constants}
     for index, p in enumerate(family.parameters):
         middle, reach = matrix((p.high + p.low) / 2), matrix((p.high - p.low) / 2)
         values[p.name] = Lft(middle, reach, matrix(1), matrix(0), np.array([index]))
-    total = Lft.constant(np.zeros((len(rows), len(columns))))
-    for i, row in enumerate(rows):
-        for j, column in enumerate(columns):
-            entry = evaluate(family.entries[row][column], values, Lft.constant).reduced()
-            place, pick = np.eye(len(rows), 1, -i), np.eye(1, len(columns), j)
-            total += Lft.constant(place) * entry * Lft.constant(pick)
+    total = Lft.constant(np.zeros((rows, columns)))
+    for i, j in np.ndindex(rows, columns):
+        element = evaluate(family.entries[i][j], values, Lft.constant).reduced()
+        total += Lft.constant(np.eye(rows, 1, -i)) * element * Lft.constant(np.eye(1, columns, j))
     return total.reduced()
 
 
 def _span_by_owner(vectors: Matrix, owners: NDArray[np.int_]) -> tuple[Matrix, NDArray[np.int_]]:
     """An orthonormal basis that spans `vectors` and never mixes two parameters' channels."""
-    parts, labels = [np.zeros((len(owners), 0))], []
+    parts = [np.zeros((len(owners), 0))]
     for owner in np.unique(owners):
         mine = owners == owner
-        part = np.eye(len(owners))[:, mine] @ linalg.orth(vectors[mine], _RANK_TOLERANCE)
-        parts.append(part)
-        labels += [owner] * part.shape[1]
-    return np.hstack(parts), np.array(labels, int)
+        parts.append(np.eye(len(owners))[:, mine] @ linalg.orth(vectors[mine], _RANK_TOLERANCE))
+    return np.hstack(parts), np.repeat(np.unique(owners), [x.shape[1] for x in parts[1:]])

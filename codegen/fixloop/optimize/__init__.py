@@ -1,4 +1,13 @@
-"""How long a search may run, and where it reports its progress."""
+"""The numerical searches that every design method shares. None of them is trusted.
+
+- `worst_case`: the box of gains, its closed loops, and the search for its worst corner.
+- `gradients`: the gradients of the H-infinity and H2 norms in the gains.
+- `descent`: the nonsmooth descent on a largest-of-many cost, under constraints.
+- `lmi`: linear matrix inequalities, and a solve whose answer is checked. It imports cvxpy.
+- `linear_program`: linear programs.
+
+Here is the `Budget`: how long a search may run, and where it reports its progress.
+"""
 
 import math
 import time
@@ -18,8 +27,10 @@ class Budget:
     report: Callable[[str], None] = silent
 
     def within(self, seconds: float) -> "Budget":
+        """This budget, ending no later than so many seconds from now."""
         return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))
 
     @property
     def expired(self) -> bool:
+        """Whether the deadline has passed."""
         return time.monotonic() >= self.deadline

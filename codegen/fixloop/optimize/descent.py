@@ -1,303 +1,231 @@
-"""Non-negative least squares, by the active-set method of Lawson and Hanson.
+"""A descent for problems whose cost and constraints are each the largest of many functions:
 
-SciPy's solver is faster, but importing it takes a quarter of a PI's whole build. So the few
-equations of a PI or a PID are solved here.
+    minimize  f(K) = max fᵢ(K)   subject to   g(K) = max gⱼ(K) ≤ 0   and   low ≤ K ≤ high.
 
-What the gains are tuned for, and how well given gains do.
+Such a maximum has kinks, and the optimum usually lies on one, so a gradient method stalls. This is
+a proximal bundle method, after Apkarian and Noll. Each step minimizes the linear models ("cuts") of
+all the fᵢ and gⱼ, plus a penalty on its length. A step that fails lends its own cuts to the next
+try, which is how a kink is learnt.
 
-Descent on a largest-of-many cost under largest-of-many constraints.
+Cost and constraints are merged by Polak's progress function. At the point K₀, with g⁺ = max(g, 0),
 
-Each step minimizes linear models of all the figures, plus a penalty on its length. A step that
-fails lends its own models to the next try, which is how kinks are learnt: a new worst corner, a new
-peak, or poles that meet (a bundle method, after Apkarian and Noll). Cost and constraints are merged
-by Polak's progress function, so gains that meet the constraints are followed by others that do.
+    F(K) = max(f(K) - f(K₀) - μ g⁺(K₀),  weight (g(K) - g⁺(K₀))).
+
+F(K₀) = 0, and a step must make it negative. So an infeasible point may pay cost for feasibility,
+and a feasible one is followed only by feasible ones. At a point with no cost, F = g(K) - g(K₀).
+
+The step control suits functions of which 0.01 is a small change and 1 a large one, such as
+logarithms. The result is a local optimum at best.
 """
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop.lti import Matrix, Vector
-from fixloop.lti.norms import h2_norm, hinf_norm
 from fixloop.optimize import Budget
-from fixloop.optimize.gradients import loop_metric
-from fixloop.optimize.worst_case import GainBox, Linearization, Probe, Stack
-from fixloop.requirements import PoleRequirement
 
-_FEW_EQUATIONS = 6
-_MOST_EXCHANGES = 30
-_FLAT = 1e-14
-_NEAR_POLES = 0.15
-_NEAR_PEAKS = 0.1
+# These values worked in trials, and have no other reason.
 _PATIENCE = 25  # steps over which progress is judged
-
-
-def nonnegative_solution(A: Matrix, b: Vector) -> Vector:
-    """The x ≥ 0 with the least |A x - b|. The columns of A, and b, have about unit length."""
-    x = np.zeros(A.shape[1])
-    for _ in range(_MOST_EXCHANGES if len(A) <= _FEW_EQUATIONS else 0):
-        pull = np.where(x > 0, 0.0, A.T @ (b - A @ x))
-        if pull.max() <= _FLAT:
-            return x
-        x = _best_among(A, b, x, (x > 0) | (np.arange(len(x)) == pull.argmax()))
-    from scipy.optimize import nnls
-
-    return np.asarray(nnls(A, b, maxiter=30 * sum(A.shape))[0])
-
-
-def _best_among(A: Matrix, b: Vector, x: Vector, free: NDArray[np.bool_]) -> Vector:
-    """Moves the free entries towards their least squares, and drops each one that reaches 0."""
-    while True:
-        aim = np.zeros(len(x))
-        aim[free] = np.linalg.lstsq(A[:, free], b)[0]
-        falling = np.flatnonzero(aim < 0)
-        if not len(falling):
-            return aim
-        shares = x[falling] / (x[falling] - aim[falling])
-        x = np.maximum(x + shares.min() * (aim - x), 0.0)
-        free[falling[shares.argmin()]] = False
-
-
-@dataclass(frozen=True, eq=False)
-class NormRequirement:
-    """A norm over the box, whose plants have that norm's z. With no `limit` it is minimized."""
-
-    name: str
-    box: GainBox
-    probe: Probe
-    limit: float | None = None
-
-    def worst_at(self, point: "Iterate") -> float:
-        """Over the point's worst corners. The search reads peaks off a grid; this is exact."""
-        loops = self.box.close(point.K, point.corners[self.name][:3])
-        measure = h2_norm if self.name == "h2" else hinf_norm
-        return max(map(measure, loops.systems()))
+_FIRST_REACH = 0.1  # of the first step
+_ACCEPTED = 0.05  # a step is taken if F falls by this share of what the cuts foretold
+_TRUSTED = 0.6  # and from this share on, the next step may be much longer
+_PRICE_OF_FEASIBILITY = 30.0  # μ
+_AGEING = 0.1  # share of a step's progress by which old cuts sink, so that they fade
+_OVERLOOKED = 1e-4  # a cut this far above F(K₀) suggests that a worse scenario was missed
 
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """Linear models of the figures whose largest is the cost, and of those that must be ≤ 0."""
+    """Linear models, values + slopes @ step, of the fᵢ where `is_cost` and else of the gⱼ."""
 
     values: Vector
-    slopes: Matrix
+    slopes: Matrix  # a row to each cut, in the flattened K
     is_cost: NDArray[np.bool_]
 
     def __getitem__(self, chosen: NDArray[np.bool_] | slice) -> "Cuts":
         return Cuts(self.values[chosen], self.slopes[chosen], self.is_cost[chosen])
 
     def __add__(self, other: "Cuts") -> "Cuts":
-        return Cuts(
-            np.append(self.values, other.values),
-            np.vstack([self.slopes, other.slopes]),
-            np.append(self.is_cost, other.is_cost),
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Cuts(*map(np.concatenate, pairs))
 
-    @staticmethod
-    def of(rows: Linearization, offset: float = 0.0, is_cost: bool = False) -> "Cuts":
-        return Cuts(rows.values + offset, rows.slopes, np.full(len(rows.values), is_cost))
+    def moved(self, step: Vector) -> "Cuts":
+        """The same models, about the point that is this step further."""
+        return replace(self, values=self.values + self.slopes @ step)
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """Gains, and what was found of them."""
+    """A point, with the cuts there.
+
+    A function may itself be the worst of many scenarios, found by a search. The problem can then
+    keep, under the function's name, the worst scenarios (a row to each) and the worst value.
+    """
 
     K: Matrix
     cuts: Cuts
-    cost: float  # the logarithm of the norm; infinite if it was not worked out
-    violation: float  # ≤ 0 when all requirements are met
-    corners: dict[str, Matrix] = field(default_factory=dict)  # the worst members of each search
-    norms: dict[str, float] = field(default_factory=dict)
+    scenarios: dict[str, Matrix] = field(default_factory=dict)
+    values: dict[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def cost(self) -> float:
+        """f(K); infinite where the problem gave no cost."""
+        return float(max(self.cuts.values[self.cuts.is_cost], default=math.inf))
+
+    @cached_property
+    def violation(self) -> float:
+        """g(K), which is at most 0 when all the constraints are met."""
+        return float(self.cuts.values[~self.cuts.is_cost].max())
 
 
-@dataclass(frozen=True, eq=False)
-class TuningProblem:
-    box: GainBox
-    poles: PoleRequirement
-    margin: float  # how far inside the poles stay, as a share of the size of each piece
-    norms: tuple[NormRequirement, ...]
-    low: Matrix  # bounds on each gain, which is fixed where they are equal
-    high: Matrix
-    gain_scale: Matrix  # a gain of this size costs a factor e
+class MinimaxProblem(Protocol):
+    """What `descend` needs of a problem."""
 
     @property
-    def free(self) -> NDArray[np.bool_]:
-        return np.asarray(self.low < self.high).ravel()
+    def low(self) -> Matrix:
+        """The least value of each entry of K, or -inf. It is fixed where this equals `high`."""
 
-    def gain_penalty(self, gains: Stack) -> Vector:
-        """What each of these gains adds to the cost by its sheer size."""
-        return np.asarray(((gains / self.gain_scale) ** 2).sum(axis=(1, 2)))
+    @property
+    def high(self) -> Matrix:
+        """The greatest value of each entry of K, or inf."""
 
-    def with_backoff(self, delta: float, margin: float) -> "TuningProblem":
-        norms = tuple(replace(norm, box=replace(norm.box, delta=delta)) for norm in self.norms)
-        return replace(self, box=replace(self.box, delta=delta), margin=margin, norms=norms)
+    def assess(self, K: Matrix, near: Iterate, /) -> Iterate:
+        """The cuts at K: of at least one constraint, and of the cost where there is one."""
 
-    def assess(self, K: Matrix, near: Iterate | None = None, draws: int = 0) -> Iterate:
-        """Searches the box from the worst corners of `near`, and from `draws` random ones."""
-        rounds = 1 if near and not draws else 3  # along a descent, the corners change slowly
-        known, drawn = near.corners if near else {}, self.box.random(draws)
-        nominal = self.box.close(K, self.box.nominal)
-        probe = partial(self.poles.probe, fast_count=self.poles.fast_count(nominal))
-        seeds = np.vstack(
-            [known.get("poles", drawn), drawn, self.box.collision_corners(K, nominal)]
-        )
-        rows, critical = self.box.worst(K, probe, seeds, _NEAR_POLES, rounds)
-        cuts, corners, norms = Cuts.of(rows, self.margin), {"poles": critical}, {}
-        if rows.values[0] < 0.5:  # so every pole still decays at half the rate that is asked
-            for norm in self.norms:
-                seeds = np.vstack([known.get(norm.name, drawn), drawn])
-                rows, corners[norm.name] = norm.box.worst(K, norm.probe, seeds, _NEAR_PEAKS, rounds)
-                norms[norm.name] = math.exp(rows.values[0])
-                cuts += self._norm_cuts(K, norm, rows)
-        cost = cuts.values[cuts.is_cost].max() if cuts.is_cost.any() else math.inf
-        return Iterate(K, cuts, cost, cuts.values[~cuts.is_cost].max(), known | corners, norms)
-
-    def _norm_cuts(self, K: Matrix, norm: NormRequirement, rows: Linearization) -> Cuts:
-        if norm.limit is not None:
-            return Cuts.of(rows, self.margin - math.log(norm.limit))
-        excess = (K / self.gain_scale).ravel()
-        rows = replace(rows, slopes=rows.slopes + 2 * excess / self.gain_scale.ravel())
-        return Cuts.of(rows, float(excess @ excess), is_cost=True)
+    def metric(self, K: Matrix, /) -> Matrix:
+        """A positive definite H such that a step near K has the squared length stepᵀ H step."""
 
 
 @dataclass(frozen=True)
 class StoppingRule:
+    """A descent ends after `steps`, when it stalls, or at both this violation and this cost."""
+
     steps: int
-    tolerance: float = 1e-3  # the least progress that is worth `_PATIENCE` steps
-    violation: float = -math.inf  # it stops once both of these are reached
+    tolerance: float = 1e-3  # the least fall of F that is worth `_PATIENCE` steps
+    violation: float = -math.inf
     cost: float = math.inf
 
-    def reached(self, point: Iterate) -> bool:
-        return point.violation <= self.violation and point.cost <= self.cost
 
-
-def descend(task: TuningProblem, start: Iterate, stop: StoppingRule, budget: Budget) -> Iterate:
-    """A better point. If the task has no norm to minimize, the violation is minimized."""
-    point, reach = start, 0.1
-    basis, memory = _basis(task, point.K), point.cuts[:0]
+def descend(problem: MinimaxProblem, point: Iterate, stop: StoppingRule, budget: Budget) -> Iterate:
+    """A point no worse than the given one. If there is no cost, the violation is minimized."""
+    reach = _FIRST_REACH
+    basis = _basis(problem, point.K)
+    memory = point.cuts[:0]
     progress: list[float] = []
     forgot_at = 0
-    while len(progress) < stop.steps and not stop.reached(point) and not budget.expired:
-        cuts, weight = point.cuts + memory, _weight(task, len(progress))
-        step, promised, active = _plan(task, point, cuts, basis, reach, weight)
-        if promised < 1e-2 * stop.tolerance:
+    while len(progress) < stop.steps and not budget.expired:
+        if point.violation <= stop.violation and point.cost <= stop.cost:
+            break
+        cuts = point.cuts + memory
+        # The constraints weigh little at first, which keeps the path clear of their curved edges.
+        weight = 0.5 * 10 ** min(len(progress) / min(2 * basis.shape[1], 40), 1.0)
+        terms = _progress_terms(point, cuts, weight)
+        step, active = _proximal_step(problem, point, terms, basis, reach)
+        foretold = -terms.moved(step).values.max()
+        if foretold < stop.tolerance / 100:
             if sum(progress[forgot_at:]) < stop.tolerance:
                 break
-            # The figures are not convex, so a cut from far away may be all that bars the way.
-            memory, forgot_at, reach = memory[:0], len(progress), min(reach, 1.0)
+            # The functions are not convex, so a cut from far away may be all that bars the way.
+            memory = memory[:0]
+            forgot_at = len(progress)
+            reach = min(reach, 1.0)
             continue
-        K = np.clip(point.K + step.reshape(point.K.shape), task.low, task.high)
-        trial, step = task.assess(K, point), (K - point.K).ravel()
-        gained = _gain(task, point, trial, weight)
-        if gained > 0.05 * promised:
-            point, basis = trial, _basis(task, trial.K)
-            memory = _moved(cuts[active], step, point, 0.1 * gained)
-            reach *= 2.5 if gained > 0.6 * promised else 1.5
+        K = np.clip(point.K + step.reshape(point.K.shape), problem.low, problem.high)
+        step = (K - point.K).ravel()
+        trial = problem.assess(K, point)
+        fall = -_progress_terms(point, trial.cuts, weight).values.max()
+        fall = -math.inf if trial.cost == math.inf > point.cost else fall
+        if fall > _ACCEPTED * foretold:
+            point = trial
+            basis = _basis(problem, K)
+            memory = _downshift(cuts[active].moved(step), point, _AGEING * fall)
+            reach *= 2.5 if fall > _TRUSTED * foretold else 1.5
         else:
-            memory = memory[active[len(point.cuts.values) :]] + _moved(trial.cuts, -step, point)
-            reach *= 0.6 if gained < -promised else 0.9
-            if _overshoots(trial, step, point):
-                point = _reviewed(task, point, trial)
-        progress.append(gained if point is trial else 0.0)
-        budget.report(_status(point, len(progress)))
+            lent = trial.cuts.moved(-step)
+            memory = memory[active[len(point.cuts.values) :]] + _downshift(lent, point)
+            reach *= 0.6 if fall < -foretold else 0.9
+            if _progress_terms(point, lent, 1.0).values.max() > _OVERLOOKED:
+                point = _reassess(problem, point, trial)
+        progress.append(fall if point is trial else 0.0)
+        budget.report(_describe_progress(point, len(progress)))
         if len(progress) >= _PATIENCE and sum(progress[-_PATIENCE:]) < stop.tolerance:
             break
     return point
 
 
-def _weight(task: TuningProblem, steps: int) -> float:
-    """Of the constraints against the cost: light at first, to stay clear of their curved edges."""
-    return 0.5 * 10 ** min(steps / min(2 * int(task.free.sum()), 40), 1.0)
-
-
-def _status(point: Iterate, steps: int) -> str:
+def _progress_terms(point: Iterate, cuts: Cuts, weight: float) -> Cuts:
+    """The cuts as terms of the progress function F about `point`, which is their largest."""
     if math.isinf(point.cost):
-        return f"Moving the poles into the region: step {steps}"
-    return f"Tuning the gains: step {steps}, worst norm {next(iter(point.norms.values())):.4g}"
-
-
-def _overshoots(trial: Iterate, step: Vector, point: Iterate) -> bool:
-    """Whether the trial's models say that `point` is worse than it was found to be."""
-    back = Cuts(trial.cuts.values - trial.cuts.slopes @ step, trial.cuts.slopes, trial.cuts.is_cost)
-    return bool(_levels(point, back, 1.0)[0].max() > 1e-4)
-
-
-def _reviewed(task: TuningProblem, point: Iterate, trial: Iterate) -> Iterate:
-    """`point`, searched again from the corners that the trial found."""
-    corners = {key: np.vstack([own, trial.corners[key]]) for key, own in point.corners.items()}
-    again = task.assess(point.K, replace(point, corners=corners))
-    return again if math.isinf(again.cost) == math.isinf(point.cost) else point
-
-
-def _gain(task: TuningProblem, point: Iterate, trial: Iterate, weight: float) -> float:
-    """The fall of the progress function."""
-    if not task.norms:
-        return point.violation - trial.violation
-    if math.isinf(trial.cost):
-        return -math.inf
-    return float(-_levels(point, trial.cuts, weight)[0].max())
-
-
-def _levels(point: Iterate, cuts: Cuts, weight: float) -> tuple[Vector, Matrix]:
-    """The cuts as terms of the progress function, whose largest is zero at `point`."""
-    if math.isinf(point.cost):
-        return cuts.values - point.violation, cuts.slopes
-    debt = max(point.violation, 0.0)
-    values = np.where(cuts.is_cost, cuts.values - point.cost - 30 * debt, cuts.values - debt)
+        return replace(cuts, values=cuts.values - point.violation)
+    excess = max(point.violation, 0.0)
+    level = np.where(cuts.is_cost, point.cost + _PRICE_OF_FEASIBILITY * excess, excess)
     weights = np.where(cuts.is_cost, 1.0, weight)
-    return weights * values, weights[:, None] * cuts.slopes
+    return Cuts(weights * (cuts.values - level), weights[:, None] * cuts.slopes, cuts.is_cost)
 
 
-def _moved(cuts: Cuts, step: Vector, point: Iterate, ageing: float = 0.0) -> Cuts:
-    """The cuts as seen from `point`, a step away, lowered where they overshoot its figures."""
-    values = cuts.values + cuts.slopes @ step
-    ceiling = np.where(cuts.is_cost, point.cost, max(point.violation, 0.0))
-    if math.isinf(point.cost):
-        ceiling[:] = point.violation
-    return Cuts(ceiling - abs(ceiling - values) - ageing, cuts.slopes, cuts.is_cost)
+def _proximal_step(
+    problem: MinimaxProblem, point: Iterate, terms: Cuts, basis: Matrix, reach: float
+) -> tuple[Vector, NDArray[np.bool_]]:
+    """The best step by the models of F, and which of them shaped it.
+
+    With depth = 1 + g⁺, which is more than F can fall, the step and a bound t on the models
+
+        minimize  |step|²/reach + (t + depth)²/depth   subject to   values + slopes step ≤ t,
+
+    and to the bounds on K. In x = (step/√(reach depth), 1 + t/depth), with the step in `basis`,
+    that is the least |x| with G x ≥ h. By Lawson and Hanson's least-distance programming,
+    x = -r[:-1]/r[-1] for the residual r of the least |[G h]ᵀ u - (0, …, 0, 1)| over u ≥ 0.
+    """
+    from scipy.optimize import nnls  # slow to import, and only a descent needs it
+
+    depth = 1 + max(point.violation, 0.0)
+    unit = basis * math.sqrt(reach * depth)
+    ones = np.ones(len(terms.values))
+    models = np.column_stack([-terms.slopes @ unit / depth, ones, terms.values / depth + 1])
+    gaps = np.append(problem.low - point.K, point.K - problem.high)
+    bounds = np.column_stack([np.vstack([unit, -unit]), np.zeros(len(gaps)), gaps])
+    is_bound = np.isfinite(gaps) & np.tile(unit.any(axis=1), 2)
+    system = np.vstack([models, bounds[is_bound]])
+    system /= np.linalg.norm(system, axis=1, keepdims=True)
+    target = np.eye(system.shape[1])[-1]
+    multipliers = nnls(system.T, target, maxiter=30 * sum(system.shape))[0]
+    residual = system.T @ multipliers - target
+    return unit @ residual[:-2] / -residual[-1], multipliers[: len(models)] > 0
 
 
-def _basis(task: TuningProblem, K: Matrix) -> Matrix:
-    """Columns that span the free gains, and have unit length in the loop's own measure."""
-    metric = loop_metric(task.box.close(K, task.box.nominal[:1]))
-    metric = (metric + np.diag(task.gain_scale.ravel() ** -2.0))[np.ix_(task.free, task.free)]
-    basis = np.zeros((K.size, len(metric)))
-    basis[task.free] = linalg.lapack.dtrtri(np.linalg.cholesky(metric), lower=True)[0].T
+def _basis(problem: MinimaxProblem, K: Matrix) -> Matrix:
+    """Columns that span the free entries of K, and are orthonormal in the problem's metric."""
+    free = (problem.low < problem.high).ravel()
+    root = np.linalg.cholesky(problem.metric(K)[np.ix_(free, free)])
+    basis = np.zeros((K.size, len(root)))
+    basis[free] = linalg.lapack.dtrtri(root, lower=True)[0].T
     return basis
 
 
-def _plan(
-    task: TuningProblem, point: Iterate, cuts: Cuts, basis: Matrix, reach: float, weight: float
-) -> tuple[Vector, float, NDArray[np.bool_]]:
-    """The best step by the models, what it promises, and which cuts shaped it.
+def _downshift(cuts: Cuts, point: Iterate, ageing: float = 0.0) -> Cuts:
+    """Cuts from elsewhere, mirrored to below the values at `point` where they lie above them.
 
-    With t above every model, it minimizes |step|²/reach + (t + depth)²/depth, as a least-distance
-    problem, whose dual is non-negative least squares (Lawson and Hanson).
+    A tangent of a function that is not convex can overshoot it, and would then bar every step.
     """
-    values, slopes = _levels(point, cuts, weight)
-    depth = 1 + max(point.violation, 0.0)
-    normals = np.column_stack([-slopes @ basis * math.sqrt(reach / depth), np.ones(len(values))])
-    offsets = values / depth + 1
-    normals, offsets = _with_bounds(
-        task, point.K, basis * math.sqrt(reach * depth), normals, offsets
-    )
-    system = np.column_stack([normals, offsets])
-    system /= np.linalg.norm(system, axis=1, keepdims=True)
-    target = np.eye(system.shape[1])[-1]
-    weights = nonnegative_solution(system.T, target)
-    residual = system.T @ weights - target
-    step = basis @ residual[:-2] * (math.sqrt(reach * depth) / -residual[-1])
-    return step, -(values + slopes @ step).max(), weights[: len(values)] > 0
+    ceiling = np.where(cuts.is_cost, point.cost, max(point.violation, 0.0))
+    if math.isinf(point.cost):
+        ceiling[:] = point.violation
+    return replace(cuts, values=ceiling - abs(ceiling - cuts.values) - ageing)
 
 
-def _with_bounds(
-    task: TuningProblem, K: Matrix, basis: Matrix, normals: Matrix, offsets: Vector
-) -> tuple[Matrix, Vector]:
-    """With the finite bounds on the free gains added to normals · x ≥ offsets."""
-    rows = np.pad(np.vstack([basis, -basis]), ((0, 0), (0, 1)))
-    gaps = np.append(task.low - K, K - task.high)
-    bound = np.isfinite(gaps) & np.tile(task.free, 2)
-    return np.vstack([normals, rows[bound]]), np.append(offsets, gaps[bound])
+def _reassess(problem: MinimaxProblem, point: Iterate, trial: Iterate) -> Iterate:
+    """`point`, searched again from the scenarios that the trial found as well."""
+    both = {key: np.vstack([own, trial.scenarios[key]]) for key, own in point.scenarios.items()}
+    again = problem.assess(point.K, replace(point, scenarios=both)) if both else point
+    return again if math.isinf(again.cost) == math.isinf(point.cost) else point
+
+
+def _describe_progress(point: Iterate, steps: int) -> str:
+    aim = "Meeting the requirements" if math.isinf(point.cost) else "Tuning the gains"
+    return f"{aim}: step {steps}"

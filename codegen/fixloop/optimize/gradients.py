@@ -13,10 +13,11 @@ import math
 
 import numpy as np
 
-from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti import TINY, ComplexArray, Matrix, Vector
 from fixloop.lti.numerics import solve_lyapunov
-from fixloop.optimize.worst_case import TINY, ClosedLoops, Indices, Linearization
+from fixloop.optimize.worst_case import ClosedLoops, Indices, Linearization
 
+_LEAST_NORM = 1e-100  # stands for a norm of 0: a slope over it can still be squared
 _SWEEP = 24  # points; resonances get their own, so this only has to find broad peaks
 _ZOOMS = 2  # each narrows a peak's bracket three times, before a parabola is fitted
 _SUBDIVIDE = np.array([np.interp(np.linspace(0, 2, 7), [0, 1, 2], row) for row in np.eye(3)])
@@ -39,7 +40,7 @@ def hinf_gradients(loops: ClosedLoops) -> Linearization:
     member, frequency = response.peaks()
     z_w, z_e, y_w = (T[:, 0] for T in response.transfers(member, frequency[:, None]))
     U, gains, Vh = np.linalg.svd(z_w, full_matrices=False)
-    gains = gains + TINY
+    gains = gains + _LEAST_NORM
     # A peak is known from one loop to the next by how many poles are slower than it.
     band = (abs(loops.s_poles[member]) < frequency[:, None]).sum(axis=1)
     parts = []
@@ -66,7 +67,7 @@ def h2_gradients(loops: ClosedLoops) -> Linearization:
     for k, loop in enumerate(loops.systems()):
         P = solve_lyapunov(loop.A, loop.B @ loop.B.T, loop.period)
         Q = solve_lyapunov(loop.A.T, loop.C.T @ loop.C, loop.period)
-        J = abs(np.trace(loop.C @ P @ loop.C.T + loop.D @ loop.D.T)) + TINY
+        J = abs(np.trace(loop.C @ P @ loop.C.T + loop.D @ loop.D.T)) + _LEAST_NORM
         onward = Q if loop.period is None else Q @ loop.A
         by_state = (loops.Be[k].T @ onward + loops.Dze[k].T @ loop.C) @ P @ loops.Cy[k].T
         by_noise = (loops.Be[k].T @ Q @ loop.B + loops.Dze[k].T @ loop.D) @ loops.Dyw[k].T

@@ -1,9 +1,11 @@
-"""Matrices that are negative definite when a loop meets a requirement.
+"""Linear matrix inequalities for a loop's requirements, and a solve whose answer is checked.
 
-X > 0 is the Lyapunov matrix, and AX and CX stand for the closed loop's A X and C X, which a change
-of variables makes affine. With a `period` the loop is in delta form, as `Scaling.apply` gives it.
+Each `…_lmi` is a matrix that is negative definite when the loop meets the requirement. X > 0 is
+the Lyapunov matrix. AX and CX stand for the closed loop's A X and C X, which a change of variables
+makes affine in the unknowns. He M means M + Mᵀ.
 
-Solves strict LMIs with Clarabel, and believes only what it can check afterwards.
+With a `period` h the loop is in delta form, (x⁺ - x)/h = A x + B w, as `Scaling.apply` gives it.
+Its conditions tend to the continuous ones as h → 0, so they stay well conditioned.
 """
 
 import math
@@ -20,12 +22,13 @@ from fixloop.lti import Matrix
 from fixloop.optimize import Budget
 
 Expression: TypeAlias = Any  # a cvxpy expression or a constant array
-_MARGINS = (1e-7, 1e-5, 1e-3)
+LoopTerms: TypeAlias = tuple[Expression, Expression, Expression, Expression, Expression]
+_MARGINS = (1e-7, 1e-5, 1e-3)  # from just above the solver's tolerance to far above it
+_ROUNDING = 1e-14  # of an eigenvalue, for each row of a matrix with a unit diagonal
 
 
 def region_lmi(L: Matrix, M: Matrix, X: Expression, AX: Expression) -> Expression:
-    """L ⊗ X + M ⊗ AX + (M ⊗ AX)ᵀ: the poles lie in the piece (L, M) (Chilali and Gahinet)."""
-    size = range(len(L))
+    """L ⊗ X + He(M ⊗ AX): the poles lie in {s : L + M s + Mᵀ conj(s) < 0} (Chilali and Gahinet)."""
 
     def block(i: int, j: int) -> Expression:
         # cvxpy takes as long over a term that is zero as over any other.
@@ -33,51 +36,61 @@ def region_lmi(L: Matrix, M: Matrix, X: Expression, AX: Expression) -> Expressio
         terms = [weight * term for weight, term in pairs if weight]
         return sum(terms[1:], terms[0]) if terms else np.zeros(X.shape)
 
-    return cp.bmat([[block(i, j) for j in size] for i in size])
+    return cp.bmat([[block(i, j) for j in range(len(L))] for i in range(len(L))])
+
+
+def robust_region_lmi(
+    L: Matrix, M: Matrix, P: Expression, loop: LoopTerms, levels: tuple[Expression, Expression]
+) -> Expression:
+    """The poles lie in the piece (L, M) under every w = Δ z with ‖Δ‖ ≤ 1/γ.
+
+    This is Theorem 3.3 of Chilali, Gahinet and Apkarian, "Robust pole placement in LMI regions".
+    With M = M1ᵀ M2, a scaling P > 0, and ∗ for what symmetry gives, it is
+
+        [ L ⊗ X + He(M ⊗ XA)   M1ᵀ ⊗ XB    ∗        ]
+        [ ∗                    -P ⊗ γI     ∗        ]
+        [ P M2 ⊗ C             P ⊗ D       -P ⊗ γI  ].
+
+    `loop` holds X, X A, X B, C and D. The `levels` stand for γI, at the inputs and the outputs.
+    Either P is constant, or they, C and D are.
+    """
+    X, XA, XB, C, D = loop
+    M1, M2 = rank_factors(M)
+    B_part, C_part, D_part = kron(M1.T, XB), kron(P @ M2, C), kron(P, D)
+    top = [region_lmi(L, M, X, XA), B_part, C_part.T]
+    middle = [B_part.T, -kron(P, levels[0]), D_part.T]
+    return cp.bmat([top, middle, [C_part, D_part, -kron(P, levels[1])]])
 
 
 def bounded_real_lmi(
-    gamma: Expression,
-    X: Expression,
-    AX: Expression,
-    B: Expression,
-    CX: Expression,
-    D: Expression,
-    period: float | None = None,
-    squared: bool = False,
+    gamma: Expression, loop: LoopTerms, period: float | None, squared: bool = False
 ) -> Expression:
-    """The H-infinity norm of (A, B, C, D) is below `gamma`: the bounded real lemma.
+    """The H-infinity norm is below `gamma`, by the bounded real lemma:
 
-    If `squared`, gamma stands for the bound's square, and X can be shared with `covariance_below`.
+        [ He AX   B     ∗   ]
+        [ ∗       -γI   ∗   ]
+        [ CX      D     -γI ].
+
+    `loop` holds X, A X, B, C X and D. If `squared`, the middle block is -I and gamma stands for
+    the bound's square. Then X can be shared with `covariance_lmi`.
     """
+    X, AX, B, CX, D = loop
     outputs, inputs = D.shape
-    rows = [
-        [AX + AX.T, B, CX.T],
-        [B.T, -(1.0 if squared else gamma) * np.eye(inputs), D.T],
-        [CX, D, -gamma * np.eye(outputs)],
-    ]
-    if period is None:
-        return cp.bmat(rows)
-    # In delta form the lemma gains the term period (A X) X⁻¹ (A X)ᵀ, and its like in C.
-    root = math.sqrt(period)
-    border = [root * AX, np.zeros(B.T.shape), root * CX]
-    rows = [[*row, edge] for row, edge in zip(rows, border, strict=True)]
-    return cp.bmat([*rows, [*(edge.T for edge in border), -X]])
+    middle = [B.T, -(1.0 if squared else gamma) * np.eye(inputs), D.T]
+    rows = [[AX + AX.T, B, CX.T], middle, [CX, D, -gamma * np.eye(outputs)]]
+    return _in_time_base(rows, [AX, np.zeros(B.T.shape), CX], X, period)
 
 
 def covariance_lmi(
-    X: Expression, AX: Expression, B: Expression, period: float | None = None
+    X: Expression, AX: Expression, B: Expression, period: float | None
 ) -> Expression:
-    """X bounds the state's covariance under white noise of unit intensity."""
-    identity = np.eye(B.shape[1])
-    if period is None:
-        return cp.bmat([[AX + AX.T, B], [B.T, -identity]])
-    root, zero = math.sqrt(period), np.zeros(B.shape)
-    return cp.bmat([[AX + AX.T, B, root * AX], [B.T, -identity, zero.T], [root * AX.T, zero, -X]])
+    """He AX + B Bᵀ < 0: X bounds the state's covariance under white noise of unit intensity."""
+    rows = [[AX + AX.T, B], [B.T, -np.eye(B.shape[1])]]
+    return _in_time_base(rows, [AX, np.zeros(B.T.shape)], X, period)
 
 
 def output_covariance_lmi(bound: Expression, X: Expression, CX: Expression) -> Expression:
-    """C X Cᵀ < bound."""
+    """C X Cᵀ < bound, by a Schur complement."""
     return -cp.bmat([[bound, CX], [CX.T, X]])
 
 
@@ -85,7 +98,6 @@ def solve_lmis(
     cost: Expression,
     negative: Sequence[Expression],
     others: Sequence[Expression] = (),
-    *,
     margins: Sequence[float] = _MARGINS,
     budget: Budget | None = None,
 ) -> bool:
@@ -108,51 +120,14 @@ def solve_lmis(
 
 
 def is_negative_definite(value: Matrix | None) -> bool:
-    """By the eigenvalues at unit diagonal, with room for their own rounding."""
+    """By the eigenvalues at unit diagonal, allowing for their own rounding."""
     if value is None or not np.isfinite(value).all() or (np.diag(value) >= 0).any():
         return False
     size = np.sqrt(-np.diag(value))
-    return bool(np.linalg.eigvalsh(value / np.outer(size, size)).max() < -1e-14 * len(value))
+    return bool(np.linalg.eigvalsh(value / np.outer(size, size)).max() < -_ROUNDING * len(value))
 
 
-def _run(problem: Expression, budget: Budget) -> str:
-    seconds = max(budget.deadline - time.monotonic(), 1.0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # "may be inaccurate": the caller checks
-        # Clarabel's own equilibration sometimes breaks down on a problem that is scaled already.
-        for settings in ({}, {"equilibrate_enable": False, "warm_start": False}):
-            with suppress(cp.SolverError):
-                problem.solve(solver=cp.CLARABEL, time_limit=seconds, max_threads=1, **settings)
-                return str(problem.status)
-    return str(cp.SOLVER_ERROR)
-
-
-def robust_region_lmi(
-    L: Matrix,
-    M: Matrix,
-    P: Expression,
-    X: Expression,
-    XA: Expression,
-    channel: tuple[Expression, Expression, Expression],
-    levels: tuple[Expression, Expression],
-) -> Expression:
-    """The bounded real lemma of the region, for the channel (X B, C, D).
-
-    `levels` stand where Theorem 3.3 has γ I, for the inputs and for the outputs. Either P is
-    constant, or they, C and D are.
-    """
-    (M1, M2), (XB, C, D) = _factors(M), channel
-    B_part, C_part, D_part = _kron(M1.T, XB), _kron(P @ M2, C), _kron(P, D)
-    return cp.bmat(
-        [
-            [region_lmi(L, M, X, XA), B_part, C_part.T],
-            [B_part.T, -_kron(P, levels[0]), D_part.T],
-            [C_part, D_part, -_kron(P, levels[1])],
-        ]
-    )
-
-
-def _factors(M: Matrix) -> tuple[Matrix, Matrix]:
+def rank_factors(M: Matrix) -> tuple[Matrix, Matrix]:
     """M = M1ᵀ M2, with as few rows as its rank."""
     U, sizes, Vt = np.linalg.svd(M)
     rank = np.linalg.matrix_rank(M)
@@ -160,6 +135,30 @@ def _factors(M: Matrix) -> tuple[Matrix, Matrix]:
     return root * U.T[:rank], root * Vt[:rank]
 
 
-def _kron(small: Expression, block: Expression) -> Expression:
+def kron(small: Expression, block: Expression) -> Expression:
+    """The Kronecker product, of which either factor may be unknown."""
     rows, columns = small.shape
     return cp.bmat([[small[i, j] * block for j in range(columns)] for i in range(rows)])
+
+
+def _in_time_base(
+    rows: list[list[Expression]], border: list[Expression], X: Expression, period: float | None
+) -> Expression:
+    """In delta form the matrix gains period border X⁻¹ borderᵀ, as a Schur complement."""
+    if period is None:
+        return cp.bmat(rows)
+    border = [math.sqrt(period) * edge for edge in border]
+    rows = [[*row, edge] for row, edge in zip(rows, border, strict=True)]
+    return cp.bmat([*rows, [*(edge.T for edge in border), -X]])
+
+
+def _run(problem: Expression, budget: Budget) -> str:
+    seconds = max(budget.deadline - time.monotonic(), 1.0)
+    # cvxpy warns that an answer may be inaccurate, but the caller checks it.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        # Clarabel's own equilibration sometimes breaks down on a problem that is scaled already.
+        for settings in ({}, {"equilibrate_enable": False, "warm_start": False}):
+            with suppress(cp.SolverError):
+                problem.solve(solver=cp.CLARABEL, time_limit=seconds, max_threads=1, **settings)
+                return str(problem.status)
+    return str(cp.SOLVER_ERROR)

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti import TINY, ComplexArray, Matrix, Vector
 from fixloop.lti.numerics import corner_signs
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace, to_s_plane
@@ -29,7 +29,6 @@ from fixloop.lti.systems import StateSpace, to_s_plane
 Indices: TypeAlias = NDArray[np.intp]
 Stack: TypeAlias = NDArray[np.float64]  # one matrix to each member of a box
 
-TINY = 1e-100  # guards a division or a logarithm; its square is still a normal double
 ENUMERATED_GAINS = 4  # up to this many, trying every corner costs no more than climbing
 _MOST_CORNERS = 24  # that one move of the climb adds, or that are kept: it bounds the work
 _JORDAN_NOISE = 1e-14  # of A's size: some tens of roundings, which split a Jordan block

@@ -124,7 +124,7 @@ def test_a_gentle_guess_is_tried_when_the_bold_ones_break_in_the_box():
 
 def test_an_unobservable_mode_is_refused():
     plant = {"A": [[1.0, 0.0], [0.0, -1.0]], "B": [[1.0], [1.0]], "C": [[0.0, 1.0]]}
-    with pytest.raises(Refusal, match="s = 1 is unobservable"):
+    with pytest.raises(Refusal, match="unobservable: no output shows its pole 1,"):
         design(plant)
 
 

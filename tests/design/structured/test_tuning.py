@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +17,6 @@ from fixloop.design.structured.structures import structure_of
 from fixloop.design.structured.tuning import is_feasible
 from fixloop.lti.laws import feedback
 from fixloop.optimize import Budget
-from fixloop.optimize.gradients import hinf_gradients
 from fixloop.spec.job import Job
 from support.specs import designs
 from support.tuned import (
@@ -89,9 +89,8 @@ def test_an_uncertain_plant_is_covered_at_both_ends():
 def test_a_pid_places_what_a_pi_cannot():
     region = {"decay": 15.0, "max_frequency": 400.0, "damping": 0.7}
     table = spec(MOTOR, plant=SERVO, region=region, delta=0.02, setpoint_weight=0.5)
-    assert not is_feasible(
-        job := Job.from_table(table), job.options
-    )  # a PI's three poles sum to -5
+    job = Job.from_table(table)
+    assert not is_feasible(job, job.options)  # a PI's three poles sum to -5
     law = best(spec(table, structure="pid", filter_time=0.003)).law
     assert (law.filter_time, law.setpoint_weight) == (0.003, 0.5)
     top = np.polyadd(np.polymul([law.kp, law.ki], [0.003, 1]), [law.kd, 0, 0])
@@ -127,11 +126,13 @@ def test_slopes_agree_with_differences(rate):
     )
     K = np.array([[5.0, 2.0, 0.3, 0.1], [0.2, 0.1, 3.0, 1.0]])
     step = 1e-6 * np.random.default_rng(0).normal(size=K.shape)
-    probes = [(norm.box, norm.probe) for norm in task.norms]
-    for box, probe in [*probes, (task.box, lambda x: task.poles.probe(x, task.poles.allowed))]:
+    for requirement in (task.poles, *task.requirements):
+        box, probe = requirement.own_box(task.box), requirement.linearize
+        if requirement is task.poles:
+            probe = partial(probe, fast_count=task.poles.allowed)
         here, there = (probe(box.close(gain, box.nominal)) for gain in (K, K + step))
         # A second singular value is not at a peak of its own, so it moves with the first one's.
-        kept = here.keys % 2 == 0 if probe is hinf_gradients else slice(None)
+        kept = here.keys % 2 == 0 if requirement.key in ("hinf", "effort") else slice(None)
         change, foreseen = there.values - here.values, here.slopes @ step.ravel()
         np.testing.assert_allclose(change[kept], foreseen[kept], rtol=0.02, atol=2e-9)
 
@@ -209,7 +210,7 @@ def test_an_uncontrollable_mode_is_named_only_outside_the_region(method):
         A, B = turn @ np.diag([1.0, mode]) @ turn.T, turn[:, :1]
         return spec(COUPLED, plant={"A": A.tolist(), "B": B.tolist()}, **method)
 
-    with pytest.raises(Refusal, match=r"mode at s = -0.125 is uncontrollable"):
+    with pytest.raises(Refusal, match=r"uncontrollable: no input moves its pole -0.125,"):
         best(with_mode(-0.125))
     table = with_mode(-2.0)
     assert worst_state_feedback(table, best(table).law.K) < 0.2
@@ -224,7 +225,8 @@ def test_each_remedy_for_a_slow_rate_can_be_designed():
     table = spec(MOTOR, 200.0, delta=0.1)
     with pytest.raises(Refusal, match=r"region asks for .*Raise sampling.rate"):
         best(table)
-    remedies = what_can_be_met(Job.from_table(table))
+    job = Job.from_table(table)
+    remedies = what_can_be_met(job, job.options)
     rate = float(remedies[0].removeprefix("from ").removesuffix(" Hz"))
     delta = float(remedies[1].removeprefix("with δ ≤ "))
     decay = float(remedies[2].removeprefix("with decay ≤ "))
@@ -232,7 +234,7 @@ def test_each_remedy_for_a_slow_rate_can_be_designed():
     assert worst_motor(best(spec(table, rate)).law, 0.1, rate) < 5
     assert worst_motor(best(spec(table, delta=delta)).law, delta, 200.0) < 5
     assert worst_motor(best(spec(table, region=region)).law, 0.1, 200.0, region=region) < 5
-    assert not is_feasible(job := Job.from_table(spec(table, 0.9 * rate)), job.options)
+    assert not is_feasible(Job.from_table(spec(table, 0.9 * rate)), job.options)
 
 
 def test_a_search_that_is_cut_short_gives_its_best_so_far(monkeypatch):
@@ -259,10 +261,10 @@ def test_a_structure_that_does_not_suit_the_plant_is_bad_input(table, key):
         best(table)
 
 
-def test_the_default_design_loads_no_solver():
+def test_the_default_design_loads_no_lmi_solver():
     code = f"""if True:
         import sys
         from fixloop import design
         design({spec(MOTOR, 2000.0)})
-        sys.exit("cvxpy" in sys.modules or "scipy.optimize" in sys.modules)"""
+        sys.exit(bool({{"cvxpy", "clarabel", "control", "scipy.signal"}} & set(sys.modules)))"""
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,8 +1,14 @@
-"""What the LMI methods share: regions, constraints, and a solve that is re-checked.
+"""method = "lmi": designs from linear matrix inequalities alone, as the papers give them.
 
-`regions`, `coordinates` and `refusals` need no solver. The others import cvxpy, which is slow.
+Each is one convex problem, so it needs no initial guess. But one Lyapunov matrix must serve every
+requirement, so it is conservative, and the default methods usually do better.
 
-What a user is told when method = "lmi" gives no controller.
+- `static_gain`: the LMIs for a static gain, with a region, norms, a pattern and a box of gains.
+- `structured`: PIs and state feedbacks from those, tried on the sampled loop.
+- `output_feedback`: controllers of full order.
+- `matrix_fraction`: state feedbacks of least gain.
+
+These modules import cvxpy, which is slow. Here is the wording that their refusals share.
 """
 
 WITHOUT_LMI = 'remove method = "lmi": one Lyapunov matrix is conservative, and the default is not'

@@ -1,13 +1,20 @@
-"""The least-gain LMIs on a matrix fraction (Datta and Chakraborty, Problems 4.6 and 4.7).
+"""State feedback of least gain, by LMIs on a matrix fraction.
 
-The closed-loop poles are the zeros of P(s) U(s) + Y(s), where U is unimodular and Y = K R(s) U(s).
-Column j of each has degree d_j at most, so a polynomial matrix is kept as its coefficients on the
-monomials 1, s … s^d_j of each column in turn.
+These are Problems 4.6 and 4.7 of Datta and Chakraborty, "Feedback norm minimization with regional
+pole placement". With the coprime fraction (sI - A)⁻¹ B = R(s) P(s)⁻¹, the poles under u = -K x are
+the zeros of P(s) + K R(s). For any unimodular U(s) they are also the zeros of
+
+    P(s) U(s) + Y(s),    Y = K R U,
+
+which is linear in U and Y. Column j of each has degree d_j at most, where the d_j are the
+controllability indices. So a polynomial matrix is kept as its coefficients on the monomials
+1, s … s^d_j of each column in turn.
 """
 
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -22,8 +29,9 @@ from fixloop.optimize.lmi import Expression, region_lmi, solve_lmis
 from fixloop.region import Region, lmi_pieces, shrink_region
 
 _DEPTHS = (0.01, 0.04, 0.15, 0.6)  # how far inside the region a central polynomial's zeros are put
-_RECENTRINGS = 16
-_FIXED_CHOICES = 12
+_RECENTRINGS = 16  # at most; from trials
+_PROGRESS = 0.995  # a recentring must lower the norm to this share, or it is the last
+_FIXED_CHOICES = 12  # denominators with the same zeros that are tried; from trials
 
 
 def gain_in_region(
@@ -35,20 +43,22 @@ def gain_in_region(
     budget: Budget,
     thorough: bool = True,
 ) -> Matrix | None:
-    """Problem 4.6. `rate` is a typical speed of the loop, in rad/s.
+    """A small K with the poles in the region (Problem 4.6), or None, which proves nothing.
 
-    The first central polynomials have the plant's own poles, moved into the region. After that each
-    answer is the next one's centre, for as long as the true norm falls. Unless it is
-    `thorough`, one central polynomial is all that is tried.
+       `period` is in s, and `rate` is a typical speed of the loop, in rad/s.
+    The first central
+       polynomials have the plant's own poles, moved into the region. After that each answer is the
+       next one's centre, for as long as the true norm falls. Unless it is `thorough`, one central
+       polynomial is all that is tried.
     """
     depths, recentrings = (_DEPTHS, _RECENTRINGS) if thorough else (_DEPTHS[2:3], 0)
-    tasks = [
-        PoleAssignment.into(A, B, period, shrink_region(region, d, rate), rate) for d in depths
-    ]
+    regions = (shrink_region(region, depth, rate) for depth in depths)
+    tasks = [PoleAssignment.into(A, B, period, inner, rate) for inner in regions]
+    pieces = lmi_pieces(region, rate, period and period * rate)
     fraction = _MatrixFraction.of(tasks[0])
 
     def about(K: Matrix) -> Matrix | None:
-        return None if budget.expired else fraction.in_region(K, region, period, budget)
+        return None if budget.expired else fraction.in_region(K, pieces, budget)
 
     found = [K for task in tasks if (K := about(task.small_gain())) is not None]
     best = min(found, key=fraction.norm, default=None)
@@ -56,14 +66,14 @@ def gain_in_region(
         return None
     for _ in range(recentrings):
         K = about(best)
-        if K is None or fraction.norm(K) > 0.995 * fraction.norm(best):
+        if K is None or fraction.norm(K) > _PROGRESS * fraction.norm(best):
             break
         best = K
     return tasks[0].unscaled(best)
 
 
 def gain_at_poles(task: PoleAssignment, budget: Budget) -> Matrix | None:
-    """Problem 4.7, for several polynomial matrices that have these zeros."""
+    """A small K with the task's poles (Problem 4.7), from several denominators that have them."""
     fraction = _MatrixFraction.of(task)
     designed = (task.by_deflation(seed) for seed in range(_FIXED_CHOICES) if not budget.expired)
     found = [K for start in designed if (K := fraction.at_poles(start, budget)) is not None]
@@ -83,17 +93,18 @@ class _MatrixFraction:
 
     @staticmethod
     def of(task: PoleAssignment) -> "_MatrixFraction":
+        """From the last row of each chain of the companion form: s^d = drift W + push P."""
         form = CompanionForm.of(task.A, task.B)
         low = linalg.block_diag(*(np.eye(d, d + 1) for d in form.indices))
         high = linalg.block_diag(*(np.eye(d, d + 1, 1) for d in form.indices))
         ends = np.cumsum(form.indices) - 1
         drift = (form.T @ task.A @ np.linalg.inv(form.T))[ends]
         push = (form.T @ task.B)[np.ix_(ends, form.inputs)]
-        return _MatrixFraction(
-            task, form, np.linalg.solve(push, high[ends] - drift @ low), low, high
-        )
+        P = np.linalg.solve(push, high[ends] - drift @ low)
+        return _MatrixFraction(task, form, P, low, high)
 
     def norm(self, K: Matrix) -> float:
+        """The Frobenius norm of a scaled gain, in the plant's own units."""
         return float(np.linalg.norm(self.task.unscaled(K)))
 
     def denominator(self, K: Matrix) -> Matrix:
@@ -103,25 +114,32 @@ class _MatrixFraction:
         return np.asarray(self.P + gain @ self.low)
 
     def in_region(
-        self, central: Matrix, region: Region, period: float | None, budget: Budget
+        self, central: Matrix, pieces: Sequence[tuple[Matrix, Matrix]], budget: Budget
     ) -> Matrix | None:
-        """Henrion's inner approximation, about the denominator of the gain `central`."""
-        rate = self.task.scaling.rate / (period or 1.0)
-        pieces = lmi_pieces(region, rate, period and period * rate)
+        """Henrion's inner approximation, about the denominator P_c of the gain `central`.
+
+        The zeros of P U + Y lie in the piece (L, M) if, for some T > 0 and with He X = X + Xᵀ,
+
+            L ⊗ (lowᵀ T low) + He(M ⊗ (lowᵀ T high)) - I ⊗ He(multiplier (P U + Y)) < 0.
+
+        At a zero s, the vector of monomials v has (P U + Y) v = 0 and high v = s low v, so that
+        L + M s + Mᵀ conj(s) < 0 follows. Any multiplier is valid, and one from P_c is feasible.
+        """
         for multiplier, states, basis in self._formulations(central):
             U, Y = self._unknowns()
             product = multiplier @ (self.P @ U + Y @ self.low) @ basis
-            now, rates, negative = states @ self.low @ basis, states @ self.high @ basis, []
+            now, rates = (states @ x @ basis for x in (self.low, self.high))
+            negative = []
             for L, M in pieces:
                 T = cp.Variable((len(now),) * 2, symmetric=True)
                 piece = region_lmi(L, M, now.T @ T @ now, now.T @ T @ rates)
                 negative += [-T, piece - cp.kron(np.eye(len(L)), product + product.T)]
-            if (K := self._least(U, Y, negative, [], budget)) is not None:
+            if (K := self._least(U, Y, negative, budget)) is not None:
                 return K
         return None
 
     def _formulations(self, central: Matrix) -> Iterator[tuple[Matrix, Matrix, Matrix]]:
-        """The central polynomial, and bases for the states and the monomials.
+        """The multiplier, and bases for the states and the monomials.
 
         The monomials themselves come first. Where they are too ill conditioned, the central loop's
         own balanced states and its inputs take their place.
@@ -135,34 +153,33 @@ class _MatrixFraction:
         yield np.eye(size)[:, n:], states, np.linalg.inv(np.vstack([states @ self.low, centre]))
 
     def at_poles(self, designed: Matrix, budget: Budget) -> Matrix | None:
-        (U, Y), V = self._unknowns(), self._unknowns()[0]
+        """P U + Y = P_d V for a unimodular V, where P_d is the denominator of `designed`."""
+        U, Y = self._unknowns()
+        V, _ = self._unknowns()
         same_zeros = self.P @ U + Y @ self.low == self.denominator(designed) @ V
-        return self._least(U, Y, [], [same_zeros], budget)
+        return self._least(U, Y, [], budget, same_zeros)
 
     def _unknowns(self) -> tuple[Expression, Expression]:
         """U, as its action on the monomials, and Y. Entry (i, j) of U has degree d_j - d_i."""
         degrees = self.form.indices
-        starts, shifts = np.cumsum([0, *(d + 1 for d in degrees)]), []
+        starts = np.cumsum([0, *(d + 1 for d in degrees)])
+        shifts = []
         for (i, d_i), (j, d_j) in itertools.product(enumerate(degrees), repeat=2):
-            for power in range(d_j - d_i + 1):
-                shift = np.zeros((starts[-1],) * 2)
-                shift[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = np.eye(
-                    d_i + 1, d_j + 1, power
-                )
-                shifts.append(shift.ravel())
+            around = [(starts[k], starts[-1] - starts[k + 1]) for k in (i, j)]
+            powers = range(d_j - d_i + 1)
+            shifts += [np.pad(np.eye(d_i + 1, d_j + 1, k), around).ravel() for k in powers]
         U = cp.reshape(cp.Variable(len(shifts)) @ np.array(shifts), (starts[-1],) * 2, order="C")
         return U, cp.Variable((len(degrees), len(self.low)))
 
     def _least(
-        self,
-        U: Expression,
-        Y: Expression,
-        negative: Sequence[Expression],
-        equal: Sequence[Expression],
-        budget: Budget,
+        self, U: Expression, Y: Expression, negative: list[Expression], budget: Budget, *equal: Any
     ) -> Matrix | None:
-        """K = Y N⁻¹ T for the least bound on its norm. Only ratios matter, so β is fixed at 1."""
-        N, sizes = self.low @ U @ self.low.T, self.task.scaling.inputs[list(self.form.inputs)]
+        """K = Y N⁻¹ T for the least bound on its norm, where W U = N W.
+
+        He(N)/2 > T Tᵀ bounds |N⁻¹ T|, so |Y| bounds |K|. Only ratios matter, so the paper's β is 1.
+        """
+        N = self.low @ U @ self.low.T
+        sizes = self.task.scaling.inputs[list(self.form.inputs)]
         states = self.form.T @ self.task.basis.T / self.task.scaling.states
         bound = states @ states.T / np.linalg.norm(states, 2) ** 2 - (N + N.T) / 2
         cost = cp.norm(np.diag(sizes / sizes.max()) @ Y, "fro")

@@ -1,22 +1,23 @@
-"""State coordinates in which a gain on the measurements is a gain on the first states.
+"""A static gain from one Lyapunov matrix: poles in a region, and the least bound on a norm.
 
-Makes an LMI hold for every gain near the one that is sought.
+Under u = -K x the closed loop's conditions hold the products (A - B K) X and (Cz - Dzu K) X. With
+Z = K X they are linear in X and Z, and K = Z X⁻¹. This is Theorem 1 of the paper on non-fragile
+H-infinity control with pole location. Three things are added to it:
 
-The LMIs for a static gain u = -K x, in X and Z = K X: a pole region and bounds on norms.
+- A pattern of gains, or a gain on y alone, is kept by a block-diagonal X (its Corollary 2), in
+  coordinates whose first states are y.
+- A common tolerance on the gains puts (1 ± δ) Z for Z (its Corollary 3).
+- An independent tolerance on each gain is not linear in X and Z, and is met by iteration.
 
-A static gain from one Lyapunov matrix: poles in a region and the least bound on a norm.
-
-This is Theorem 1 of the paper on non-fragile H-infinity control with pole location. A pattern of
-gains is its Corollary 2, and a common tolerance its Corollary 3.
+A solver fails on badly scaled LMIs, so each solve is repeated in the units of its own answer.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop.lti import Matrix, Vector
@@ -32,19 +33,67 @@ from fixloop.optimize.lmi import (
     region_lmi,
     solve_lmis,
 )
+from fixloop.optimize.worst_case import ENUMERATED_GAINS, GainBox
 from fixloop.region import Region, lmi_pieces
+from fixloop.requirements import NormRequirement
 
-_ENUMERATED_GAINS = 4
 _SHARE = 0.1  # of a small change, moved to the other factor to keep the multipliers near 1
-_RESCALINGS = 4
-_BOX_ROUNDS = 6
+_RESCALINGS = 4  # at most; from trials
+_BOX_ROUNDS = 6  # at most; from trials
+_SETTLED = 5e-3  # a round for the box that changes the bound by less is the last
 
 
 @dataclass(frozen=True, eq=False)
-class MeasuredCoordinates:
+class StaticGainProblem:
+    """Seeks u = -K y for plants whose y is C x, with the rows of C independent."""
+
+    norms: tuple[NormRequirement, ...]  # the one to minimize comes first
+    region: Region
+    rate: float  # rad/s, near the poles
+    box: GainBox  # for its pattern and its δ
+    budget: Budget
+    hint: Matrix | None  # a gain that meets the region, to choose the hidden states by
+
+    @property
+    def plant(self) -> Plant:
+        """The nominal plant, with the w and z of the cost."""
+        return self.norms[0].plants[0]
+
+
+@dataclass(frozen=True, eq=False)
+class StaticGainSolution:
+    """`gamma` bounds the norm, by LMIs that were re-checked at X, which is in these `units`."""
+
+    K: Matrix
+    gamma: float
+    X: Matrix
+    units: "Coordinates"
+
+
+def synthesize(
+    task: StaticGainProblem, near: StaticGainSolution | None = None
+) -> StaticGainSolution | None:
+    """The gain with the least bound; None, which proves nothing, if none was found.
+
+    `near`, the solution of a like task, saves time with an independent box.
+    """
+    is_independent = task.box.delta and not task.box.common
+    if near and is_independent:
+        return _solve_for_box(task, near)
+    for units in _coordinates(task):
+        found = _solve_rescaled(task, units)
+        if found and is_independent:
+            found = _solve_for_box(task, found)
+        if found or task.budget.expired:
+            return found
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
     """(y, hidden x) = basis x̃, with time, inputs and w scaled as well.
 
-    y and the rest are mixed by `basis` only within the classes that `coupled` gives.
+    y and the rest are mixed by `basis` only where X may couple them.
     """
 
     hidden: Matrix
@@ -54,55 +103,42 @@ class MeasuredCoordinates:
     disturbance: float
 
     @staticmethod
-    def of(plant: Plant, rate: float, covariance: Matrix | None = None) -> "MeasuredCoordinates":
+    def of(plant: Plant, rate: float, covariance: Matrix | None = None) -> "Coordinates":
         """The hidden states are uncorrelated with y under `covariance`, or orthogonal to it."""
         if covariance is None:
             covariance = np.diag(Scaling.of(plant, rate).states ** 2)
         sizes = np.sqrt(np.diag(covariance))
         seen = plant.C @ covariance / sizes
         hidden = linalg.null_space(seen / np.linalg.norm(seen, axis=1, keepdims=True)).T / sizes
-        scaling = Scaling.of(_transformed(plant, np.vstack([plant.C, hidden])), rate)
+        scaling = Scaling.of(plant.transform(x=np.linalg.inv(np.vstack([plant.C, hidden]))), rate)
         basis = np.diag(scaling.states)
-        return MeasuredCoordinates(hidden, basis, rate, scaling.inputs, scaling.disturbance)
+        return Coordinates(hidden, basis, rate, scaling.inputs, scaling.disturbance)
 
     def apply(self, plant: Plant, output: float = 1.0) -> Plant:
         """The plant in these coordinates, with z in units of `output`."""
         scaling = Scaling(self.rate, np.ones(plant.order), self.inputs, self.disturbance, output)
-        return scaling.apply(_transformed(plant, self.from_state(plant)))
+        return scaling.apply(plant.transform(x=self.to_state(plant)))
 
-    def from_state(self, plant: Plant) -> Matrix:
-        """The matrix that takes the plant's own state to x̃."""
-        measured_first = np.vstack([plant.C, self.hidden])
-        return np.asarray(np.linalg.solve(self.basis, measured_first), np.float64)
+    def to_state(self, plant: Plant) -> Matrix:
+        """The matrix that takes x̃ to the plant's own state."""
+        return np.asarray(np.linalg.solve(np.vstack([plant.C, self.hidden]), self.basis), float)
 
-    def fitted_to(self, X: Matrix, plant: Plant) -> "MeasuredCoordinates":
+    def fitted_to(self, X: Matrix, plant: Plant) -> "Coordinates":
         """Coordinates in which the Lyapunov matrix X, of these ones, is about the identity."""
         floor = 1e-9 * np.diag(abs(np.diag(X)) + np.trace(X))
         fitted = replace(self, basis=self.basis @ np.linalg.cholesky(X + floor))
         push = np.linalg.norm(fitted.apply(plant).B, axis=0)
         return replace(fitted, inputs=self.inputs / nonzero_or_one(push))
 
+    def norm_unit(self, norm: NormRequirement) -> float:
+        """The norm over that of the scaled plant, with z in its own units."""
+        in_time = norm.is_h2 and norm.plants[0].period is None
+        return (math.sqrt(self.rate) if in_time else 1.0) / self.disturbance
+
     def gain(self, scaled: Matrix) -> Matrix:
         """A gain on x̃, as a gain on y in the plant's own units."""
         on_all = self.inputs[:, None] * np.linalg.solve(self.basis.T, scaled.T).T
         return np.asarray(on_all[:, : len(self.basis) - len(self.hidden)], np.float64)
-
-
-def coupled(allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Where X may be other than zero for Z X⁻¹ to keep Z's pattern: between equal columns."""
-    return np.asarray((allowed[:, :, None] == allowed[:, None, :]).all(axis=0))
-
-
-def _transformed(plant: Plant, forward: Matrix) -> Plant:
-    back = np.linalg.inv(forward)
-    return replace(
-        plant,
-        A=forward @ plant.A @ back,
-        B=forward @ plant.B,
-        Bw=forward @ plant.Bw,
-        C=plant.C @ back,
-        Cz=plant.Cz @ back,
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +154,16 @@ class Condition:
 
     def within(self, Z: Expression, CX: Expression, radii: Matrix) -> list[Expression]:
         """For K + Δ C, with each entry of Δ anywhere within its radius."""
-        if np.count_nonzero(radii) > _ENUMERATED_GAINS:
+        if np.count_nonzero(radii) > ENUMERATED_GAINS:
             return [self._bounded(Z, CX, radii)]
         return [self.matrix(Z + (radii * signs) @ CX) for signs in corner_signs(radii > 0)]
 
     def _bounded(self, Z: Expression, CX: Expression, radii: Matrix) -> Expression:
-        """With no corners: each entry adds at most d a² + (radius y)²/d, for a free d > 0."""
+        """With no corners, by Young's inequality.
+
+        An entry of Δ adds He(a δ yᵀ) with |δ| ≤ 1, where a is a column of `left` and yᵀ a row of
+        radius C X right. That is at most d a aᵀ + y yᵀ/d for any d > 0, which is left free.
+        """
         rows, columns = np.nonzero(radii)
         picked = radii[rows, columns, None] * np.eye(radii.shape[1])[columns]
         pushed = np.hstack([left[:, rows] for left, _ in self.sides]) * _SHARE
@@ -134,13 +174,13 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Those of one scaled plant, which is in delta form if it is discrete."""
+    """The conditions on one scaled plant, which is in delta form if it is discrete."""
 
     plant: Plant
     X: Expression
 
     def piece(self, L: Matrix, M: Matrix) -> Condition:
-        """The poles lie in the piece (L, M) of a region."""
+        """The poles lie in the piece (L, M). Each term of M's SVD gives Z a pair of sides."""
         U, sizes, Vh = np.linalg.svd(M)
         sides = tuple(
             (np.kron(size * u[:, None], self.plant.B), np.kron(v, np.eye(self.plant.order)))
@@ -154,30 +194,27 @@ class Conditions:
         plant = self.plant
 
         def matrix(Z: Expression) -> Expression:
-            AX, CX = self._AX(Z), self._CX(Z)
-            return bounded_real_lmi(
-                square, self.X, AX, plant.Bw, CX, plant.Dzw, plant.period, squared=True
-            )
+            loop = self.X, self._AX(Z), plant.Bw, self._CX(Z), plant.Dzw
+            return bounded_real_lmi(square, loop, plant.period, squared=True)
 
         left = np.vstack([plant.B, np.zeros((plant.Bw.shape[1], plant.inputs)), plant.Dzu])
         return Condition(matrix, self._on_state(left))
 
-    def h2(self, square: Expression) -> tuple[list[Condition], Expression]:
-        """The H2 norm is below the root of `square`: conditions, and a 1 by 1 negative matrix."""
-        plant, outputs = self.plant, len(self.plant.Cz)
-        bound = cp.Variable((outputs, outputs), symmetric=True)
-        left = np.vstack([plant.B, np.zeros((plant.Bw.shape[1], plant.inputs))])
-        state = Condition(
-            lambda Z: covariance_lmi(self.X, self._AX(Z), plant.Bw, plant.period),
-            self._on_state(left),
-        )
+    def h2(self, square: Expression) -> tuple[list[Condition], list[Expression]]:
+        """The H2 norm is below the root of `square`: conditions, and a 1 by 1 negative matrix.
+
+        X bounds the state's covariance, and `bound` that of z. The norm's square is then at most
+        tr(bound) or, in delta form, period tr(bound) + |Dzw|².
+        """
+        plant, X = self.plant, self.X
+        bound = cp.Variable((len(plant.Cz),) * 2, symmetric=True)
+        sides = self._on_state(np.pad(plant.B, ((0, plant.Bw.shape[1]), (0, 0))))
+        state = Condition(lambda Z: covariance_lmi(X, self._AX(Z), plant.Bw, plant.period), sides)
         left = np.vstack([-plant.Dzu, np.zeros(plant.B.shape)])
-        right = np.eye(plant.order, len(left), outputs)
-        output = Condition(
-            lambda Z: output_covariance_lmi(bound, self.X, self._CX(Z)), ((left, right),)
-        )
+        sides = ((left, np.eye(plant.order, len(left), len(plant.Cz))),)
+        output = Condition(lambda Z: output_covariance_lmi(bound, X, self._CX(Z)), sides)
         total = (plant.period or 1.0) * cp.trace(bound) + (plant.Dzw**2).sum()
-        return [state, output], cp.reshape(total - square, (1, 1), order="C")
+        return [state, output], [cp.reshape(total - square, (1, 1), order="C")]
 
     def _AX(self, Z: Expression) -> Expression:
         return self.plant.A @ self.X - self.plant.B @ Z
@@ -195,210 +232,135 @@ class Conditions:
         return ((np.pad(left, ((0, n), (0, 0))), np.hstack([right, border])),)
 
 
-@dataclass(frozen=True, eq=False)
-class NormChannel:
-    """A norm from w to z of each plant. With no `limit` it is minimized."""
-
-    plants: tuple[Plant, ...]
-    is_h2: bool = False
-    limit: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class StaticGainProblem:
-    """Seeks u = -K y for plants whose y is C x, with the rows of C independent."""
-
-    channels: tuple[NormChannel, ...]  # the one to minimize comes first
-    region: Region
-    rate: float  # rad/s, near the poles
-    used: NDArray[np.bool_]  # the entries of K that may be other than zero
-    delta: float = 0.0
-    common: bool = False
-    budget: Budget = field(default_factory=Budget)
-    hint: Matrix | None = None  # a gain that meets the region, to choose the hidden states by
-
-    @property
-    def plants(self) -> tuple[Plant, ...]:
-        return self.channels[0].plants
-
-    @property
-    def allowed(self) -> NDArray[np.bool_]:
-        """The pattern, with columns of zeros for the states that are not measured."""
-        return np.pad(self.used, ((0, 0), (0, self.plants[0].order - self.used.shape[1])))
-
-
-@dataclass(frozen=True, eq=False)
-class StaticGainSolution:
-    """`gamma` bounds the norm, by LMIs that were re-checked at X, which is in `coordinates`."""
-
-    K: Matrix
-    gamma: float
-    X: Matrix
-    coordinates: MeasuredCoordinates
-
-
-def synthesize(
-    task: StaticGainProblem, near: StaticGainSolution | None = None
-) -> StaticGainSolution | None:
-    """The gain with the least bound; None, which proves nothing, if none was found.
-
-    `near`, the solution of a like task, saves time with an independent box.
-    """
-    if near and task.delta and not task.common:
-        return _for_box(task, near)
-    for coordinates in _coordinates(task):
-        found = _rescaled(task, coordinates)
-        if found and task.delta and not task.common:
-            found = _for_box(task, found)
-        if found or task.budget.expired:
-            return found
-    return None
-
-
-def _coordinates(task: StaticGainProblem) -> Iterator[MeasuredCoordinates]:
+def _coordinates(task: StaticGainProblem) -> Iterator[Coordinates]:
     """X must not couple y with the hidden states, so it matters which these are."""
-    plant = task.plants[0]
-    if len(plant.C) < plant.order and (covariance := _unstructured(task)) is not None:
-        yield MeasuredCoordinates.of(plant, task.rate, covariance)
-    yield MeasuredCoordinates.of(plant, task.rate)
+    plant = task.plant
+    if len(plant.C) < plant.order and (covariance := _full_lyapunov(task)) is not None:
+        yield Coordinates.of(plant, task.rate, covariance)
+    yield Coordinates.of(plant, task.rate)
 
 
-def _unstructured(task: StaticGainProblem) -> Matrix | None:
+def _full_lyapunov(task: StaticGainProblem) -> Matrix | None:
     """A full Lyapunov matrix in the plant's own states: the hint's, or a state feedback's."""
-    plant, C = task.plants[0].measuring_state(), task.plants[0].C
-    channel, free = NormChannel((plant,), task.channels[0].is_h2), np.ones(plant.B.T.shape, bool)
-    full = replace(task, channels=(channel,), used=free, delta=0.0)
-    coordinates = MeasuredCoordinates.of(plant, task.rate)
+    plant = task.plant.measuring_state()
+    cost = replace(task.norms[0], plants=(plant,))
+    full = replace(task, norms=(cost,), box=GainBox((plant,), np.ones(plant.B.T.shape, bool), 0))
+    units = Coordinates.of(plant, task.rate)
     if task.hint is None:
-        found = _rescaled(full, coordinates)
+        found = _solve_rescaled(full, units)
     else:
-        found = _solve(full, coordinates, _usual_size(full, coordinates), fixed=task.hint @ C)
+        found = _solve(full, units, _usual_size(full, units), fixed=task.hint @ task.plant.C)
     if found is None:
         return None
-    back = np.linalg.inv(found.coordinates.from_state(plant))
+    back = found.units.to_state(plant)
     return np.asarray(back @ found.X @ back.T, np.float64)
 
 
-def _rescaled(
-    task: StaticGainProblem, coordinates: MeasuredCoordinates
-) -> StaticGainSolution | None:
+def _solve_rescaled(task: StaticGainProblem, units: Coordinates) -> StaticGainSolution | None:
     """Solves, and again in the units of that answer while they are far from those it had."""
     best: StaticGainSolution | None = None
     for tries in range(_RESCALINGS):
-        size = best.gamma if best else _usual_size(task, coordinates)
-        found = _solve(task, coordinates, size)
+        size = best.gamma if best else _usual_size(task, units)
+        found = _solve(task, units, size)
         if found is None and (best or tries > 1):
             break
-        X = found.X if found else _nearest_lyapunov(task, coordinates)
+        X = found.X if found else _nearest_lyapunov(task, units)
         best = found if found and (best is None or found.gamma < best.gamma) else best
         suited = found and 0.2 < found.gamma / size < 5 and np.linalg.cond(found.X) < 1e4
         if X is None or suited or task.budget.expired:
             break
-        coordinates = coordinates.fitted_to(X, task.plants[0])
+        units = units.fitted_to(X, task.plant)
     return best
 
 
-def _for_box(task: StaticGainProblem, start: StaticGainSolution) -> StaticGainSolution | None:
+def _solve_for_box(task: StaticGainProblem, last: StaticGainSolution) -> StaticGainSolution | None:
     """The box's radii, δ |K|, are not linear in X and Z, so each round takes them from the last.
 
     What counts is the second solve of a round, in which the gain is fixed and its box is exact.
     """
-    proved, last, share = [], start, 1.0
+    checked = []
+    share = 1.0  # of the box, halved while the first solve fails
     for _ in range(_BOX_ROUNDS):
-        coordinates = last.coordinates.fitted_to(last.X, task.plants[0])
-        found = _solve(task, coordinates, last.gamma, share * task.delta * abs(last.K))
+        units = last.units.fitted_to(last.X, task.plant)
+        found = _solve(task, units, last.gamma, share * task.box.delta * abs(last.K))
         share = 1.0 if found else share / 2
         if found:
-            radii = task.delta * abs(found.K)
-            proved.append(_solve(task, coordinates, found.gamma, radii, found.K))
-            if proved[-1] and abs(proved[-1].gamma / found.gamma - 1) < 5e-3:
+            radii = task.box.delta * abs(found.K)
+            checked.append(_solve(task, units, found.gamma, radii, found.K))
+            if checked[-1] and abs(checked[-1].gamma / found.gamma - 1) < _SETTLED:
                 break
             last = found
         if task.budget.expired or share < 0.2:
             break
-    return min(filter(None, proved), key=lambda solution: solution.gamma, default=None)
+    return min(filter(None, checked), key=lambda solution: solution.gamma, default=None)
 
 
 def _solve(
     task: StaticGainProblem,
-    coordinates: MeasuredCoordinates,
+    units: Coordinates,
     size: float,
     radii: Matrix | None = None,
     fixed: Matrix | None = None,
 ) -> StaticGainSolution | None:
-    """One solve, with the norm in units of `size`: for a box of `radii`, or else the common δ."""
+    """One solve, with the cost in units of `size`: for a box of `radii`, or else the common δ.
+
+    With a `fixed` gain, only X is sought.
+    """
     X, Z = _variables(task)
-    C, per_input = coordinates.apply(task.plants[0]).C, 1 / coordinates.inputs[:, None]
-    Z = Z if fixed is None else (per_input * fixed) @ C @ X
-
-    def robust(condition: Condition) -> list[Expression]:
-        if radii is None:
-            return condition.along(Z, task.delta)
-        return condition.within(Z, C @ X, per_input * radii)
-
+    CX = units.apply(task.plant).C @ X
+    Z = Z if fixed is None else (fixed / units.inputs[:, None]) @ CX
     square = cp.Variable()
-    negative = [-X, *(m for each in _region(task, coordinates, X) for m in robust(each))]
-    for channel in task.channels:
-        unit, level = (channel.limit, 1.0) if channel.limit else (size, square)
-        negative += _norm(channel, coordinates, X, unit, level, robust)
+    negative = [-X]
+    conditions = _region_conditions(task, units, X)
+    for norm in task.norms:
+        level = 1.0 if norm.limit else square
+        for plant in norm.plants:
+            each = Conditions(units.apply(plant, (norm.limit or size) / units.norm_unit(norm)), X)
+            parts, totals = each.h2(level) if norm.is_h2 else ([each.hinf(level)], [])
+            conditions += parts
+            negative += totals
+    radii = None if radii is None else radii / units.inputs[:, None]
+    for x in conditions:
+        negative += x.along(Z, task.box.delta) if radii is None else x.within(Z, CX, radii)
     if not solve_lmis(square, negative, budget=task.budget):
         return None
-    K = coordinates.gain(np.linalg.solve(X.value, Z.value.T).T) if fixed is None else fixed
-    return StaticGainSolution(
-        K * task.used + 0.0, size * math.sqrt(square.value), X.value, coordinates
-    )
+    K = units.gain(np.linalg.solve(X.value, Z.value.T).T) if fixed is None else fixed
+    gamma = size * math.sqrt(square.value)
+    return StaticGainSolution(K * task.box.used + 0.0, gamma, X.value, units)
 
 
 def _variables(task: StaticGainProblem) -> tuple[Expression, Expression]:
-    allowed = task.allowed
-    X, Z = cp.Variable((allowed.shape[1],) * 2, symmetric=True), cp.Variable(allowed.shape)
+    """X and Z. Z X⁻¹ keeps Z's pattern if X couples only states whose columns of it are equal."""
+    allowed = np.pad(task.box.used, ((0, 0), (0, task.plant.order - task.box.used.shape[1])))
+    X, Z = cp.Variable((task.plant.order,) * 2, symmetric=True), cp.Variable(allowed.shape)
     if allowed.all():
         return X, Z
-    return cp.multiply(1.0 * coupled(allowed), X), cp.multiply(1.0 * allowed, Z)
+    coupled = (allowed[:, :, None] == allowed[:, None, :]).all(axis=0)
+    return cp.multiply(1.0 * coupled, X), cp.multiply(1.0 * allowed, Z)
 
 
-def _region(
-    task: StaticGainProblem, coordinates: MeasuredCoordinates, X: Expression
+def _region_conditions(
+    task: StaticGainProblem, units: Coordinates, X: Expression
 ) -> list[Condition]:
-    plants = [coordinates.apply(plant) for plant in task.plants]
+    plants = [units.apply(plant) for plant in task.norms[0].plants]
     pieces = lmi_pieces(task.region, task.rate, plants[0].period)
     return [Conditions(plant, X).piece(L, M) for plant in plants for L, M in pieces]
 
 
-def _norm(
-    channel: NormChannel,
-    coordinates: MeasuredCoordinates,
-    X: Expression,
-    unit: float,
-    square: Expression,
-    robust: Callable[[Condition], list[Expression]],
-) -> Iterator[Expression]:
-    """The norm is below `unit` times the root of `square`."""
-    for plant in channel.plants:
-        conditions = Conditions(coordinates.apply(plant, unit / _factor(channel, coordinates)), X)
-        if channel.is_h2:
-            parts, total = conditions.h2(square)
-            yield from (total, *(matrix for part in parts for matrix in robust(part)))
-        else:
-            yield from robust(conditions.hinf(square))
-
-
-def _factor(channel: NormChannel, coordinates: MeasuredCoordinates) -> float:
-    """The norm over that of the scaled plant, with z in its own units."""
-    in_time = channel.is_h2 and channel.plants[0].period is None
-    return (math.sqrt(coordinates.rate) if in_time else 1.0) / coordinates.disturbance
-
-
-def _usual_size(task: StaticGainProblem, coordinates: MeasuredCoordinates) -> float:
-    plant = coordinates.apply(task.plants[0])
+def _usual_size(task: StaticGainProblem, units: Coordinates) -> float:
+    """A first guess of the norm: what it would be if the scaled states were about 1."""
+    plant = units.apply(task.plant)
     seen = float(np.linalg.norm(np.hstack([plant.Cz, plant.Dzu, plant.Dzw]))) or 1.0
-    return seen * _factor(task.channels[0], coordinates)
+    return seen * units.norm_unit(task.norms[0])
 
 
-def _nearest_lyapunov(task: StaticGainProblem, coordinates: MeasuredCoordinates) -> Matrix | None:
+def _nearest_lyapunov(task: StaticGainProblem, units: Coordinates) -> Matrix | None:
     """The X that comes nearest to proving the region, to rescale by; None if it is far from it."""
-    (X, Z), excess = _variables(task), cp.Variable()
-    blocks = [m for each in _region(task, coordinates, X) for m in each.along(Z, task.delta)]
+    X, Z = _variables(task)
+    excess = cp.Variable()
+    blocks = [
+        m for each in _region_conditions(task, units, X) for m in each.along(Z, task.box.delta)
+    ]
     relaxed = [block - excess * np.eye(block.shape[0]) for block in (-X, *blocks)]
     normal = [cp.trace(X) == X.shape[0]]
     found = solve_lmis(excess, relaxed, normal, margins=(1e-6,), budget=task.budget)

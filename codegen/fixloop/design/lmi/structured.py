@@ -1,83 +1,132 @@
-"""method = "lmi": the convex conditions alone, in the plant's own time base.
+"""method = "lmi" for a PI or a static gain: the conditions of `static_gain` alone.
 
-They know nothing of sampling and delay. Their gains are therefore tried on the sampled loop, and
-the region that they are given shrinks until that loop's poles lie in the spec's.
+They are posed in the plant's own time base, and know nothing of sampling and delay. Their gains are
+therefore tried on the sampled loop, and the region that they are given shrinks until that loop's
+poles lie in the spec's.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.lmi import NO_SOLUTION, OUT_OF_TIME, WITHOUT_LMI
-from fixloop.design.lmi.static_gain import (
-    NormChannel,
-    StaticGainProblem,
-    StaticGainSolution,
-    synthesize,
-)
-from fixloop.design.structured import TuningOptions
+from fixloop.design.lmi.static_gain import StaticGainProblem, StaticGainSolution, synthesize
+from fixloop.design.structured import TuningOptions, advice
 from fixloop.design.structured.initial_guesses import initial_guesses
-from fixloop.design.structured.problem import tuning_problem
-from fixloop.design.structured.search import AUDIT_DRAWS, GainSearch
+from fixloop.design.structured.problem import TuningProblem, norm_requirement, tuning_problem
+from fixloop.design.structured.search import GainSearch, SearchResult
 from fixloop.design.structured.structures import Structure, structure_of
-from fixloop.design.structured.tuning import (
-    controller_of,
-    describe_pole_miss,
-    feasible_gains,
-    feasible_starts,
-    require_movable_modes,
-    with_requirements,
-)
-from fixloop.lti import Json
+from fixloop.lti import TINY, Matrix, Vector
 from fixloop.lti.controllability import typical_rate
-from fixloop.optimize.descent import Iterate, TuningProblem
-from fixloop.region import Disc, LeftOf, Piece, Region, RightOf, shrink_piece
+from fixloop.optimize.descent import Iterate
+from fixloop.region import Disc, LeftOf, Region, RightOf, shrink_region
 from fixloop.spec.problem import Problem
 
 _MOST_STATES = 30  # a solve grows as the sixth power of the order
-_SHRINKINGS = 12
+# These worked in trials.
+_SHRINKINGS = 12  # regions that are tried
+_FIRST_SAFETY = 0.005  # share by which a piece shrinks beyond its miss; doubled at each success
+_LARGEST_STEP = 0.15  # share by which a piece shrinks at once
+
+
+class _Solution(Protocol):
+    @property
+    def K(self) -> Matrix: ...
+
+
+_S = TypeVar("_S", bound=_Solution)
 
 
 def convex_designs(
-    problem: Problem, options: TuningOptions, structure: Structure, task: TuningProblem
+    options: TuningOptions, structure: Structure, task: TuningProblem
 ) -> Iterator[Controller]:
     """The LMIs' optimum, then those of smaller regions."""
-    synthesis = _synthesis(problem, options)
-    require_movable_modes(problem, task, structure.integral)
+    problem = task.problem
+    lmis = _lmi_problem(problem, options)
+    advice.require_movable_modes(task, structure.integral)
     problem.budget.report("Solving the LMIs")
-    solution = synthesize(synthesis)
-    if solution is None:
-        raise _no_solution(synthesis)
+    if (first := synthesize(lmis)) is None:
+        raise _no_solution(lmis)
     if problem.sampling is None:
-        yield with_requirements(problem, task, structure.law(solution.K), solution.gamma, {})
+        yield Controller(structure.law(first.K), first.gamma, requirements=task.unproved)
         return
-    first, given = task.assess(solution.K, draws=AUDIT_DRAWS), False
-    if first.violation >= 0:
+    audit = SearchResult(task, task.audit(first.K))
+    if audit.point.violation >= 0:
         # If no gains at all suit the sampled loop, that is found sooner without a solver.
-        starts = [solution.K, *initial_guesses(problem, structure, task)]
-        feasible_starts(problem, structure, GainSearch(task, problem.budget), starts, enough=1)
-    for smaller, point in _shrinking(synthesis, solution, task):
+        guesses = [first.K, *initial_guesses(problem, structure, task)]
+        advice.require_feasible(GainSearch(task, problem.budget).attempts(guesses))
+
+    def solve(region: Region, near: StaticGainSolution | None) -> StaticGainSolution | None:
+        return synthesize(replace(lmis, region=region), near) if near else first
+
+    found = None
+    for solution, point in shrink_and_solve(task, lmis.region, solve):
         if point.violation < 0:
-            given = True
-            yield _sampled(problem, structure, task, smaller, point)
-    if not given:
-        miss, remedy = describe_pole_miss(problem, structure, task, first)
+            found = task.controller(structure.law(point.K), point)
+            # The LMIs' bound is not about the sampled loop, whose own norm may pass it.
+            gamma = max(solution.gamma, found.gamma or 0.0)
+            yield replace(found, gamma=gamma, facts={**found.facts, "lmi_gamma": solution.gamma})
+    if found is None:
         raise Refusal(
-            f"The LMIs hold for the continuous loop, but no solution was found that holds on the "
-            f"sampled one: {miss}. {remedy}, or {WITHOUT_LMI}."
+            "The LMIs hold for the continuous loop, but no solution was found that holds on the "
+            f"sampled one: {advice.describe_pole_miss(audit)}, or {WITHOUT_LMI}."
         )
 
 
-def _synthesis(problem: Problem, options: TuningOptions) -> StaticGainProblem:
-    prompt = replace(problem, plant=replace(problem.plant, dead_time=0.0), sampling=None)
-    if problem.family:
-        prompt = replace(prompt, family=replace(problem.family, dead_time=0.0))
-    task = tuning_problem(prompt, structure_of(prompt, options), options.norm_limits())
+def shrink_and_solve(
+    task: TuningProblem, region: Region, solve: Callable[[Region, _S | None], _S | None]
+) -> Iterator[tuple[_S, Iterate]]:
+    """Solutions for ever smaller parts of `region`, each with how it does on the real loop.
+
+    `solve` also gets the last solution, to start from. Each piece shrinks by as much as the real
+    loop's poles miss it. If the LMIs then have no solution, that step is halved.
+    """
+    budget = task.problem.budget
+    shares = solved = np.zeros(len(region.pieces))
+    safety = _FIRST_SAFETY
+    failures = 0
+    last = None
+    for _ in range(_SHRINKINGS):
+        budget.report("Solving the LMIs" + (" for a smaller region" if last else ""))
+        if solution := solve(shrink_region(region, -np.expm1(-shares)), last):
+            last = solution
+            point = task.audit(solution.K)
+            yield solution, point
+            safety *= 2 if point.violation < 0 else 1
+            solved = shares
+            shares = shares + _shrinking(task, point, region, safety)
+        else:
+            shares = (shares + solved) / 2
+            failures += 1
+        if last is None or failures > 2 or budget.expired:
+            return
+
+
+def _shrinking(task: TuningProblem, point: Iterate, region: Region, safety: float) -> Vector:
+    """How much to shrink each piece by."""
+    if point.violation < 0:
+        return np.full(len(region.pieces), safety)
+    loops = task.box.close(point.K, point.scenarios[task.poles.key])
+    worst = replace(task.poles, region=region).worst_poles(loops)
+    # A delay hurts the fastest poles most, whichever edge they then cross.
+    misses = [point.violation if isinstance(piece, Disc | RightOf) else x for x, _, piece in worst]
+    return np.array([min(x + safety, _LARGEST_STEP) if x > 0 else 0.0 for x in misses])
+
+
+def _lmi_problem(problem: Problem, options: TuningOptions) -> StaticGainProblem:
+    """The problem without its sampling and delay, once the LMIs are seen to suit it."""
+    family = problem.family and replace(problem.family, dead_time=0.0)
+    undelayed = replace(problem.plant, dead_time=0.0)
+    ideal = replace(problem, plant=undelayed, sampling=None, family=family)
+    structure = structure_of(ideal, options)
+    task = tuning_problem(ideal, structure, {})
+    norms = tuple(norm_requirement(ideal, structure, *x) for x in options.norm_limits().items())
     plant = task.box.plants[0]
-    sizes = np.linalg.norm(plant.C, axis=1, keepdims=True) + 1e-300
+    sizes = np.linalg.norm(plant.C, axis=1, keepdims=True) + TINY
     for faulty, cause in (
         (plant.order > _MOST_STATES, f"it takes up to {_MOST_STATES} states, not {plant.order}"),
         (plant.D.any() or plant.Dyw.any(), "it needs D = 0 and Dyw = 0"),
@@ -85,83 +134,28 @@ def _synthesis(problem: Problem, options: TuningOptions) -> StaticGainProblem:
     ):
         if faulty:
             raise InputError("controller.method", cause, "Remove it, to use the default design")
-    channels = tuple(NormChannel(n.box.plants, n.name == "h2", n.limit) for n in task.norms)
-    region, box = task.poles.region, task.box
     rate = typical_rate(problem.plant, problem.region)
-    hint = feasible_gains(prompt, options) if len(plant.C) < plant.order else None
-    return StaticGainProblem(
-        channels, region, rate, box.used, box.delta, box.common, problem.budget, hint
-    )
+    hint = advice.feasible_gains(ideal, options) if len(plant.C) < plant.order else None
+    return StaticGainProblem(norms, task.poles.region, rate, task.box, problem.budget, hint)
 
 
-def _shrinking(
-    synthesis: StaticGainProblem, last: StaticGainSolution, task: TuningProblem
-) -> Iterator[tuple[StaticGainSolution, Iterate]]:
-    """Each solution with how it does on the sampled loop, whose misses shrink the next region."""
-    pieces, shares = synthesis.region.pieces, np.zeros(len(synthesis.region.pieces))
-    solved, safety, failures = shares, 0.005, 0
-    solution: StaticGainSolution | None = last
-    for _ in range(_SHRINKINGS):
-        if solution is None:
-            shares, failures = (shares + solved) / 2, failures + 1
-        else:
-            last, point = solution, task.assess(solution.K, draws=AUDIT_DRAWS)
-            yield solution, point
-            safety *= 2 if point.violation < 0 else 1
-            solved, shares = shares, shares + _misses(task, point, pieces, safety)
-        if failures > 2 or synthesis.budget.expired:
-            return
-        synthesis.budget.report("Solving the LMIs for a smaller region")
-        smaller = Region(tuple(map(shrink_piece, pieces, shares)))
-        solution = synthesize(replace(synthesis, region=smaller), last)
-
-
-def _misses(
-    task: TuningProblem, point: Iterate, pieces: tuple[Piece, ...], safety: float
-) -> list[float]:
-    """How much to shrink each piece by."""
-    if point.violation < 0:
-        return [safety] * len(pieces)
-    slow = task.poles.slow(task.box.close(point.K, point.corners["poles"]))
-    excess = np.array([task.poles.excess(piece, slow, None).max() for piece in pieces])
-    # A delay hurts the fastest poles most, whichever edge they then cross.
-    fastest = np.array([isinstance(piece, Disc | RightOf) for piece in pieces])
-    excess = np.where(fastest, point.violation, excess)
-    return list(np.where(excess > 0, np.minimum(excess + safety, 0.15), 0.0))
-
-
-def _sampled(
-    problem: Problem,
-    structure: Structure,
-    task: TuningProblem,
-    solution: StaticGainSolution,
-    point: Iterate,
-) -> Controller:
-    """The LMIs' bound is not about the sampled loop, whose own norm may pass it."""
-    found = controller_of(problem, structure, task, point)
-    facts: dict[str, Json] = {**found.facts, "lmi_gamma": solution.gamma}
-    return replace(found, gamma=max(solution.gamma, found.gamma or 0.0), facts=facts)
-
-
-def _no_solution(synthesis: StaticGainProblem) -> Refusal:
+def _no_solution(lmis: StaticGainProblem) -> Refusal:
     """Names the requirements without which the LMIs have a solution."""
-    if synthesis.budget.expired:
+    if lmis.budget.expired:
         return Refusal(OUT_OF_TIME)
-    binding = [name for name, easier in _relaxations(synthesis) if synthesize(easier)]
-    cause = f"They have one without {', or without '.join(binding)}" if binding else ""
-    return Refusal(
-        f"{NO_SOLUTION} "
-        f"{cause or 'No single requirement is the cause'}. Ask for less, or {WITHOUT_LMI}."
-    )
+    binding = ", or without ".join(name for name, x in _relaxations(lmis) if synthesize(x))
+    cause = f"They have one without {binding}" if binding else "No single requirement is the cause"
+    return Refusal(f"{NO_SOLUTION} {cause}. Ask for less, or {WITHOUT_LMI}.")
 
 
 def _relaxations(full: StaticGainProblem) -> Iterator[tuple[str, StaticGainProblem]]:
-    if full.delta:
-        yield f"δ = {full.delta:g}", replace(full, delta=0.0)
-    if len(full.channels) > 1:
-        yield "the bounds on norms", replace(full, channels=full.channels[:1])
-    if not full.used.all():
-        yield "the pattern", replace(full, used=np.ones_like(full.used))
+    box = full.box
+    if box.delta:
+        yield f"δ = {box.delta:g}", replace(full, box=replace(box, delta=0.0))
+    if len(full.norms) > 1:
+        yield "the bounds on norms", replace(full, norms=full.norms[:1])
+    if not box.used.all():
+        yield "the pattern", replace(full, box=replace(box, used=np.ones_like(box.used)))
     for piece in full.region.pieces:
         others = [other for other in full.region.pieces if other is not piece]
         stable = [LeftOf(piece.edge / 1000)] if isinstance(piece, LeftOf) else []

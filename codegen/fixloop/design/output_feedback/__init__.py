@@ -1,4 +1,11 @@
-"""Full-order output feedback, for a region and a weighted H-infinity norm. Here are its keys."""
+"""Full-order output feedback, for a region and a weighted H-infinity norm.
+
+- `tuning`: the method. Begin here.
+- `weighting`: the plant with the spec's references, weights and integrators around it.
+- `model`: the scaled plant, the first controllers, and a controller as one matrix of gains.
+
+The class here is the keys of [controller] that the method reads.
+"""
 
 from typing import Annotated
 

@@ -1,14 +1,13 @@
-"""The plant that a first controller is computed for, in units that suit a solver.
+"""The first controllers of full order, and the form in which they are then tuned.
 
-Cheap first controllers of full order: LQG designs of many strengths.
-
-A controller with states as one matrix of gains, in a basis that tolerates errors in them.
+`ScaledPlant` is the weighted plant that a first controller is computed for, by `lqg_designs` or by
+LMIs. `ModalGains` turns such a controller into one matrix of gains, in a basis that tolerates
+errors in them, so that the search for static gains can tune it.
 """
 
 import contextlib
 import itertools
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -28,8 +27,9 @@ from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
 from fixloop.spec.problem import Problem
 
-_SHIFTS = (0.5, 1.15)  # of the region's decay
-_PRICES = np.geomspace(1e-12, 1e2, 15)
+_SHIFTS = (0.5, 1.15)  # least decays, in times the region's: one well short of it, one beyond
+_PRICES = np.geomspace(1e-12, 1e2, 15)  # of control and of noise: from cheap to expensive
+_MOST_DECAY = 5.0  # in a sample: a mode that decays faster is always taken for a delay
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class ScaledPlant:
 
     plant: Plant
     uncertain: Plant | None
-    rate: float  # s = rate s̃
+    rate: float  # s = rate s̃, in rad/s
     inputs: Vector  # u = inputs ũ
     sensors: Vector  # y = sensors ỹ
     norm: float  # the norm from w to z, over the scaled one
@@ -53,42 +53,41 @@ class ScaledPlant:
         problem: Problem, weighting: Weighting, rate: float, robust: bool, slow: bool
     ) -> "ScaledPlant":
         """With the uncertainty if `robust`; without the modes that may stay fast if `slow`."""
-        plant, channels = _stacked(problem, weighting, robust)
-        plant, is_strict = weighting.weighted(plant), False
+        plant, channels = _with_uncertainty(problem, weighting, robust)
+        plant = weighting.weighted(plant)
+        is_strict = False
         if problem.period is not None:
             delay = problem.sampling.delay if problem.sampling else 0
             is_strict = Sampling(problem.period, delay).split(plant.dead_time)[0] > 0
             plant = sample(plant, Sampling(problem.period, delay - is_strict))
             if slow:
                 fast_rate = problem.fast_poles().rate or 1 / problem.period
-                plant = _slow_part(plant, math.exp(-min(fast_rate * problem.period, 5.0)))
-        plant, rest = weighting.sensed(plant), slice(channels, None)
-        costed = with_channel(plant, rest, rest)
+                plant = _slow_part(plant, math.exp(-min(fast_rate * problem.period, _MOST_DECAY)))
+        plant = weighting.sensed(plant)
+        costed = with_channel(plant, slice(channels, None))
         scaling = Scaling.of(costed, rate)
-        first, unit_gain = slice(channels), replace(scaling, disturbance=1.0, output=1.0)
-        uncertain = unit_gain.apply(with_channel(plant, first, first)) if channels else None
+        unit_gain = replace(scaling, disturbance=1.0, output=1.0)
+        uncertain = unit_gain.apply(with_channel(plant, slice(channels))) if channels else None
         units = rate, scaling.inputs, np.ones(len(plant.C)), scaling.norm
-        return ScaledPlant(scaling.apply(costed), uncertain, *units, is_strict).moved(
-            np.eye(plant.order)
-        )
+        model = ScaledPlant(scaling.apply(costed), uncertain, *units, is_strict)
+        return model.moved(np.eye(plant.order))
 
     def moved(self, basis: Matrix, gamma: float = 1.0) -> "ScaledPlant":
         """With x = basis x̃, a norm of `gamma` scaled to 1, and u and y sized to match."""
-        plant, root = self.plant, math.sqrt(gamma)
-        push = np.linalg.norm(np.linalg.solve(basis, plant.B), axis=0)
-        seen = np.linalg.norm(plant.C @ basis, axis=1)
-        push, seen = nonzero_or_one(push), nonzero_or_one(seen)
-        return replace(
-            self,
-            plant=_in_units(plant, basis, push, seen, root),
-            uncertain=self.uncertain and _in_units(self.uncertain, basis, push, seen, 1.0),
-            inputs=self.inputs / push,
-            sensors=self.sensors * seen,
-            norm=self.norm * gamma,
-        )
+        push = nonzero_or_one(np.linalg.norm(np.linalg.solve(basis, self.plant.B), axis=0))
+        seen = nonzero_or_one(np.linalg.norm(self.plant.C @ basis, axis=1))
+        maps = {"x": basis, "u": np.diag(1 / push), "y": np.diag(1 / seen)}
+        z, w = (np.eye(size) / math.sqrt(gamma) for size in self.plant.Dzw.shape)
+        plant = self.plant.transform(**maps, w=w, z=z)
+        uncertain = self.uncertain and self.uncertain.transform(**maps)
+        units = self.rate, self.inputs / push, self.sensors * seen, self.norm * gamma
+        return ScaledPlant(plant, uncertain, *units, self.is_strict)
 
     def unscaled(self, controller: StateSpace) -> StateSpace:
-        """A controller for `plant`, as one for the real loop: in its units, and in delta form."""
+        """A controller for `plant`, as one for the real loop: in its units, and in delta form.
+
+        To run it a sample early is to output C x⁺ = C (x + h A x + h B e).
+        """
         A, B = controller.A * self.rate, controller.B * self.rate / self.sensors
         inputs = self.inputs[:, None]
         C, D = inputs * controller.C, inputs * controller.D / self.sensors
@@ -98,77 +97,67 @@ class ScaledPlant:
         return StateSpace(A, B, C, D)
 
 
-def _stacked(problem: Problem, weighting: Weighting, robust: bool) -> tuple[Plant, int]:
+def _with_uncertainty(problem: Problem, weighting: Weighting, robust: bool) -> tuple[Plant, int]:
     """The plant with the channels of any uncertainty before its own w and z, and their number."""
     family = problem.family
     if family is None or not robust:
         return weighting.channel(problem.plant), 0
     middle = weighting.channel(family.at({p.name: (p.low + p.high) / 2 for p in family.parameters}))
     form, owners = lft_plant(family, measures_state=False)
-    return replace(
-        middle,
-        Bw=np.hstack([form.Bw, middle.Bw]),
-        Dyw=np.hstack([form.Dyw, middle.Dyw]),
-        Cz=np.vstack([form.Cz, middle.Cz]),
-        Dzu=np.vstack([form.Dzu, middle.Dzu]),
-        Dzw=linalg.block_diag(form.Dzw, middle.Dzw),
-    ), len(owners)
+    Bw, Dyw = np.hstack([form.Bw, middle.Bw]), np.hstack([form.Dyw, middle.Dyw])
+    Cz, Dzu = np.vstack([form.Cz, middle.Cz]), np.vstack([form.Dzu, middle.Dzu])
+    Dzw = linalg.block_diag(form.Dzw, middle.Dzw)
+    return replace(middle, Bw=Bw, Dyw=Dyw, Cz=Cz, Dzu=Dzu, Dzw=Dzw), len(owners)
 
 
 def _slow_part(plant: Plant, radius: float) -> Plant:
-    """With each mode within `radius` of z = 0 replaced by its steady state."""
+    """With each mode within `radius` of z = 0 replaced by its steady state.
+
+    An ordered Schur form and a Sylvester equation split A into a slow and a fast block. The fast
+    one then adds C (I - A)⁻¹ B to the direct terms.
+    """
     A, scale = balance(plant.A)
     T, Z, kept = linalg.schur(A, sort=lambda re, im: math.hypot(re, im) > radius)
     if kept in (0, plant.order):
         return plant
-    n = plant.order
-    apart = np.eye(n)
-    apart[:kept, kept:] = linalg.solve_sylvester(
-        T[:kept, :kept], -T[kept:, kept:], -T[:kept, kept:]
-    )
-    basis, S = scale[:, None] * Z @ apart, system_matrix(plant)
-    B, C = np.linalg.solve(basis, S[:n, n:]), S[n:, :n] @ basis
-    D = S[n:, n:] + C[:, kept:] @ np.linalg.solve(np.eye(n - kept) - T[kept:, kept:], B[kept:])
-    slow = np.block([[T[:kept, :kept], B[:kept]], [C[:, :kept], D]])
-    return plant_of(slow, kept, plant.inputs, len(plant.C), plant.period)
-
-
-def _in_units(plant: Plant, basis: Matrix, push: Vector, seen: Vector, root: float) -> Plant:
-    S = system_matrix(plant)
-    rows = linalg.block_diag(basis, np.diag(seen), root * np.eye(len(plant.Cz)))
-    columns = linalg.block_diag(basis, np.diag(1 / push), np.eye(plant.Bw.shape[1]) / root)
-    sizes = plant.order, plant.inputs, len(plant.C)
-    return plant_of(np.linalg.solve(rows, S @ columns), *sizes, plant.period)
+    slow, fast = slice(kept), slice(kept, plant.order)
+    apart = np.eye(plant.order)
+    apart[slow, fast] = linalg.solve_sylvester(T[slow, slow], -T[fast, fast], -T[slow, fast])
+    S = system_matrix(plant.transform(x=scale[:, None] * Z @ apart))
+    S += S[:, fast] @ np.linalg.solve(np.eye(plant.order - kept) - T[fast, fast], S[fast])
+    S = np.delete(np.delete(S, fast, axis=0), fast, axis=1)
+    return plant_of(S, kept, plant.inputs, len(plant.C), plant.period)
 
 
 def lqg_designs(model: ScaledPlant, decay: float) -> Iterator[StateSpace]:
-    """For the model's own w and z, and for all its states alike."""
+    """LQG controllers of many strengths, for the model's own w and z and for all states alike.
+
+    With the regulator K and the Kalman gain L, which is the dual plant's regulator transposed,
+
+        x̂' = A x̂ + B u + L (y - C x̂ - D u),    u = -K x̂.
+
+    `decay` is the region's, in rad/s.
+    """
     plant = model.plant
-    identity, none = np.eye(plant.order), np.zeros((plant.order, plant.inputs + len(plant.C)))
     own = (plant.Cz, plant.Dzu), (plant.Bw.T, plant.Dyw.T)
-    alike = (identity, none[:, : plant.inputs]), (identity, none[:, plant.inputs :])
+    alike = (np.eye(plant.order), 0 * plant.B), (np.eye(plant.order), 0 * plant.C.T)
     for (z, w), shift, price in itertools.product((own, alike), _SHIFTS, _PRICES):
-        with contextlib.suppress(ValueError, np.linalg.LinAlgError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a poor design is only ranked last
+        with contextlib.suppress(ValueError):
             rate = shift * decay / model.rate
             K = _regulator(plant.A, plant.B, *z, price, rate, plant.period)
-            L = _regulator(plant.A.T, plant.C.T, *w, price, rate, plant.period)
-            A = plant.A - plant.B @ K - L.T @ (plant.C - plant.D @ K)
-            controller = StateSpace(A, L.T, -K, np.zeros(plant.D.T.shape))
-            yield model.unscaled(controller)
+            L = _regulator(plant.A.T, plant.C.T, *w, price, rate, plant.period).T
+            A = plant.A - plant.B @ K - L @ (plant.C - plant.D @ K)
+            yield model.unscaled(StateSpace(A, L, -K, np.zeros(plant.D.T.shape)))
 
 
 def _regulator(
     A: Matrix, B: Matrix, C: Matrix, D: Matrix, price: float, decay: float, period: float | None
 ) -> Matrix:
-    """The gain that minimizes |C x + D u|² + price |u|² with at least this decay."""
-    identity = np.eye(len(A))
-    Q, R = C.T @ C + 1e-4 * price * identity, D.T @ D + price * np.eye(B.shape[1])
-    N = C.T @ D
-    if period is None:
-        return lq_gain(A + decay * identity, B, Q, R, None, N)
-    growth = math.exp(min(decay * period, 5.0))
-    return lq_gain(growth * (identity + period * A), growth * period * B, Q, R, period, N)
+    """The gain that minimizes |C x + D u|² + price (|u|² + |x/100|²), for a pair in delta form."""
+    Q, R = C.T @ C + 1e-4 * price * np.eye(len(A)), D.T @ D + price * np.eye(B.shape[1])
+    if period:
+        A, B = np.eye(len(A)) + period * A, period * B
+    return lq_gain(A, B, Q, R, period, C.T @ D, decay)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,21 +175,11 @@ class ModalGains:
 
     def augment(self, plant: Plant) -> Plant:
         """A plant in the loop's time base, as the gains meet it."""
-        plant, n = self.weighting.sensed(plant), self.order
-        identity, rows, columns = np.eye(n), ((0, n), (0, 0)), ((0, 0), (0, n))
-        return replace(
-            plant,
-            A=linalg.block_diag(plant.A, identity * (self.period is not None)),
-            B=linalg.block_diag(plant.B, identity * (self.period or 1.0)),
-            C=linalg.block_diag(plant.C, identity),
-            D=np.pad(plant.D, (0, n)),
-            Bw=np.pad(plant.Bw, rows),
-            Dyw=np.pad(plant.Dyw, rows),
-            Cz=np.pad(plant.Cz, columns),
-            Dzu=np.pad(plant.Dzu, columns),
-        )
+        states = StateSpace.integrators(self.order, self.period)
+        return self.weighting.sensed(plant).with_parallel(states)
 
     def used(self) -> NDArray[np.bool_]:
+        """The entries of K that may be other than zero."""
         sums, errors = self.weighting.integrated.shape
         block = np.arange(self.order) // 2
         rates = np.ones((self.order, errors)), np.zeros((self.order, sums)), block == block[:, None]
@@ -210,13 +189,15 @@ class ModalGains:
         """From a controller in delta form, on e and the integrals. None if it has no modes.
 
         A mode beyond `fastest`, in rad/s, is slowed down to it and keeps its steady-state gain.
+        The integrals q = ∫ integrated e must not drive the states. With B_q for their columns of B,
+        the state x + A⁻¹ B_q q is driven by e alone.
         """
         A, B, C, D = (x.copy() for x in (controller.A, controller.B, controller.C, controller.D))
         errors = self.weighting.integrated.shape[1]
         try:
-            settled, basis = np.linalg.solve(A, B[:, errors:]), _real_modes(A)
-            B[:, :errors] += settled @ self.weighting.integrated
-            D[:, errors:] -= C @ settled
+            shift, basis = np.linalg.solve(A, B[:, errors:]), _real_modes(A)
+            B[:, :errors] += shift @ self.weighting.integrated
+            D[:, errors:] -= C @ shift
             inverse = matrix(np.linalg.inv(basis))
             A, B, C = inverse @ A @ basis, inverse @ B, C @ basis
         except np.linalg.LinAlgError:
@@ -227,12 +208,14 @@ class ModalGains:
         return np.where(self.used(), -np.vstack([np.hstack([D, C]), rates]), 0.0)
 
     def law(self, K: Matrix) -> Dynamic:
-        tracked, integrated, m = self.weighting.tracked, self.weighting.integrated, self.inputs
-        sums, errors = integrated.shape
-        step = self.period or 1.0
-        A = step * linalg.block_diag(np.zeros((sums, sums)), -K[m:, errors + sums :])
-        A += np.eye(len(A)) * (self.period is not None)
-        B, C, D = step * np.vstack([integrated, -K[m:, :errors]]), -K[:m, errors:], -K[:m, :errors]
+        """The controller of these gains."""
+        tracked, m = self.weighting.tracked, self.inputs
+        sums, errors = self.weighting.integrated.shape
+        rates = linalg.block_diag(np.zeros((sums, sums)), -K[m:, errors + sums :])
+        states = StateSpace.integrators(len(rates), self.period)
+        A = states.A + states.B @ rates
+        B = states.B @ np.vstack([self.weighting.integrated, -K[m:, :errors]])
+        D, C = np.hsplit(-K[:m], [errors])
         # A state whose gains were pruned away is left out. Blocks are of two, so one hop is enough.
         linked = (A != 0) | np.eye(len(A), dtype=bool)
         live = (linked @ B.any(axis=1)) & (C.any(axis=0) @ linked)

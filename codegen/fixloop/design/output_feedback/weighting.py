@@ -1,9 +1,16 @@
-"""The plant with the spec's references, weights and integrators around it."""
+"""The plant with the spec's references, weights and integrators around it.
+
+The norm that is minimized is that of a mixed-sensitivity design. With e = r - y, it runs
+
+    from (w, r)  to  (z, error_weight e, control_weight u, integral_weight ∫e).
+
+Parts whose weight is absent are left out. So are the plant's own w and z, if there is an error
+weight and they are only the defaults.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from fixloop import InputError
 from fixloop.design.output_feedback import OutputFeedbackOptions
@@ -14,6 +21,8 @@ from fixloop.lti.systems import StateSpace, from_s_plane, to_s_plane
 from fixloop.region import Region
 from fixloop.spec.controller import WeightSection
 from fixloop.spec.problem import Problem
+
+_INSET = 1.3  # the factor by which a moved pole keeps clear of the region's edge; from trials
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +35,11 @@ class WeightFilter:
 
     @property
     def system(self) -> StateSpace:
+        """The filter in state space."""
         return StateSpace.from_transfer_function(self.num, self.den, self.period)
 
     def corners(self) -> ComplexArray:
-        """Its poles and zeros, in s."""
+        """Its poles and zeros, in s: rad/s."""
         return to_s_plane(np.append(np.roots(self.den), np.roots(self.num)), self.period)
 
     def within(self, region: Region) -> "WeightFilter":
@@ -39,16 +49,13 @@ class WeightFilter:
         """
         poles = self.system.s_poles()
         outside = region.excess(poles) >= 0
-        if not outside.any():
-            return self
         speeds = np.geomspace(region.decay, 1e9 * region.decay, 900)
         inside = speeds[region.excess(-speeds.astype(np.complex128)) < 0]
-        if not len(inside):
+        if not (outside.any() and len(inside)):
             return self
-        spare = min((inside[-1] / inside[0]) ** 0.4, 1.3)
-        moved = np.where(
-            outside, -np.clip(abs(poles), inside[0] * spare, inside[-1] / spare), poles
-        )
+        inset = min((inside[-1] / inside[0]) ** 0.4, _INSET)
+        clipped = np.clip(abs(poles), inside[0] * inset, inside[-1] / inset)
+        moved = np.where(outside, -clipped, poles)
         # The gain is kept at high frequency if a pole got faster, and at low if it got slower.
         gain = np.prod(np.minimum(abs(moved / poles), 1.0))
         den = np.poly(from_s_plane(moved, self.period)).real
@@ -71,6 +78,7 @@ class Weighting:
 
     @staticmethod
     def of(problem: Problem, options: OutputFeedbackOptions) -> "Weighting":
+        """From the spec's keys. Raises InputError if they do not suit the plant or each other."""
         plant = problem.plant
         outputs = len(plant.C)
         chosen = [True] * outputs if options.tracked is None else options.tracked
@@ -86,43 +94,45 @@ class Weighting:
         if options.integral_weight and not options.integral:
             cause = "there is no integral to weigh"
             raise InputError("controller.integral_weight", cause, "Set integral = true")
-        error = _weight("error_weight", options.error_weight, plant.period)
-        control = _weight("control_weight", options.control_weight, plant.period)
+        error = _weight_filter("error_weight", options.error_weight, plant.period)
+        control = _weight_filter("control_weight", options.control_weight, plant.period)
         stated = not (np.array_equal(plant.Bw, plant.B) and np.array_equal(plant.Cz, plant.C))
         weights = error, control, options.integral_weight
         return Weighting(np.eye(outputs)[chosen], options.integral, *weights, stated or not error)
 
     @property
     def integrated(self) -> Matrix:
+        """The rows of `tracked` whose errors are integrated."""
         return self.tracked if self.integral else self.tracked[:0]
 
     @property
     def weights(self) -> list[WeightFilter]:
+        """The filters that are given."""
         return [weight for weight in (self.error, self.control) if weight]
 
     def within(self, region: Region) -> "Weighting":
+        """With the filters' poles moved into the region."""
         error, control = (x.within(region) if x else None for x in (self.error, self.control))
         return replace(self, error=error, control=control)
 
     def channel(self, plant: Plant) -> Plant:
         """Without the plant's own w and z, unless they count."""
-        return plant if self.keeps_channel else with_channel(plant, slice(0), slice(0))
+        return plant if self.keeps_channel else with_channel(plant, slice(0))
 
     def weighted(self, plant: Plant) -> Plant:
         """With the references after w, and the weighted errors and controls after z."""
         references = self.tracked.T if self.error else self.tracked.T[:, :0]
-        wider = ((0, 0), (0, references.shape[1]))
-        Bw, Dzw = np.pad(plant.Bw, wider), np.pad(plant.Dzw, wider)
-        Dyw = np.hstack([plant.Dyw, -references])
-        plant = replace(plant, Bw=Bw, Dyw=Dyw, Dzw=Dzw)
+        count = plant.Bw.shape[1]
+        plant = plant.transform(w=np.eye(count, count + references.shape[1]))
+        plant = replace(plant, Dyw=np.hstack([plant.Dyw[:, :count], -references]))
         if self.error:
             for row in self.tracked:
-                errors = (-row[None] @ part for part in (plant.C, plant.D, plant.Dyw))
-                plant = _with_filtered(plant, self.error.system, *errors)
+                error = -row[None] @ np.hstack([plant.C, plant.D, plant.Dyw])
+                plant = plant.with_filter(self.error.system, error, "z")
         if self.control:
-            for row in np.eye(plant.inputs):
-                by_x, by_w = np.zeros((1, plant.order)), np.zeros((1, plant.Bw.shape[1]))
-                plant = _with_filtered(plant, self.control.system, by_x, row[None], by_w)
+            for k in range(plant.inputs):
+                control = np.eye(1, plant.order + plant.inputs + plant.Bw.shape[1], plant.order + k)
+                plant = plant.with_filter(self.control.system, control, "z")
         return plant
 
     def sensed(self, plant: Plant) -> Plant:
@@ -130,45 +140,21 @@ class Weighting:
 
         The weighted integrals come last in z.
         """
-        errors = replace(plant, C=-plant.C, D=-plant.D, Dyw=-plant.Dyw)
+        errors = plant.transform(y=-np.eye(len(plant.C)))
         plant = with_integrals(errors, self.integrated, trapezoidal=False)
         if self.integral_weight is None:
             return plant
-        sums = len(self.integrated)
-        Cz = np.vstack([plant.Cz, self.integral_weight * np.eye(plant.order)[-sums:]])
-        Dzu, Dzw = (np.pad(x, ((0, sums), (0, 0))) for x in (plant.Dzu, plant.Dzw))
-        return replace(plant, Cz=Cz, Dzu=Dzu, Dzw=Dzw)
+        sums = np.hstack([plant.C, plant.D, plant.Dyw])[len(errors.C) :]
+        weight = StateSpace.static(self.integral_weight * np.eye(len(sums)))
+        return plant.with_filter(weight, sums, "z")
 
 
-def with_channel(plant: Plant, w: slice, z: slice) -> Plant:
-    """With only these entries of w and z."""
-    return replace(
-        plant,
-        Bw=plant.Bw[:, w],
-        Dyw=plant.Dyw[:, w],
-        Cz=plant.Cz[z],
-        Dzu=plant.Dzu[z],
-        Dzw=plant.Dzw[z, w],
-    )
+def with_channel(plant: Plant, kept: slice) -> Plant:
+    """With only these entries of w and of z."""
+    return plant.transform(w=np.eye(plant.Bw.shape[1])[:, kept], z=np.eye(len(plant.Cz))[kept])
 
 
-def _with_filtered(plant: Plant, f: StateSpace, by_x: Matrix, by_u: Matrix, by_w: Matrix) -> Plant:
-    """With one more z: the signal by_x x + by_u u + by_w w, through the filter."""
-    A, Cz = linalg.block_diag(plant.A, f.A), linalg.block_diag(plant.Cz, f.C)
-    A[plant.order :, : plant.order], Cz[-1:, : plant.order] = f.B @ by_x, f.D @ by_x
-    return replace(
-        plant,
-        A=A,
-        B=np.vstack([plant.B, f.B @ by_u]),
-        Bw=np.vstack([plant.Bw, f.B @ by_w]),
-        C=np.pad(plant.C, ((0, 0), (0, f.order))),
-        Cz=Cz,
-        Dzu=np.vstack([plant.Dzu, f.D @ by_u]),
-        Dzw=np.vstack([plant.Dzw, f.D @ by_w]),
-    )
-
-
-def _weight(
+def _weight_filter(
     key: str, given: float | WeightSection | None, period: float | None
 ) -> WeightFilter | None:
     if given is None:
@@ -179,6 +165,7 @@ def _weight(
         remedy = "Give den a fast pole for each zero that is left over"
         raise InputError(f"controller.{key}", "the filter is improper", remedy)
     size = float(abs(num).max()) / float(abs(den).max())
+    # Beyond these, squares of the filter's coefficients are lost in the rounding of others.
     if not 1e-15 < size < 1e15 or abs(den[0]) < 1e-60 * abs(den).max():
         raise InputError(f"controller.{key}", "its size is out of scale", "Check its units")
     weight = WeightFilter(num, den, period)

@@ -1,4 +1,9 @@
-"""A PI or PID whose loop has given poles, and the PI of least gain: "place" and "min-gain"."""
+"""A PI or PID whose loop has given poles ("place"), and the PI of least gain ("min-gain").
+
+With one actuator, the loop's characteristic polynomial χ is affine in kp, ki and kd. It has the
+wanted poles when its remainder modulo Π (λ - pole) vanishes, which is one linear equation for each
+gain. The loop's other poles fall where they may, and are checked against the region.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,17 +19,19 @@ from fixloop.design.structured.initial_guesses import initial_guesses
 from fixloop.design.structured.problem import least_gain_problem
 from fixloop.design.structured.structures import PidGains, structure_of
 from fixloop.design.structured.tuning import tune
-from fixloop.lti import ComplexArray, Matrix, Vector, matrix
+from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix
 from fixloop.lti.plant import Plant
 from fixloop.lti.poles import format_poles
 from fixloop.lti.systems import to_s_plane
 from fixloop.spec.problem import Problem
 
 _FILTER_SPEED = 10.0  # of the derivative's filter by default, in times the fastest pole
-_ROUNDS = 3
+_ROUNDS = 3  # one would do in exact arithmetic; the others refine the gains
+_SINGULAR = 1e12  # a condition number that leaves the gains no reliable digits
 
 
 def design(problem: Problem, options: PiPlacementOptions) -> Iterator[Controller]:
+    """The controller with the spec's poles or, if it lists none, those of least gain."""
     structure = structure_of(problem, options)
     assert isinstance(structure, PidGains)
     if options.objective == "min-gain" and options.poles is None:
@@ -33,45 +40,47 @@ def design(problem: Problem, options: PiPlacementOptions) -> Iterator[Controller
             norm = float(np.linalg.norm(point.K))
             yield Controller(structure.law(point.K), facts={"gain_norm": norm})
         return
-    law = structure.law(_placing(problem, options, structure))
+    law = structure.law(_place_poles(problem, options, structure))
     require_region(problem, law, "The gains fix no other pole: ask for slower ones")
     yield Controller(law)
 
 
-def _placing(problem: Problem, options: PiPlacementOptions, structure: PidGains) -> Matrix:
-    """The characteristic polynomial is affine in the gains, and each pole asked for fixes one."""
-    pairs, count = options.poles or [], 2 + structure.derivative
-    if len(pairs) != count:
+def _place_poles(problem: Problem, options: PiPlacementOptions, structure: PidGains) -> Matrix:
+    """K, by Newton's method on the remainder, whose differences are exact since it is affine."""
+    pairs = options.poles or []
+    if len(pairs) != (count := 2 + structure.derivative):
         cause = f"it lists {len(pairs)}, and the {count} gains place {count} poles"
         raise InputError("controller.poles", cause, "Give [re, im] pairs, conjugates included")
-    poles, period = (
-        requested_poles(problem, pairs, options.poles_in, "controller.poles"),
-        problem.period,
-    )
+    poles = requested_poles(problem, pairs, options.poles_in, "controller.poles")
+    in_s = to_s_plane(poles, problem.period)
     plant = structure.augment(problem.loop_plant(measures_state=False))
     K = np.zeros(plant.D.T.shape)
     if structure.derivative:
         low, high = (bound[1, 2] for bound in structure.bounds())
-        K[1, 2] = np.clip(_FILTER_SPEED * abs(to_s_plane(poles, period)).max(), low, high)
-    for _ in range(_ROUNDS):  # the later rounds take differences of the gains' own size
-        steps, miss = np.where(K[0] == 0, math.e, K[0]), _remainder(plant, K, poles)
+        K[1, 2] = np.clip(_FILTER_SPEED * abs(in_s).max(), low, high)
+    for _ in range(_ROUNDS):
+        steps = np.where(K[0] == 0, math.e, K[0])  # of the gains' own size, once that is known
+        miss = _remainder(plant, K, poles)
         moved = (K + np.outer(np.eye(len(K))[0], step) for step in np.diag(steps))
         slopes = np.column_stack([_remainder(plant, x, poles) - miss for x in moved])
-        sizes = np.linalg.norm(slopes, axis=0) + 1e-300
-        if np.linalg.cond(slopes / sizes) > 1e12:
+        if np.linalg.cond(slopes / (np.linalg.norm(slopes, axis=0) + TINY)) > _SINGULAR:
             raise Refusal(
-                f"No gains give the {format_poles(to_s_plane(poles, period))}: the plant has a "
-                "zero there or "
-                "at s = 0, or too few poles. Choose other poles, or another structure."
+                f"No gains give the {format_poles(in_s)}: the plant has a zero there or at s = 0, "
+                "or too few poles. Choose other poles, or another structure."
             )
         K[0] -= steps * np.linalg.solve(slopes, miss)
     return K
 
 
 def _remainder(plant: Plant, K: Matrix, poles: ComplexArray) -> Vector:
-    """The loop's characteristic polynomial, modulo the one with these roots, which may repeat."""
+    """χ = det(I + K D) Π (λ - root), modulo the polynomial with these poles, which may repeat.
+
+    Modulo a polynomial, to multiply by λ is to apply its companion matrix. λ is measured from
+    z = 1 or s = 0, in units of the furthest pole, which keeps the coefficients near 1.
+    """
     centre = float(plant.period is not None)
-    size, direct = abs(poles - centre).max(), np.eye(len(K)) + K @ plant.D
+    size = abs(poles - centre).max()
+    direct = np.eye(len(K)) + K @ plant.D
     closed = plant.A - plant.B @ np.linalg.solve(direct, K @ plant.C)
     shift = matrix(linalg.companion(np.poly((poles - centre) / size).real))
     remainder = np.eye(len(shift), dtype=np.complex128)[0] * np.linalg.det(direct)

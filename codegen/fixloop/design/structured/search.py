@@ -1,29 +1,41 @@
-"""The search as a whole: into the region, down the cost, and on to safer gains."""
+"""The search as a whole: into the region, down the cost, and on to safer gains.
+
+A descent finds only a local optimum, and may overlook a corner of the box. So several starts are
+tried, and each result is audited at random corners. Every design backs off from the spec, to a
+wider box and with its poles further inside, because the proof is not exact and rounding moves the
+gains. The counts and shares in this module come from trials on the benchmark plants.
+"""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
+from fixloop.design.structured.problem import TuningProblem
 from fixloop.lti import Matrix, Vector
 from fixloop.optimize import Budget
-from fixloop.optimize.descent import Iterate, StoppingRule, TuningProblem, descend
-from fixloop.optimize.worst_case import Stack
+from fixloop.optimize.descent import Iterate, StoppingRule, descend
+from fixloop.optimize.worst_case import ENUMERATED_GAINS, Stack
 
-AUDIT_DRAWS = 24  # random corners that test a result afresh
-LARGE_ORDER = 16  # above it, the search saves time
-_AUDITS = 4
-_PRICE_OF_SPEED, _MOST_QUICKENINGS = 0.03, 16
-_LARGE_PENALTY = 10.0
-_STEPS, _ENTRY_STEPS = 60, 250
-_PRICED, _BOXED = 40, 12  # how many guesses have their cost found, and their box searched
+_LARGE_ORDER = 16  # above it, the search saves time
+# Factors on δ, and margins. The proof is nearly exact for one input, and coarser for several.
+_ONE_INPUT = ((1.005, 0.001), (1.05, 0.005), (1.25, 0.02), (2.0, 0.08))
+_SEVERAL = ((1.15, 0.005), (1.5, 0.02), (2.2, 0.05), (4.0, 0.12))
+_UNCERTAIN_MARGIN = 0.015  # with less, the proof must split the plant's ranges very finely
+_STARTS = 6  # that are tried before the search gives up
+_STEPS = 60  # of the shortest full descent
+_FEASIBILITY_STEPS = 250  # failing here refuses the spec, so it gets more
+_AUDITS = 4  # each followed by a repair, before a result is given up
+_COSTED = 40  # guesses whose cost is found
+_BOXED = 12  # of those, whose box is searched
+_LARGE_PENALTY = 10.0  # a descent cannot come back from gains with a far larger one
+_PRICE_OF_SPEED = 0.03  # of the cost, for a faster slowest pole
 
 
 @dataclass(frozen=True)
 class Backoff:
-    """What a design leaves for its proof: a wider box, and poles further inside."""
+    """What a design leaves for its proof: a wider box, and a margin on the constraints."""
 
     delta: float
     margin: float
@@ -38,168 +50,199 @@ class SearchResult:
 
     @property
     def met(self) -> bool:
+        """Whether all the requirements hold, with at least half of the margin."""
         return self.point.violation <= self.task.margin / 2 and math.isfinite(self.point.cost)
 
 
 @dataclass(frozen=True, eq=False)
 class GainSearch:
-    task: TuningProblem  # with the spec's own δ and no margin
+    """The steps of the search for one `task`, which has the spec's own δ and no margin."""
+
+    task: TuningProblem
     budget: Budget
     thorough: bool = False
 
-    trial_divisor: ClassVar[int] = 8  # a full descent is this many times as long as a trial run
+    trial_divisor = 8  # a full descent is this many times as long as a trial run
+    least_margin = 0.0
 
     @property
     def steps(self) -> int:
         """The length of a full descent."""
-        usual = _STEPS if self.is_large else np.clip(20 * self.task.free.sum(), _STEPS, 150)
-        return int(usual) * (8 if self.thorough else 1)
-
-    @property
-    def is_large(self) -> bool:
-        return self.task.box.plants[0].order > LARGE_ORDER
+        is_large = self.task.box.plants[0].order > _LARGE_ORDER
+        usual = _STEPS if is_large else min(max(20 * self.task.free_gains, _STEPS), 150)
+        return usual * (8 if self.thorough else 1)
 
     @property
     def descents(self) -> int:
         """How many starts are worth a descent."""
         if self.thorough:
-            return 6
-        simple = self.task.free.sum() <= 2 and self.task.box.plants[0].order <= 3
-        return 1 if simple or self.is_large else 3
+            return _STARTS
+        order = self.task.box.plants[0].order
+        is_simple = self.task.free_gains <= 2 and order <= 3
+        return 1 if is_simple or order > _LARGE_ORDER else 3
 
-    def starts(self, gains: Sequence[Matrix], count: int) -> list[Matrix]:
-        """The guesses with the lowest cost and with the poles furthest inside, in turn."""
-        stack = np.array(gains)
+    def backoffs(self) -> list[Backoff]:
+        """What to leave for the proof: first little, then more and more."""
+        problem, delta = self.task.problem, self.task.box.delta
+        # Rounding needs a small box even where none is asked for. It also keeps poles apart.
+        is_small = self.task.free_gains <= ENUMERATED_GAINS
+        least = (1e-4 if problem.period else 1e-5) if is_small else 1e-3
+        ladder = _ONE_INPUT if problem.plant.inputs == 1 else _SEVERAL
+        extra = _UNCERTAIN_MARGIN if problem.family else 0.0
+        return [
+            Backoff(max(min(factor * delta, (1 + delta) / 2), least * 4**rung), margin + extra)
+            for rung, (factor, margin) in enumerate(ladder)
+        ]
+
+    def attempts(self, guesses: Sequence[Matrix], enough: int = 1) -> list[SearchResult]:
+        """`enter` from at least `enough` starts, and from more until one meets the requirements.
+
+        If all fail, the most robust guess is tried, and then the nearest result in smaller boxes.
+        """
+        backoff = self.backoffs()[0]
+        tried: list[SearchResult] = []
+        for K in self.starts(guesses, _STARTS * (3 if self.thorough else 1)):
+            tried.append(self.enter(K, backoff))
+            if (len(tried) >= enough and any(x.met for x in tried)) or self.budget.expired:
+                break
+        if not any(x.met for x in tried):
+            tried += [self.enter(K, backoff) for K in self._most_robust(np.array(guesses), backoff)]
+        for delta in (math.sqrt(self.task.box.delta * backoff.delta), self.task.box.delta):
+            if not any(x.met for x in tried):
+                nearest = min((x.point for x in tried), key=lambda point: point.violation)
+                tried.append(self.enter(nearest.K, replace(backoff, delta=delta), nearest))
+        return tried
+
+    def starts(self, guesses: Sequence[Matrix], count: int) -> list[Matrix]:
+        """The cheapest guess in the region, then some from those whose poles lie furthest in."""
+        stack = np.array(guesses)
         violations = self._violations(stack)
-        # A descent cannot come back from gains that are orders of magnitude too large.
         violations += np.log(np.maximum(self.task.gain_penalty(stack) / _LARGE_PENALTY, 1.0))
         deepest = np.argsort(violations, kind="stable")
-        inside = deepest[violations[deepest] < 0][:_PRICED]
+        inside = deepest[violations[deepest] < 0][:_COSTED]
         cheapest = [inside[self._cheapest(stack[inside])]] if len(inside) else []
         spread = deepest[np.unique(np.geomspace(1, len(stack) / 3 + 1, count).astype(int)) - 1]
-        order = dict.fromkeys([*cheapest, *spread, *deepest])
-        return [stack[k] for k in list(order)[:count]]
-
-    def most_robust_guess(self, gains: Sequence[Matrix], backoff: Backoff) -> list[Matrix]:
-        """Of the guesses in the region, if there is one, that which does best over the box.
-
-        Those that lie deepest or cost least may have gains so high that any error upsets them.
-        """
-        stack = np.array(gains)
-        inside = stack[self._violations(stack) < 0]
-        poles_only = replace(self.task.with_backoff(backoff.delta, backoff.margin), norms=())
-        tried = inside[:: len(inside) // _PRICED + 1]
-        return sorted(tried, key=lambda K: poles_only.assess(K).violation)[:1]
-
-    def _violations(self, stack: Stack) -> Vector:
-        """With exact gains, on the worst of the plants."""
-        box = self.task.box
-        loops = [box.close_each(stack, np.full(len(stack), k)) for k in range(len(box.plants))]
-        return np.asarray(np.max([self.task.poles.violations(each) for each in loops], axis=0))
-
-    def _cheapest(self, stack: Stack) -> int:
-        """The guess whose cost is low, and whose poles stay near the region over the whole box."""
-        norm, poles_only = self.task.norms[0], replace(self.task, norms=())
-        rows = norm.probe(norm.box.close_each(stack, np.zeros(len(stack), np.intp)))
-        costs = np.full(len(stack), -math.inf)
-        np.maximum.at(costs, rows.members, rows.values)
-        costs += self.task.gain_penalty(stack)
-        best, least = 0, math.inf
-        for k in np.argsort(costs, kind="stable")[:_BOXED]:
-            if costs[k] >= least:
-                break
-            price = costs[k] + 2 * max(poles_only.assess(stack[k]).violation, 0.0)
-            best, least = (int(k), price) if price < least else (best, least)
-        return best
+        return [stack[k] for k in dict.fromkeys([*cheapest, *spread, *deepest])][:count]
 
     def enter(self, K: Matrix, backoff: Backoff, near: Iterate | None = None) -> SearchResult:
-        """Gains that meet the requirements, with as much of the room's margin as can be had."""
-        task = self.task.with_backoff(backoff.delta, backoff.margin)
-        poles_only = replace(task, norms=())
-        stop = StoppingRule(max(self.steps, _ENTRY_STEPS), tolerance=2e-3, violation=0.0)
+        """Moves K until it meets the requirements, with as much of the margin as can be had.
+
+        The poles come first. Then each bounded figure is lowered in turn, as if it were the cost,
+        while those before it keep their bounds.
+        """
+        task = self._backed_off(backoff)
+        poles_only = replace(task, requirements=())
+        stop = StoppingRule(max(self.steps, _FEASIBILITY_STEPS), tolerance=2e-3, violation=0.0)
         point = descend(poles_only, poles_only.assess(K, near), stop, self.budget)
-        depth = backoff.margin - point.violation
+        depth = task.margin - point.violation
         if depth <= 0:
             return SearchResult(task, point)
-        if depth < backoff.margin:
+        if depth < task.margin:
             task = replace(task, margin=depth / 2)
-        for k, norm in enumerate(task.norms):
-            if norm.limit is not None:
-                # Each bounded norm is lowered in turn, while those before it keep their bounds.
-                lowering = replace(task, norms=(replace(norm, limit=None), *task.norms[1:k]))
-                under = replace(stop, cost=math.log(norm.limit) - task.margin)
-                point = descend(lowering, lowering.assess(point.K, point), under, self.budget)
+        for k, bounded in enumerate(task.requirements):
+            if bounded.limit is not None:
+                lowered = (replace(bounded, limit=None), *task.requirements[1:k])
+                part = replace(task, requirements=lowered)
+                within = replace(stop, cost=math.log(bounded.limit) - task.margin)
+                point = descend(part, part.assess(point.K, point), within, self.budget)
         return SearchResult(task, task.assess(point.K, point))
 
-    def improve(self, attempt: SearchResult, steps: int) -> SearchResult:
-        """Lowers the cost; then looks for corners that were overlooked, and retreats from them."""
-        task = attempt.task
-        point = descend(task, attempt.point, StoppingRule(steps), self.budget)
+    def best(self, feasible: Sequence[SearchResult]) -> SearchResult:
+        """Gives each start a short run, and the most promising a full one."""
+        if len(feasible) > 1:
+            feasible = [self.improve(x, self.steps // self.trial_divisor) for x in feasible]
+        return self.improve(min(feasible, key=lambda x: x.point.cost), self.steps)
+
+    def improve(self, start: SearchResult, steps: int) -> SearchResult:
+        """Lowers the cost, and repairs what an audit finds. Failing that, it goes part way back."""
+        task = start.task
+        point = descend(task, start.point, StoppingRule(steps), self.budget)
         for _ in range(_AUDITS):
-            audited = SearchResult(task, task.assess(point.K, point, AUDIT_DRAWS))
+            audited = SearchResult(task, task.audit(point.K, point))
             if audited.met:
                 return audited
             repair = StoppingRule(self.steps // 5, violation=0.0)
             point = descend(task, audited.point, repair, self.budget)
         for share in (0.03, 0.1, 0.3, 0.6):
-            K = point.K + share * (attempt.point.K - point.K)
-            audited = SearchResult(task, task.assess(K, point, AUDIT_DRAWS))
-            if audited.met and audited.point.cost < attempt.point.cost:
+            K = point.K + share * (start.point.K - point.K)
+            audited = SearchResult(task, task.audit(K, point))
+            if audited.met and audited.point.cost < start.point.cost:
                 return audited
-        return attempt
+        return start
 
-    def best(self, entered: Sequence[SearchResult]) -> SearchResult:
-        """Gives each start a short run, and the most promising a full one."""
-        if len(entered) > 1:
-            short = self.steps // self.trial_divisor
-            entered = [self.improve(attempt, short) for attempt in entered]
-        return self.improve(min(entered, key=lambda attempt: attempt.point.cost), self.steps)
+    def safer(self, result: SearchResult) -> Iterator[SearchResult]:
+        """A design for each further backoff. If one cannot be had, its nearest gains come last."""
+        for backoff in self.backoffs()[1:]:
+            self.budget.report(f"Tuning again, for δ = {backoff.delta:.3g}")
+            result = self.enter(result.point.K, backoff, result.point)
+            if not result.met:
+                last = SearchResult(self.task, self.task.audit(result.point.K, result.point))
+                if last.met:
+                    yield last
+                return
+            result = self.improve(result, self.steps // 4)
+            yield result
 
-    def speed_up(self, attempt: SearchResult) -> SearchResult:
-        """With the slowest pole as fast as a few percent of the cost can buy.
+    def speed_up(self, result: SearchResult) -> SearchResult:
+        """With the slowest pole made three times as fast, for as long as that costs little.
 
         A norm hardly sees the integral gain, and would leave it useless where no decay is asked.
         """
-        highest_cost = attempt.point.cost + _PRICE_OF_SPEED
-        for _ in range(_MOST_QUICKENINGS):
-            task, point = attempt.task, attempt.point
+        highest_cost = result.point.cost + _PRICE_OF_SPEED
+        for _ in range(16):  # 3¹⁶ spans any plant's time scales
+            task, point = result.task, result.point
             slowest = -task.box.close(point.K, task.box.nominal).s_poles.real.max()
-            region = task.poles.region.with_decay(3 * slowest)
-            faster = replace(self, task=replace(task, poles=replace(task.poles, region=region)))
+            poles = replace(task.poles, region=task.poles.region.with_decay(3 * slowest))
+            faster = replace(self, task=replace(task, poles=poles))
             trial = faster.enter(point.K, Backoff(task.box.delta, task.margin), point)
             if trial.met and trial.point.cost > highest_cost:
                 trial = self.improve(trial, self.steps // 3)
             if not trial.met or trial.point.cost > highest_cost:
                 break
-            attempt = trial
-        return attempt
+            result = trial
+        return result
 
-    def prune(self, attempt: SearchResult) -> SearchResult:
-        """With the gains that do next to nothing set to zero, which the C then skips."""
-        task, point = attempt.task, attempt.point
+    def prune(self, result: SearchResult) -> SearchResult:
+        """With the gains that do next to nothing set to zero, which the C then skips.
+
+        To first order, dropping a gain changes a figure by that gain times its slope.
+        """
+        task, point = result.task, result.point
         influence = abs(point.cuts.slopes * point.K.ravel()).max(axis=0).reshape(point.K.shape)
         for threshold in (1e-2, 1e-3, 1e-4):
             idle = (influence < threshold) & (point.K != 0)
             if not idle.any():
                 break
-            trial = SearchResult(
-                task, task.assess(np.where(idle, 0.0, point.K), point, AUDIT_DRAWS)
-            )
+            trial = SearchResult(task, task.audit(np.where(idle, 0.0, point.K), point))
             if trial.met and trial.point.cost < point.cost + 1e-3 and trial.point.K.any():
                 return trial
-        return attempt
+        return result
 
-    def safer(self, attempt: SearchResult, rooms: Iterable[Backoff]) -> Iterator[SearchResult]:
-        """One design to each room, ending with the most robust gains if a room cannot be had."""
-        for backoff in rooms:
-            self.budget.report(f"Tuning again, for δ = {backoff.delta:.3g}")
-            entered = self.enter(attempt.point.K, backoff, attempt.point)
-            if not entered.met:
-                last = SearchResult(
-                    self.task, self.task.assess(entered.point.K, entered.point, AUDIT_DRAWS)
-                )
-                if last.met:
-                    yield last
-                return
-            attempt = self.improve(entered, self.steps // 4)
-            yield attempt
+    def _backed_off(self, backoff: Backoff) -> TuningProblem:
+        box = replace(self.task.box, delta=backoff.delta)
+        return replace(self.task, box=box, margin=max(backoff.margin, self.least_margin))
+
+    def _violations(self, stack: Stack) -> Vector:
+        """The poles' largest excess under each of these gains if exact, on the worst plant."""
+        loops = (self.task.box.close_each(stack, k) for k in range(len(self.task.box.plants)))
+        return np.asarray(np.max([self.task.poles.violations(each) for each in loops], axis=0))
+
+    def _cheapest(self, stack: Stack) -> int:
+        """The guess whose cost is low, and whose poles stay near the region over the whole box."""
+        poles_only = replace(self.task, requirements=())
+        costs = self.task.nominal_costs(stack)
+        prices = np.full(len(stack), math.inf)
+        for k in np.argsort(costs, kind="stable")[:_BOXED]:
+            if costs[k] < prices.min():
+                prices[k] = costs[k] + 2 * max(poles_only.assess(stack[k]).violation, 0.0)
+        return int(prices.argmin())
+
+    def _most_robust(self, stack: Stack, backoff: Backoff) -> list[Matrix]:
+        """Of the guesses in the region, if there is one, that which does best over the box.
+
+        Those that lie deepest or cost least may have gains so high that any error upsets them.
+        """
+        inside = stack[self._violations(stack) < 0]
+        poles_only = replace(self._backed_off(backoff), requirements=())
+        tried = inside[:: len(inside) // _COSTED + 1]
+        return sorted(tried, key=lambda K: poles_only.assess(K).violation)[:1]
