@@ -1,4 +1,4 @@
-"""How much uncertainty a loop bears with its poles in the region: `fixloop analyze`.
+"""How much uncertainty a loop tolerates with its poles in the region: `fixloop analyze`.
 
 Each piece of the region is taken by itself. The uncertainty is scaled by a factor, and bisection
 finds the largest factor at which a test of `robust_lmis` holds. Those tests are only sufficient, so
@@ -40,7 +40,7 @@ Test: TypeAlias = Callable[[Matrix, Matrix, Lft], bool]
 
 @dataclass(frozen=True)
 class PieceMargin:
-    """What one piece of the region bears. None stands for a test that does not apply.
+    """What one piece of the region tolerates. None stands for a test that does not apply.
 
     All but `unstructured` are multiples of the parameters' ranges, about their middles.
     """
@@ -68,7 +68,7 @@ class Analysis:
 
     @property
     def size(self) -> float | None:
-        """The multiple of the stated ranges that the whole region bears; 1 covers them."""
+        """The multiple of the stated ranges that the whole region tolerates; 1 covers them."""
         return min(margin.size for margin in self.margins) if self.parameters else None
 
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -238,7 +238,7 @@ def _require_nominal_poles(loop: StateSpace, region: Region) -> None:
     excess = region.excess(poles)
     if excess.max() >= 0:
         raise Refusal(
-            f"The nominal loop bears no uncertainty: its pole at {poles[excess.argmax()]:.4g} is "
+            f"The nominal loop tolerates no uncertainty: its pole at {poles[excess.argmax()]:.4g} is "
             f"{excess.max():.3g} rad/s outside the region ({region}). Widen the region, or change "
             "the controller."
         )

@@ -217,7 +217,7 @@ def test_an_uncontrollable_mode_is_named_only_outside_the_region(method):
 
 
 def test_a_zero_at_the_origin_is_blamed_for_the_integrator():
-    with pytest.raises(Refusal, match="zero at s = 0"):
+    with pytest.raises(Refusal, match="zero of the plant at s = 0"):
         best(spec(MOTOR, 2000.0, plant={"num": [50.0, 0.0], "den": [1.0, 60.0, 800.0]}))
 
 

@@ -35,13 +35,7 @@ _FIXED_CHOICES = 12  # denominators with the same zeros that are tried; from tri
 
 
 def gain_in_region(
-    A: Matrix,
-    B: Matrix,
-    period: float | None,
-    region: Region,
-    rate: float,
-    budget: Budget,
-    thorough: bool = True,
+    A: Matrix, B: Matrix, period: float | None, region: Region, rate: float, budget: Budget
 ) -> Matrix | None:
     """A small K with the poles in the region (Problem 4.6), or None, which proves nothing.
 
@@ -51,8 +45,7 @@ def gain_in_region(
        next one's centre, for as long as the true norm falls. Unless it is `thorough`, one central
        polynomial is all that is tried.
     """
-    depths, recentrings = (_DEPTHS, _RECENTRINGS) if thorough else (_DEPTHS[2:3], 0)
-    regions = (shrink_region(region, depth, rate) for depth in depths)
+    regions = (shrink_region(region, depth, rate) for depth in _DEPTHS)
     tasks = [PoleAssignment.into(A, B, period, inner, rate) for inner in regions]
     pieces = lmi_pieces(region, rate, period and period * rate)
     fraction = _MatrixFraction.of(tasks[0])
@@ -64,7 +57,7 @@ def gain_in_region(
     best = min(found, key=fraction.norm, default=None)
     if best is None:
         return None
-    for _ in range(recentrings):
+    for _ in range(_RECENTRINGS):
         K = about(best)
         if K is None or fraction.norm(K) > _PROGRESS * fraction.norm(best):
             break
