@@ -238,7 +238,7 @@ def _require_nominal_poles(loop: StateSpace, region: Region) -> None:
     excess = region.excess(poles)
     if excess.max() >= 0:
         raise Refusal(
-            f"The nominal loop tolerates no uncertainty: its pole at {poles[excess.argmax()]:.4g} is "
-            f"{excess.max():.3g} rad/s outside the region ({region}). Widen the region, or change "
-            "the controller."
+            f"The nominal loop tolerates no uncertainty: its pole at {poles[excess.argmax()]:.4g} "
+            f"is {excess.max():.3g} rad/s outside the region ({region}). Widen the region, or "
+            "change the controller."
         )

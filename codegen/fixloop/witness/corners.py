@@ -1,6 +1,11 @@
-"""Looks for the worst members of the box. What it finds refutes a claim, and never proves one."""
+"""Looks for the worst members of the box that a proof is about.
 
-from dataclasses import dataclass
+The checker's loop is a fixed system in feedback with Δ, the errors of the coefficients, each within
+its radius. That is a `GainBox` about the gain 0, so the search of `optimize.worst_case` applies.
+What it finds refutes a claim, or says how large a box is worth trying. It never proves anything.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,25 +13,16 @@ from fixloop.checker.balls import midpoints
 from fixloop.checker.loop import BoxedLoop
 from fixloop.checker.region import PoleClaim
 from fixloop.lti import ComplexArray, Matrix, Vector
-from fixloop.lti.systems import z_to_s
+from fixloop.lti.numerics import corner_signs
+from fixloop.lti.plant import Plant
+from fixloop.optimize.worst_case import ENUMERATED_GAINS, GainBox
+from fixloop.requirements import PoleRequirement
 
-_WATCHED_POLES = 6
-_RANDOM_CORNERS = 4
-_NEAR = 1.02
-
-
-def worst_gains(G: ComplexArray, radius: Matrix) -> Vector:
-    """At each frequency, the gain from w to z at the corner that the gradient's signs lead to."""
-    m, p = radius.shape
-    G11, G12, G21, G22 = G[:, :p, :m], G[:, :p, m:], G[:, p:, :m], G[:, p:, m:]
-    delta, worst = np.zeros((len(G), m, p)), np.zeros(len(G))
-    for _ in range(4):
-        from_v = G21 @ np.linalg.inv(np.eye(m) - delta @ G11)
-        left, values, right = np.linalg.svd(G22 + from_v @ delta @ G12)
-        worst = np.maximum(worst, values[:, 0])
-        y = np.linalg.solve(np.eye(p) - G11 @ delta, G12 @ right[:, :1].conj().mT)
-        delta = radius * np.sign(((left[:, :, :1].conj().mT @ from_v).mT * y.mT).real)
-    return worst
+_WATCHED_POLES = 6  # whose gradients at the centre give corners to climb from; from trials
+_RANDOM_CORNERS = 4  # that are added to those
+_POLE_ROUNDS = 2  # of climbing: poles that meet turn, so the first move may not be the last
+_GAIN_ROUNDS = 4  # of climbing at each frequency; from trials
+_NEAR = 1.02  # to this factor the breaking scale is found, since δ is given to two digits
 
 
 @dataclass(frozen=True)
@@ -38,19 +34,21 @@ class WorstPole:
 
 
 class Corners:
-    """The poles of the loop at members of its box, scaled by any factor."""
+    """The poles of the loop at members of its box, scaled by any factor. All are in s, in rad/s."""
 
     def __init__(self, loop: BoxedLoop, claim: PoleClaim) -> None:
         part = loop.uncertain_part()
-        self._A, self._B, self._C, self._D = map(midpoints, (part.A, part.B, part.C, part.D))
-        self._radius, self._claim = midpoints(part.radius), claim
+        A, B, C, D, radius = map(midpoints, (part.A, part.B, part.C, part.D, part.radius))
+        plant = Plant.from_matrices(A, B, C, D, Bw=B[:, :0], Cz=C[:0], period=claim.period)
+        self._box = GainBox((plant,), radius > 0, 1.0, sizes=radius)
+        self._claim = claim
 
-    def poles(self, delta: Matrix | None = None) -> ComplexArray:
-        """In s; by default at the centre."""
-        A = self._A if delta is None else self._closed(delta)
-        return z_to_s(np.linalg.eigvals(A).astype(np.complex128), self._claim.period)
+    def poles(self) -> ComplexArray:
+        """At the centre of the box."""
+        return self._box.plants[0].system().s_poles()
 
     def centre(self) -> WorstPole:
+        """At the centre: the least damped of the modes that must not ring, or else the worst."""
         s, claim = self.poles(), self._claim
         ringing = claim.own.ringing(s, claim.region, claim.period)
         if not ringing.size:
@@ -59,8 +57,9 @@ class Corners:
         return WorstPole(complex(least_damped[0]), float(claim.region.excess(least_damped)[0]))
 
     def worst(self, scale: float = 1.0) -> WorstPole:
-        worst_poles = [self._worst_pole(poles) for poles in self.suspects(scale)]
-        return max([self.centre(), *worst_poles], key=lambda worst_pole: worst_pole.excess)
+        """The worst that is found in this multiple of the box."""
+        found = [self.centre(), *map(self._worst_pole, self.suspects(scale))]
+        return max(found, key=lambda worst: worst.excess)
 
     def breaking_scale(self, most: float, least: float = 0.0) -> float | None:
         """About the least multiple of the box, between these, at which a corner breaks."""
@@ -74,49 +73,54 @@ class Corners:
             low, high = (low, middle) if self.worst(middle).excess > 0 else (middle, high)
         return high
 
-    def suspects(self, scale: float = 1.0) -> list[ComplexArray]:
-        """The poles at corners that push the most exposed ones outward, and at a few at random."""
-        shape = (_RANDOM_CORNERS, *self._radius.shape)
-        signs = [*np.random.default_rng(0).choice([-1.0, 1.0], shape)]
-        signs += self._outward(0 * self._radius, scale, _WATCHED_POLES)
+    def suspects(self, scale: float = 1.0) -> ComplexArray:
+        """A row of poles for every corner or, of many, for a climb's starts and ends."""
+        box, claim = replace(self._box, delta=scale), self._claim
+        zero = np.zeros(box.used.shape)
+        if box.used.sum() <= ENUMERATED_GAINS:
+            return box.close(zero, box.members(corner_signs(box.used))).poles()
+        rate = claim.fast.rate_among(self.poles())
+        allowed = claim.fast_poles if rate else 0
+        poles = PoleRequirement(region=claim.region, allowed=allowed, fast_rate=rate)
+        drawn = box.random(_RANDOM_CORNERS)
+        exposed = poles.linearize(box.close(zero, box.nominal)).worst_of_each()
+        outward = np.sign(exposed.slopes[:_WATCHED_POLES])
         # Close poles split as a square root, which their slopes at the centre do not foresee.
-        signs += [-sign for sign in signs]
-        radius = scale * self._radius
-        poles = [self.poles(radius * sign) for sign in signs]
-        worst = signs[np.argmax([self._worst_pole(each).excess for each in poles])]
-        further = self._outward(radius * worst, scale, 2)
-        return poles + [self.poles(radius * sign) for sign in further]
-
-    def _closed(self, delta: Matrix) -> Matrix:
-        gain = np.linalg.solve(np.eye(len(delta)) - delta @ self._D, delta)
-        return self._A + self._B @ gain @ self._C
-
-    def _outward(self, delta: Matrix, scale: float, count: int) -> list[Matrix]:
-        z, right = np.linalg.eig(self._closed(delta))
-        s = z_to_s(z.astype(np.complex128), self._claim.period)
-        step, excess = 1e-6 * np.abs(s) + 1e-300, self._excess(s)
-        normal = self._excess(s + step) - excess - 1j * (self._excess(s + 1j * step) - excess)
-        weight = normal / step / self._claim.period / np.where(np.abs(z) < 1e-30, 1e-30, z)
-        left = np.linalg.pinv(right, rcond=0) @ self._B
-        slopes = (weight[:, None, None] * left[:, :, None] * (self._C @ right).T[:, None]).real
-        reach = excess + scale * (np.abs(slopes) * self._radius).sum(axis=(1, 2))
-        exposed = np.argsort(np.where(s.imag < 0, np.inf, -reach / step))[:count]
-        return [np.where(slopes[k] > 0, 1.0, -1.0) for k in exposed]
-
-    def _excess(self, s: ComplexArray) -> Vector:
-        """How far each pole is from the region or, for the fastest few, from being fast."""
-        excess = self._claim.region.excess(s)
-        fast = self._claim.fast
-        excused = np.argsort(np.where(excess > 0, s.real, np.inf))[: fast.count]
-        excess[excused] = np.minimum(excess[excused], s.real[excused] + fast.rate_among(s))
-        return excess
+        seeds = np.vstack([box.members(np.vstack([outward, -outward])), drawn])
+        _, climbed = poles.worst_case(box, zero, seeds, _POLE_ROUNDS)
+        return box.close(zero, np.vstack([seeds, climbed])).poles()
 
     def _worst_pole(self, s: ComplexArray) -> WorstPole:
-        excess = self._excess(s)
-        worst_poles = [WorstPole(complex(s[excess.argmax()]), float(excess.max()))]
+        """By the distance from the region or from being fast, and from the edges of the zones."""
+        excess, fast = self._claim.region.excess(s), self._claim.fast
+        excused = np.argsort(np.where(excess > 0, s.real, np.inf))[: fast.count]
+        excess[excused] = np.minimum(excess[excused], s.real[excused] + fast.rate_among(s))
         for zone in self._claim.zones:
+            # A zone's own poles must be inside it, and all the others outside.
             outside = np.abs(s - zone.centre) - zone.radius
-            order = np.argsort(outside)
-            worst_poles += [WorstPole(complex(s[k]), outside[k]) for k in order[: zone.poles]]
-            worst_poles += [WorstPole(complex(s[k]), -outside[k]) for k in order[zone.poles :]]
-        return max(worst_poles, key=lambda worst_pole: worst_pole.excess)
+            outside[np.argsort(outside)[zone.poles :]] *= -1
+            excess = np.maximum(excess, outside)
+        return WorstPole(complex(s[excess.argmax()]), float(excess.max()))
+
+
+def worst_gains(G: ComplexArray, radius: Matrix) -> Vector:
+    """At each frequency, the gain from w to z at the corner that the gradient's signs lead to.
+
+    G is the response from (v, w) to (y, z), and v = Δ y with |Δ| ≤ radius. The closed loop is
+
+        T = G22 + G21 (I - Δ G11)⁻¹ Δ G12,    dT = G21 (I - Δ G11)⁻¹ dΔ (I - G11 Δ)⁻¹ G12.
+
+    With the singular vectors of its gain σ, dσ = Re(leftᴴ dT right). It is the climb of
+    `GainBox.worst`, but on a response, and with its own corner at each frequency.
+    """
+    m, p = radius.shape
+    G11, G12, G21, G22 = G[:, :p, :m], G[:, :p, m:], G[:, p:, :m], G[:, p:, m:]
+    delta = np.zeros((len(G), m, p))
+    worst = np.zeros(len(G))
+    for _ in range(_GAIN_ROUNDS):
+        from_v = G21 @ np.linalg.inv(np.eye(m) - delta @ G11)
+        left, values, right = np.linalg.svd(G22 + from_v @ delta @ G12)
+        worst = np.maximum(worst, values[:, 0])
+        y = np.linalg.solve(np.eye(p) - G11 @ delta, G12 @ right[:, :1].conj().mT)
+        delta = radius * np.sign(((left[:, :, :1].conj().mT @ from_v).mT * y.mT).real)
+    return worst

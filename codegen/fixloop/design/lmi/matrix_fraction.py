@@ -39,11 +39,9 @@ def gain_in_region(
 ) -> Matrix | None:
     """A small K with the poles in the region (Problem 4.6), or None, which proves nothing.
 
-       `period` is in s, and `rate` is a typical speed of the loop, in rad/s.
-    The first central
-       polynomials have the plant's own poles, moved into the region. After that each answer is the
-       next one's centre, for as long as the true norm falls. Unless it is `thorough`, one central
-       polynomial is all that is tried.
+    `period` is in s, and `rate` is a typical speed of the loop, in rad/s. The first central
+    polynomials have the plant's own poles, moved into the region. After that each answer is the
+    next one's centre, for as long as the true norm falls.
     """
     regions = (shrink_region(region, depth, rate) for depth in _DEPTHS)
     tasks = [PoleAssignment.into(A, B, period, inner, rate) for inner in regions]
