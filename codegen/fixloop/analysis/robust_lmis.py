@@ -5,7 +5,6 @@ is {s : L + M s + Mᵀ conj(s) < 0}. Each test is true only if the solver's answ
 outside it; false proves nothing.
 """
 
-import itertools
 from collections.abc import Sequence
 
 import cvxpy as cp
@@ -15,14 +14,8 @@ from numpy.typing import NDArray
 from fixloop.lti import Matrix
 from fixloop.lti.lft import Lft
 from fixloop.lti.numerics import corner_signs
-from fixloop.optimize.lmi import (
-    Expression,
-    kron,
-    rank_factors,
-    region_lmi,
-    robust_region_lmi,
-    solve_lmis,
-)
+from fixloop.optimize import lmi
+from fixloop.optimize.lmi import Expression
 
 # A full multiplier is sharper, but its unknowns grow with the square of this size.
 _LARGEST_FULL_MULTIPLIER = 12
@@ -34,7 +27,7 @@ def holds_unstructured(L: Matrix, M: Matrix, loop: Lft) -> bool:
     P = cp.Variable((np.linalg.matrix_rank(M),) * 2, symmetric=True)
     terms = X, X @ loop.A, X @ loop.B, loop.C, loop.D
     levels = np.eye(loop.B.shape[1]), np.eye(len(loop.C))
-    return _feasible([-X, -P, robust_region_lmi(L, M, P, terms, levels)])
+    return _feasible([-X, -P, lmi.robust_region_lmi(L, M, P, terms, levels)])
 
 
 def holds_fractional(L: Matrix, M: Matrix, loop: Lft) -> bool:
@@ -48,7 +41,7 @@ def holds_fractional(L: Matrix, M: Matrix, loop: Lft) -> bool:
     quadratic form in the signals. It is negative wherever they come from some δ if it stays
     negative definite after adding a multiplier: a form that is not negative there.
     """
-    M1, M2 = rank_factors(M)
+    M1, M2 = lmi.rank_factors(M)
     used = np.unique(loop.owners)
     identity = np.eye(len(loop.A))
     size = len(L) * len(identity)
@@ -59,7 +52,7 @@ def holds_fractional(L: Matrix, M: Matrix, loop: Lft) -> bool:
     q = np.kron(M2, loop.C) @ eta + np.kron(np.eye(len(M1)), loop.D) @ p
     X = [cp.Variable(identity.shape, symmetric=True) for _ in range(len(used) + 1)]
     carriers = zip([eta, *np.vsplit(products, len(used))], X, strict=True)
-    form: Expression = sum(c.T @ kron(np.eye(len(L)), x) @ motion for c, x in carriers)
+    form: Expression = sum(c.T @ lmi.kron(np.eye(len(L)), x) @ motion for c, x in carriers)
     multiplier = _full_multiplier if len(owners) <= _LARGEST_FULL_MULTIPLIER else _scalings
     slack, valid = multiplier(np.vstack([q, *[eta] * len(used)]), signals[size:], owners)
     return _feasible([-X[0], form + form.T + slack, *valid])
@@ -83,11 +76,11 @@ def holds_affine(L: Matrix, M: Matrix, loop: Lft, *, fixed: bool = False) -> boo
     m = [cp.Variable((1, 1)) for _ in X]
     negative = [-X0, *(-bound for bound in m)]
     for Xi, Ai, bound in zip(X, slopes, m, strict=False):
-        negative.append(-region_lmi(0 * L, M, Xi, Xi @ Ai) - bound[0, 0] * identity)
-    for signs in itertools.product((-1, 1), repeat=len(slopes)):
+        negative.append(-lmi.region_lmi(0 * L, M, Xi, Xi @ Ai) - bound[0, 0] * identity)
+    for signs in corner_signs(np.ones(len(slopes), bool)):
         A = loop.A + sum(sign * Ai for sign, Ai in zip(signs, slopes, strict=True))
         at = X0 + sum(sign * Xi for sign, Xi in zip(signs, X, strict=False))
-        negative.append(region_lmi(L, M, at, at @ A) + sum(b[0, 0] for b in m) * identity)
+        negative.append(lmi.region_lmi(L, M, at, at @ A) + sum(b[0, 0] for b in m) * identity)
     return _feasible(negative)
 
 
@@ -125,4 +118,4 @@ def _scalings(
 
 def _feasible(negative: Sequence[Expression]) -> bool:
     # The conditions are homogeneous, so one margin is as good as another.
-    return solve_lmis(0, negative, margins=(1e-3,))
+    return lmi.solve_lmis(0, negative, margins=(1e-3,))

@@ -17,7 +17,7 @@ import numpy as np
 from fixloop import InputError, Refusal
 from fixloop.analysis.robust_lmis import holds_affine, holds_fractional, holds_unstructured
 from fixloop.design.controller import controllers
-from fixloop.lti import TINY, Json, Matrix
+from fixloop.lti import Json, Matrix
 from fixloop.lti.laws import Dynamic, Law, StateFeedback, feedback
 from fixloop.lti.lft import Lft, lft_plant
 from fixloop.lti.norms import hinf_norm
@@ -207,8 +207,9 @@ def _first_failure(piece: Piece, loop: Lft, period: float | None) -> float | Non
 def _bisect(
     holds: Callable[[float], bool], low: float, high: float, precision: float
 ) -> tuple[float, float]:
-    """Narrows a bracket that holds at `low` and fails at `high`."""
-    while high > low * (1 + precision) + TINY:
+    """Narrows a bracket that holds at `low` and fails at `high`, to a relative `precision`."""
+    first_high = high
+    while high - low > precision * (low or first_high):
         middle = (low + high) / 2
         low, high = (middle, high) if holds(middle) else (low, middle)
     return low, high

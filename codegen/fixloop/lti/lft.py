@@ -106,10 +106,8 @@ def lft_plant(family: UncertainPlant, measures_state: bool) -> tuple[Plant, NDAr
     """The plant in the middle of the ranges, with w = Δ z for its w and z; and Δ's owners."""
     form = _fractional_form(family, measures_state)
     S = np.block([[form.A, form.B], [form.C, form.D]])
-    outputs = len(form.A) - family.order
-    plant = plant_of(
-        S, family.order, family.inputs, outputs, family.period, family.at({}).dead_time
-    )
+    sizes = family.order, family.inputs, len(form.A) - family.order
+    plant = plant_of(S, *sizes, family.period, family.at({}).dead_time)
     return plant.measuring_state() if measures_state else plant, form.owners
 
 

@@ -28,15 +28,8 @@ from fixloop.design.structured.search import SearchResult
 from fixloop.lti import TINY, Matrix, Vector
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
-from fixloop.optimize import Budget
-from fixloop.optimize.lmi import (
-    Expression,
-    LoopTerms,
-    bounded_real_lmi,
-    region_lmi,
-    robust_region_lmi,
-    solve_lmis,
-)
+from fixloop.optimize import Budget, lmi
+from fixloop.optimize.lmi import Expression, LoopTerms
 from fixloop.region import Region, lmi_pieces, shrink_region
 
 _ROUNDS = 6  # of rescaling, at most; from trials
@@ -164,19 +157,22 @@ class _Unknowns:
         model = self._model
         gamma = cp.Variable()
         X, AX, *_ = loop = self._loop(model.plant)
-        negative = [-self._lyapunov(_COUPLING), bounded_real_lmi(gamma, loop, model.plant.period)]
+        negative = [
+            -self._lyapunov(_COUPLING),
+            lmi.bounded_real_lmi(gamma, loop, model.plant.period),
+        ]
         pieces = lmi_pieces(region, model.rate, model.plant.period)
         uncertain = model.uncertain if robust else None
         if uncertain is None:
-            negative += [region_lmi(L, M, X, AX) for L, M in pieces]
+            negative += [lmi.region_lmi(L, M, X, AX) for L, M in pieces]
         else:
             # Δ is diagonal, so an entry may have the levels 1 ± tilt, whose product is ≤ 1.
             tilt = cp.Variable(len(uncertain.Cz))
             levels = cp.diag(1 + tilt), cp.diag(1 - tilt)
             for L, M in pieces:
                 P = np.eye(np.linalg.matrix_rank(M))
-                negative.append(robust_region_lmi(L, M, P, self._loop(uncertain), levels))
-        if not solve_lmis(gamma + self._price * cp.trace(X), negative, budget=budget):
+                negative.append(lmi.robust_region_lmi(L, M, P, self._loop(uncertain), levels))
+        if not lmi.solve_lmis(gamma + self._price * cp.trace(X), negative, budget=budget):
             return None
         root = np.linalg.cholesky(self.R.value)
         squares, turn = np.linalg.eigh(root.T @ self.S.value @ root)

@@ -24,15 +24,8 @@ from fixloop.lti import Matrix, Vector
 from fixloop.lti.controllability import Scaling
 from fixloop.lti.numerics import corner_signs, nonzero_or_one
 from fixloop.lti.plant import Plant
-from fixloop.optimize import Budget
-from fixloop.optimize.lmi import (
-    Expression,
-    bounded_real_lmi,
-    covariance_lmi,
-    output_covariance_lmi,
-    region_lmi,
-    solve_lmis,
-)
+from fixloop.optimize import Budget, lmi
+from fixloop.optimize.lmi import Expression
 from fixloop.optimize.worst_case import ENUMERATED_GAINS, GainBox
 from fixloop.region import Region, lmi_pieces
 from fixloop.requirements import NormRequirement
@@ -187,7 +180,7 @@ class Conditions:
             for u, size, v in zip(U.T, sizes, Vh, strict=True)
             if size > 1e-14 * sizes[0]
         )
-        return Condition(lambda Z: region_lmi(L, M, self.X, self._AX(Z)), sides)
+        return Condition(lambda Z: lmi.region_lmi(L, M, self.X, self._AX(Z)), sides)
 
     def hinf(self, square: Expression) -> Condition:
         """The H-infinity norm is below the root of `square`."""
@@ -195,7 +188,7 @@ class Conditions:
 
         def matrix(Z: Expression) -> Expression:
             loop = self.X, self._AX(Z), plant.Bw, self._CX(Z), plant.Dzw
-            return bounded_real_lmi(square, loop, plant.period, squared=True)
+            return lmi.bounded_real_lmi(square, loop, plant.period, squared=True)
 
         left = np.vstack([plant.B, np.zeros((plant.Bw.shape[1], plant.inputs)), plant.Dzu])
         return Condition(matrix, self._on_state(left))
@@ -209,10 +202,12 @@ class Conditions:
         plant, X = self.plant, self.X
         bound = cp.Variable((len(plant.Cz),) * 2, symmetric=True)
         sides = self._on_state(np.pad(plant.B, ((0, plant.Bw.shape[1]), (0, 0))))
-        state = Condition(lambda Z: covariance_lmi(X, self._AX(Z), plant.Bw, plant.period), sides)
+        state = Condition(
+            lambda Z: lmi.covariance_lmi(X, self._AX(Z), plant.Bw, plant.period), sides
+        )
         left = np.vstack([-plant.Dzu, np.zeros(plant.B.shape)])
         sides = ((left, np.eye(plant.order, len(left), len(plant.Cz))),)
-        output = Condition(lambda Z: output_covariance_lmi(bound, X, self._CX(Z)), sides)
+        output = Condition(lambda Z: lmi.output_covariance_lmi(bound, X, self._CX(Z)), sides)
         total = (plant.period or 1.0) * cp.trace(bound) + (plant.Dzw**2).sum()
         return [state, output], [cp.reshape(total - square, (1, 1), order="C")]
 
@@ -322,7 +317,7 @@ def _solve(
     radii = None if radii is None else radii / units.inputs[:, None]
     for x in conditions:
         negative += x.along(Z, task.box.delta) if radii is None else x.within(Z, CX, radii)
-    if not solve_lmis(square, negative, budget=task.budget):
+    if not lmi.solve_lmis(square, negative, budget=task.budget):
         return None
     K = units.gain(np.linalg.solve(X.value, Z.value.T).T) if fixed is None else fixed
     gamma = size * math.sqrt(square.value)
@@ -358,12 +353,11 @@ def _nearest_lyapunov(task: StaticGainProblem, units: Coordinates) -> Matrix | N
     """The X that comes nearest to proving the region, to rescale by; None if it is far from it."""
     X, Z = _variables(task)
     excess = cp.Variable()
-    blocks = [
-        m for each in _region_conditions(task, units, X) for m in each.along(Z, task.box.delta)
-    ]
+    conditions = _region_conditions(task, units, X)
+    blocks = [block for each in conditions for block in each.along(Z, task.box.delta)]
     relaxed = [block - excess * np.eye(block.shape[0]) for block in (-X, *blocks)]
     normal = [cp.trace(X) == X.shape[0]]
-    found = solve_lmis(excess, relaxed, normal, margins=(1e-6,), budget=task.budget)
+    found = lmi.solve_lmis(excess, relaxed, normal, margins=(1e-6,), budget=task.budget)
     if not found or excess.value > 1e-3:
         return None
     lift = max(-2 * np.linalg.eigvalsh(X.value)[0], 0.0)

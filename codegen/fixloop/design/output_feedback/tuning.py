@@ -97,10 +97,8 @@ class OutputFeedbackProblem:
             # Its y is already less the references, so the feedback alone closes it.
             weighted = weighting.weighted(weighting.channel(problem.plant))
             plants = [problem.loop_plant(False, weighted)] * len(plants)
-        name = "weighted H-infinity norm" + ", less the integrals," * bool(
-            weighting.integral_weight
-        )
-        cost = self._norm("hinf", name, plants)
+        aside = ", less the integrals," if weighting.integral_weight else ""
+        cost = self._norm("hinf", f"weighted H-infinity norm{aside}", plants)
         if not (weighting.weights or weighting.integral_weight):
             cost = replace(cost, claim="Cost")
         norms = (cost, self.noise) if self.bounds_noise and self.noise else (cost,)

@@ -80,13 +80,11 @@ def _regulators(task: TuningProblem, plant: Plant) -> Iterator[Matrix]:
         s = w * (0.5 + 1j)  # off the axis, where an undamped mode would make G infinite
         point = s if plant.period is None else np.exp(s * plant.period)
         reach = np.linalg.solve(point * np.eye(plant.order) - A, B / np.sqrt(np.diag(R)))
-        Q = Q / (abs(np.trace(reach.conj().T @ Q @ reach)) or 1.0)
-        for share in _DECAYS:
+        size = abs(np.trace(reach.conj().T @ Q @ reach)) or 1.0
+        for decay in region.decay * np.array(_DECAYS):
             # A poor guess is only ranked last.
             with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                K = lq_gain(
-                    A, B, Q / R.max(), R / R.max(), plant.period, decay=share * region.decay
-                )
+                K = lq_gain(A, B, Q / size / R.max(), R / R.max(), plant.period, decay=decay)
                 yield _fit_output_gain(plant, scaling.gain(K), task.box.used)
 
 
