@@ -396,18 +396,6 @@ def lmi_pieces(
     return [pair for piece in region.pieces for pair in _sampled(piece, h, period, reach)]
 
 
-def shrink_piece(piece: Piece, share: float) -> Piece:
-    """The piece with its edge moved inward by about this share of its size."""
-    factor = math.exp(-share)
-    match piece:
-        case LeftOf(edge):
-            return LeftOf(edge / factor)
-        case Disc(radius, centre):
-            return Disc(radius * factor, centre)
-        case RightOf(size) | Band(size) | Sector(size):
-            return type(piece)(size * factor)
-
-
 def _sampled(piece: Piece, h: float, step: float, reach: float) -> Iterator[tuple[Matrix, Matrix]]:
     """Pairs in p = (z - 1)/step for a piece's image under z = exp(s h); |s h| is within `reach`."""
     match piece:

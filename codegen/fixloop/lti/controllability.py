@@ -180,9 +180,11 @@ def split_reachable(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
     return reached, rest
 
 
-def uncontrollable_poles(A: Matrix, B: Matrix, period: float | None = None) -> ComplexArray:
-    """The poles, in s, that no feedback moves."""
-    a, b, scaling = scale_pair(A, B, period)
+def uncontrollable_poles(
+    A: Matrix, B: Matrix, period: float | None, rate: float = 0.0
+) -> ComplexArray:
+    """The poles, in s, that no feedback moves, as judged on the time scale of `scale_pair`."""
+    a, b, scaling = scale_pair(A, B, period, rate)
     rest = split_reachable(a, b)[1]
     values = np.linalg.eigvals(rest.T @ a @ rest)
     return delta_to_s(np.where(abs(values) < _NEAR_ZERO, 0, values) * scaling.rate, period)
@@ -213,7 +215,9 @@ def _fixed_poles_outside(
     A: Matrix, B: Matrix, period: float | None, region: Region, integrates: bool
 ) -> str | None:
     """In words, any fixed poles outside the region that are not fast ones of a sampled loop."""
-    fixed = uncontrollable_poles(A, B, period)
+    # A poor time scale hides weak couplings, and never makes one up.
+    rates = 0.0, typical_rate(Plant.from_matrices(A, B, period=period), region)
+    fixed = min((uncontrollable_poles(A, B, period, rate) for rate in rates), key=len)
     fast = fixed.real < -region.own_fast_rate(period) * (1 + _ROUNDING)
     outside = fixed[(region.excess(fixed) >= -_ROUNDING * abs(fixed)) & ~fast]
     if not len(outside):

@@ -5,7 +5,7 @@ a local search spends on a small gain or on insensitive poles. Every gain is che
 eigenvalues. Poles here are eigenvalues of the pair itself: in z for a discrete one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,7 +83,7 @@ class PoleAssignment:
         a, b = basis.T @ a @ basis, basis.T @ b
         own = delta_to_s(np.linalg.eigvals(a) * rate, period)
         poles = s_to_delta(project_poles(region, own, rate), period) / rate
-        return PoleAssignment(a, b, poles, basis, replace(scaling, rate=rate * (period or 1.0)))
+        return PoleAssignment(a, b, poles, basis, scaling)
 
     def small_gain(self) -> Matrix:
         """A small gain, in scaled units, with no check that the poles are exact."""

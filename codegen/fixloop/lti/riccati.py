@@ -147,11 +147,6 @@ def lq_gain(
         return optimal_gain(A, B, solve(A, B, Q, R, s=N) if P is None else P, R, period, N)
 
 
-def lq_gain_by_doubling(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float) -> Matrix:
-    """`lq_gain`, which doubles the horizon for a large plant."""
-    return lq_gain(A, B, Q, R, period)
-
-
 def lq_gain_in_disc(A: Matrix, B: Matrix, centre: float, radius: float, weight: float) -> Matrix:
     """A gain, unchecked, that puts the eigenvalues of A - B K in a disc of their own plane.
 
@@ -176,7 +171,7 @@ def optimal_gain(
 
 
 def shift_for_decay(
-    A: Matrix, B: Matrix, decay: float, period: float | None, most_a_sample: float = _MOST_DECAY
+    A: Matrix, B: Matrix, decay: float, period: float | None
 ) -> tuple[Matrix, Matrix]:
     """The pair whose stabilizing gains make (A, B) decay at `decay` rad/s (Anderson and Moore).
 
@@ -184,7 +179,7 @@ def shift_for_decay(
     """
     if period is None:
         return A + decay * np.eye(len(A)), B
-    growth = math.exp(min(decay * period, most_a_sample))
+    growth = math.exp(min(decay * period, _MOST_DECAY))
     return growth * A, growth * B
 
 

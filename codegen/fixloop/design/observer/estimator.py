@@ -8,9 +8,8 @@ the separation principle, the loop's poles are those of the state feedback and t
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -243,19 +242,10 @@ class ObserverDesign:
         facts |= {"L": L.tolist(), "observer_poles": as_pairs(poles)}
         loop = self.reduced.problem.closed_loop(law).s_poles()
         zones = tuple(replace(zone, poles=zone.count(loop)) for zone in inner.zones)
-        plain = not (self.reduced.problem.plant.D.any() or self.plant.Dyw.any())
-        promises = inner.promises if plain else None
-        return replace(
-            inner,
-            law=law,
-            gamma=None,
-            facts=facts,
-            zones=zones,
-            promises=promises and partial(_through_outputs, promises, law.references, C),
-            requirements=tuple(
-                _ThroughOutputs(x, law.references, C) for x in inner.requirements if plain
-            ),
-        )
+        # With D or Dyw, y is more than C x, and the method's figures cannot be measured.
+        is_plain = not (self.reduced.problem.plant.D.any() or self.plant.Dyw.any())
+        kept = tuple(_ThroughOutputs(x, law.references, C) for x in inner.requirements if is_plain)
+        return replace(inner, law=law, gamma=None, facts=facts, zones=zones, requirements=kept)
 
 
 def _gains_in_region(
@@ -310,13 +300,6 @@ class _ThroughOutputs:
 
     def measure(self, controller: StateSpace) -> Sequence[Metric]:
         """Its figures for a controller from (r, y) to u, taken as one from (r, x) to u."""
-        return _through_outputs(self.requirement.measure, self.references, self.C, controller)
-
-
-def _through_outputs(
-    promises: Callable[[StateSpace], Sequence[Metric]], skip: int, C: Matrix, full: StateSpace
-) -> Sequence[Metric]:
-    """Measures a state feedback's promises on a controller that sees only y = C x."""
-    sensing = linalg.block_diag(np.eye(skip), C)
-    B, D = (M[:, : len(sensing)] @ sensing for M in (full.B, full.D))
-    return promises(replace(full, B=B, D=D))
+        sensing = linalg.block_diag(np.eye(self.references), self.C)
+        B, D = (M[:, : len(sensing)] @ sensing for M in (controller.B, controller.D))
+        return self.requirement.measure(replace(controller, B=B, D=D))

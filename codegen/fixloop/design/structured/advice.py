@@ -23,9 +23,6 @@ from fixloop.lti import Matrix
 from fixloop.lti.controllability import (
     require_controllable,
     require_observable,
-    scale_pair,
-    split_reachable,
-    typical_rate,
 )
 from fixloop.lti.poles import format_pole
 from fixloop.optimize import Budget
@@ -42,16 +39,8 @@ _LONGEST_DEAD_TIME = 30  # samples, beyond which a higher rate mostly adds state
 def require_movable_modes(task: TuningProblem, integrates: bool) -> None:
     """Refuses at once if a mode outside the region is beyond the reach of any gain."""
     plant, region = task.box.plants[0], task.problem.region
-    rate = typical_rate(task.problem.plant, region)
-
-    def loses_rank(A: Matrix, B: Matrix) -> bool:
-        # At the loop's own speed. At the delay's, a long chain of lags only seems out of reach.
-        return bool(split_reachable(*scale_pair(A, B, plant.period, rate)[:2])[1].size)
-
-    if loses_rank(plant.A, plant.B):
-        require_controllable(plant.A, plant.B, plant.period, region, integrates)
-    if loses_rank(plant.A.T, plant.C.T):
-        require_observable(plant.A, plant.C, plant.period, region, integrates)
+    require_controllable(plant.A, plant.B, plant.period, region, integrates)
+    require_observable(plant.A, plant.C, plant.period, region, integrates)
 
 
 def require_feasible(attempts: Sequence[SearchResult]) -> list[SearchResult]:
