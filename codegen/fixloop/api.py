@@ -100,7 +100,14 @@ def build(spec: SpecLike = None, /, **sections: Any) -> "Build":
         return build_spec(read_spec(table, folder))
 
 
-build_drive = build  # its name for a drive in release 0.1.0
+def build_drive(spec: SpecLike = None, /, **sections: Any) -> "Build":
+    """As `build`, for the spec of a drive alone."""
+    from fixloop.build import build_spec
+    from fixloop.spec.drive import DriveSpec
+    from fixloop.spec.read import validate
+
+    with _opened(spec, sections) as (table, _):
+        return build_spec(validate(DriveSpec, table))
 
 
 def analyze(spec: SpecLike = None, /, **sections: Any) -> "Analysis":

@@ -14,9 +14,8 @@ from fixloop.design.observer import ObserverOptions
 from fixloop.design.registry import method_for
 from fixloop.lti import Json
 from fixloop.lti.laws import Law
-from fixloop.lti.systems import StateSpace
 from fixloop.region import Zone
-from fixloop.requirements import Metric, Requirement
+from fixloop.requirements import Requirement
 from fixloop.spec.controller import Options
 from fixloop.spec.problem import Problem
 
@@ -37,8 +36,6 @@ class Controller:
     facts: Mapping[str, Json] = field(default_factory=dict)  # added to "design" in the result
     zones: tuple[Zone, ...] = ()  # regions of single poles, for the certificate to keep
     tighten: bool = False  # also prove the smallest disc about z = 0 that holds the poles
-    # Measures the method's promises on the rounded controller, from (r, y) to u.
-    promises: Callable[[StateSpace], Sequence[Metric]] | None = None
     requirements: tuple[Requirement, ...] = ()  # measured again on the rounded controller
     drawings: Mapping[str, Drawing] = field(default_factory=dict)  # by file name
     period: float | None = None  # s, of the loop that it is for; None if that is continuous
