@@ -102,8 +102,7 @@ def _measure_requirements(
     whole = as_system(implementation.rounded, implementation.program.period)
     fed_back = [x.role != "feedforward" for x in implementation.rounded.inputs]
     rounded = whole.with_inputs(fed_back)
-    promises = [*(controller.promises(rounded) if controller.promises else ())]
-    promises += [metric for x in controller.requirements for metric in x.measure(rounded)]
+    promises = [metric for x in controller.requirements for metric in x.measure(rounded)]
     for x in promises:
         if x.limit is not None and not x.value <= x.limit:
             value, limit = (f"{figure:.4g} {x.unit}".strip() for figure in (x.value, x.limit))
