@@ -8,8 +8,7 @@ from pathlib import Path
 from fixloop import InputError, Refusal
 from fixloop.build import Build, build_spec, read_spec
 from fixloop.checker.folder import PROOF, RESULT
-from fixloop.files.output import check_folder, write_folder, writing
-from fixloop.files.transaction import written_files
+from fixloop.files.output import check_folder, write_folder, writing, written_files
 from fixloop.report.result import result_json
 from fixloop.spec.drive import DriveSpec
 from fixloop.spec.job import Job

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from fixloop import InputError
-from fixloop.spec.schema import SCHEMA_FILE, SCHEMA_LINE, schema_text
+from fixloop.spec.job import SCHEMA_FILE, SCHEMA_LINE, schema_text
 
 
 def write_spec(path: Path, text: str) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from fixloop.build import Build, Design
 from fixloop.report.document import counted, percent
-from fixloop.report.drive import settings_rows
 from fixloop.report.result import GAINS, DesignedLoop
+from fixloop.report.warnings import settings_rows
 from fixloop_cli.console import block, claim_blocks
 
 

@@ -69,7 +69,7 @@ _RELEASED = {
     "design.polynomial.shape": "design.polynomial.time_bounds: Bounds shaped=shape_step_response",
     "design.polynomial.transfer": "lti.transfer: Transfer",
     "design.state_space": "design.state_feedback:",
-    "design.state_space.deadbeat": "design.state_feedback.deadbeat: deadbeat deadbeat_lq",
+    "design.state_space.deadbeat": "design.state_feedback.placement: deadbeat deadbeat_lq",
     "design.state_space.least_gain": "design.state_feedback.placement: least_gain least_gain_at",
     "design.state_space.lq_regions": "design.state_feedback.lq_regions: lqr_in_regions",
     "design.state_space.observer_gains": "design.observer.estimator: kalman_gain observer_at",

@@ -30,12 +30,17 @@ from fixloop.realize.implementation import Implementation
 from fixloop.realize.ports import Ports
 from fixloop.report import claims, pages, result
 from fixloop.report.document import REPORT, Page
-from fixloop.report.drive import drive_warnings, loop_performance
 from fixloop.report.loop import CertifiedLoop
 from fixloop.report.performance import Performance
 from fixloop.report.responses import Runner
 from fixloop.report.result import BuildResult, BuiltLoop, DesignedLoop, LoopSet, NamedSystem
-from fixloop.report.warnings import cost_warnings, loop_warnings, plain_sentences
+from fixloop.report.warnings import (
+    cost_warnings,
+    drive_warnings,
+    loop_performance,
+    loop_warnings,
+    plain_sentences,
+)
 from fixloop.spec.drive import DriveSpec, is_drive
 from fixloop.spec.job import Job
 from fixloop.spec.problem import assumptions_of

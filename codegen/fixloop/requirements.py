@@ -21,8 +21,14 @@ from fixloop.lti import TINY, ComplexArray, Matrix, Vector
 from fixloop.lti.norms import h2_norm, hinf_norm
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
-from fixloop.optimize.gradients import h2_gradients, hinf_gradients
-from fixloop.optimize.worst_case import ClosedLoops, GainBox, Indices, Linearization
+from fixloop.optimize.worst_case import (
+    ClosedLoops,
+    GainBox,
+    Indices,
+    Linearization,
+    h2_gradients,
+    hinf_gradients,
+)
 from fixloop.region import Band, Disc, LeftOf, Piece, Region, RightOf, Sector
 
 _NEAR_PEAKS = 0.1  # a figure this near the worst is followed to its own worst corner; from trials

@@ -7,7 +7,7 @@ from typing import Any
 
 from fixloop.design.registry import METHODS, OUTPUT_FEEDBACK_BY
 from fixloop.spec.controller import Options
-from fixloop.spec.schema import schema_text
+from fixloop.spec.job import schema_text
 
 Schema = Mapping[str, Any]
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from fixloop import InputError, Refusal
-from fixloop.analysis.robust_lmis import holds_affine, holds_fractional, holds_unstructured
-from fixloop.analysis.robustness import analyze
+from fixloop.analysis.robustness import analyze, holds_affine, holds_fractional, holds_unstructured
 from fixloop.lti.laws import Dynamic, Pid
 from fixloop.lti.lft import Lft, lft_plant
 from fixloop.lti.systems import StateSpace

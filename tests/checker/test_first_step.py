@@ -9,7 +9,8 @@ import pytest
 
 from fixloop import Refusal
 from fixloop.build import build_loop
-from fixloop.checker.check import check, check_program, sample_plant
+from fixloop.checker.check import check, sample_plant
+from fixloop.checker.membership import check_program
 from fixloop.checker.rounding import RoundedLoop
 from fixloop.ir import Add, Assign, Const, Mul, Ref, Select, Shift, State, Sub
 from fixloop.ir.affine import linearize

@@ -7,8 +7,7 @@ import pytest
 
 from fixloop import Refusal
 from fixloop.checker.balls import Unproved
-from fixloop.checker.check import check_program
-from fixloop.checker.membership import check_adjustable, check_computes, check_in_box
+from fixloop.checker.membership import check_adjustable, check_computes, check_in_box, check_program
 from fixloop.ir import Add, Clamp, Const, Mul, Ref, State
 from fixloop.ir.affine import linearize
 from fixloop.ir.realization import Input, Row

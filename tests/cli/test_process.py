@@ -10,8 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from fixloop.files.output import write_folder
-from fixloop.files.transaction import MANIFEST
+from fixloop.files.output import MANIFEST, write_folder
 from support.tools import needs_qemu
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and /dev/full")

@@ -14,14 +14,18 @@ from pathlib import Path
 import pytest
 
 from fixloop import InputError, api
-from fixloop.files import transaction as lock
-from fixloop.files.output import add_files, check_folder, reading, write_folder, writing
-from fixloop.files.transaction import (
+from fixloop.files import output as lock
+from fixloop.files.output import (
     JOURNAL,
     MANIFEST,
     SWEEP_MANIFEST,
+    add_files,
+    check_folder,
     content_hash,
     encode_manifest,
+    reading,
+    write_folder,
+    writing,
 )
 from support.commands import fixloop
 from support.specs import SPEED_PI, speed_pi

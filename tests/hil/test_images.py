@@ -6,8 +6,7 @@ from dataclasses import replace
 import pytest
 
 from fixloop import InputError, ToolError
-from fixloop.files.output import write_folder
-from fixloop.files.transaction import _acquire
+from fixloop.files.output import _acquire, write_folder
 from fixloop_hil import toolchain
 from fixloop_hil.firmware import link, link_images
 from fixloop_hil.image import Image, to_binary

@@ -49,7 +49,7 @@ CHECKER = """
 IR = "affine equivalence interpret ranges realization structure"
 DATA_AND_FILES = """
     region lti lti.laws lti.plant lti.systems lti.uncertain
-    files files.output files.text files.transaction
+    files files.output files.text
 """
 WORDING = "report report.claims report.document"  # of the command, once all is checked
 LOADED = """

@@ -58,8 +58,7 @@ def sweep(
 def _write(done: "Sweep", folder: Path, plot: str | None) -> None:
     """The table and the plot. Raises Refusal, after writing them, if every point failed."""
     from fixloop.analysis.sweep import to_csv, to_png, to_text
-    from fixloop.files.output import add_files
-    from fixloop.files.transaction import SWEEP_MANIFEST
+    from fixloop.files.output import SWEEP_MANIFEST, add_files
 
     columns = done.columns or ["gamma"]
     # A misspelt column must not cost the whole sweep, so it is reported after the writing.

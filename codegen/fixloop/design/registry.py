@@ -62,8 +62,15 @@ METHODS = (
     ),
     Method("state-feedback", "lq", "state_feedback.lq:design", "LqOptions"),
     Method("state-feedback", "lq-shift", "state_feedback.lq_shift:design", "LqShiftOptions"),
-    Method("state-feedback", "deadbeat", "state_feedback.deadbeat:design", "DeadbeatOptions"),
-    Method("state-feedback", "lq-deadbeat", "state_feedback.deadbeat:design", "DeadbeatOptions"),
+    Method(
+        "state-feedback", "deadbeat", "state_feedback.placement:design_deadbeat", "DeadbeatOptions"
+    ),
+    Method(
+        "state-feedback",
+        "lq-deadbeat",
+        "state_feedback.placement:design_deadbeat",
+        "DeadbeatOptions",
+    ),
     Method("output-feedback", "hinf", "output_feedback.tuning:design", "OutputFeedbackOptions"),
     Method("transfer-function", "place", "polynomial.placement:design_placement", "PoleSetOptions"),
     Method(

@@ -13,7 +13,7 @@ To see how a program is put together, read:
     blocks.py          `Block` and `ProgramBuilder`, of which loops and drives are both made
     implementation.py  what all controllers of a loop share, and the first-sample guard
     pid.py             the PID's block
-    assemble.py        the block of any other linear controller, and its bumpless start
+    network_block.py   the block of any other linear controller, and its bumpless start
 
 A controller other than a PID can be computed in many ways. For the choice among them, read:
 

@@ -28,11 +28,11 @@ from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
 from fixloop.realize import dynamic
 from fixloop.realize.arithmetic import Quantity
-from fixloop.realize.assemble import NetworkBlock
 from fixloop.realize.blocks import ProgramBuilder
 from fixloop.realize.forms import TITLES, StateSpaceForm, structures
 from fixloop.realize.implementation import ControllerBlock, Implementation, implement, rounding_used
 from fixloop.realize.network import Network
+from fixloop.realize.network_block import NetworkBlock
 from fixloop.realize.pid import PidBlock
 from fixloop.realize.pid_scales import PidCoefficients, PidFormats
 from fixloop.realize.ports import Ports

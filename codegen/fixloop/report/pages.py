@@ -23,7 +23,6 @@ from fixloop.ir.structure import TYPE_RANGE, Interval
 from fixloop.lti.responses import step_response
 from fixloop.lti.sampling import zero_order_hold
 from fixloop.lti.systems import StateSpace
-from fixloop.report import drive
 from fixloop.report.chart import LINES, Chart, ChartSeries
 from fixloop.report.claims import DRIVE_CONDITIONS
 from fixloop.report.document import (
@@ -48,6 +47,7 @@ from fixloop.report.performance import Performance
 from fixloop.report.poles import Poles, box_blocks, pole_blocks, s_planes, z_plane
 from fixloop.report.responses import Runner, response_blocks
 from fixloop.report.result import GAINS, BuildResult, BuiltLoop, DesignedLoop, LoopSet
+from fixloop.report.warnings import MODELS, settings_rows
 
 FORMATS = "Formats and headroom"
 COST = "Cost on the target"
@@ -138,7 +138,7 @@ def _assumptions(build: BuildResult) -> PageTable:
         "read back from the C. That each inline helper computes what it is read as is tested, not "
         "proved."
     )
-    rows = [("The model", drive.MODELS if build.drive else _model(setting)), ("The timing", timing)]
+    rows = [("The model", MODELS if build.drive else _model(setting)), ("The timing", timing)]
     rows += [("The sensors", sensors), ("The compiler", compiler)]
     return PageTable(("Assumption", "What it means"), rows)
 
@@ -159,7 +159,7 @@ def _model(setting: Assumptions) -> str:
 def _controller(build: BuildResult) -> Iterator[Element]:
     yield Paragraph(build.summary)
     if build.drive:
-        yield PageTable(("Given or chosen", ""), drive.settings_rows(build.drive))
+        yield PageTable(("Given or chosen", ""), settings_rows(build.drive))
         yield Paragraph("result.json lists every setting, and the machine's circuit.", "note")
     else:
         yield from _gains(build.loop)

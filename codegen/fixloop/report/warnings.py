@@ -4,6 +4,8 @@ Most warnings are the shortfalls of `shortfalls.py`, each with what to change in
 and overshoot do not move steadily with any one key, so a rule of thumb often fails. Where a design
 is quick, a few changes are tried, and the first that works is given with its figures. Otherwise the
 advice is what usually helps, and says so.
+
+What is said of a drive alone: its settings, the models of its loops, and its warnings.
 """
 
 import itertools
@@ -11,17 +13,19 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fixloop import FixloopError
+from fixloop.checker.drive_claims import certified_law
 from fixloop.checker.statement import Assumptions, Proof
 from fixloop.ir.passes import CostEstimate
 from fixloop.lti.laws import Law, Pid
 from fixloop.realize.ports import Ports
 from fixloop.report.claims import empty_cause, input_bounds
 from fixloop.report.document import amount, duration, percent
+from fixloop.report.loop import CertifiedLoop, Coefficient
 from fixloop.report.performance import (
     LIGHT_DAMPING,
     Performance,
@@ -60,6 +64,11 @@ _TUNED = (None, "hinf", "h2")  # objectives that go to the edge of the region
 _MOST_SHARE_OF_PERIOD, _ADVISED_SHARE = 0.8, 0.5
 _DEAD_IN_A_SAMPLE = 2.0  # -Re s h of a mode that two samples take to 2 %
 _SAMPLES_A_CYCLE = 4  # the fewest with which a loop can see a mode and act on it
+MODELS = (
+    "The current loop's is one decoupled axis, with a voltage as w and the current as z. The "
+    "speed loop's is the shaft at rated flux, with a lag each for the current loop and the "
+    "speed filter, a torque as w and the speed as z. Their matrices are in loops/."
+)
 
 
 def loop_warnings(
@@ -376,3 +385,46 @@ def _envelope_warnings(proof: Proof, is_given: bool) -> Iterator[str]:
             f"The envelope of {', '.join(empty)} is less than one count. So the Rounding bound is "
             f"proved only while that stays at 0. {remedy}"
         )
+
+
+if TYPE_CHECKING:
+    from fixloop.drives.build import Drive
+# A change of a region moves the speed loop's filter and rate too, so none of these is tried.
+_ADVICE: Mapping[Kind, str] = {
+    "margins": "raise {region}.damping to 0.8 or more, or lower {region}.max_frequency",
+    "overshoot": "ramp the reference, or raise {region}.damping and lower {region}.decay",
+    "settling": "raise {region}.decay",
+    "bandwidth": "raise {region}.decay",
+    "steady error": "raise {region}.decay",
+    "ringing": "raise {region}.damping, or lower {region}.max_frequency",
+}
+
+
+def loop_performance(proof: Proof, rounded: Pid) -> Performance:
+    """With the gains of the drive's own step, which rounds them in its own way."""
+    ideal = certified_law(proof)
+    gains = [Coefficient("kp", ideal.kp, rounded.kp), Coefficient("ki", ideal.ki, rounded.ki)]
+    system = rounded.system(proof.statement.program.period)
+    return Performance.of(CertifiedLoop(proof, np.eye(1), system, [x for x in gains if x.ideal]))
+
+
+def drive_warnings(drive: "Drive", performances: Mapping[str, Performance]) -> Iterator[str]:
+    """Of the motor's data, then of each loop's figures."""
+    yield from (f"Check the data: {x}" for x in drive.data_warnings)
+    for name, performance in performances.items():
+        section = getattr(drive.loops.hardware.spec, f"{name}_loop")
+        limits = StepLimits(section.region, f"{name}_loop.region")
+        for kind, sentence in shortfalls(performance, limits).items():
+            advice = _ADVICE[kind].format(region=limits.section)
+            yield f"{name.title()} loop: {sentence} What usually helps: {advice}."
+
+
+def settings_rows(drive: "Drive") -> list[tuple[str, str]]:
+    """The chief settings in words, for the terminal and the page."""
+    rows = {
+        "Limits": "{current_limit} A peak, {torque_limit} N m, {top_speed} rad/s with no load",
+        "Magnetizing": "{flux_current} A, for {magnetizing_time} s before any torque",
+        "Trips": "{trip_current} A peak; a bus outside {under_voltage} to {over_voltage} V",
+    }
+    amounts = {key: amount(x) for key, x in drive.settings.items()}
+    return [(name, words.format_map(amounts)) for name, words in rows.items()]

@@ -1,5 +1,9 @@
-"""A whole spec for one loop, and the problem that it states."""
+"""A whole spec for one loop, and the problem that it states.
 
+The JSON Schema of a spec, for completion and checking in editors.
+"""
+
+import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,7 +13,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field, SerializeAsAny, create_model
+from pydantic import Field, SerializeAsAny, TypeAdapter, create_model
 
 from fixloop import InputError, Refusal
 from fixloop.checker.folder import Verified
@@ -38,6 +42,7 @@ from fixloop.spec.uncertainty import (
 _MOST_DELAY_SAMPLES = 100
 _MOST_STATES = 150  # of the plant and its delay
 _MOST_GROWTH = 1e9  # of a mode in one sample: beyond it, doubles keep too few digits of the rest
+SCHEMA_FILE = "fixloop.schema.json"
 
 
 class Spec(Section):
@@ -209,3 +214,25 @@ def choices(problem: Job) -> dict[str, Any]:
     """What else in a spec shapes its C. It is recorded, so that a stale build can be told."""
     sections = {"name", "controller", "signals", "target"}
     return problem.spec.model_dump(mode="json", include=sections, exclude_defaults=True)
+
+
+SCHEMA_LINE = f"#:schema ./{SCHEMA_FILE}\n"  # how TOML editors find it
+
+
+def schema_text() -> str:
+    """The schema of a loop's spec or a drive's, as JSON."""
+    loop: Any = editor_spec()
+    schema = _without_null(TypeAdapter(loop | DriveSpec).json_schema())
+    schema["$defs"]["PlantSection"]["properties"]["dead_time"]["type"] = ["number", "string"]
+    del schema["$defs"]["UncertaintySection"]["properties"]["formulas"]  # not the user's to write
+    head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A fixloop spec"}
+    return json.dumps(head | schema, indent=1) + "\n"
+
+
+def _without_null(node: Any) -> Any:
+    """TOML has no null: an optional key is left out."""
+    if isinstance(node, list):
+        return [_without_null(item) for item in node if item != {"type": "null"}]
+    if isinstance(node, dict):
+        return {key: _without_null(item) for key, item in node.items() if item is not None}
+    return node

@@ -26,9 +26,8 @@ from fixloop.realize.implementation import Implementation
 from fixloop.region import Piece, Sector
 from fixloop.requirements import Metric
 from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
-from fixloop.witness.corners import WorstPole
 from fixloop.witness.prover import ClaimTargets, Inaccurate, NoEnvelope, Proved, feedback_of, prove
-from fixloop.witness.region import OffCentre, RegionFault, TooWide
+from fixloop.witness.region import OffCentre, RegionFault, TooWide, WorstPole
 from fixloop.witness.uncertain import OutOfSplits
 
 _LARGE_JUMP = 0.05  # of an actuator's swing, for one count of a sensor: worth naming as the cause

@@ -28,9 +28,9 @@ from fixloop.checker.statement import CostWitness, Cover, PoleWitness
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.numerics import balance
 from fixloop.region import Region
-from fixloop.witness.corners import worst_gains
 from fixloop.witness.scalings import Indices, Scalings
 
+_GAIN_ROUNDS = 4  # of climbing at each frequency; from trials
 MOST_CELLS = 8000  # to a claim, which keeps a proof to seconds and its file to megabytes
 _SHORTEST = 1e-13  # of a curve's length: doubles cannot halve a cell much further
 _ON_EDGE = 1e-12  # in σ: a point this near a boundary counts as on it
@@ -361,3 +361,26 @@ def _clusters(poles: ComplexArray, reach: Vector) -> Matrix:
     for _ in range(len(poles).bit_length()):
         joined = np.minimum(joined @ joined, 1.0)
     return joined
+
+
+def worst_gains(G: ComplexArray, radius: Matrix) -> Vector:
+    """At each frequency, the gain from w to z at the corner that the gradient's signs lead to.
+
+    G is the response from (v, w) to (y, z), and v = Δ y with |Δ| ≤ radius. The closed loop is
+
+        T = G22 + G21 (I - Δ G11)⁻¹ Δ G12,    dT = G21 (I - Δ G11)⁻¹ dΔ (I - G11 Δ)⁻¹ G12.
+
+    With the singular vectors of its gain σ, dσ = Re(leftᴴ dT right). It is the climb of
+    `GainBox.worst`, but on a response, and with its own corner at each frequency.
+    """
+    m, p = radius.shape
+    G11, G12, G21, G22 = G[:, :p, :m], G[:, :p, m:], G[:, p:, :m], G[:, p:, m:]
+    delta = np.zeros((len(G), m, p))
+    worst = np.zeros(len(G))
+    for _ in range(_GAIN_ROUNDS):
+        from_v = G21 @ np.linalg.inv(np.eye(m) - delta @ G11)
+        left, values, right = np.linalg.svd(G22 + from_v @ delta @ G12)
+        worst = np.maximum(worst, values[:, 0])
+        y = np.linalg.solve(np.eye(p) - G11 @ delta, G12 @ right[:, :1].conj().mT)
+        delta = radius * np.sign(((left[:, :, :1].conj().mT @ from_v).mT * y.mT).real)
+    return worst

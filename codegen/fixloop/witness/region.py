@@ -1,4 +1,10 @@
-"""Finds a witness of where the poles lie, or says why there is none.
+"""Looks for the worst members of the box that a proof is about.
+
+The checker's loop is a fixed system in feedback with Δ, the errors of the coefficients, each within
+its radius. That is a `GainBox` about the gain 0, so the search of `optimize.worst_case` applies.
+What it finds refutes a claim, or says how large a box is worth trying. It never proves anything.
+
+Finds a witness of where the poles lie, or says why there is none.
 
 The corners of the box are looked at first, since a member that breaks the claim refutes it at once.
 `frequency` then looks for the witness: for the region as it is or, if a fast pole wanders over the
@@ -12,17 +18,25 @@ from functools import cached_property
 
 import numpy as np
 
-from fixloop.checker.balls import Unproved
+from fixloop.checker.balls import Unproved, midpoints
 from fixloop.checker.loop import BallPlant, BoxedLoop, boxed_loop
 from fixloop.checker.region import PoleClaim
 from fixloop.checker.statement import PoleWitness
 from fixloop.ir.realization import Realization
-from fixloop.lti import Vector
-from fixloop.lti.numerics import round_down, round_up
+from fixloop.lti import ComplexArray, Vector
+from fixloop.lti.numerics import corner_signs, round_down, round_up
+from fixloop.lti.plant import Plant
+from fixloop.optimize.worst_case import ENUMERATED_GAINS, GainBox
 from fixloop.region import Band
-from fixloop.witness.corners import Corners, WorstPole
+from fixloop.requirements import PoleRequirement
 from fixloop.witness.frequency import MOST_CELLS, SearchStuck, find_pole_witness
 
+_WATCHED_POLES = 6  # whose gradients at the centre give corners to climb from; from trials
+_RANDOM_CORNERS = 4  # that are added to those
+_POLE_ROUNDS = 2  # of climbing: poles that meet turn, so the first move may not be the last
+_SCALE_PRECISION = (
+    1.02  # to this factor the breaking scale is found, since δ is given to two digits
+)
 WIDEST = 0.99  # of δ: at 1 a gain could vanish
 _EXTRA_WORK = 40_000  # cells times states, for a box that nobody has asked for
 _SMALLEST_DISC = 1e-6  # |z|: rounding scatters the poles of a deadbeat loop at least so far
@@ -32,6 +46,86 @@ _BACKING_OFF = (0.96, 0.8, 0.5, 0.2)  # shares of the box in which a corner brea
 _DISC_FACTORS = (1.05, 1.2, 1.5, 2, 4, 10, 100)  # over the largest |z| that is seen
 _MOST_CUTS = 2
 _NEAR = 1e-3  # of |s|, from an edge
+
+
+@dataclass(frozen=True)
+class WorstPole:
+    """The pole that is furthest from where it may be, in s."""
+
+    pole: complex
+    excess: float  # rad/s; positive if the claim is broken
+
+
+class Corners:
+    """The poles of the loop at members of its box, scaled by any factor. All are in s, in rad/s."""
+
+    def __init__(self, loop: BoxedLoop, claim: PoleClaim) -> None:
+        part = loop.uncertain_part()
+        A, B, C, D, radius = map(midpoints, (part.A, part.B, part.C, part.D, part.radius))
+        plant = Plant.from_matrices(A, B, C, D, Bw=B[:, :0], Cz=C[:0], period=claim.period)
+        self._box = GainBox((plant,), radius > 0, 1.0, sizes=radius)
+        self._claim = claim
+
+    def poles(self) -> ComplexArray:
+        """At the centre of the box."""
+        return self._box.plants[0].system().s_poles()
+
+    def centre(self) -> WorstPole:
+        """At the centre: the least damped of the modes that must not ring, or else the worst."""
+        s, claim = self.poles(), self._claim
+        ringing = claim.own.ringing(s, claim.region, claim.period)
+        if not ringing.size:
+            return self._worst_pole(s)
+        least_damped = ringing[[np.argmax(ringing.real / abs(ringing))]]
+        return WorstPole(complex(least_damped[0]), float(claim.region.excess(least_damped)[0]))
+
+    def worst(self, scale: float = 1.0) -> WorstPole:
+        """The worst that is found in this multiple of the box."""
+        found = [self.centre(), *map(self._worst_pole, self.suspects(scale))]
+        return max(found, key=lambda worst: worst.excess)
+
+    def breaking_scale(self, most: float, least: float = 0.0) -> float | None:
+        """About the least multiple of the box, between these, at which a corner breaks."""
+        if (
+            least and self.worst(_SCALE_PRECISION * least).excess > 0
+        ):  # as when gains were tuned for `least`
+            return _SCALE_PRECISION * least
+        if self.worst(most).excess <= 0:
+            return None
+        low, high = least or most * 1e-9, most
+        while high > _SCALE_PRECISION * low:
+            middle = (low * high) ** 0.5
+            low, high = (low, middle) if self.worst(middle).excess > 0 else (middle, high)
+        return high
+
+    def suspects(self, scale: float = 1.0) -> ComplexArray:
+        """A row of poles for every corner or, of many, for a climb's starts and ends."""
+        box, claim = replace(self._box, delta=scale), self._claim
+        zero = np.zeros(box.used.shape)
+        if box.used.sum() <= ENUMERATED_GAINS:
+            return box.close(zero, box.members(corner_signs(box.used))).poles()
+        rate = claim.fast.rate_among(self.poles())
+        allowed = claim.fast_poles if rate else 0
+        poles = PoleRequirement(region=claim.region, allowed=allowed, fast_rate=rate)
+        drawn = box.random(_RANDOM_CORNERS)
+        exposed = poles.linearize(box.close(zero, box.nominal)).worst_of_each()
+        outward = np.sign(exposed.slopes[:_WATCHED_POLES])
+        # Close poles split as a square root, which their slopes at the centre do not foresee.
+        seeds = np.vstack([box.members(np.vstack([outward, -outward])), drawn])
+        _, climbed = poles.worst_case(box, zero, seeds, _POLE_ROUNDS)
+        return box.close(zero, np.vstack([seeds, climbed])).poles()
+
+    def _worst_pole(self, s: ComplexArray) -> WorstPole:
+        """By the distance from the region or from being fast, and from the edges of the zones."""
+        excess, fast = self._claim.region.excess(s), self._claim.fast
+        excused = np.argsort(np.where(excess > 0, s.real, np.inf))[: fast.count]
+        excess[excused] = np.minimum(excess[excused], s.real[excused] + fast.rate_among(s))
+        for zone in self._claim.zones:
+            # A zone's own poles must be inside it, and all the others outside.
+            outside = np.abs(s - zone.centre) - zone.radius
+            outside[np.argsort(outside)[zone.poles :]] *= -1
+            excess = np.maximum(excess, outside)
+        return WorstPole(complex(s[excess.argmax()]), float(excess.max()))
 
 
 class RegionFault(Unproved):

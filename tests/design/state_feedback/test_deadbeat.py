@@ -3,7 +3,7 @@ import pytest
 
 from fixloop import InputError, Refusal
 from fixloop.build import build_loop, design_loop
-from fixloop.design.state_feedback.deadbeat import deadbeat, deadbeat_lq
+from fixloop.design.state_feedback.placement import deadbeat, deadbeat_lq
 from fixloop.lti.laws import feedback
 from support.state_space import CART, designed, problem, signals
 

@@ -12,8 +12,7 @@ from scipy import linalg, signal
 
 from fixloop import InputError, Refusal
 from fixloop.design.structured.advice import what_can_be_met
-from fixloop.design.structured.problem import tuning_problem
-from fixloop.design.structured.structures import structure_of
+from fixloop.design.structured.problem import structure_of, tuning_problem
 from fixloop.design.structured.tuning import is_feasible
 from fixloop.lti.laws import feedback
 from fixloop.optimize import Budget

@@ -16,10 +16,14 @@ from fixloop.design.controller import Controller
 from fixloop.design.lmi import NO_SOLUTION, OUT_OF_TIME, WITHOUT_LMI
 from fixloop.design.lmi.static_gain import StaticGainProblem, StaticGainSolution, synthesize
 from fixloop.design.structured import TuningOptions, advice
-from fixloop.design.structured.initial_guesses import initial_guesses
-from fixloop.design.structured.problem import TuningProblem, norm_requirement, tuning_problem
-from fixloop.design.structured.search import GainSearch, SearchResult
-from fixloop.design.structured.structures import Structure, structure_of
+from fixloop.design.structured.problem import (
+    Structure,
+    TuningProblem,
+    norm_requirement,
+    structure_of,
+    tuning_problem,
+)
+from fixloop.design.structured.search import GainSearch, SearchResult, initial_guesses
 from fixloop.lti import TINY, Matrix, Vector
 from fixloop.lti.controllability import typical_rate
 from fixloop.optimize.descent import Iterate

@@ -28,11 +28,11 @@ from fixloop.design.structured.advice import infeasibility, require_movable_mode
 from fixloop.design.structured.problem import (
     COUNTS_TO_SATURATE,
     TuningProblem,
+    free_where,
     pole_requirement,
     signal_scales,
 )
 from fixloop.design.structured.search import GainSearch, SearchResult
-from fixloop.design.structured.structures import free_where
 from fixloop.lti import Json, Matrix
 from fixloop.lti.controllability import typical_rate
 from fixloop.lti.plant import Plant

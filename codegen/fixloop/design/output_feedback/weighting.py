@@ -14,7 +14,7 @@ import numpy as np
 
 from fixloop import InputError
 from fixloop.design.output_feedback import OutputFeedbackOptions
-from fixloop.design.structured.structures import with_integrals
+from fixloop.design.structured.problem import with_integrals
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace, from_s_plane, to_s_plane

@@ -24,7 +24,7 @@ from fixloop.design.controller import Controller
 from fixloop.design.observer import ObserverOptions
 from fixloop.design.state_feedback import StateFeedbackOptions
 from fixloop.design.state_feedback.lq_regions import PoleZones
-from fixloop.design.structured.structures import StaticGains, structure_of
+from fixloop.design.structured.problem import StaticGains, structure_of
 from fixloop.lti import ComplexArray, Json, Matrix
 from fixloop.lti.controllability import require_controllable
 from fixloop.lti.laws import StateFeedback, feedback

@@ -15,15 +15,10 @@ import numpy as np
 
 from fixloop import InputError, Refusal
 from fixloop.design.structured import StaticOptions, TuningOptions
-from fixloop.design.structured.initial_guesses import initial_guesses
-from fixloop.design.structured.problem import TuningProblem, tuning_problem
-from fixloop.design.structured.search import GainSearch, SearchResult
-from fixloop.design.structured.structures import structure_of
+from fixloop.design.structured.problem import TuningProblem, structure_of, tuning_problem
+from fixloop.design.structured.search import GainSearch, SearchResult, initial_guesses
 from fixloop.lti import Matrix
-from fixloop.lti.controllability import (
-    require_controllable,
-    require_observable,
-)
+from fixloop.lti.controllability import require_controllable, require_observable
 from fixloop.lti.poles import format_pole
 from fixloop.optimize import Budget
 from fixloop.region import Disc, LeftOf, Piece, Region, Sector

@@ -15,9 +15,8 @@ from fixloop import InputError, Refusal
 from fixloop.design.checks import requested_poles, require_region
 from fixloop.design.controller import Controller
 from fixloop.design.structured import PiPlacementOptions
-from fixloop.design.structured.initial_guesses import initial_guesses
-from fixloop.design.structured.problem import least_gain_problem
-from fixloop.design.structured.structures import PidGains, structure_of
+from fixloop.design.structured.problem import PidGains, least_gain_problem, structure_of
+from fixloop.design.structured.search import initial_guesses
 from fixloop.design.structured.tuning import tune
 from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix
 from fixloop.lti.plant import Plant

@@ -32,10 +32,14 @@ from fixloop import Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.structured import TuningOptions
 from fixloop.design.structured.advice import require_feasible, require_movable_modes
-from fixloop.design.structured.initial_guesses import initial_guesses
-from fixloop.design.structured.problem import TuningProblem, tuning_problem
-from fixloop.design.structured.search import GainSearch
-from fixloop.design.structured.structures import PidGains, Structure, structure_of
+from fixloop.design.structured.problem import (
+    PidGains,
+    Structure,
+    TuningProblem,
+    structure_of,
+    tuning_problem,
+)
+from fixloop.design.structured.search import GainSearch, initial_guesses
 from fixloop.lti import Matrix
 from fixloop.optimize.descent import Iterate
 from fixloop.spec.controller import LmiOptions
