@@ -8,7 +8,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from fixloop import api
-from fixloop.backends.c.text import plain
+from fixloop.backends.c.text import ascii_text
 from fixloop_cli.summary import describe_build
 from support.commands import fixloop
 from support.pages import Parsed, example
@@ -186,4 +186,4 @@ def test_every_proved_claim_is_shown_in_the_same_words_everywhere(name, tmp_path
     for claim in build.proved_claims:
         for words in (claim.heading, claim.statement):
             assert all(" ".join(words.split()) in " ".join(text.split()) for text in places)
-            assert plain(words) in " ".join(banner.split())
+            assert ascii_text(words) in " ".join(banner.split())

@@ -18,7 +18,7 @@ from fixloop.report.document import (
     PageSection,
     PageTable,
     Paragraph,
-    counted,
+    count_of,
     labelled,
     left_out,
     percent,
@@ -96,7 +96,7 @@ def _large_steps(run: RunResult) -> Iterator[str]:
 
 def _scenarios_met(run: RunResult, available: int) -> str:
     judged = [x for x in run.trials if x.verdicts]
-    met = f"{sum(x.passed for x in judged)} of {counted(len(judged), 'scenario')} met every check"
+    met = f"{sum(x.passed for x in judged)} of {count_of(len(judged), 'scenario')} met every check"
     rest = {"had no checks": len(run.trials) - len(judged), "not run": available - len(run.trials)}
     return "; ".join([met, *(f"{n} more {words}" for words, n in rest.items() if n)]) + "."
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fixloop.build import Build, Design
-from fixloop.report.document import counted, percent
+from fixloop.report.document import count_of, percent
 from fixloop.report.result import GAINS, DesignedLoop
 from fixloop.report.warnings import settings_rows
 from fixloop_cli.console import block, claim_blocks
@@ -31,7 +31,7 @@ def describe_build(build: Build, folder: Path = Path()) -> str:
 
 def last_line(build: Build, report: Path) -> str:
     """How `fixloop build` ends."""
-    warnings = counted(len(build.warnings), "warning") if build.warnings else "no warnings"
+    warnings = count_of(len(build.warnings), "warning") if build.warnings else "no warnings"
     return f"Certified, with {warnings}. The report is {report}"
 
 

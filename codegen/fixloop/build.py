@@ -115,7 +115,7 @@ class Build(BuildResult):
     def files(self) -> dict[str, str]:
         """The C, the proof, the result and drawings, by path. A drive has each loop's too."""
         stored = self.drive.to_json() if self.drive else {"proof": encode(self.proof)}
-        files = folder.files(stored, self.result, self.sources)
+        files = folder.proof_files(stored, self.result, self.sources)
         if not self.drive:
             drawings = self.controller.drawings
             return files | {pages.DRAWINGS_FOLDER + x: drawings[x].svg() for x in drawings}

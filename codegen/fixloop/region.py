@@ -333,7 +333,7 @@ class Zone:
         return int((abs(s - self.centre) < self.radius).sum())
 
 
-def useful_decays(region: Region, period: float | None) -> tuple[float, float]:
+def sampled_real_span(region: Region, period: float | None) -> tuple[float, float]:
     """`Region.real_span`, cut off where a sampled loop can no longer tell decays apart.
 
     That is taken as 2/period beyond the slowest: a further factor of e² in every sample.

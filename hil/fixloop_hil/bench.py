@@ -30,7 +30,7 @@ class PlantParameter:
 
 
 @dataclass(frozen=True)
-class Panel:
+class BenchSignals:
     """The names that a scenario may use on a bench. The first four map names to units."""
 
     references: Mapping[str, str]  # each is named after the signal that is to follow it
@@ -93,7 +93,7 @@ class Bench(Protocol):
         """What is simulated, in a line."""
 
     @property
-    def panel(self) -> Panel:
+    def panel(self) -> BenchSignals:
         """The names and units of the signals and parameters that a scenario may use."""
 
     def simulate(self, stimulus: Stimulus, step: Step) -> Columns:

@@ -38,7 +38,7 @@ def test_the_whole_boundary_is_swept_as_far_as_the_nyquist_frequency(pieces):
     boundary = rays[np.arange(len(rays)), is_outside.argmax(axis=1)][is_outside.any(axis=1)]
     swept = [
         sigma
-        for curve in curves.edges(region, H)
+        for curve in curves.region_edges(region, H)
         for sigma in points(curve)
         if not curves.is_idle(curve, sigma + acb(arb(0, 1e-9), arb(0, 1e-9)), region, H)
     ]
@@ -48,10 +48,12 @@ def test_the_whole_boundary_is_swept_as_far_as_the_nyquist_frequency(pieces):
 @pytest.mark.parametrize(("centre", "turn"), [(-5 + 0j, np.pi), (-5 + 8j, 2 * np.pi)])
 def test_the_whole_edge_of_a_zone_is_swept(centre, turn):
     edge = centre + 2 * np.exp(1j * turn * T)
-    assert distance(edge, points(curves.around(Zone(centre, 2.0), H))) < 0.01
+    assert distance(edge, points(curves.zone_edge(Zone(centre, 2.0), H))) < 0.01
 
 
-@pytest.mark.parametrize("curve", [curves.circle_in_z(arb(0)), curves.around(Zone(-5 + 8j, 2), H)])
+@pytest.mark.parametrize(
+    "curve", [curves.circle_in_z(arb(0)), curves.zone_edge(Zone(-5 + 8j, 2), H)]
+)
 def test_speed_and_bend_bound_the_derivatives(curve):
     sigma = np.array(points(curve), complex)
     assert abs(np.diff(sigma)).max() / T[1] <= curve.speed + 1e-9
@@ -60,13 +62,13 @@ def test_speed_and_bend_bound_the_derivatives(curve):
 
 def test_a_zone_that_would_wrap_round_the_nyquist_frequency_is_refused():
     with pytest.raises(Unproved, match="Nyquist"):
-        curves.around(Zone(-5 + 30j, 2.0), H)
+        curves.zone_edge(Zone(-5 + 30j, 2.0), H)
 
 
 @pytest.mark.parametrize("angle", [-0.5, 2.0])
 def test_a_sector_outside_the_left_half_plane_is_refused(angle):
     with pytest.raises(Unproved, match="sector"):
-        curves.edges(Region((Sector(angle),)), H)
+        curves.region_edges(Region((Sector(angle),)), H)
 
 
 @pytest.mark.parametrize(

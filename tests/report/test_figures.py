@@ -128,7 +128,7 @@ def test_a_figure_with_no_meaning_is_null_and_is_not_printed_as_0():
     none = ("crossover_hz", "overshoot_percent", "settling_time")
     assert [result["measured"][key] for key in none] == [None] * 3
     loop = example("boost-min-gain").loop
-    broken = replace(loop.certified, promises=[Metric("peak", math.nan, unit="V")])
+    broken = replace(loop.certified, metrics=[Metric("peak", math.nan, unit="V")])
     *_, response, peak = replace(loop, certified=broken).measured_claims()
     assert peak.statement == "Peak: not finite." and "there is no reference" in response.statement
     assert amount(math.nan, "V") == percent(math.inf) == "not finite"

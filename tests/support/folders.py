@@ -24,7 +24,7 @@ def files_of(proof):
     """As a build would write them for this proof, true or not."""
     result = {"format": record.FORMAT} | record.proved_result(proof)
     sources = render(proof.statement.program, banner([], loop_claims(proof), [proof]))
-    return as_bytes(folder.files({"proof": encode(proof)}, result, sources))
+    return as_bytes(folder.proof_files({"proof": encode(proof)}, result, sources))
 
 
 def check_answers(proof, recorded, job):

@@ -11,7 +11,7 @@ from scipy import optimize
 from fixloop import Refusal, api
 from fixloop.checker.balls import Unproved, entries, midpoints, precision
 from fixloop.checker.codec import decode, encode
-from fixloop.checker.uncertain import TaylorModel, cover, roots, value_range
+from fixloop.checker.uncertain import TaylorModel, cover, root_cells, value_range
 from fixloop.lti.laws import Pid, StateFeedback, feedback
 from fixloop.lti.plant import system_matrix
 from fixloop.lti.uncertain import UncertainPlant
@@ -61,7 +61,7 @@ def problem_of(plant, uncertainty, delay=1):
 def refined(problem, prove_one=lambda plant: plant, law=PI, **more):
     guide = feedback(law, problem.period)
     with precision():
-        cells = roots(problem.family, problem.sampling, law.measures_state)
+        cells = root_cells(problem.family, problem.sampling, law.measures_state)
         refinement = CoverRefinement(problem.sampling, guide, prove_one, Budget(), **more)
         return refinement.refine(cells, looseness=lambda _: 0.0)
 

@@ -6,7 +6,7 @@ import pytest
 
 from fixloop import api
 from fixloop.checker.balls import Unproved, precision
-from fixloop.checker.uncertain import roots
+from fixloop.checker.uncertain import root_cells
 from fixloop.lti.laws import Pid, feedback
 from fixloop.optimize import Budget
 from fixloop.witness.uncertain import CoverRefinement
@@ -62,7 +62,7 @@ def refined(prove_one, looseness):
     guide = feedback(Pid(1.0, 1.0), problem.period)
     with precision():
         refinement = CoverRefinement(problem.sampling, guide, prove_one, Budget())
-        return refinement.refine(roots(problem.family, problem.sampling, False), looseness)
+        return refinement.refine(root_cells(problem.family, problem.sampling, False), looseness)
 
 
 def test_cells_that_stay_loose_are_still_proved():

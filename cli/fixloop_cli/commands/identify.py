@@ -54,7 +54,7 @@ def identify(
         lines = [*_figures(model), ("Read as", "\n".join(notes))]
         print(block(f"A model of order {model.order}, fitted to one log (measured)", lines))
         with progress() as budget:
-            text = draft.draft(samples, model, notes, budget)
+            text = draft.draft_spec(samples, model, notes, budget)
         image = to_png(samples, response, model)
         write_spec(spec, text)
         create(picture, image)

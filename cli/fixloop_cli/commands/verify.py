@@ -20,7 +20,7 @@ def verify(
         from fixloop.api import verify_build
         from fixloop.checker.folder import RESULT
         from fixloop.report.claims import drive_claims, loop_claims
-        from fixloop.report.document import counted
+        from fixloop.report.document import count_of
 
         build = verify_build(folder, spec)
         proofs, result = tuple(build.proofs.values()), build.result
@@ -32,4 +32,4 @@ def verify(
         else:
             print(claim_blocks(loop_claims(proofs[0])))
         if isinstance(warnings := result.get("warnings"), list) and warnings:
-            print(f"The build gave {counted(len(warnings), 'warning')}: see {folder / RESULT}")
+            print(f"The build gave {count_of(len(warnings), 'warning')}: see {folder / RESULT}")

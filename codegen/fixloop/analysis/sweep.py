@@ -277,7 +277,9 @@ def to_csv(sweep: Sweep) -> str:
 
 def to_text(sweep: Sweep) -> str:
     """The first few figures, aligned for a terminal."""
-    rows = [list(map(label, row)) for row in _rows(sweep, sweep.columns[:_COLUMNS_ON_SCREEN])]
+    rows = [
+        list(map(column_label, row)) for row in _rows(sweep, sweep.columns[:_COLUMNS_ON_SCREEN])
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -288,7 +290,7 @@ def _rows(sweep: Sweep, columns: Sequence[str]) -> Iterator[list[Value]]:
         yield [*x.values, x.status, *(x.figures.get(name, "") for name in columns)]
 
 
-def label(value: Value) -> str:
+def column_label(value: Value) -> str:
     """As the value would be typed."""
     if value is None or isinstance(value, bool):
         return str(value).lower()
@@ -299,7 +301,7 @@ def _cell(value: Value) -> Value:
     """A spreadsheet would run text that starts like a formula."""
     if type(value) in (int, float):
         return value
-    text = label(value)
+    text = column_label(value)
     return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
 
 
@@ -359,7 +361,7 @@ def _map(axes: Axes, sweep: Sweep, heights: Vector, column: str) -> tuple[Vector
 
 def _ticks(axis: Setting) -> tuple[range, list[str]]:
     places = range(0, len(axis.values), math.ceil(len(axis.values) / _MOST_TICKS))
-    return places, [label(axis.values[k]) for k in places]
+    return places, [column_label(axis.values[k]) for k in places]
 
 
 def _is_wide(values: Vector) -> bool:

@@ -56,7 +56,7 @@ def circle_in_z(rate: arb, idle: Side = "never") -> Curve:
     return Curve(acb(rate), acb(0, arb.pi()), arb(0), arb(0), idle)
 
 
-def around(zone: Zone, h: float) -> Curve:
+def zone_edge(zone: Zone, h: float) -> Curve:
     """The edge of a zone: a whole circle, or half of one that is centred on the real axis."""
     centre, radius = acb(zone.centre) * h, arb(zone.radius) * h
     is_below = abs(centre.imag) + radius < arb.pi()
@@ -64,7 +64,7 @@ def around(zone: Zone, h: float) -> Curve:
     return Curve(centre, acb(0), radius, arb.pi() * (2 if zone.centre.imag else 1))
 
 
-def edges(region: Region, h: float) -> list[Curve]:
+def region_edges(region: Region, h: float) -> list[Curve]:
     """Curves that together cover the region's boundary, as far as the Nyquist frequency."""
     return [_edge(piece, region, h) for piece in region.pieces]
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from fixloop import ir
 from fixloop.checker.balls import claim, require
-from fixloop.checker.membership import check_in_box, furthest
+from fixloop.checker.membership import check_in_box, largest_deviation
 from fixloop.checker.record import interface
 from fixloop.checker.statement import DriveData, LoopData, MotorData, Proof
 from fixloop.ir.affine import linearize
@@ -239,7 +239,7 @@ def check_tied(program: ir.Program, part: LoopSlice, proof: Proof) -> Fraction:
         is_same = gains_of(member) == wanted
         require(is_same, f"the {part.loop} loop has another structure than was certified")
         check_in_box(ideal, member, delta)
-    return furthest(ideal, _with_gains(ideal, actual))[0]
+    return largest_deviation(ideal, _with_gains(ideal, actual))[0]
 
 
 def _cone(

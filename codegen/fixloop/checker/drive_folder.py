@@ -38,7 +38,7 @@ from fixloop.checker.folder import (
     verify_loop,
 )
 from fixloop.checker.reader.program import read_back, read_program, source_paths
-from fixloop.checker.reader.tokens import spelled
+from fixloop.checker.reader.tokens import spell_tokens
 from fixloop.checker.record import digest
 from fixloop.checker.statement import DriveData, Proof, SensorData
 from fixloop.ir.ranges import prove_ranges
@@ -192,7 +192,7 @@ def _check_unedited(
 
 def _check_records(found: Files, path: str, text: str) -> None:
     """The C is what the report lists or, where that ends early, what the manifest has a hash of."""
-    tokens = spelled(text)
+    tokens = spell_tokens(text)
     listed = _listing((found.get("report.html") or b"").decode(errors="replace"), path)
     require(tokens.startswith(listed), _EDITED.format(path, "report.html lists another"))
     if listed == tokens:
@@ -275,4 +275,4 @@ def _check_trips(
 def _listing(report: str, path: str) -> str:
     """The tokens that the report shows of a file. It cuts a long one short."""
     listed = html.unescape(report.partition(f"<h3>{path}</h3>\n<pre>")[2].partition("</pre>")[0])
-    return spelled(re.sub(r"/\*(?:(?!\*/).)*$", "", listed, flags=re.DOTALL))
+    return spell_tokens(re.sub(r"/\*(?:(?!\*/).)*$", "", listed, flags=re.DOTALL))

@@ -58,7 +58,7 @@ class Verified:
     drive: DriveData | None = None  # the stored spec, if the build is a drive
 
 
-def files(
+def proof_files(
     proved: Mapping[str, Any], result: Mapping[str, Any], sources: Mapping[str, str]
 ) -> dict[str, str]:
     """The C, result.json, and a proof.json that holds `proved` and the hashes of all three."""

@@ -38,7 +38,7 @@ def check_program(statement: Statement, delta: float, delta_used: float) -> None
         check_adjustable(statement, delta)
 
 
-def pairs(ideal: Realization, rounded: Realization) -> Iterator[tuple[str, Term, Term]]:
+def paired_terms(ideal: Realization, rounded: Realization) -> Iterator[tuple[str, Term, Term]]:
     """Each term's name, then the term before and after rounding."""
     shapes = [x.with_gains(lambda _: Fraction(0)) for x in (ideal, rounded)]
     require(shapes[0] == shapes[1], "the rounded controller has another structure")
@@ -47,10 +47,10 @@ def pairs(ideal: Realization, rounded: Realization) -> Iterator[tuple[str, Term,
             yield a.label or f"{before.target} from {a.source}", a, b
 
 
-def furthest(ideal: Realization, rounded: Realization) -> tuple[Fraction, str]:
+def largest_deviation(ideal: Realization, rounded: Realization) -> tuple[Fraction, str]:
     """The largest relative change of a coefficient, and that coefficient's name."""
     changes = [(Fraction(0), "")]
-    for name, a, b in pairs(ideal, rounded):
+    for name, a, b in paired_terms(ideal, rounded):
         if a.exact or not a.gain:
             require(a.gain == b.gain, f"{name} must be exact, and is not")
         else:
@@ -60,7 +60,7 @@ def furthest(ideal: Realization, rounded: Realization) -> tuple[Fraction, str]:
 
 def check_in_box(ideal: Realization, rounded: Realization, delta: float) -> None:
     """Raises Unproved unless each coefficient is within the share `delta` of its ideal."""
-    change, name = furthest(ideal, rounded)
+    change, name = largest_deviation(ideal, rounded)
     require(change <= Fraction(delta), f"{name} is off by {float(change):.3g}, beyond {delta:g}")
 
 

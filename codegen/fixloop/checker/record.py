@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fixloop.checker.codec import encode
-from fixloop.checker.membership import pairs
+from fixloop.checker.membership import paired_terms
 from fixloop.checker.reader.program import source_paths
 from fixloop.checker.statement import Proof
 from fixloop.ir import Port, Program
@@ -39,7 +39,7 @@ def proved_result(proof: Proof) -> dict[str, Any]:
         "certificate": {k: x for k, x in claims.items() if x is not None},
         "coefficients": [
             {"name": label, "ideal": float(ideal.gain), "rounded": float(rounded.gain)}
-            for label, ideal, rounded in pairs(statement.ideal, statement.rounded)
+            for label, ideal, rounded in paired_terms(statement.ideal, statement.rounded)
             if not ideal.exact
         ],
         "code": interface(statement.program),

@@ -81,9 +81,13 @@ class PoleClaim:
 
     def curves(self) -> list[curves.Curve]:
         """The region's edges, the zones' edges, and the edge of the fast poles' disc."""
-        zones = [curves.around(zone, self.period) for zone in self.zones]
+        zones = [curves.zone_edge(zone, self.period) for zone in self.zones]
         fast = [curves.circle_in_z(-arb(self.fast_rate) * self.period, "inside")]
-        return curves.edges(self.region, self.period) + zones + (fast if self.fast_poles else [])
+        return (
+            curves.region_edges(self.region, self.period)
+            + zones
+            + (fast if self.fast_poles else [])
+        )
 
 
 def check_poles(loop: BoxedLoop, claim: PoleClaim, witness: PoleWitness) -> None:

@@ -58,12 +58,12 @@ def cover(
     family: UncertainPlant, sampling: Sampling, measures_state: bool, trees: Sequence[Tree]
 ) -> list[BallPlant]:
     """One enclosure to each leaf, in order. Each sampled plant of the family is in one of them."""
-    cells = roots(family, sampling, measures_state)
+    cells = root_cells(family, sampling, measures_state)
     require(len(cells) == len(trees), "a range of the dead time has no proof")
     return [plant for pair in zip(cells, trees, strict=True) for plant in _leaves(*pair)]
 
 
-def roots(family: UncertainPlant, sampling: Sampling, measures_state: bool) -> list[Cell]:
+def root_cells(family: UncertainPlant, sampling: Sampling, measures_state: bool) -> list[Cell]:
     """The whole family, in one cell to each sample that its dead time reaches into."""
     used = {name for row in family.entries for entry in row for name in names(entry)}
     box = tuple((p.low, p.high if p.name in used else p.low) for p in family.parameters)

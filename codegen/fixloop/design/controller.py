@@ -35,7 +35,7 @@ class Controller:
     gamma: float | None = None  # the cost that the method guarantees or expects
     facts: Mapping[str, Json] = field(default_factory=dict)  # added to "design" in the result
     zones: tuple[Zone, ...] = ()  # regions of single poles, for the certificate to keep
-    tighten: bool = False  # also prove the smallest disc about z = 0 that holds the poles
+    prove_pole_radius: bool = False  # also prove the smallest disc about z = 0 that holds the poles
     requirements: tuple[Requirement, ...] = ()  # measured again on the rounded controller
     drawings: Mapping[str, Drawing] = field(default_factory=dict)  # by file name
     period: float | None = None  # s, of the loop that it is for; None if that is continuous

@@ -67,7 +67,7 @@ def _solve_loop(
 ) -> tuple[DriveLoops, _Solved]:
     """The current loop, or the speed loop around `inner`, with the first choices that work."""
     name = "speed" if inner else "current"
-    for choice in loops.eased(name):
+    for choice in loops.relaxations(name):
         try:
             problem = Job.from_table(choice.speed_spec(inner) if inner else choice.current_spec())
             return choice, solve(replace(problem, budget=budget))

@@ -72,7 +72,7 @@ class DriveLoops:
         time = asked.filter_time or _FILTER_PHASE / bandwidth
         return DriveLoops(hardware, current, speed, divider, _speed_filter(hardware, divider, time))
 
-    def eased(self, loop: str) -> Iterator["DriveLoops"]:
+    def relaxations(self, loop: str) -> Iterator["DriveLoops"]:
         """Itself, then with less asked of that loop wherever the spec left the choice open."""
         yield self
         hardware, key = self.hardware, f"{loop}_loop"
@@ -82,8 +82,10 @@ class DriveLoops:
             usual = _usual_speed(hardware, self.current_region)
         for shape in _SHAPES[1:]:
             if (region := _completed(section.region, usual, shape)) != section.region:
-                eased = section.model_copy(update={"region": region})
-                yield DriveLoops.of(Hardware.of(hardware.spec.model_copy(update={key: eased})))
+                relaxations = section.model_copy(update={"region": region})
+                yield DriveLoops.of(
+                    Hardware.of(hardware.spec.model_copy(update={key: relaxations}))
+                )
 
     @property
     def speed_period(self) -> float:

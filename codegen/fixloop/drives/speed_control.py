@@ -99,7 +99,7 @@ def demand_lsb(hardware: Hardware) -> Fraction:
     return counts * hardware.current_lsb / power(_DEMAND_BITS)
 
 
-def shortfall(hardware: Hardware, current_law: Pid) -> Fraction:
+def demand_per_volt(hardware: Hardware, current_law: Pid) -> Fraction:
     """Amperes of demand to give up for each volt that the limit cuts from the q loop.
 
     A lasting error e in that loop has ki h e cut in each step. A quarter to a half of e is taken,

@@ -77,7 +77,9 @@ class InductionDrive(DriveBlock):
         for axis, pi in enumerate(axes.pis):
             excess = limit.excess(axis, raw[axis], pi.integral.lsb)
             self.store(pi.integral, pi.next_integral(excess))
-        taken = excess.read_as(excess.lsb * speed_control.shortfall(hardware, current_law))  # of q
+        taken = excess.read_as(
+            excess.lsb * speed_control.demand_per_volt(hardware, current_law)
+        )  # of q
         self.store(unmet, taken.to(unmet.lsb).saturated(16))
 
         ahead = Direction(builder, "output").step(frame.output_phase)

@@ -59,7 +59,7 @@ _EXPORT = (
 
 
 @dataclass(frozen=True)
-class Choice:
+class PlantFileOptions:
     """What the spec says about the file."""
 
     system: str | None
@@ -91,7 +91,7 @@ class Variables:
         return [name.removeprefix(prefix) for name in every if name.startswith(prefix)]
 
 
-def read_plant(path: Path, choice: Choice) -> StoredPlant:
+def read_plant(path: Path, choice: PlantFileOptions) -> StoredPlant:
     """The plant in a .mat or .npz file. Raises InputError unless there is just one reading."""
     require_file(path, _MOST_BYTES)
     with blamed_on(path):
@@ -119,7 +119,7 @@ def _read_variables(path: Path, *version: int) -> Variables:
     return Variables(arrays, found["others"], found["objects"])
 
 
-def _prefix(found: Variables, choice: Choice) -> str:
+def _prefix(found: Variables, choice: PlantFileOptions) -> str:
     """Where the plant is: "" for the file's own variables, or the name of a struct or object."""
     holders = (name.rpartition(".") for name in (*found.arrays, *found.others))
     systems = list(dict.fromkeys(x for x, _, last in holders if last.lower() in ("a", "den")))

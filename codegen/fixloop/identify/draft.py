@@ -35,7 +35,7 @@ _SAMPLES_IN_DEAD_TIME = 4  # at most: each is a state of the loop
 _MOST_POINTS = 4000  # in a panel: several to each pixel
 
 
-def draft(log: Log, fit: Fit, notes: list[str], budget: Budget) -> str:
+def draft_spec(log: Log, fit: Fit, notes: list[str], budget: Budget) -> str:
     """The text of a spec that builds. `notes` on how the log was read become its comment."""
     for text in _ever_easier_specs(log, fit, notes):
         budget.report("Looking for requirements that certify")

@@ -202,7 +202,7 @@ class Transfer:
         return points
 
 
-def plant_transfer(system: StateSpace) -> Transfer:
+def exact_transfer(system: StateSpace) -> Transfer:
     """`Transfer.of_system`, less the zeros near s = ∞ that rounding in the matrices makes up.
 
     The numerator's degree falls by one for each leading Markov parameter C Aᵏ B that is zero. One

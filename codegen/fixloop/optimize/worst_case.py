@@ -151,7 +151,7 @@ class ClosedLoops:
         return (-driven[:, :, None] * seen[:, None, :]).reshape(len(member), self.K[0].size)
 
 
-Probe: TypeAlias = Callable[[ClosedLoops], Linearization]
+Linearizer: TypeAlias = Callable[[ClosedLoops], Linearization]
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +210,7 @@ class GainBox:
         return ClosedLoops(gains, *to_state, *from_state, *direct, self.plants[0].period)
 
     def worst(
-        self, K: Matrix, probe: Probe, seeds: Matrix, near: float, rounds: int
+        self, K: Matrix, probe: Linearizer, seeds: Matrix, near: float, rounds: int
     ) -> tuple[Linearization, Matrix]:
         """The worst rows of `probe` that were found, and the members to start from next time.
 

@@ -126,7 +126,7 @@ def _check_keys(code: CodeOptions, law: Law, delta: float) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Option:
+class WordLengthOption:
     """A network at one precision. The figures are estimates: the certificate has the last word."""
 
     network: Network
@@ -140,8 +140,8 @@ class Option:
         return max(self.error, 1.0), self.cost
 
 
-_Table: TypeAlias = Sequence[Option]  # one network, at ever finer precisions
-_Ranking: TypeAlias = list[tuple[Option, str]]  # each with the reason to choose it
+_Table: TypeAlias = Sequence[WordLengthOption]  # one network, at ever finer precisions
+_Ranking: TypeAlias = list[tuple[WordLengthOption, str]]  # each with the reason to choose it
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +198,11 @@ class _NetworkSearch:
         accuracy that is asked leaves less, but never under a sixteenth of that floor.
         """
         if not loop.is_stable:  # any will serve for the certificate to say what is wrong
-            return [Option(network, Precision(self.tolerance), self._cost(network, FINEST), 0, 0)]
+            return [
+                WordLengthOption(
+                    network, Precision(self.tolerance), self._cost(network, FINEST), 0, 0
+                )
+            ]
         boxed = _boxed_gains(network)
         margin = loop.margin(boxed)
         tolerance = max(min(self.tolerance, margin * _OF_THE_MARGIN), FINEST_TOLERANCE)
@@ -208,7 +212,7 @@ class _NetworkSearch:
         table = []
         for x in dict.fromkeys([Precision(tolerance, 16), Precision(tolerance), long, FINEST]):
             error = loop.peak_errors(_rounding_errors(network, boxed, x)) / acceptable
-            table.append(Option(network, x, self._cost(network, x), margin, error.max()))
+            table.append(WordLengthOption(network, x, self._cost(network, x), margin, error.max()))
         return table
 
     def _cost(self, network: Network, precision: Precision) -> float:
@@ -227,7 +231,7 @@ class _NetworkSearch:
 
     def _rank(self, tables: Sequence[_Table], own: _Table | None = None) -> _Ranking:
         """`own` is a realization whose box the controller may have been designed for."""
-        reasons: dict[Option, str] = {}
+        reasons: dict[WordLengthOption, str] = {}
         if own and own[0].margin >= self.delta:
             reasons[_best(own)] = "the box is on the coefficients as they were stated"
         for option, why in _by_merit(tables, self.delta):
@@ -280,16 +284,16 @@ def _distinct(tables: Sequence[_Table]) -> list[_Table]:
     return [table for k, table in enumerate(tables) if not alike[k, :k].any()]
 
 
-def _best(table: _Table) -> Option:
-    return min(table, key=Option.merit)
+def _best(table: _Table) -> WordLengthOption:
+    return min(table, key=WordLengthOption.merit)
 
 
-def _by_merit(tables: Sequence[_Table], delta: float) -> Iterator[tuple[Option, str]]:
+def _by_merit(tables: Sequence[_Table], delta: float) -> Iterator[tuple[WordLengthOption, str]]:
     """The best; then those with ever more margin; finer words for the extremes; and the rest."""
     most = max(table[0].margin for table in tables)
     needed = min(max(_MARGIN_OVER_DELTA * delta, _OF_THE_BEST_MARGIN * most), most)
     robust = [table for table in tables if table[0].margin >= needed]
-    first, *others = sorted(map(_best, robust), key=Option.merit)
+    first, *others = sorted(map(_best, robust), key=WordLengthOption.merit)
     among = f"of {len(tables)} realizations"
     cheapest = f"the cheapest {among} with enough margin and accuracy"
     yield first, cheapest if first.error <= 1 else f"the most accurate {among}"

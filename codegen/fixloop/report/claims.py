@@ -22,7 +22,7 @@ from fixloop.checker.record import digest
 from fixloop.checker.rounding import UNLIMITED
 from fixloop.checker.statement import Proof, Statement
 from fixloop.ir.structure import TYPE_RANGE
-from fixloop.report.document import Claim, Figure, Mark, amount, counted, percent
+from fixloop.report.document import Claim, Figure, Mark, amount, count_of, percent
 
 LINEAR = "the model, the timing, and that nothing saturates"
 DRIVE_CONDITIONS = (
@@ -93,7 +93,7 @@ def _subject(proof: Proof, loop: str = "") -> str:
     setting = proof.statement.setting
     ranges = setting.family.parameters if setting.family else ()
     plants = "".join(f", {x.name} from {x.low:g} to {x.high:g}" for x in ranges)
-    delay = counted(setting.sampling.delay, "sample")
+    delay = count_of(setting.sampling.delay, "sample")
     return f"{model_name(loop)} at {1 / setting.sampling.period:.9g} Hz, delay {delay}{plants}"
 
 
@@ -102,9 +102,9 @@ def _box_claims(proof: Proof, delta_used: float, loop: str = "") -> Iterator[Cla
     statement, proved = proof.statement, proof.certificate
     subject = _subject(proof, loop)
     plants = " and every plant in the ranges" if statement.setting.family else ""
-    size = counted(len(list(statement.ideal.coefficients())), "coefficient")
+    size = count_of(len(list(statement.ideal.coefficients())), "coefficient")
     box = f"With {size} anywhere within ±{percent(proved.delta)} of the design{plants}"
-    excused = f", but for {counted(proved.fast_poles, 'fast pole')}" if proved.fast_poles else ""
+    excused = f", but for {count_of(proved.fast_poles, 'fast pole')}" if proved.fast_poles else ""
     region = f"{box}, the poles keep to {statement.setting.region}{excused}."
     if statement.zones:
         region += " Each zone holds its number of poles."

@@ -45,7 +45,7 @@ class Claim:
     @property
     def heading(self) -> str:
         """Such as "Proved for the whole step". Neighbours with the same heading share it."""
-        return capitalized(f"{self.mark} for {self.subject}" if self.subject else self.mark)
+        return capitalize(f"{self.mark} for {self.subject}" if self.subject else self.mark)
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Page:
         verdict = self.verdict
         if verdict.tone != "good" or not self.warnings:
             return verdict
-        headline = f"{verdict.headline}, with {counted(len(self.warnings), 'warning')}"
+        headline = f"{verdict.headline}, with {count_of(len(self.warnings), 'warning')}"
         return Headline("warned", headline, verdict.lines)
 
     def html(self, as_fragment: bool = False) -> str:
@@ -182,12 +182,12 @@ def duration(seconds: float) -> str:
     return amount(seconds * scale, unit, 3)
 
 
-def counted(number: int, noun: str) -> str:
+def count_of(number: int, noun: str) -> str:
     """Such as "1 state" or "1,200 samples"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def capitalized(words: str) -> str:
+def capitalize(words: str) -> str:
     """With a capital first letter, and the others as they are."""
     return words[:1].upper() + words[1:]
 

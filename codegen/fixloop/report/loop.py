@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fixloop.checker.membership import pairs
+from fixloop.checker.membership import paired_terms
 from fixloop.checker.record import as_system, implemented
 from fixloop.checker.statement import Assumptions, Proof
 from fixloop.ir import Port
@@ -21,7 +21,7 @@ from fixloop.lti import ComplexArray, Json, Matrix, Vector
 from fixloop.lti.plant import Plant
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace, z_to_s
-from fixloop.report.document import amount, counted
+from fixloop.report.document import amount, count_of
 
 _MOST_CORNERS = 32  # of the uncertain ranges that are measured: all, for up to five parameters
 _ORIGIN = 1e-9  # a pole with |z| below this is a pure delay's, and has no place in s
@@ -70,7 +70,7 @@ class CertifiedLoop:
         """The loop with the controller of the proof's own program."""
         boxed = dict.fromkeys(
             Coefficient(name, float(ideal.gain), float(rounded.gain))
-            for name, ideal, rounded in pairs(proof.statement.ideal, proof.statement.rounded)
+            for name, ideal, rounded in paired_terms(proof.statement.ideal, proof.statement.rounded)
             if ideal.gain and not ideal.exact
         )
         return CertifiedLoop(proof, tracked, implemented(proof), list(boxed))
@@ -138,7 +138,7 @@ def excused_words(poles: Sequence[ExcusedPole], allowed: int) -> str:
     more = f"For other coefficients or plants, the certificate allows up to {allowed}."
     if not places:
         return f"the nominal loop has no pole outside. {more}"
-    words = f"the nominal loop has {counted(len(poles), 'pole')} outside: {'; '.join(places)}."
+    words = f"the nominal loop has {count_of(len(poles), 'pole')} outside: {'; '.join(places)}."
     return f"{words} {more}" if allowed > len(poles) else words
 
 

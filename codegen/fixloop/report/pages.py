@@ -38,13 +38,13 @@ from fixloop.report.document import (
     PageTable,
     Paragraph,
     amount,
-    capitalized,
-    counted,
+    capitalize,
+    count_of,
     left_out,
     percent,
 )
 from fixloop.report.performance import Performance
-from fixloop.report.poles import Poles, box_blocks, pole_blocks, s_planes, z_plane
+from fixloop.report.poles import PoleCloud, box_blocks, pole_blocks, s_planes, z_plane
 from fixloop.report.responses import Runner, response_blocks
 from fixloop.report.result import GAINS, BuildResult, BuiltLoop, DesignedLoop, LoopSet
 from fixloop.report.warnings import MODELS, settings_rows
@@ -91,7 +91,7 @@ def build_page(build: BuildResult, files: Mapping[str, str], runner: Runner | No
         kind = "Field-oriented induction motor drive"
         holds += f" {DRIVE_CONDITIONS}"
     else:
-        kind = capitalized(build.loop.proof.statement.ideal.structure)
+        kind = capitalize(build.loop.proof.statement.ideal.structure)
     rate = amount(1 / program.period, "Hz", 6)
     subtitle = f"{kind} at {rate}, in fixed-point C for {build.cost.cpu}"
     verdict = Headline("good", "Certified", [holds, NOT_RUN])
@@ -129,7 +129,7 @@ def _assumptions(build: BuildResult) -> PageTable:
     setting = next(iter(build.loops.values())).proof.statement.setting
     timing = (
         f"The step runs at {1 / setting.sampling.period:g} Hz, on a state that init has prepared. "
-        f"Its outputs act after exactly {counted(setting.sampling.delay, 'sample')}."
+        f"Its outputs act after exactly {count_of(setting.sampling.delay, 'sample')}."
     )
     sensors = "Each gives the count nearest to the true value. Each actuator applies its count."
     compiler = (
@@ -145,7 +145,7 @@ def _assumptions(build: BuildResult) -> PageTable:
 
 def _model(setting: Assumptions) -> str:
     plant = setting.plant
-    sizes = [counted(plant.order, "state"), counted(plant.inputs, "input")]
+    sizes = [count_of(plant.order, "state"), count_of(plant.inputs, "input")]
     if plant.dead_time:
         sizes.append(f"a dead time of {amount(plant.dead_time, 's')}")
     for x in setting.family.parameters if setting.family else ():
@@ -268,9 +268,9 @@ def _design_charts(designed: DesignedLoop) -> Iterator[Chart]:
     s = loop.s_poles()
     near = s[-s.real * (loop.period or 0.0) < _FASTEST_IN_S]
     if len(near):
-        yield from s_planes(designed.problem.region, [Poles("cross", "poles", near)])
+        yield from s_planes(designed.problem.region, [PoleCloud("cross", "poles", near)])
     if len(near) < len(s):
-        yield z_plane([Poles("cross", "poles", loop.poles())])
+        yield z_plane([PoleCloud("cross", "poles", loop.poles())])
     if loop.is_stable() and loop.D.size:
         yield _load_response(loop)
 

@@ -22,7 +22,7 @@ from fixloop.report.document import (
     PageTable,
     Paragraph,
     amount,
-    counted,
+    count_of,
     left_out,
     percent,
 )
@@ -39,7 +39,7 @@ _BORDER = 1.1  # a view is this much larger than what it must show
 
 
 @dataclass(frozen=True, eq=False)
-class Poles:
+class PoleCloud:
     """Points of the s or z plane, with the style and the label of their markers."""
 
     style: Style
@@ -68,8 +68,11 @@ def pole_blocks(loop: CertifiedLoop) -> Iterator[Element]:
     """The page's section on the poles."""
     radius = loop.proof.certificate.pole_radius
     cloud, count = box_poles(loop)
-    in_z = [Poles("cloud", "members of the box", cloud), Poles("cross", "the C", loop.poles)]
-    in_s = [Poles(x.style, x.label, _slow(x.values, loop)) for x in in_z]
+    in_z = [
+        PoleCloud("cloud", "members of the box", cloud),
+        PoleCloud("cross", "the C", loop.poles),
+    ]
+    in_s = [PoleCloud(x.style, x.label, _slow(x.values, loop)) for x in in_z]
     shown = len(in_s[-1].values)
     charts = list(s_planes(loop.setting.region, in_s, loop.proof.statement.zones)) if shown else []
     if len(charts) < 2 or radius:
@@ -79,11 +82,13 @@ def pole_blocks(loop: CertifiedLoop) -> Iterator[Element]:
     note = f"The cloud samples {count} controllers in the box{plants}. "
     note += "The Region claim covers all of them and every other."
     if 0 < shown < len(loop.poles):
-        note += f" The s plane leaves out {counted(len(loop.poles) - shown, 'pole')} near z = 0."
+        note += f" The s plane leaves out {count_of(len(loop.poles) - shown, 'pole')} near z = 0."
     yield Paragraph(note, "note")
 
 
-def s_planes(region: Region, poles: Sequence[Poles], zones: Sequence[Zone] = ()) -> Iterator[Chart]:
+def s_planes(
+    region: Region, poles: Sequence[PoleCloud], zones: Sequence[Zone] = ()
+) -> Iterator[Chart]:
     """Charts of poles in rad/s: all, then the slowest if those are hidden. The last are nominal."""
     every = np.concatenate([x.values for x in poles])
     slowest = float(abs(poles[-1].values).min())
@@ -102,11 +107,11 @@ def s_planes(region: Region, poles: Sequence[Poles], zones: Sequence[Zone] = ())
         yield Chart(f"{title}: Im s (rad/s)", "Re s (rad/s)", series, x, Axis(-height, height))
 
 
-def z_plane(poles: Sequence[Poles], radius: float | None = None) -> Chart:
+def z_plane(poles: Sequence[PoleCloud], radius: float | None = None) -> Chart:
     """A chart of poles in z, with the unit circle and any disc that is proved to hold them."""
-    shapes = [Poles("guide", "unit circle", _CIRCLE)]
+    shapes = [PoleCloud("guide", "unit circle", _CIRCLE)]
     if radius:
-        shapes.append(Poles("area", f"|z| < {radius:g}", radius * _CIRCLE))
+        shapes.append(PoleCloud("area", f"|z| < {radius:g}", radius * _CIRCLE))
     x, y = Axis(-_BORDER * ASPECT, _BORDER * ASPECT), Axis(-_BORDER, _BORDER)
     return Chart("All poles in z: Im z", "Re z", [p.series() for p in (*shapes, *poles)], x, y)
 
@@ -119,18 +124,18 @@ def _slow(z: ComplexArray, loop: CertifiedLoop) -> ComplexArray:
     return s[(region.excess(s) <= 0) | (s.real >= -(region.fast_rate if rate is None else rate))]
 
 
-def _area(region: Region, reach: float) -> Poles:
+def _area(region: Region, reach: float) -> PoleCloud:
     """The region within |s| ≤ reach. It is convex, so angles about its middle order its edge."""
     shown = region & Region((Disc(reach),))
     upper = shown.boundary(np.linspace(0, reach, _EDGE_POINTS))
     upper = upper[np.argsort(np.angle(upper + sum(shown.real_span) / 2))]
-    return Poles("area", "the region", np.r_[upper, upper[::-1].conj()])
+    return PoleCloud("area", "the region", np.r_[upper, upper[::-1].conj()])
 
 
-def _discs(zones: Sequence[Zone]) -> Iterator[Poles]:
+def _discs(zones: Sequence[Zone]) -> Iterator[PoleCloud]:
     for zone in zones:
         for centre in dict.fromkeys((zone.centre, zone.centre.conjugate())):
-            yield Poles("zone", "a pole's own region", centre + zone.radius * _CIRCLE)
+            yield PoleCloud("zone", "a pole's own region", centre + zone.radius * _CIRCLE)
 
 
 def box_blocks(loop: CertifiedLoop) -> Iterator[Element]:

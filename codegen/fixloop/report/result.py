@@ -32,7 +32,7 @@ from fixloop.lti.transfer import Transfer
 from fixloop.realize.implementation import shortest_word
 from fixloop.realize.ports import Ports
 from fixloop.report.claims import LINEAR, drive_claims, figure_name, loop_claims, model_name
-from fixloop.report.document import Claim, Figure, amount, capitalized
+from fixloop.report.document import Claim, Figure, amount, capitalize
 from fixloop.report.loop import excused_words
 from fixloop.report.performance import Performance
 from fixloop.spec.drive import DriveSpec
@@ -180,7 +180,7 @@ class BuiltLoop(DesignedLoop):
         if allowed := self.proof.certificate.fast_poles:
             excused = self.performance.loop.excused_poles()
             lines.insert(0, ("Excused", excused_words(excused, allowed)))
-        for metric in self.certified.promises:
+        for metric in self.certified.metrics:
             words = f"{metric.name}: {amount(metric.value, metric.unit)}"
             if metric.limit is not None:
                 words += f"; the limit is {amount(metric.limit, metric.unit)}"
@@ -190,7 +190,7 @@ class BuiltLoop(DesignedLoop):
         figure = Figure(figure_name("Least phase margin", name), phase, "measured")
         for label, words in lines:
             shown = figure if label == "Margins" else None
-            yield Claim("measured", subject, label, capitalized(words), _NOMINAL, shown)
+            yield Claim("measured", subject, label, capitalize(words), _NOMINAL, shown)
 
     @property
     def _law(self) -> StateSpace:
@@ -254,7 +254,7 @@ class BuildResult(LoopSet[BuiltLoop]):
         """What the program is, in a sentence or two."""
         if self.drive:
             return _DRIVE_SUMMARY
-        return f"{capitalized(self.loop.certified.implementation.summary)}."
+        return f"{capitalize(self.loop.certified.implementation.summary)}."
 
     @property
     def proved_claims(self) -> list[Claim]:
@@ -319,7 +319,7 @@ def _loop_json(loop: BuiltLoop) -> dict[str, Any]:
     }
     measured = loop.performance.to_json()
     measured["worst_gamma_found"] = certified.proved.worst_gamma_found
-    measured["promises"] = [asdict(x) for x in certified.promises]
+    measured["promises"] = [asdict(x) for x in certified.metrics]
     rest = {"realization": realization, "measured": measured, "spec": choices(loop.problem)}
     return {"design": design} | proved_result(loop.proof) | rest
 

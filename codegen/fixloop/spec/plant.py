@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from fixloop import InputError
-from fixloop.files.matlab import Choice, StoredPlant, read_plant
+from fixloop.files.matlab import PlantFileOptions, StoredPlant, read_plant
 from fixloop.lti import Matrix
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
@@ -92,7 +92,7 @@ class PlantSection(Section):
             return StoredPlant({}, self.period or None, self.dead_time)
         names = {str(key): name for key, name in self.variables.items()}
         dead_time = self.dead_time if "dead_time" in self.model_fields_set else None
-        choice = Choice(self.system, names, self.period, dead_time)
+        choice = PlantFileOptions(self.system, names, self.period, dead_time)
         return read_plant(folder / self.file.replace("\\", "/"), choice)
 
 

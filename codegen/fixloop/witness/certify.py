@@ -40,7 +40,7 @@ class Certified:
 
     implementation: Implementation
     proved: Proved
-    promises: Sequence[Metric]  # the method's, measured on the rounded controller
+    metrics: Sequence[Metric]  # the method's, measured on the rounded controller
     passed_over: int  # how many cheaper implementations failed
 
 
@@ -56,9 +56,9 @@ def certify(problem: Problem, controller: Controller, code: CodeOptions) -> Cert
             continue
         try:
             implementation = replace(candidate, program=optimize(candidate.program, code.cpu))
-            promises = _measure_requirements(problem, controller, implementation)
+            metrics = _measure_requirements(problem, controller, implementation)
             proved = _prove_of_the_c(problem, controller, implementation, code.description)
-            return Certified(implementation, proved, promises, len(failures))
+            return Certified(implementation, proved, metrics, len(failures))
         except Refusal as fault:
             failures.append(fault)
             if isinstance(fault, OffCentre):
@@ -89,7 +89,7 @@ def _prove_of_the_c(
     )
     measurements = problem.signals.measurements if problem.signals else []
     accuracy = {x.name: x.accuracy for x in measurements if x.accuracy}
-    targets = ClaimTargets(problem.delta, accuracy, controller.tighten)
+    targets = ClaimTargets(problem.delta, accuracy, controller.prove_pole_radius)
     read = read_back(statement.program, render(statement.program, []))
     proved = prove(replace(statement, program=read), targets, problem.budget)
     return replace(proved, proof=replace(proved.proof, statement=statement))
@@ -101,12 +101,12 @@ def _measure_requirements(
     whole = as_system(implementation.rounded, implementation.program.period)
     fed_back = [x.role != "feedforward" for x in implementation.rounded.inputs]
     rounded = whole.with_inputs(fed_back)
-    promises = [metric for x in controller.requirements for metric in x.measure(rounded)]
-    for x in promises:
+    metrics = [metric for x in controller.requirements for metric in x.measure(rounded)]
+    for x in metrics:
         if x.limit is not None and not x.value <= x.limit:
             value, limit = (f"{figure:.4g} {x.unit}".strip() for figure in (x.value, x.limit))
             raise Refusal(f"The rounded controller's {x.name} is {value}, above {limit}.")
-    return promises
+    return metrics
 
 
 def explain(problem: Problem, law: Law, failures: list[Refusal]) -> str:

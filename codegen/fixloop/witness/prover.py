@@ -20,11 +20,11 @@ from fixloop.checker.balls import Unproved, ball, claim, midpoints, precision
 from fixloop.checker.check import check, region_claim, sample_plant
 from fixloop.checker.fast_poles import fast_poles
 from fixloop.checker.loop import BallPlant
-from fixloop.checker.membership import check_program, furthest
+from fixloop.checker.membership import check_program, largest_deviation
 from fixloop.checker.record import as_system
 from fixloop.checker.rounding import RoundedLoop, RoundingBounds
 from fixloop.checker.statement import Certificate, Proof, Statement, Witness
-from fixloop.checker.uncertain import roots
+from fixloop.checker.uncertain import root_cells
 from fixloop.ir.affine import Guard
 from fixloop.lti import ComplexArray
 from fixloop.lti.numerics import round_down, round_up
@@ -46,7 +46,7 @@ class ClaimTargets:
 
     delta: float | None  # with none, what rounding needs
     accuracy: Mapping[str, float]  # the largest error bound allowed, by measurement
-    tighten: bool = False  # also prove the smallest disc of poles
+    prove_pole_radius: bool = False  # also prove the smallest disc of poles
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class _CellProof:
 def prove(statement: Statement, targets: ClaimTargets, budget: Budget) -> Proved:
     """Raises OffCentre, TooWide, Inaccurate, NoEnvelope, or a Refusal that names its claim."""
     with claim("Membership"):
-        used = furthest(statement.ideal, statement.rounded)[0]
+        used = largest_deviation(statement.ideal, statement.rounded)[0]
     delta = round_up(used, 2) if targets.delta is None else targets.delta
     delta_used = min(round_up(used, 3), delta)
     check_program(statement, delta, delta_used)
@@ -140,7 +140,7 @@ class _Prover:
                 fault.parameters = parameters
                 raise
             self.worst_gamma = max(self.worst_gamma, CostSearch(search.loop(self._delta)).worst)
-        cells = roots(setting.family, setting.sampling, statement.measures_state)
+        cells = root_cells(setting.family, setting.sampling, statement.measures_state)
         refinement = CoverRefinement(setting.sampling, feedback_of(statement), self._prove, budget)
         return refinement.refine(cells, self._looseness)
 
@@ -150,7 +150,7 @@ class _Prover:
         for cell in cells:
             widest = cell.search.widest(self._delta, most) if most > self._delta else None
             most = widest.delta if widest else self._delta
-            disc = cell.search.tightest(self._delta) if self._targets.tighten else None
+            disc = cell.search.tightest(self._delta) if self._targets.prove_pole_radius else None
             radius, tightest = disc or (None, None)
             witness = replace(cell.witness, region=widest or cell.witness.region, tightest=tightest)
             result.append(replace(cell, witness=witness, pole_radius=radius))

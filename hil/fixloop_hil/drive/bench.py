@@ -9,7 +9,7 @@ from fixloop import InputError
 from fixloop.drives.loops import DriveLoops
 from fixloop.lti import Vector
 from fixloop.lti.laws import Pid
-from fixloop_hil.bench import Columns, Dynamics, Ideal, Panel, Stimulus
+from fixloop_hil.bench import BenchSignals, Columns, Dynamics, Ideal, Stimulus
 from fixloop_hil.drive.double import DoubleDrive
 from fixloop_hil.drive.sensors import Sensors
 from fixloop_hil.motor.inverter import bridge_voltage, phases
@@ -51,12 +51,14 @@ class DriveBench:
         return f"{hardware.machine} behind an averaged inverter, with its ADC and encoder"
 
     @property
-    def panel(self) -> Panel:
+    def panel(self) -> BenchSignals:
         """The drive's signals with their units, and the machine's parameters."""
         hardware = self.loops.hardware
         numbers = parameters(hardware.machine.circuit, hardware.spec.inverter.bus_voltage)
         ranges = {"speed": hardware.top_speed()}
-        return Panel({"speed": "rad/s"}, _LOADS, _SENSORS, _SIGNALS, numbers, ranges, fault="fault")
+        return BenchSignals(
+            {"speed": "rad/s"}, _LOADS, _SENSORS, _SIGNALS, numbers, ranges, fault="fault"
+        )
 
     def dynamics(self, stimulus: Stimulus) -> Dynamics:
         """What the speed loop's design predicts, for the stimulus's machine."""

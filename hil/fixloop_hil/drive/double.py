@@ -7,7 +7,7 @@ from statistics import median
 from fixloop.drives.current_control import least_magnetizing
 from fixloop.drives.loops import DriveLoops
 from fixloop.drives.sensing import Fault
-from fixloop.drives.speed_control import shortfall, tracking
+from fixloop.drives.speed_control import demand_per_volt, tracking
 from fixloop.lti.laws import Pid
 from fixloop_hil.motor.inverter import modulate, space_vector
 from fixloop_hil.motor.orientation import CurrentLaw, FieldOrientation
@@ -23,7 +23,7 @@ class DoubleDrive:
         law = CurrentLaw(hardware.machine.circuit, hardware.period, *gains, hardware.lead, least)
         self._field = FieldOrientation(law)
         self._speed_loop = _SpeedLoop(loops, speed_law)
-        self._shortfall = float(shortfall(hardware, current_law))
+        self._shortfall = float(demand_per_volt(hardware, current_law))
         self._speed_lsb = float(loops.filter.lsb)
         self._amperes = float(hardware.adc_current_lsb)
         self._volts = float(hardware.adc_bus_lsb)

@@ -17,7 +17,7 @@ from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.uncertain import UncertainPlant
 from fixloop.report.responses import in_physical_units
-from fixloop_hil.bench import Columns, Dynamics, Ideal, Panel, PlantParameter, Step, Stimulus
+from fixloop_hil.bench import BenchSignals, Columns, Dynamics, Ideal, PlantParameter, Step, Stimulus
 from fixloop_hil.linear.compiled import run_compiled
 from fixloop_hil.linear.wiring import Wiring
 from fixloop_hil.targets.host import HostTarget
@@ -51,7 +51,7 @@ class LinearBench:
     description = "the spec's linear model"
 
     @property
-    def panel(self) -> Panel:
+    def panel(self) -> BenchSignals:
         """The ports' names, units, ranges and limits, and the plant's parameters."""
         wiring = self.wiring
         references = {name: port.unit for name, port in wiring.settable.items()}
@@ -68,7 +68,9 @@ class LinearBench:
         limits = {name: wiring.spans[name] for name in actuators}
         signals = tracked | sensors | actuators
         lsb = {x.name: float(x.lsb) for x in (*wiring.measurements, *wiring.actuators)}
-        return Panel(references, loads, sensors, signals, parameters, ranges, limits, lsb=lsb)
+        return BenchSignals(
+            references, loads, sensors, signals, parameters, ranges, limits, lsb=lsb
+        )
 
     def simulate(self, stimulus: Stimulus, step: Step) -> Columns:
         """Runs the plant from rest, and calls `step` once for each sample."""

@@ -10,7 +10,7 @@ from fixloop.optimize.worst_case import box_corners
 from fixloop.report.responses import largest_step
 from fixloop.spec.loop import SignalsSection
 from fixloop.spec.scenarios import Move, ScenarioSection
-from fixloop_hil.bench import Kind, Panel, StepSpan, Stimulus
+from fixloop_hil.bench import BenchSignals, Kind, StepSpan, Stimulus
 from fixloop_hil.linear.bench import LinearBench
 from fixloop_hil.scenarios.holds import inputs_at
 from fixloop_hil.scenarios.steps import (
@@ -67,7 +67,7 @@ def corner_scenarios(bench: LinearBench, signals: SignalsSection) -> Iterator[St
 @dataclass(frozen=True, eq=False)
 class _Corner:
     values: dict[str, float]
-    panel: Panel
+    panel: BenchSignals
     timing: Timing
     spans: list[StepSpan]
 

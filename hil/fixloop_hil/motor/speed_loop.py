@@ -9,7 +9,7 @@ from fixloop.ir import Port, Program
 from fixloop.ir.structure import TYPE_RANGE
 from fixloop.lti import Vector
 from fixloop.lti.plant import Sampling
-from fixloop_hil.bench import Columns, Dynamics, Panel, Step, Stimulus
+from fixloop_hil.bench import BenchSignals, Columns, Dynamics, Step, Stimulus
 from fixloop_hil.motor.model import InductionMotor
 from fixloop_hil.motor.orientation import CurrentLaw, FieldOrientation
 from fixloop_hil.motor.rig import Record, by_sample, can_hold, parameters, varied
@@ -51,7 +51,7 @@ class SpeedBench:
     description: str
     expected: LinearPrediction | None = None
     warnings: tuple[str, ...] = ()
-    assumed: str = ""  # as in `Panel`
+    assumed: str = ""  # as in `BenchSignals`
 
     @property
     def sensor(self) -> Port:
@@ -64,14 +64,14 @@ class SpeedBench:
         return self.program.step.outputs[0]
 
     @property
-    def panel(self) -> Panel:
+    def panel(self) -> BenchSignals:
         """The loop's and the machine's signals with their units, and the machine's parameters."""
         speed = {self.sensor.name: "rad/s"}
         torque = {self.actuator.name: "N m"}
         own = speed | torque
         others = {name + "_" * (name in own): unit for name, unit in _MACHINE_SIGNALS.items()}
         numbers = parameters(self.machine.circuit, self.bus_voltage)
-        panel = Panel(speed, torque, speed, own | others, numbers)
+        panel = BenchSignals(speed, torque, speed, own | others, numbers)
         if self.expected is None:
             return panel
         return replace(

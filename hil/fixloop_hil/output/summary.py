@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 
-from fixloop.report.document import counted, percent
+from fixloop.report.document import count_of, percent
 from fixloop_hil.agreement import Agreement
 from fixloop_hil.result import RunResult
 from fixloop_hil.scenarios.criteria import Verdict
@@ -44,13 +44,13 @@ def _verdict(result: RunResult) -> str:
     """One sentence, such as "Passed, with 2 warnings." """
     parts = ["Passed" if result.passed else "FAILED"]
     if failed := sum(not trial.passed for trial in result.trials):
-        parts.append(f"in {failed} of {counted(len(result.trials), 'scenario')}")
+        parts.append(f"in {failed} of {count_of(len(result.trials), 'scenario')}")
     if differ := sum(not agreement.passed for agreement in result.agreements):
-        parts.append(f"by other bits on {counted(differ, 'target')}")
+        parts.append(f"by other bits on {count_of(differ, 'target')}")
     if result.overruns:
         parts.append("by a step that overruns its period")
     warnings = len(result.all_warnings)
-    parts.append(f"with {counted(warnings, 'warning') if warnings else 'no warnings'}")
+    parts.append(f"with {count_of(warnings, 'warning') if warnings else 'no warnings'}")
     if assumed := next((trial.assumed for trial in result.trials if trial.assumed), ""):
         parts.append(f"after a run on {assumed}")
     return f"{', '.join(parts)}."

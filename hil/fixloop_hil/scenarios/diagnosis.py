@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fixloop.lti.responses import SETTLING_BAND
-from fixloop.report.document import amount, capitalized
-from fixloop_hil.bench import Dynamics, Panel, StepSpan
+from fixloop.report.document import amount, capitalize
+from fixloop_hil.bench import BenchSignals, Dynamics, StepSpan
 from fixloop_hil.scenarios.holds import Ending, middle_of, tail_of
 from fixloop_hil.scenarios.settling import Settling
 from fixloop_hil.scenarios.trace import Trace
@@ -36,7 +36,7 @@ class Clip:
         )
 
 
-def clips(scenario: str, trace: Trace, panel: Panel) -> Iterator[Clip]:
+def clips(scenario: str, trace: Trace, panel: BenchSignals) -> Iterator[Clip]:
     """Each measurement whose true value left its sensor's range. A drive trips instead."""
     for name, size in () if panel.fault else panel.ranges.items():
         curve = trace.signal(name)
@@ -45,7 +45,7 @@ def clips(scenario: str, trace: Trace, panel: Panel) -> Iterator[Clip]:
             yield Clip(name, curve.unit, size, peak, scenario)
 
 
-def diagnose(found: Settling, panel: Panel, dynamics: Dynamics, remedy: str = "") -> str:
+def diagnose(found: Settling, panel: BenchSignals, dynamics: Dynamics, remedy: str = "") -> str:
     """What the loop does, why, and what to change. `remedy` is one more thing to try."""
     if dynamics.unstable:
         return (
@@ -65,13 +65,13 @@ def diagnose(found: Settling, panel: Panel, dynamics: Dynamics, remedy: str = ""
     remedies = [*dict.fromkeys(x for _, x in causes), *filter(None, [remedy])]
     advice = ", or ".join(remedies) or "look at the trace, and at the signals' resolution"
     verb, figures = _symptom(ending, panel.signals[ending.signal])
-    return f"{occasion}, the loop {verb}{because}: {figures}. {capitalized(advice)}."
+    return f"{occasion}, the loop {verb}{because}: {figures}. {capitalize(advice)}."
 
 
-def _why_so_slow(found: Settling, panel: Panel, dynamics: Dynamics, remedy: str) -> str:
+def _why_so_slow(found: Settling, panel: BenchSignals, dynamics: Dynamics, remedy: str) -> str:
     if cause := next((x for x, _ in limits_met(found, panel)), ""):
         remedies = ["widen that limit", "lower sampling.rate", remedy or "make the step smaller"]
-        return f"It is still slewing, because {cause}. {capitalized(', or '.join(remedies))}"
+        return f"It is still slewing, because {cause}. {capitalize(', or '.join(remedies))}"
     slowest = amount(dynamics.time_constant * found.trace.period, "s")
     return (
         f"Its slowest pole has a time constant of {slowest}, or {dynamics.time_constant:,} "
@@ -79,7 +79,7 @@ def _why_so_slow(found: Settling, panel: Panel, dynamics: Dynamics, remedy: str)
     )
 
 
-def overload_warnings(scenario: str, found: Settling, panel: Panel) -> list[str]:
+def overload_warnings(scenario: str, found: Settling, panel: BenchSignals) -> list[str]:
     """A warning of where an overloaded loop ends, unless that is where it was asked to."""
     trace = found.trace
     opening = f"{scenario!r} ends by asking for more than the ranges and limits hold"
@@ -145,7 +145,7 @@ def _symptom(ending: Ending, unit: str) -> tuple[str, str]:
     return "does not settle", f"{name} keeps {verb}, from {amount(low)} to {amount(high, unit)}"
 
 
-def limits_met(found: Settling, panel: Panel) -> Iterator[tuple[str, str]]:
+def limits_met(found: Settling, panel: BenchSignals) -> Iterator[tuple[str, str]]:
     """Each actuator limit that acts late in the hold, as a cause and its remedy.
 
     A limit at 0 counts wherever in the hold it acts.
@@ -172,7 +172,7 @@ def limits_met(found: Settling, panel: Panel) -> Iterator[tuple[str, str]]:
             yield f"{name} cannot go {' or '.join(x for x, _ in met)}", remedy
 
 
-def _ranges_left(found: Settling, panel: Panel) -> Iterator[tuple[str, str]]:
+def _ranges_left(found: Settling, panel: BenchSignals) -> Iterator[tuple[str, str]]:
     """A loop that runs away leaves every range, so that is a cause only if no limit is."""
     if found.ending.runs_away and any(limits_met(found, panel)):
         return

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fixloop.lti import Vector
 from fixloop.lti.responses import SETTLING_BAND
-from fixloop_hil.bench import Columns, Decimation, Dynamics, Panel, Stimulus
+from fixloop_hil.bench import BenchSignals, Columns, Decimation, Dynamics, Stimulus
 from fixloop_hil.scenarios.trace import Trace
 
 _RUNAWAY_RANGES = 2.0  # a signal this far out, and still growing, is no overshoot
@@ -153,7 +153,7 @@ class Ending:
 
 
 def ending_of(
-    trace: Trace, hold: Hold, levels: Mapping[str, float], panel: Panel, dynamics: Dynamics
+    trace: Trace, hold: Hold, levels: Mapping[str, float], panel: BenchSignals, dynamics: Dynamics
 ) -> Ending:
     """Of the signal that is furthest from rest. One with no level may rest anywhere.
 
@@ -169,7 +169,7 @@ def ending_of(
 
 
 def _measurement_endings(
-    trace: Trace, hold: Hold, levels: Mapping[str, float], panel: Panel, dynamics: Dynamics
+    trace: Trace, hold: Hold, levels: Mapping[str, float], panel: BenchSignals, dynamics: Dynamics
 ) -> Iterator[Ending]:
     for name, size in panel.ranges.items():
         so_far = trace.signal(name).values[: hold.end]
@@ -179,7 +179,7 @@ def _measurement_endings(
         yield Ending(name, hold, values, levels.get(name, middle_of(values)), band, size)
 
 
-def _actuator_endings(trace: Trace, hold: Hold, panel: Panel) -> Iterator[Ending]:
+def _actuator_endings(trace: Trace, hold: Hold, panel: BenchSignals) -> Iterator[Ending]:
     for name, (low, high) in panel.limits.items():
         values = trace.signal(name).values[hold.start : hold.end]
         if np.ptp(tail_of(values)) > (most := _RAIL_TO_RAIL * (high - low)):

@@ -8,7 +8,7 @@ import numpy as np
 from fixloop.lti import Vector
 from fixloop.lti.responses import overshoot_percent
 from fixloop.report.document import amount, percent
-from fixloop_hil.bench import Panel
+from fixloop_hil.bench import BenchSignals
 from fixloop_hil.scenarios.diagnosis import limits_met
 from fixloop_hil.scenarios.holds import middle_of, swings, tail_of
 from fixloop_hil.scenarios.settling import Experiment, Settling
@@ -77,7 +77,7 @@ def overshoots(scenario: str, found: Settling, experiment: Experiment) -> Iterat
                 yield Overshoot(curve.beside, curve.unit, before, after, *figures, scenario)
 
 
-def hunts(scenario: str, found: Settling, panel: Panel) -> Iterator[Hunt]:
+def hunts(scenario: str, found: Settling, panel: BenchSignals) -> Iterator[Hunt]:
     """Each measurement that keeps up a large limit cycle at the end of the hold."""
     hold = found.ending.hold
     for name, size in panel.ranges.items():
@@ -103,7 +103,7 @@ def _lasts(values: Vector) -> bool:
     return bool(len(earlier) and swings(late) and np.ptp(late) >= _LASTING * np.ptp(earlier))
 
 
-def _why_it_hunts(found: Settling, panel: Panel) -> str:
+def _why_it_hunts(found: Settling, panel: BenchSignals) -> str:
     """The signal that spans the fewest counts is the one whose rounding the loop turns on."""
     hold = found.ending.hold
     curves = {name: found.trace.signal(name) for name in panel.lsb}

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fixloop.lti import Vector
-from fixloop_hil.bench import Decimation, Dynamics, Panel, Stimulus
+from fixloop_hil.bench import BenchSignals, Decimation, Dynamics, Stimulus
 from fixloop_hil.scenarios.holds import (
     Ending,
     Hold,
@@ -63,7 +63,7 @@ class Experiment:
     """One loop on one plant, which can be run from rest any number of times."""
 
     simulate: Callable[[Stimulus], Trace]
-    panel: Panel
+    panel: BenchSignals
     dynamics: Dynamics
     most_compiled: int = 0  # samples in a run, if `simulate` is compiled and so can decimate
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fixloop.report.document import amount
 from fixloop.spec.scenarios import Check, Move, ScenarioSection
-from fixloop_hil.bench import Dynamics, Kind, Panel, StepSpan, Stimulus
+from fixloop_hil.bench import BenchSignals, Dynamics, Kind, StepSpan, Stimulus
 from fixloop_hil.scenarios.holds import inputs_at
 
 _MOST_RANGES = 5.0  # a loop that goes this far beyond a sensor's range fails, even if it comes back
@@ -45,7 +45,7 @@ class Timing:
 
 
 def step_sequence(
-    name: str, kind: Kind, steps: Sequence[tuple[str, float]], panel: Panel, timing: Timing
+    name: str, kind: Kind, steps: Sequence[tuple[str, float]], panel: BenchSignals, timing: Timing
 ) -> StepSequence:
     """A scenario of evenly spaced steps. `steps` gives the signal and the new level of each."""
     period = timing.period
@@ -63,7 +63,7 @@ def step_sequence(
 
 
 def large_steps(
-    name: str, spans: Sequence[StepSpan], panel: Panel, timing: Timing, graded: bool = True
+    name: str, spans: Sequence[StepSpan], panel: BenchSignals, timing: Timing, graded: bool = True
 ) -> StepSequence:
     """Each signal in turn goes up, back, down and back, by ever larger steps if `graded`."""
     cheap = graded and timing.dynamics.settling * len(spans) <= _USUAL_SAMPLES

@@ -10,7 +10,7 @@ import numpy as np
 from fixloop import InputError
 from fixloop.lti import Vector
 from fixloop.spec.scenarios import Move, ScenarioSection
-from fixloop_hil.bench import Panel, Stimulus
+from fixloop_hil.bench import BenchSignals, Stimulus
 
 MOST_SAMPLES = 2_000_000  # of a run: under a minute where the plant is simulated in Python
 MOST_VALUES = 25_000_000  # in the traces: 200 MB
@@ -51,7 +51,7 @@ def require_known(key: str, names: Iterable[str], known: Collection[str], kind: 
             raise InputError(key, f"there is no {kind} called {name!r}", remedy)
 
 
-def require_runnable(scenario: ScenarioSection, panel: Panel, period: float) -> None:
+def require_runnable(scenario: ScenarioSection, panel: BenchSignals, period: float) -> None:
     """Refuses a scenario with a name that the bench lacks, or that `period` cannot sample."""
     key = f"scenario {scenario.name!r}"
     require_known(f"{key}, reference", scenario.reference, panel.references, "reference")
@@ -72,7 +72,7 @@ def require_runnable(scenario: ScenarioSection, panel: Panel, period: float) -> 
 
 
 def stimulus(
-    scenario: ScenarioSection, panel: Panel, period: float, draw: Draw | None = None
+    scenario: ScenarioSection, panel: BenchSignals, period: float, draw: Draw | None = None
 ) -> Stimulus:
     """The scenario's inputs at each sample. Its noise depends only on the seeds and the draw."""
     samples = sample_at(scenario.duration, period)
@@ -99,7 +99,7 @@ def stimulus(
     return Stimulus(samples, references, loads, noise, parameters, scenario.dead_time)
 
 
-def at_rest(panel: Panel, period: float) -> Stimulus:
+def at_rest(panel: BenchSignals, period: float) -> Stimulus:
     """A stimulus in which nothing moves, and the plant is the nominal one."""
     return stimulus(ScenarioSection(name="rest", duration=2 * period), panel, period)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fixloop.lti import Vector
-from fixloop_hil.bench import Columns, Decimation, Panel, Stimulus
+from fixloop_hil.bench import BenchSignals, Columns, Decimation, Stimulus
 
 _LARGEST = 1e30  # a plot's axis can be scaled up to this without overflow
 
@@ -36,7 +36,7 @@ class Trace:
     decimation: Decimation = field(default_factory=Decimation)  # never of a recorded trace
 
     @staticmethod
-    def of(columns: Columns, stimulus: Stimulus, panel: Panel, period: float) -> "Trace":
+    def of(columns: Columns, stimulus: Stimulus, panel: BenchSignals, period: float) -> "Trace":
         """The trace of a bench's columns, together with the inputs that caused them."""
 
         def given(name: str, unit: str, values: Vector, ending: str) -> TraceSignal:
@@ -73,7 +73,7 @@ class Trace:
         """The simulated signal of that name."""
         return next(curve for curve in self.signals if curve.name == name)
 
-    def first_trip(self, panel: Panel) -> int | None:
+    def first_trip(self, panel: BenchSignals) -> int | None:
         """The sample at which a drive first reports a fault."""
         faults = np.flatnonzero(self.signal(panel.fault).values) if panel.fault else np.zeros(0)
         return int(faults[0]) if len(faults) else None

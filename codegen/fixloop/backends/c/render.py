@@ -95,7 +95,7 @@ def _field(item: Port | State, ctype: str, values: Interval) -> tuple[str, list[
 def _struct(
     name: str, words: str, fields: list[tuple[str, list[str]]]
 ) -> tuple[str, str, list[str]]:
-    return name, comment([words], opening="/**"), text.annotated(fields or [_FILLER], indent=4)
+    return name, comment([words], opening="/**"), text.annotate(fields or [_FILLER], indent=4)
 
 
 def _port_scales(program: Program, names: Names) -> list[tuple[object, ...]]:
@@ -139,7 +139,7 @@ def _source(shared: Declarations, ranges: Ranges, common: dict[str, str]) -> str
     bodies = [Body(shared, x).write(ranges.routines[x.name], ops[x.name]) for x in program.routines]
     return template("c/controller.c.j2").render(
         common,
-        constants=text.annotated(constants),
+        constants=text.annotate(constants),
         tables=list(_tables(shared)),
         helpers=helpers,
         uses=[x for x in _SWITCHES if any(macro_name(program, x) in helper for helper in helpers)],

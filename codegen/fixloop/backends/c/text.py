@@ -23,7 +23,7 @@ _SYMBOLS = {
 }  # fmt: skip
 
 
-def plain(words: str) -> str:
+def ascii_text(words: str) -> str:
     """One line of printable ASCII that cannot end a comment, open one or form a trigraph."""
     line = " ".join("".join(map(_ascii, words)).split())
     return re.sub(r"(\*(?=/)|/(?=[*/])|\?(?=\?))", r"\1 ", line)
@@ -43,7 +43,7 @@ def _ascii(character: str) -> str:
 
 def comment(paragraphs: Iterable[str], indent: int = 0, opening: str = "/*") -> str:
     """A comment with each paragraph on lines of its own. It is one line where that fits."""
-    margin, texts = " " * indent, [plain(paragraph) for paragraph in paragraphs]
+    margin, texts = " " * indent, [ascii_text(paragraph) for paragraph in paragraphs]
     if len(texts) == 1 and indent + len(f"{opening} {texts[0]} */") <= WIDTH:
         return f"{margin}{opening} {texts[0]} */"
     width = WIDTH - indent - len(" * ")
@@ -58,12 +58,14 @@ def remarks(notes: Sequence[str], indent: int) -> str:
     return "\n".join(comment([note], indent) for note in notes) if "\n" in joined else joined
 
 
-def annotated(lines: Sequence[tuple[str, Sequence[str]]], indent: int = 0) -> list[str]:
+def annotate(lines: Sequence[tuple[str, Sequence[str]]], indent: int = 0) -> list[str]:
     """Each line with its notes: beside it, in a column if all fit, or else above it."""
     margin = " " * indent
     for column in (max((len(line) for line, _ in lines), default=0), 0):
         beside = [
-            f"{margin}{line:{column}} /* {plain(' '.join(notes))} */" if notes else margin + line
+            f"{margin}{line:{column}} /* {ascii_text(' '.join(notes))} */"
+            if notes
+            else margin + line
             for line, notes in lines
         ]
         if all(len(line) <= WIDTH for line in beside):

@@ -15,7 +15,7 @@ from pycparser import c_ast
 from fixloop import ir
 from fixloop.checker.balls import Unproved, require
 from fixloop.checker.reader.header import TYPES
-from fixloop.checker.reader.helpers import Helper, Operations, constant, fitting
+from fixloop.checker.reader.helpers import Helper, Operations, constant, require_fit
 from fixloop.ir.ranges import Node, Scope
 from fixloop.ir.structure import INT16, INT32, INT64, UINT32, Interval, word
 
@@ -94,7 +94,7 @@ class Expressions:
         require(is_plain, f"the number {text[:30]} is in no known form")
         is_unsigned, node = text.endswith("u"), self._ops.const(int(text.removesuffix("u"), 0))
         longer = (UINT32,) if is_unsigned else (INT32, INT64)
-        fitting(node, longer[-1])
+        require_fit(node, longer[-1])
         types = (
             next(x for x in (first, *longer) if node.range.within(x))
             for first in (_UNSIGNED if is_unsigned else _INT)
@@ -164,12 +164,12 @@ class Expressions:
     def _result(self, exact: Node, types: tuple[Interval, ...]) -> Typed:
         if types == (UINT32, UINT32):
             return Typed(self._ops.wrap(exact, UINT32), types)
-        return Typed(fitting(exact, types[0].meet(types[1])), types)
+        return Typed(require_fit(exact, types[0].meet(types[1])), types)
 
     def _convert(self, x: Node, types: tuple[Interval, ...]) -> Node:
         if types[0] == types[1] != INT64:
             return self._ops.wrap(x, types[0])
-        return fitting(x, types[0].meet(types[1]))
+        return require_fit(x, types[0].meet(types[1]))
 
 
 def spelling(code: Any) -> str:

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from fixloop.checker.balls import blame, require
-from fixloop.checker.reader.tokens import Macros, Token, capitals, items, joined, spelled, tokenize
+from fixloop.checker.reader.tokens import (
+    Macros,
+    Token,
+    capitals,
+    items,
+    join_tokens,
+    spell_tokens,
+    tokenize,
+)
 from fixloop.ir import Port, Program
 from fixloop.ir.structure import TYPE_RANGE, Interval
 
@@ -49,7 +57,7 @@ def read_header(text: str, declared: Program, macros: Macros) -> Header:
             if define := re.match(r"# define (\w+)", item[0].text):
                 macros.claim(define[1])
                 defines[define[1]] = item[0].text
-            elif struct := _STRUCT.fullmatch(words := joined(macros.expand(item))):
+            elif struct := _STRUCT.fullmatch(words := join_tokens(macros.expand(item))):
                 fields = re.findall(_FIELD, struct["fields"])
                 structs[struct["name"]] = {name: TYPES[ctype] for ctype, name in fields}
             else:
@@ -62,8 +70,14 @@ def read_header(text: str, declared: Program, macros: Macros) -> Header:
 
 def _inside_guard(tokens: Sequence[Token], macros: Macros) -> Sequence[Token]:
     opening, closing = tokenize(_OPENING.replace("$", macros.prefix)), tokenize(_CLOSING)
-    require(joined(tokens[: len(opening)]) == joined(opening), "it does not open as fixloop's do")
-    require(joined(tokens[-len(closing) :]) == joined(closing), "it does not end as fixloop's do")
+    require(
+        join_tokens(tokens[: len(opening)]) == join_tokens(opening),
+        "it does not open as fixloop's do",
+    )
+    require(
+        join_tokens(tokens[-len(closing) :]) == join_tokens(closing),
+        "it does not end as fixloop's do",
+    )
     return tokens[len(opening) : -len(closing)]
 
 
@@ -82,7 +96,7 @@ def _true_defines(defines: Mapping[str, str], declared: Program, macros: Macros)
             if stem != name and value == float(port.lsb):
                 low, high = TYPE_RANGE[port.ctype]
                 counts = _COUNTS.format(stem=stem, ctype=port.ctype, low=low, high=high)
-                true |= {match[0], spelled(_VALUE.format(stem=stem)), macros.spelled(counts)}
+                true |= {match[0], spell_tokens(_VALUE.format(stem=stem)), macros.spelled(counts)}
     return true
 
 

@@ -102,7 +102,7 @@ class Operations:
         return x.operands[0] if isinstance(x.expr, ir.Wrap) and x.expr.bits >= bits else x
 
 
-def fitting(x: Node, values: Interval) -> Node:
+def require_fit(x: Node, values: Interval) -> Node:
     """x itself. Raises Unproved unless its range is within `values`."""
     require(x.range.within(values), f"a value spans {x.range}, and may overflow {values}")
     return x
@@ -126,16 +126,18 @@ class Helper:
     def call(self, ops: Operations, arguments: Sequence[Node]) -> Node:
         """The value of a call. Raises Unproved if an argument or the result may not fit."""
         require(len(arguments) == len(self.arguments), f"{self.kind} has other arguments")
-        checked = [fitting(x, limits) for x, limits in zip(arguments, self.arguments, strict=True)]
-        return fitting(self.meaning(ops, *checked), self.result)
+        checked = [
+            require_fit(x, limits) for x, limits in zip(arguments, self.arguments, strict=True)
+        ]
+        return require_fit(self.meaning(ops, *checked), self.result)
 
 
 def _mac(ops: Operations, total: Node, a: Node, x: Node) -> Node:
-    return ops.add(total, fitting(ops.mul(a, x), INT32))
+    return ops.add(total, require_fit(ops.mul(a, x), INT32))
 
 
 def _mac_pair(ops: Operations, total: Node, a: Node, x: Node, b: Node, y: Node) -> Node:
-    return _mac(ops, fitting(_mac(ops, total, a, x), INT32), b, y)
+    return _mac(ops, require_fit(_mac(ops, total, a, x), INT32), b, y)
 
 
 def _top(bits: int) -> Callable[..., Node]:

@@ -26,7 +26,7 @@ from fixloop.checker.reader.expressions import (
 )
 from fixloop.checker.reader.header import TYPES, Fields, Header, read_header
 from fixloop.checker.reader.helpers import constant, recognize
-from fixloop.checker.reader.tokens import Macros, Token, items, joined, spelled, tokenize
+from fixloop.checker.reader.tokens import Macros, Token, items, join_tokens, spell_tokens, tokenize
 from fixloop.ir.equivalence import differences
 from fixloop.ir.ranges import Node, Scope
 from fixloop.ir.structure import Interval, check_structure, word
@@ -87,7 +87,7 @@ class _Source:
 
     def read(self, text: str) -> ir.Program:
         tokens, name = tokenize(text), self._declared.name
-        is_first = joined(tokens[:1]) == f'# include "{name}.h"'
+        is_first = join_tokens(tokens[:1]) == f'# include "{name}.h"'
         require(is_first, "it does not start by including its header")
         for item in items(tokens[1:]):
             if item[0].text == "void":
@@ -116,7 +116,7 @@ class _Source:
         elif first == "static":
             self._table(code)
         else:
-            is_known = joined(code) == spelled(_ASSUMPTIONS.format(self._declared.name))
+            is_known = join_tokens(code) == spell_tokens(_ASSUMPTIONS.format(self._declared.name))
             require(is_known, "this kind of declaration is not known")
             self._is_guarded = True
 
@@ -143,7 +143,7 @@ class _Source:
 
     def _function(self, code: Sequence[Token]) -> None:
         start = next((k for k, token in enumerate(code) if token.text == "{"), 0)
-        prototype, states = joined(code[:start]), self._declared.states
+        prototype, states = join_tokens(code[:start]), self._declared.states
         routine, fields = self._signature(prototype, code[0].line)
         given = [] if routine.name == "init" else [f"state->{x.name}" for x in states]
         given += [f"in->{x.name}" for x in routine.inputs]

@@ -59,18 +59,18 @@ def tokenize(text: str) -> list[Token]:
     tokens = []
     for line in _lines(_spliced(text)):
         is_directive = line[0].text == "#"
-        tokens += [Token(joined(line), line[0].line)] if is_directive else line
+        tokens += [Token(join_tokens(line), line[0].line)] if is_directive else line
     return tokens
 
 
-def joined(tokens: Iterable[Token]) -> str:
+def join_tokens(tokens: Iterable[Token]) -> str:
     """The tokens with one space between them."""
     return " ".join(token.text for token in tokens)
 
 
-def spelled(text: str) -> str:
+def spell_tokens(text: str) -> str:
     """The tokens of this C, for comparing with those that were read."""
-    return joined(tokenize(text))
+    return join_tokens(tokenize(text))
 
 
 def items(tokens: Sequence[Token]) -> Iterator[list[Token]]:
@@ -115,7 +115,7 @@ def _lines(text: str) -> Iterator[list[Token]]:
 
 
 def _names_a_macro(line: Sequence[Token]) -> bool:
-    return joined(line[:-1]) == "# define"
+    return join_tokens(line[:-1]) == "# define"
 
 
 def capitals(*words: str) -> str:
@@ -136,7 +136,7 @@ class Macros:
 
     def spelled(self, text: str) -> str:
         """The tokens of this C, with the controller's prefix for each `$`."""
-        return spelled(text.replace("$", self.prefix))
+        return spell_tokens(text.replace("$", self.prefix))
 
     def claim(self, name: str) -> None:
         """Only the controller's own names may be macros, so none can change a keyword or a type."""
@@ -161,7 +161,7 @@ class Macros:
     def expand(self, tokens: Sequence[Token]) -> list[Token]:
         """With each constant replaced by its tokens. The body of a constant names no other."""
         # INT64_C may paste a suffix to its argument before that is expanded.
-        is_plain = not re.search(r"\bINT64_C\b(?! \( \d+ \))", joined(tokens))
+        is_plain = not re.search(r"\bINT64_C\b(?! \( \d+ \))", join_tokens(tokens))
         require(is_plain, "INT64_C is not of a plain number")
         expanded = []
         for text, line in tokens:

@@ -19,7 +19,7 @@ from fixloop.lti.controllability import join_entries, minimal_realization
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback, feedback
 from fixloop.lti.polynomials import Poly, X, descending, exact_double
 from fixloop.lti.systems import StateSpace
-from fixloop.lti.transfer import plant_transfer
+from fixloop.lti.transfer import exact_transfer
 from fixloop.spec.problem import Problem
 
 _Entries: TypeAlias = list[list[tuple[Vector, Vector]]]  # (num, den), by actuator and error
@@ -228,7 +228,7 @@ def _discretize(
 def _entry(model: StateSpace, i: int, j: int) -> tuple[Vector, Vector]:
     """The numerator and denominator from error j to actuator i."""
     alone = StateSpace(model.A, model.B[:, [j]], model.C[[i]], matrix(model.D[i, j]))
-    num, den = plant_transfer(minimal_realization(alone)).coefficients()
+    num, den = exact_transfer(minimal_realization(alone)).coefficients()
     return np.array(num), np.array(den)
 
 

@@ -32,7 +32,7 @@ from fixloop.lti.poles import as_pairs, format_poles
 from fixloop.lti.riccati import shift_for_decay, try_lqr, weight_matrix
 from fixloop.lti.sampling import hold
 from fixloop.lti.systems import StateSpace, poles_of, to_s_plane
-from fixloop.region import LeftOf, Region, shrink_region, useful_decays
+from fixloop.region import LeftOf, Region, sampled_real_span, shrink_region
 from fixloop.requirements import Metric, Requirement
 from fixloop.spec.problem import Problem
 
@@ -169,7 +169,7 @@ class ObserverDesign:
         """The observer's own region, or else the fast part of the loop's and then all of it."""
         problem = self.reduced.problem
         if self.section.region is None:
-            slowest, fastest = useful_decays(problem.region, problem.period)
+            slowest, fastest = sampled_real_span(problem.region, problem.period)
             wanted = -_FASTER * self.reduced.poles(full).real.max()
             fast = Region((LeftOf(-min(wanted, (2 * slowest + fastest) / 3)),))
             return [problem.region & fast, problem.region]

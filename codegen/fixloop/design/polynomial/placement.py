@@ -184,7 +184,7 @@ def design_deadbeat(problem: Problem, options: InternalModelOptions) -> Iterator
     exact = deadbeat(siso.plant, siso.model)
     samples = int(np.count_nonzero([*siso.plant.poles, *exact.poles]))  # the degree of S in 1/z
     controller = siso.to_controller(exact, DeadbeatTail(samples), settling_samples=samples)
-    yield replace(controller, tighten=True)
+    yield replace(controller, prove_pole_radius=True)
 
 
 def deadbeat(plant: Transfer, model: Poly = ONE) -> Transfer:

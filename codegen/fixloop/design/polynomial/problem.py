@@ -22,7 +22,7 @@ from fixloop.lti.plant import Sampling
 from fixloop.lti.poles import as_pairs, format_poles
 from fixloop.lti.polynomials import Poly, roots
 from fixloop.lti.systems import StateSpace
-from fixloop.lti.transfer import SAME_ROOT, Transfer, plant_transfer, sample_transfer
+from fixloop.lti.transfer import SAME_ROOT, Transfer, exact_transfer, sample_transfer
 from fixloop.region import FastPoles
 from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
@@ -200,7 +200,7 @@ def coprime_plant(problem: Problem, dead_time: float) -> tuple[Transfer, Complex
 
     `dead_time` is in s. Sampling can make a common factor too, by aliasing one mode onto another.
     """
-    plant, hidden = plant_transfer(problem.plant.system()).coprime()
+    plant, hidden = exact_transfer(problem.plant.system()).coprime()
     if not plant.num:
         raise InputError("plant", "its input has no effect on its output", "Check num, or B and C")
     _require_harmless(problem, plant, hidden)

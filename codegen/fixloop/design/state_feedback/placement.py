@@ -205,7 +205,7 @@ def _tighten(problem: Problem, task: TuningProblem, point: Iterate) -> Iterate:
     """Gives up the backoff that the search keeps for rounding, where nothing will be rounded."""
     search = GainSearch(task, problem.budget)
     for backoff in _LAST_BACKOFFS:
-        attempt = search.improve(search.enter(point.K, backoff, point), search.steps // 2)
+        attempt = search.improve(search.make_feasible(point.K, backoff, point), search.steps // 2)
         if attempt.met and attempt.point.cost < point.cost:
             point = attempt.point
     return point
@@ -248,7 +248,10 @@ def design_deadbeat(problem: Problem, options: DeadbeatOptions) -> Iterator[Cont
         regulator = deadbeat_lq(reduced.A, reduced.B, reduced.period)
         candidate = CandidateGain(regulator.K, {**candidate.facts, **regulator.facts()})
     remedy = "Deadbeat gains are large and sensitive: lower controller.delta or sampling.rate"
-    return (replace(each, tighten=True) for each in to_controllers(reduced, [candidate], remedy))
+    return (
+        replace(each, prove_pole_radius=True)
+        for each in to_controllers(reduced, [candidate], remedy)
+    )
 
 
 def deadbeat(A: ArrayLike, B: ArrayLike, period: float | None = None) -> Deadbeat:

@@ -33,7 +33,7 @@ from fixloop.lti.placement import PoleAssignment
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import from_s_plane, poles_of
 from fixloop.optimize.worst_case import box_corners
-from fixloop.region import Zone, useful_decays
+from fixloop.region import Zone, sampled_real_span
 from fixloop.spec.problem import Problem
 
 _WELL_APART = 4.0  # a delay's pole that decays this much faster than any designed one hardly shows
@@ -139,7 +139,7 @@ class ReducedPlant:
         edge = np.sort(abs(np.linalg.eigvals(closed)))[count - 1] * (1 + _GAP) + _GAP
         form, basis, count = linalg.schur(closed.T, sort=lambda re, im: np.hypot(re, im) <= edge)
         left = basis[:, :count].T / scale
-        slowest, fastest = useful_decays(self.problem.region, period)
+        slowest, fastest = sampled_real_span(self.problem.region, period)
         shares = np.linspace(*_DELAY_SHARES, -(-count // self.loop.inputs)).repeat(self.loop.inputs)
         decays = slowest + shares[:count] * (fastest - slowest)
         wanted = from_s_plane(-decays.astype(np.complex128), period)

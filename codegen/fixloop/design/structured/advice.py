@@ -114,7 +114,7 @@ def feasible_gains(
         backoff = search.backoffs()[1 if problem.plant.inputs > 1 else 0]
         starts = search.starts(initial_guesses(problem, structure, task), 3 if hint is None else 1)
         for K in starts if hint is None else [hint, *starts]:
-            attempt = search.enter(K, backoff)
+            attempt = search.make_feasible(K, backoff)
             if attempt.met and attempt.task.margin == backoff.margin:
                 return attempt.point.K
     return None

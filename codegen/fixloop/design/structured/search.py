@@ -112,22 +112,25 @@ class GainSearch:
         ]
 
     def attempts(self, guesses: Sequence[Matrix], enough: int = 1) -> list[SearchResult]:
-        """`enter` from at least `enough` starts, and from more until one meets the requirements.
+        """Tries at least `enough` starts, and more until one is made to meet the requirements.
 
         If all fail, the most robust guess is tried, and then the nearest result in smaller boxes.
         """
         backoff = self.backoffs()[0]
         tried: list[SearchResult] = []
         for K in self.starts(guesses, _STARTS * (3 if self.thorough else 1)):
-            tried.append(self.enter(K, backoff))
+            tried.append(self.make_feasible(K, backoff))
             if (len(tried) >= enough and any(x.met for x in tried)) or self.budget.expired:
                 break
         if not any(x.met for x in tried):
-            tried += [self.enter(K, backoff) for K in self._most_robust(np.array(guesses), backoff)]
+            tried += [
+                self.make_feasible(K, backoff)
+                for K in self._most_robust(np.array(guesses), backoff)
+            ]
         for delta in (math.sqrt(self.task.box.delta * backoff.delta), self.task.box.delta):
             if not any(x.met for x in tried):
                 nearest = min((x.point for x in tried), key=lambda point: point.violation)
-                tried.append(self.enter(nearest.K, replace(backoff, delta=delta), nearest))
+                tried.append(self.make_feasible(nearest.K, replace(backoff, delta=delta), nearest))
         return tried
 
     def starts(self, guesses: Sequence[Matrix], count: int) -> list[Matrix]:
@@ -141,7 +144,9 @@ class GainSearch:
         spread = deepest[np.unique(np.geomspace(1, len(stack) / 3 + 1, count).astype(int)) - 1]
         return [stack[k] for k in dict.fromkeys([*cheapest, *spread, *deepest])][:count]
 
-    def enter(self, K: Matrix, backoff: Backoff, near: Iterate | None = None) -> SearchResult:
+    def make_feasible(
+        self, K: Matrix, backoff: Backoff, near: Iterate | None = None
+    ) -> SearchResult:
         """Moves K until it meets the requirements, with as much of the margin as can be had.
 
         The poles come first. Then each bounded figure is lowered in turn, as if it were the cost,
@@ -191,7 +196,7 @@ class GainSearch:
         """A design for each further backoff. If one cannot be had, its nearest gains come last."""
         for backoff in self.backoffs()[1:]:
             self.budget.report(f"Tuning again, for δ = {backoff.delta:.3g}")
-            result = self.enter(result.point.K, backoff, result.point)
+            result = self.make_feasible(result.point.K, backoff, result.point)
             if not result.met:
                 last = SearchResult(self.task, self.task.audit(result.point.K, result.point))
                 if last.met:
@@ -211,7 +216,7 @@ class GainSearch:
             slowest = -task.box.close(point.K, task.box.nominal).s_poles.real.max()
             poles = replace(task.poles, region=task.poles.region.with_decay(3 * slowest))
             faster = replace(self, task=replace(task, poles=poles))
-            trial = faster.enter(point.K, Backoff(task.box.delta, task.margin), point)
+            trial = faster.make_feasible(point.K, Backoff(task.box.delta, task.margin), point)
             if trial.met and trial.point.cost > highest_cost:
                 trial = self.improve(trial, self.steps // 3)
             if not trial.met or trial.point.cost > highest_cost:
