@@ -41,6 +41,7 @@ _UNDAMPED = 1e-7  # a damping below this is the rounding of a pole on the imagin
 _TYPED = 1e-6  # relative: how far a weight that was typed may be from symmetric or semidefinite
 _NEWTON_STEPS = 6  # the Schur method loses digits on a plant that is hard to control
 _SINGULAR = 1e-12  # of a matrix with entries near 1: above the rounding of doubles, and no more
+_AROUND_THE_PACE = (0.3, 1.0, 3.0)  # frequencies over a typical one: no one zero hides them all
 _TEST_POINTS = 1 + np.exp(1j) * np.array([1.0, 1e-2, 1e-4])  # in z, for slow and fast sampling
 
 
@@ -152,14 +153,21 @@ def lq_gain_in_disc(A: Matrix, B: Matrix, centre: float, radius: float, weight: 
 
     It is the discrete regulator of (A - centre I)/radius, for which that disc is the unit one
     (Furuta and Kim). In scaled units, Q = weight I and R = I. Raises ValueError as `lq_gain` does.
+
+    Each state is sized by the most that an input moves it at the pace of the modes, as seen from
+    the disc's right end. In trials, the sizes of `Scaling.of` gave some loops a higher sensitivity.
     """
     identity = np.eye(len(A))
     from_edge = A - (centre + radius) * identity
-    rate = float(np.exp(np.log(abs(np.linalg.eigvals(from_edge)) + TINY).mean()))
+    pace = np.exp(np.log(abs(np.linalg.eigvals(from_edge)).clip(min=TINY)).mean())
+    pencils = from_edge - 1j * pace * np.multiply.outer(_AROUND_THE_PACE, identity)
+    reach = abs(np.linalg.solve(pencils, B[None])).max(axis=(0, 2))
+    x = np.where(reach > 0, reach, reach.max() or 1.0)
     with np.errstate(all="ignore"):
-        a, b, scaling = scale_pair(from_edge, B, rate=rate)
-    K = lq_gain(identity + a * rate / radius, b, weight * identity, np.eye(B.shape[1]), period=1.0)
-    return scaling.gain(K) * radius / rate
+        a, b = (A - centre * identity) / radius * x / x[:, None], B / x[:, None]
+        push = np.linalg.norm(b, axis=0).clip(min=TINY)
+        K = lq_gain(a, b / push, weight * identity, np.eye(len(push)), period=1.0)
+        return matrix(K * radius / push[:, None] / x)
 
 
 def optimal_gain(
