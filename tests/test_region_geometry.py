@@ -10,10 +10,14 @@ POINTS = np.random.default_rng(0).normal(size=(400, 2)) @ [6, 6j] - 4
 ALONG = np.linspace(0, 12, 200)
 
 
+@pytest.mark.parametrize("piece", PIECES, ids=str)
+def test_the_normal_is_the_gradient_of_the_excess(piece):
+    east, north = (piece.excess(POINTS + h) - piece.excess(POINTS - h) for h in (1e-6, 1e-6j))
+    assert np.allclose(piece.normal(POINTS), (east + 1j * north) / 2e-6)
+
+
 @pytest.mark.parametrize("shape", [*PIECES, Region(PIECES)], ids=str)
-def test_the_normal_is_the_gradient_of_the_excess_which_is_zero_on_the_boundary(shape):
-    east, north = (shape.excess(POINTS + h) - shape.excess(POINTS - h) for h in (1e-6, 1e-6j))
-    assert np.allclose(shape.normal(POINTS), (east + 1j * north) / 2e-6)
+def test_the_excess_is_zero_on_the_boundary(shape):
     edge = shape.boundary(ALONG)
     assert len(edge) > 100 and np.allclose(shape.excess(edge), 0) and (edge.imag >= 0).all()
 

@@ -17,7 +17,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,63 +39,46 @@ _OPEN_WIDTH = 5  # a region that is open to the left is taken to end at this mul
 
 
 @dataclass(frozen=True)
-class LeftOf:
+class _HalfPlane:
+    """outward (Re s - edge) ≤ 0, where `outward` is 1 or -1."""
+
+    edge: float
+    outward: ClassVar[int]
+
+    def lmi(self) -> tuple[Matrix, Matrix]:
+        """outward (s + conj(s) - 2 edge) < 0."""
+        return matrix(-2 * self.outward * self.edge), matrix(self.outward)
+
+    def excess(self, s: ComplexArray) -> Vector:
+        """outward (Re s - edge)."""
+        return self.outward * (s.real - self.edge)
+
+    def normal(self, s: ComplexArray) -> ComplexArray:
+        """Along the real axis."""
+        return np.full_like(s, self.outward)
+
+    def boundary(self, along: Vector) -> ComplexArray:
+        """Points up the vertical line."""
+        return self.edge + 1j * along
+
+    def shrink(self, share: float, rate: float, limit: float) -> Self:
+        """With the edge further in."""
+        return type(self)(self.edge - self.outward * share * min(abs(self.edge) or rate, limit))
+
+    def __str__(self) -> str:
+        return f"Re s {'≤' if self.outward > 0 else '≥'} {self.edge + 0.0:g}"
+
+
+class LeftOf(_HalfPlane):
     """Re s ≤ edge."""
 
-    edge: float
-
-    def lmi(self) -> tuple[Matrix, Matrix]:
-        """s + conj(s) - 2 edge < 0."""
-        return matrix(-2 * self.edge), matrix(1)
-
-    def excess(self, s: ComplexArray) -> Vector:
-        """Re s - edge."""
-        return s.real - self.edge
-
-    def normal(self, s: ComplexArray) -> ComplexArray:
-        """To the right."""
-        return np.ones_like(s)
-
-    def boundary(self, along: Vector) -> ComplexArray:
-        """Points up the vertical line."""
-        return self.edge + 1j * along
-
-    def shrink(self, share: float, rate: float, limit: float) -> "LeftOf":
-        """With the edge further left."""
-        return LeftOf(self.edge - share * min(abs(self.edge) or rate, limit))
-
-    def __str__(self) -> str:
-        return f"Re s ≤ {self.edge + 0.0:g}"
+    outward = 1
 
 
-@dataclass(frozen=True)
-class RightOf:
+class RightOf(_HalfPlane):
     """Re s ≥ edge. With `LeftOf` it makes a vertical strip."""
 
-    edge: float
-
-    def lmi(self) -> tuple[Matrix, Matrix]:
-        """2 edge - s - conj(s) < 0."""
-        return matrix(2 * self.edge), matrix(-1)
-
-    def excess(self, s: ComplexArray) -> Vector:
-        """edge - Re s."""
-        return self.edge - s.real
-
-    def normal(self, s: ComplexArray) -> ComplexArray:
-        """To the left."""
-        return -np.ones_like(s)
-
-    def boundary(self, along: Vector) -> ComplexArray:
-        """Points up the vertical line."""
-        return self.edge + 1j * along
-
-    def shrink(self, share: float, rate: float, limit: float) -> "RightOf":
-        """With the edge further right."""
-        return RightOf(self.edge + share * min(abs(self.edge) or rate, limit))
-
-    def __str__(self) -> str:
-        return f"Re s ≥ {self.edge:g}"
+    outward = -1
 
 
 @dataclass(frozen=True)
@@ -287,11 +270,6 @@ class Region:
         """For each pole, about how far it is outside, in rad/s; negative inside."""
         return np.asarray(np.max([piece.excess(s) for piece in self.pieces], axis=0))
 
-    def normal(self, s: ComplexArray) -> ComplexArray:
-        """For each pole, the outward normal n of the piece that sets its excess."""
-        nearest = np.argmax([piece.excess(s) for piece in self.pieces], axis=0)
-        return np.asarray(np.choose(nearest, [piece.normal(s) for piece in self.pieces]))
-
     def boundary(self, along: Vector) -> ComplexArray:
         """Points on the upper half of the edge, piece by piece, at these distances along each."""
         s = np.concatenate([piece.boundary(along) for piece in self.pieces])
@@ -374,9 +352,8 @@ def project_poles(region: Region, poles: ComplexArray, rate: float) -> ComplexAr
         for _ in range(_SPREADING_STEPS):
             if (abs(moved[:k] - moved[k]) < _LEAST_GAP * abs(moved[k])).any():
                 gap = middle - moved[k]
-                moved[k] += gap * min(
-                    _STEP_OF_POLE * abs(moved[k]) / (abs(gap) + TINY), _STEP_OF_WAY
-                )
+                share = _STEP_OF_POLE * abs(moved[k]) / (abs(gap) + TINY)
+                moved[k] += gap * min(share, _STEP_OF_WAY)
     real, upper = np.split(moved, [alone.sum()])
     return np.concatenate([real.real, upper, upper.conj()])
 

@@ -71,7 +71,8 @@ def test_the_loop_turns_unstable_at_its_gain_margins(name):
 def test_a_resonance_narrower_than_any_fixed_grid_is_found():
     """Its peak alone takes the loop across 0 dB: L = -0.001 ω²/(s² + 0.0002 ω s + ω²)."""
     w = 37.3
-    plant = Plant.from_transfer_function([w**2], [1, 2e-4 * w, w**2])
+    tf = StateSpace.from_transfer_function([w**2], [1, 2e-4 * w, w**2])
+    plant = Plant.from_matrices(tf.A, tf.B, tf.C, tf.D)
     sampled = sample(plant, Sampling(1e-4, delay=0))
     (margins,) = stability_margins(sensitivity(sampled, 1e-3))
     assert margins.peak == pytest.approx(hinf_norm(sensitivity(sampled, 1e-3)), rel=1e-4)

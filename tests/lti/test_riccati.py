@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from fixloop.lti.riccati import lq_gain, lq_gain_in_disc
+from fixloop.lti.riccati import lq_gain, lq_gain_in_disc, shift_for_decay
 
 
 @pytest.mark.parametrize("period", [1e-4, 0.01, 1.0])
@@ -29,10 +29,10 @@ def test_an_unstable_mode_out_of_reach_gives_no_gain(order):
 def test_a_cross_term_and_a_least_decay():
     normal = np.random.default_rng(2).normal
     A, B, N = normal(size=(4, 4)), normal(size=(4, 2)), normal(size=(4, 2)) / 5
-    K = lq_gain(A, B, np.eye(4), np.eye(2), None, N, decay=3.0)
+    K = lq_gain(*shift_for_decay(A, B, 3.0, None), np.eye(4), np.eye(2), None, N)
     assert np.allclose(K, control.lqr(A + 3 * np.eye(4), B, np.eye(4), np.eye(2), N)[0])
     sampled = control.c2d(control.ss(A, B, np.eye(4), 0), 0.1)
-    K = lq_gain(sampled.A, sampled.B, np.eye(4), np.eye(2), 0.1, N, decay=3.0)
+    K = lq_gain(*shift_for_decay(sampled.A, sampled.B, 3.0, 0.1), np.eye(4), np.eye(2), 0.1, N)
     assert abs(np.linalg.eigvals(sampled.A - sampled.B @ K)).max() < np.exp(-0.3)
 
 

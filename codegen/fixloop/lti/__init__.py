@@ -12,7 +12,7 @@ and is None for a continuous system. Poles are in s, in rad/s, unless a docstrin
     polynomials, transfer   exact polynomials and transfer functions
     uncertain, lft          plants with uncertain parameters
     poles, numerics         lists of poles, and small matrix routines
-    python_control          models to and from python-control
+    python_control          python-control's models as tables of a spec
 """
 
 from collections.abc import Mapping, Sequence

@@ -46,13 +46,12 @@ class Scaling:
 
     @staticmethod
     def of(plant: Plant, rate: float) -> "Scaling":
-        """Sizes each state by how far the inputs move it in the time 1/rate; `rate` is in rad/s."""
-        timed = Scaling(rate, np.ones(plant.order), np.ones(plant.inputs), 1.0, 1.0).apply(plant)
-        return Scaling.with_states(plant, rate, _reach(timed.A, np.hstack([timed.B, timed.Bw])))
+        """Sizes each state by how far the inputs move it in the time 1/rate; `rate` is in rad/s.
 
-    @staticmethod
-    def with_states(plant: Plant, rate: float, states: Vector) -> "Scaling":
-        """With these sizes of the states, and the other signals sized to match."""
+        The other signals are then sized to match.
+        """
+        timed = Scaling(rate, np.ones(plant.order), np.ones(plant.inputs), 1.0, 1.0).apply(plant)
+        states = _reach(timed.A, np.hstack([timed.B, timed.Bw]))
         partly = Scaling(rate, states, np.ones(plant.inputs), 1.0, 1.0).apply(plant)
         push = np.linalg.norm(partly.B, axis=0)
         disturbance = 1 / float(np.linalg.norm(partly.Bw) or 1.0)
@@ -222,9 +221,8 @@ def _fixed_poles_outside(
     outside = fixed[(region.excess(fixed) >= -_ROUNDING * abs(fixed)) & ~fast]
     if not len(outside):
         return None
-    hint = " A zero of the plant at s = 0 does this to an integrator." * (
-        integrates and 0 in outside
-    )
+    is_blocked = integrates and 0 in outside
+    hint = " A zero of the plant at s = 0 does this to an integrator." if is_blocked else ""
     return f"{format_poles(outside)}, outside the region ({region}).{hint}"
 
 
@@ -250,10 +248,8 @@ class CompanionForm:
         inputs = sorted((j for j in chains if chains[j]), key=lambda j: -len(chains[j]))
         indices = tuple(len(chains[j]) for j in inputs)
         if sum(indices) < len(A):
-            raise Refusal(
-                "The plant has no companion form: it is not controllable, or too nearly so. "
-                "Use a method that needs none."
-            )
+            cause = "The plant has no companion form: it is not controllable, or too nearly so"
+            raise Refusal(f"{cause}. Use a method that needs none.")
         inverse = np.linalg.inv(np.array([v for j in inputs for v in chains[j]]).T)
         rows = [
             inverse[end - 1] @ np.linalg.matrix_power(A, power)
@@ -266,18 +262,15 @@ class CompanionForm:
 def _chains(A: Matrix, B: Matrix) -> dict[int, list[Matrix]]:
     """For each input, those of b, A b, A² b … that are independent of all earlier ones."""
     chains: dict[int, list[Matrix]] = {j: [] for j in range(B.shape[1])}
-    growing = dict(enumerate(B.T))
     basis = np.zeros((len(A), 0))
-    while growing:
-        for j, vector in list(growing.items()):
-            new = vector - basis @ (basis.T @ vector)
-            new -= basis @ (basis.T @ new)
-            if np.linalg.norm(new) <= _RANK_TOLERANCE * np.linalg.norm(vector):
-                del growing[j]
-                continue
+    queue = list(enumerate(B.T))  # a chain that grows joins it again at the end
+    for j, vector in queue:
+        new = vector - basis @ (basis.T @ vector)
+        new -= basis @ (basis.T @ new)
+        if np.linalg.norm(new) > _RANK_TOLERANCE * np.linalg.norm(vector):
             basis = np.column_stack([basis, new / np.linalg.norm(new)])
             chains[j].append(vector)
-            growing[j] = A @ vector
+            queue.append((j, A @ vector))
     return chains
 
 
@@ -285,13 +278,11 @@ def join_entries(entries: Sequence[Sequence[StateSpace]]) -> StateSpace:
     """One system whose entry (i, j) is entries[i][j], each with states of its own."""
     placed = [(i, j, x) for i, row in enumerate(entries) for j, x in enumerate(row)]
     outputs, inputs = np.eye(len(entries)), np.eye(len(entries[0]))
-    return StateSpace(
-        linalg.block_diag(*(x.A for _, _, x in placed)),
-        np.vstack([x.B * inputs[j] for _, j, x in placed]),
-        np.hstack([x.C * outputs[:, [i]] for i, _, x in placed]),
-        np.array([[x.D.item() for x in row] for row in entries]),
-        entries[0][0].period,
-    )
+    A = linalg.block_diag(*(x.A for _, _, x in placed))
+    B = np.vstack([x.B * inputs[j] for _, j, x in placed])
+    C = np.hstack([x.C * outputs[:, [i]] for i, _, x in placed])
+    D = np.array([[x.D.item() for x in row] for row in entries])
+    return StateSpace(A, B, C, D, entries[0][0].period)
 
 
 def minimal_realization(system: StateSpace) -> StateSpace:
@@ -324,8 +315,6 @@ def _balance_triple(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Ma
 
 
 def _reachable_part(A: Matrix, B: Matrix, C: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    if not len(A):
-        return A, B, C
     basis = split_reachable(A, _unit_columns(B))[0]
     return basis.T @ A @ basis, basis.T @ B, C @ basis
 

@@ -172,7 +172,7 @@ class SchurSystem:
     def peak(self, gain: Callable[[ComplexArray], Vector]) -> float:
         """The largest value over frequency of a function with one value to each matrix of `at`.
 
-        Unlike `norms.hinf_peak`, it suits any function, and costs n² at a frequency and not n³.
+        Unlike `norms.hinf_norm`, it suits any function, and costs n² at a frequency and not n³.
         """
         gains = gain(self.at(self.frequencies))
         top = int(gains.argmax())

@@ -15,28 +15,25 @@ _NEAR_AXIS = 1e-2  # a loose test costs a few more evaluations; a tight one woul
 
 
 def hinf_norm(system: StateSpace) -> float:
-    """The H-infinity norm; infinite if the system is unstable."""
-    return hinf_peak(system)[0] if system.is_stable() else math.inf
-
-
-def hinf_peak(system: StateSpace) -> tuple[float, float]:
-    """The largest gain over frequency and where it lies, in rad/s (Bruinsma and Steinbuch).
+    """The largest gain over frequency (Bruinsma and Steinbuch); infinite if it is unstable.
 
     Each round finds the frequencies at which the gain crosses the best level so far, and takes the
     largest gain midway between them as the next level.
     """
+    if not system.is_stable():
+        return math.inf
     system = balance_states(system)
     analog = system if system.period is None else _bilinear(system)
     poles = analog.poles()
     far = _FAR * max(abs(poles).max(initial=0.0), 1.0)
-    gain, where = _largest_gain(analog, np.concatenate([[0.0, far], abs(poles), abs(poles.imag)]))
+    gain = _largest_gain(analog, np.concatenate([[0.0, far], abs(poles), abs(poles.imag)]))
     for _ in range(_MOST_ROUNDS if gain > 0 and system.order else 0):
         crossings = _crossings(analog, gain * (1 + _TOLERANCE))
-        better, at = _largest_gain(analog, np.append((crossings[1:] + crossings[:-1]) / 2, where))
+        better = _largest_gain(analog, (crossings[1:] + crossings[:-1]) / 2)
         if better <= gain * (1 + _TOLERANCE):
             break
-        gain, where = better, at
-    return gain, where if system.period is None else 2 * math.atan(where) / system.period
+        gain = better
+    return gain
 
 
 def h2_norm(system: StateSpace) -> float:
@@ -70,9 +67,9 @@ def _bilinear(system: StateSpace) -> StateSpace:
     return StateSpace(inverse @ (system.A - identity), B, C, system.D - C @ system.B / math.sqrt(2))
 
 
-def _largest_gain(system: StateSpace, frequencies: Vector) -> tuple[float, float]:
+def _largest_gain(system: StateSpace, frequencies: Vector) -> float:
     gains = np.linalg.norm(system.frequency_response(frequencies), 2, axis=(1, 2))
-    return float(gains.max()), float(frequencies[gains.argmax()])
+    return float(gains.max(initial=0.0))
 
 
 def _crossings(system: StateSpace, level: float) -> Vector:

@@ -6,6 +6,7 @@ eigenvalues. Poles here are eigenvalues of the pair itself: in z for a discrete 
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +14,8 @@ from scipy import linalg, optimize
 
 from fixloop import InputError, Refusal
 from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix
+from fixloop.lti import poles as pole_lists
 from fixloop.lti.controllability import Scaling, scale_pair, split_reachable
-from fixloop.lti.poles import (
-    format_poles,
-    has_eigenvalues,
-    lacks_conjugate,
-    match_poles,
-    require_conjugates,
-)
 from fixloop.lti.systems import delta_to_s, s_to_delta
 from fixloop.region import Region, project_poles
 
@@ -42,8 +37,8 @@ class PoleAssignment:
     basis: Matrix  # of the reachable states
     scaling: Scaling
 
-    @staticmethod
-    def of(A: Matrix, B: Matrix, poles: ArrayLike, strict: bool = True) -> "PoleAssignment":
+    @classmethod
+    def of(cls, A: Matrix, B: Matrix, poles: ArrayLike, strict: bool = True) -> Self:
         """For these eigenvalues. Raises `Uncontrollable` if those that no gain moves are missing.
 
         Unless it is `strict`, the nearest pole to each of those is dropped instead.
@@ -52,7 +47,7 @@ class PoleAssignment:
         if wanted.shape != (len(A),) or not np.isfinite(wanted).all():
             cause = f"there are {np.isfinite(wanted).sum()} poles for {len(A)} states"
             raise InputError("poles", cause, "Give one pole to each state")
-        require_conjugates(wanted, "poles")
+        pole_lists.require_conjugates(wanted, "poles")
         # Fast sampling crowds every eigenvalue about 1, where only the differences tell.
         # There the delta form with a period of 1 is used.
         shift = float(abs(wanted - 1).mean() < abs(wanted).mean() or not wanted.any())
@@ -60,20 +55,18 @@ class PoleAssignment:
         a, b, scaling = scale_pair(A, B, shift or None, float(abs(wanted).mean()))
         basis, rest = split_reachable(a, b)
         fixed = np.linalg.eigvals(rest.T @ a @ rest).astype(np.complex128) * scaling.rate
-        kept = match_poles(fixed, wanted)
+        kept = pole_lists.match_poles(fixed, wanted)
         moved = abs(wanted[kept] - fixed) > _SAME_POLE * abs(fixed) + _NEAR_ZERO * scaling.rate
         if strict and moved.any():
             raise Uncontrollable(fixed[moved] + shift)
         free = np.delete(wanted, kept) / scaling.rate
         for k in range(len(free)):
-            if lacks_conjugate(free[k], free):
+            if pole_lists.lacks_conjugate(free[k], free):
                 free[k] = free[k].real
-        return PoleAssignment(basis.T @ a @ basis, basis.T @ b, free, basis, scaling)
+        return cls(basis.T @ a @ basis, basis.T @ b, free, basis, scaling)
 
-    @staticmethod
-    def into(
-        A: Matrix, B: Matrix, period: float | None, region: Region, rate: float
-    ) -> "PoleAssignment":
+    @classmethod
+    def into(cls, A: Matrix, B: Matrix, period: float | None, region: Region, rate: float) -> Self:
         """For moving just those poles that are outside the region, and just far enough.
 
         `rate` is a typical speed of the loop, in rad/s.
@@ -83,11 +76,11 @@ class PoleAssignment:
         a, b = basis.T @ a @ basis, basis.T @ b
         own = delta_to_s(np.linalg.eigvals(a) * rate, period)
         poles = s_to_delta(project_poles(region, own, rate), period) / rate
-        return PoleAssignment(a, b, poles, basis, scaling)
+        return cls(a, b, poles, basis, scaling)
 
     def small_gain(self) -> Matrix:
         """A small gain, in scaled units, with no check that the poles are exact."""
-        return min(self._gains(by_norm=True, starts=1), key=self._norm)
+        return min(self._gains(by_norm=True, starts=1), key=self.norm)
 
     def insensitive(self) -> Matrix:
         """The gain whose poles are least sensitive, of those found."""
@@ -96,19 +89,20 @@ class PoleAssignment:
     def smallest(self) -> Matrix:
         """The gain of least Frobenius norm, of those found."""
         starts = _STARTS if len(self.A) <= _LARGE_ORDER else 2
-        return self._first_exact(sorted(self._gains(by_norm=True, starts=starts), key=self._norm))
+        return self._first_exact(sorted(self._gains(by_norm=True, starts=starts), key=self.norm))
 
     def unscaled(self, K: Matrix) -> Matrix:
         """A gain for the scaled reachable part, in the plant's own states and units."""
         return self.scaling.gain(K @ self.basis.T)
 
-    def _norm(self, K: Matrix) -> float:
+    def norm(self, K: Matrix) -> float:
+        """The Frobenius norm of such a gain, in the plant's own units."""
         return float(np.linalg.norm(self.unscaled(K)))
 
     def _first_exact(self, gains: list[Matrix]) -> Matrix:
         """The first gain that really places the poles, in the plant's units."""
         for K in gains:
-            if has_eigenvalues(self.A - self.B @ K, self.poles):
+            if pole_lists.has_eigenvalues(self.A - self.B @ K, self.poles):
                 return self.unscaled(K)
         raise Refusal(
             "These poles are too sensitive to place: even rounding the gain to double precision "
@@ -186,10 +180,9 @@ class Uncontrollable(Refusal):
     """Eigenvalues that no gain moves are missing from those asked for."""
 
     def __init__(self, fixed: ComplexArray) -> None:
-        super().__init__(
-            f"The plant is uncontrollable: no input moves its {format_poles(fixed)}. Keep what "
-            "cannot move among the poles, or add an actuator that reaches it."
-        )
+        cause = f"The plant is uncontrollable: no input moves its {pole_lists.format_poles(fixed)}"
+        remedy = "Keep what cannot move among the poles, or add an actuator that reaches it"
+        super().__init__(f"{cause}. {remedy}.")
         self.fixed = fixed
 
 

@@ -94,9 +94,8 @@ class Plant:
 
     def measuring_state(self) -> "Plant":
         """The same plant with y = x."""
-        return replace(
-            self, C=np.eye(self.order), D=np.zeros(self.B.shape), Dyw=np.zeros(self.Bw.shape)
-        )
+        D, Dyw = np.zeros(self.B.shape), np.zeros(self.Bw.shape)
+        return replace(self, C=np.eye(self.order), D=D, Dyw=Dyw)
 
     def with_idle_states(self, count: int) -> "Plant":
         """With further states that nothing drives and nothing sees."""
@@ -205,11 +204,9 @@ def plant_of(
     S: Matrix, order: int, inputs: int, outputs: int, period: float | None, dead_time: float = 0.0
 ) -> Plant:
     """The plant with the system matrix S, and these numbers of states, actuators and sensors."""
-    blocks = {
-        key: block
-        for keys, band in zip(LAYOUT, np.vsplit(S, [order, order + outputs]), strict=True)
-        for key, block in zip(keys, np.hsplit(band, [order, order + inputs]), strict=True)
-    }
+    blocks: dict[str, Matrix] = {}
+    for keys, band in zip(LAYOUT, np.vsplit(S, [order, order + outputs]), strict=True):
+        blocks |= zip(keys, np.hsplit(band, [order, order + inputs]), strict=True)
     return Plant(**blocks, period=period, dead_time=dead_time)
 
 

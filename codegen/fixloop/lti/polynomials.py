@@ -34,10 +34,8 @@ def solve_diophantine(a: Poly, b: Poly, d: Poly) -> tuple[Poly, Poly]:
     """
     g, _, y = a.xgcd(b)
     if d % g:
-        raise Refusal(
-            "a p + b q = d has no solution: a and b have a common factor, with roots "
-            f"{format_points(roots(g))}, that d lacks. Put those roots among the poles."
-        )
+        cause = f"a and b have a common factor, with roots {format_points(roots(g))}, that d lacks"
+        raise Refusal(f"a p + b q = d has no solution: {cause}. Put those roots among the poles.")
     q = y * (d // g) % (a // g)
     return (d - b * q) // a, q
 

@@ -54,8 +54,6 @@ def _period(dt: float | bool | None, key: str, is_static: bool) -> dict[str, Any
         return {}
     if dt is True or dt is None:  # True would pass for a period of 1 s
         cause = f"the model has dt={dt}, so its sample period is unknown"
-        remedy = "Set dt to the period in seconds" + (
-            ", or 0 if it is continuous" if dt is None else ""
-        )
-        raise InputError(f"{key}.period", cause, remedy)
+        otherwise = ", or 0 if it is continuous" if dt is None else ""
+        raise InputError(f"{key}.period", cause, f"Set dt to the period in seconds{otherwise}")
     return {"period": float(dt)} if dt else {}

@@ -172,10 +172,7 @@ def peak_gains(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
     """Σ |C Aᵏ B| over all k, entry by entry: the largest output for an input within ±1."""
     if len(C) < B.shape[1]:  # the dual system has fewer columns to walk
         return peak_gains(A.T, C.T, B.T).T
-    total = np.zeros((len(C), B.shape[1]))
-    for _, stride, response in strided_response(A, B):
-        total += stride * np.abs(C @ response).sum(axis=0)
-    return total
+    return matrix(sum(stride * abs(C @ x).sum(axis=0) for _, stride, x in strided_response(A, B)))
 
 
 def gramian(A: Matrix, B: Matrix) -> Matrix:
@@ -184,11 +181,8 @@ def gramian(A: Matrix, B: Matrix) -> Matrix:
     As a sum of squares it is positive semidefinite however ill-conditioned A is, which a computed
     solution of the Lyapunov equation need not be.
     """
-    total = np.zeros(A.shape)
-    for _, stride, response in strided_response(A, B):
-        columns = np.hstack(list(response))
-        total += stride * columns @ columns.T
-    return total
+    octaves = ((stride, np.hstack(list(x))) for _, stride, x in strided_response(A, B))
+    return matrix(sum(stride * columns @ columns.T for stride, columns in octaves))
 
 
 def strided_response(

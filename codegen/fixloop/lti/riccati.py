@@ -20,13 +20,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from fixloop import InputError, Refusal
-from fixloop.lti import TINY, Json, Matrix, Vector, matrix
-from fixloop.lti.controllability import (
-    as_pair,
-    require_controllable,
-    scale_pair,
-    uncontrollable_poles,
-)
+from fixloop.lti import TINY, Json, Matrix, Vector, controllability, matrix
 from fixloop.lti.numerics import nonzero_or_one, solve_lyapunov
 from fixloop.lti.poles import format_poles
 from fixloop.lti.systems import poles_of
@@ -63,14 +57,13 @@ def lqr(
     A: ArrayLike, B: ArrayLike, Q: ArrayLike = 1.0, R: ArrayLike = 1.0, period: float | None = None
 ) -> Regulator:
     """The regulator for these weights. With a `period`, the pair is discrete."""
-    A, B = as_pair(A, B)
+    A, B = controllability.as_pair(A, B)
     Q, R = weight_matrix(Q, len(A), "Q"), input_weight(R, B.shape[1], "R", period)
-    require_controllable(A, B, period, Region())
+    controllability.require_controllable(A, B, period, Region())
     require_unique_gain(A, B, Q, R)
-    regulator = try_lqr(A, B, Q, R, period)
-    if regulator is not None:
+    if regulator := try_lqr(A, B, Q, R, period):
         return regulator
-    unseen = uncontrollable_poles(A.T, Q, period)
+    unseen = controllability.uncontrollable_poles(A.T, Q, period)
     if len(marginal := unseen[abs(unseen.real) <= _UNDAMPED * abs(unseen)]):
         raise Refusal(
             f"Q does not weigh the undamped {format_poles(marginal)}, so the best gain leaves it "
@@ -90,7 +83,7 @@ def lqr(
 
 def try_lqr(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float | None) -> Regulator | None:
     """The stabilizing solution, worked out in whichever units give one that checks."""
-    scaling = scale_pair(A, B, period)[2]
+    scaling = controllability.scale_pair(A, B, period)[2]
     for x, u in ((scaling.states, scaling.inputs), (np.ones(len(A)), np.ones(len(R)))):
         q, r = Q * np.outer(x, x), R * np.outer(u, u)
         size = float(r.max() or q.max())
@@ -228,11 +221,10 @@ def weight_matrix(given: ArrayLike | None, size: int, key: str, definite: bool =
     if values.shape not in ((), (size,), (size, size)) or not np.isfinite(values).all():
         raise InputError(key, f"it is not {size} by {size} finite numbers", remedy)
     W = values if values.ndim == 2 else values * np.eye(size)
-    roots = nonzero_or_one(np.sqrt(abs(np.diag(W))))
-    unit = W / np.outer(roots, roots)
-    if abs(unit - unit.T).max() > _TYPED:
+    spectrum, _, scale = _unit_spectrum(W)
+    if (abs(W - W.T) > _TYPED * np.outer(scale, scale)).any():
         raise InputError(key, "it is not symmetric", "Make it equal to its transpose")
-    if np.linalg.eigvalsh(unit).min() < (_SINGULAR if definite else -_TYPED):
+    if spectrum.min() < (_SINGULAR if definite else -_TYPED):
         kind = "positive definite" if definite else "positive semidefinite"
         raise InputError(key, f"it is not {kind}", "Raise its diagonal")
     return matrix((W + W.T) / 2)

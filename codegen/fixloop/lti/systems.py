@@ -5,7 +5,6 @@ crowds them about z = 1, where rounding hides their differences. The delta form 
 avoids that: its poles p = (z - 1)/h tend to s as h → 0 (Middleton and Goodwin).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,9 +28,8 @@ class StateSpace:
     def static(gain: ArrayLike, period: float | None = None) -> "StateSpace":
         """y = gain u, with no states."""
         D = matrix(gain)
-        return StateSpace(
-            np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, period
-        )
+        B, C = np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
+        return StateSpace(np.zeros((0, 0)), B, C, D, period)
 
     @staticmethod
     def integrators(count: int, period: float | None, trapezoidal: bool = False) -> "StateSpace":
@@ -63,10 +61,9 @@ class StateSpace:
         """The number of states."""
         return len(self.A)
 
-    def with_inputs(self, kept: Sequence[bool] | slice) -> "StateSpace":
+    def with_inputs(self, kept: list[bool] | slice) -> "StateSpace":
         """The system from these inputs alone."""
-        columns = kept if isinstance(kept, slice) else list(kept)
-        return replace(self, B=self.B[:, columns], D=self.D[:, columns])
+        return replace(self, B=self.B[:, kept], D=self.D[:, kept])
 
     def to_control(self, **names: Any) -> Any:
         """As a `control.StateSpace`. `names` are its keywords, such as inputs and outputs."""

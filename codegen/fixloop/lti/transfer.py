@@ -298,10 +298,8 @@ def _zero_order_hold(plant: Transfer, period: float, late: float) -> Transfer:
     If `late` is 0, the last term and the factor z are left out.
     """
     if plant.poles.real.max(initial=0.0) * period > _MOST_GROWTH:
-        raise Refusal(
-            f"The plant's pole at {plant.named(plant.poles[-1:])} runs away within one sample. "
-            "Raise sampling.rate."
-        )
+        cause = f"The plant's pole at {plant.named(plant.poles[-1:])} runs away within one sample"
+        raise Refusal(f"{cause}. Raise sampling.rate.")
     den = from_roots(np.exp(plant.poles * period)) * X ** (late > 0)
     direct, remainder = divmod(plant.num, plant.den)
     if not plant.order:

@@ -73,9 +73,8 @@ class UncertainPlant:
 
     def grid(self, points: int) -> list[dict[str, float]]:
         """Every combination of `points` even steps through each range; 2 gives the corners."""
-        steps = [np.linspace(p.low, p.high, points).tolist() for p in self.parameters]
-        labels = [p.name for p in self.parameters]
-        return [dict(zip(labels, values, strict=True)) for values in itertools.product(*steps)]
+        steps = {p.name: np.linspace(p.low, p.high, points).tolist() for p in self.parameters}
+        return [dict(zip(steps, x, strict=True)) for x in itertools.product(*steps.values())]
 
     def corners(self) -> list[tuple[dict[str, float], Plant]]:
         """The distinct plants at the corners, each after the parameters that give it."""
@@ -166,7 +165,5 @@ def _count_leaves(node: ast.expr, shown: str) -> int:
                 return _count_leaves(left, shown) * max(n, 1)
         case ast.BinOp(left, operation, right) if type(operation) in _OPERATORS:
             return _count_leaves(left, shown) + _count_leaves(right, shown)
-    raise ValueError(
-        f"{shown} is not plain arithmetic. Use numbers, parameters, brackets, + - * / and "
-        f"whole powers up to {_HIGHEST_POWER}"
-    )
+    allowed = f"numbers, parameters, brackets, + - * / and whole powers up to {_HIGHEST_POWER}"
+    raise ValueError(f"{shown} is not plain arithmetic. Use {allowed}")

@@ -43,7 +43,8 @@ def with_gain(controller, factor):
 @pytest.mark.parametrize("plant", [([1, 2, 7], [2, 1, 9]), ([3, -1], [1, 2, 0, 0]), ([2], [1])])
 def test_sampling_agrees_with_the_matrices(plant, dead_time):
     sampling, z = Sampling(0.1, delay=1), np.exp(1j * np.array([0.01, 0.5, 3.0]))
-    matrices = sample(Plant.from_transfer_function(*plant, dead_time=dead_time), sampling)
+    tf = StateSpace.from_transfer_function(*plant)
+    matrices = sample(Plant.from_matrices(tf.A, tf.B, tf.C, tf.D, dead_time=dead_time), sampling)
     found = sample_transfer(Transfer.of(*plant), sampling, dead_time).state_space()
     assert found.at(z) == approx(matrices.system().at(z), rel=1e-8)
 

@@ -98,7 +98,6 @@ def _state_feedback(problem: Problem, options: GivenOptions) -> Law:
 def _dynamic(problem: Problem, options: GivenOptions) -> Law:
     """A transfer function or matrices, from reference - y to u."""
     _check_time_base(options, problem.period)
-    entries = []
     if options.num is None and options.den is None:
         model = _from_matrices(options, *problem.plant.D.T.shape)
     else:
@@ -108,7 +107,7 @@ def _dynamic(problem: Problem, options: GivenOptions) -> Law:
     _check_order(model.order)
     if options.period or problem.period is None or not model.order:
         return Dynamic(replace(model, period=problem.period))
-    return Dynamic(_discretize(model, entries, options, problem.period))
+    return Dynamic(_discretize(model, options, problem.period))
 
 
 def _check_time_base(options: GivenOptions, period: float | None) -> None:
@@ -152,8 +151,8 @@ def _matrix(options: GivenOptions, key: str, shape: tuple[int, int], layout: str
 
 
 def _entries(options: GivenOptions, shape: tuple[int, ...]) -> _Entries:
-    nums = _polynomials("num", options.num, shape, is_shared=shape == (1, 1))
-    dens = _polynomials("den", options.den, shape, is_shared=True)
+    nums = _polynomials("num", options.num, shape)
+    dens = _polynomials("den", options.den, shape)
     entries = [list(zip(*rows, strict=True)) for rows in zip(nums, dens, strict=True)]
     for num, den in (entry for row in entries for entry in row):
         if not len(den):
@@ -171,14 +170,12 @@ def _entries(options: GivenOptions, shape: tuple[int, ...]) -> _Entries:
     return entries
 
 
-def _polynomials(
-    key: str, given: list[Any] | None, shape: tuple[int, ...], is_shared: bool
-) -> list[list[Vector]]:
-    """One to each entry, with no leading zero. If `is_shared`, a single one serves them all."""
+def _polynomials(key: str, given: list[Any] | None, shape: tuple[int, ...]) -> list[list[Vector]]:
+    """One to each entry, with no leading zero. A single denominator serves them all."""
     if given is None:
         raise _bad_key(key, "it is missing", "Give both num and den")
     if not isinstance(given[0], list):
-        given = [[given] * shape[1]] * shape[0] if is_shared else [[given]]
+        given = [[given] * shape[1]] * shape[0] if key == "den" else [[given]]
     if len(given) != shape[0] or any(len(row) != shape[1] for row in given):
         cause = f"the controller must be {shape[0]} by {shape[1]}, to suit the plant's B and C"
         remedy = f"Give {key}[i][j], a polynomial from each error j to each actuator i"
@@ -208,9 +205,7 @@ def _about_one(coefficients: Vector) -> Vector:
     return shifted
 
 
-def _discretize(
-    model: StateSpace, entries: _Entries, options: GivenOptions, period: float
-) -> StateSpace:
+def _discretize(model: StateSpace, options: GivenOptions, period: float) -> StateSpace:
     if options.discretization in (None, "tustin"):
         try:
             return sampling.tustin(model, period, options.prewarp)
@@ -220,7 +215,8 @@ def _discretize(
     if options.discretization == "zoh":
         return sampling.zero_order_hold(model, period)
     m, p = model.D.shape
-    entries = entries or [[_entry(model, i, j) for j in range(p)] for i in range(m)]
+    of_model = ([_entry(model, i, j) for j in range(p)] for i in range(m))
+    entries = _entries(options, (m, p)) if options.num else of_model
     matched = [[_match_roots(num, den, period) for num, den in row] for row in entries]
     return minimal_realization(join_entries(matched))
 

@@ -7,8 +7,7 @@ automatického řízení lineárních systémů". The sections that the modules 
     problem       the plant that a method designs for, and the checks of its controller
     placement     pole placement, deadbeat control, and controllers of a fixed order
     pole_sets     which poles to try when the spec lists none, and how designs are ranked
-    matching      the interpolation problem that the optimal designs share
-    optimal       the least H₂, ℓ₁ and H∞ norm
+    optimal       the least H₂, ℓ₁ and H∞ norm, as one interpolation problem
     time_bounds   bounds on a step response, and on the control from a set of initial states
     youla         the same parametrization in state space, for several inputs and outputs
 

@@ -1,27 +1,24 @@
-"""The norm-optimal designs as one interpolation problem (sections 3.4.4 to 3.4.6).
+"""The controllers with the least norm of a weighted closed-loop channel.
 
-In a stable loop the complementary sensitivity is 0 at the plant's unstable zeros and 1 at its
-unstable poles, and the sensitivity is the other way round. Nothing else binds them. Let v be the
-polynomial of the points where the chosen channel is 0, and o of those where it is 1. With the
-weight f/g, the weighted channel can then be any v N/D with D stable and
+    H₂   the energy of the impulse response (section 3.4.4)
+    ℓ₁   the peak of the output, over all inputs of size at most 1 (section 3.4.5)
+    H∞   of F T: below 1, every plant (1 + F Δ) b/a with ‖Δ‖∞ ≤ 1 is stabilized (section 3.4.6)
+
+All three are one interpolation problem, which `Matching` holds. In a stable loop the complementary
+sensitivity is 0 at the plant's unstable zeros and 1 at its unstable poles, and the sensitivity is
+the other way round. Nothing else binds them. Let v be the polynomial of the points where the chosen
+channel is 0, and o of those where it is 1. With the weight f/g, the weighted channel can then be
+any v N/D with D stable and
 
     o M + g v N = f D.
 
 The channel is g v N/(f D) and its complement o M/(f D), so that this says S + T = 1. A method picks
 D or N, and the equation, solved exactly, gives the rest. The controller is T/(S P).
 
-The variable is s or 1/z. With a `rate`, in rad/s, it is shifted so that "stable" means decaying
-faster than that, and a norm is taken along the line Re s = -rate.
-
-The controllers with the least norm of a weighted closed-loop channel.
-
-    H₂   the energy of the impulse response (section 3.4.4)
-    ℓ₁   the peak of the output, over all inputs of size at most 1 (section 3.4.5)
-    H∞   of F T: below 1, every plant (1 + F Δ) b/a with ‖Δ‖∞ ≤ 1 is stabilized (section 3.4.6)
-
-Each method chooses the N and D of the channel v N/D. `matching` defines them, and v, o and the
-mirror image *. An optimum knows nothing of the region, so if it is outside, the norm is minimized
-again along lines to the left of the region's edge.
+The variable is s or 1/z, and p* is the mirror image of p in the stability boundary. An optimum
+knows nothing of the region. So if it is outside, the norm is minimized again along lines
+Re s = -rate to the left of the region's edge, with the variable shifted so that "stable" means
+decaying faster than `rate`, in rad/s.
 """
 
 import math
@@ -39,10 +36,9 @@ from fixloop.design.polynomial import ChannelOptions, L1Options, RobustOptions, 
 from fixloop.design.polynomial import problem as single_loop
 from fixloop.design.polynomial.family import Channel, ClosedLoop, from_design_variable, roll_off
 from fixloop.design.polynomial.problem import LoopMeasure, SisoProblem
-from fixloop.lti import ComplexArray, Json, Matrix, Vector, transfer
+from fixloop.lti import ComplexArray, Json, Matrix, Vector, responses, transfer
 from fixloop.lti import polynomials as poly
 from fixloop.lti.polynomials import ONE, Poly, X, exact_decimal
-from fixloop.lti.responses import krylov_rows
 from fixloop.lti.transfer import Transfer
 from fixloop.optimize.linear_program import minimize_l1
 from fixloop.requirements import Metric
@@ -52,6 +48,7 @@ _BEYOND_DECAY = (1.05, 1.3, 2.0)  # of region.decay: each leaves the coefficient
 _MOST_DECAY_A_SAMPLE = 10.0  # a line further left is a circle too small to tell from z = 0
 _EXTRA_SAMPLES = 16  # of an ℓ₁ response beyond the shortest, unless an order is given
 _BOUND_SAMPLES = 2000  # in the program for the ℓ₁ lower bound, which keeps it quick
+_MARGIN_SAMPLES = 200  # of the conditions on an ℓ₁ response, beyond its decay; from trials
 _LONGEST = 400_000  # samples of the conditions on an ℓ₁ response, which must fit in memory
 _SAME_NORM = 1e-7  # relative: a hundred times the tolerance of the linear programs
 _EIGENVECTOR_BITS = 256  # half of them are lost to inverse iteration, and a double's 53 must remain
@@ -59,100 +56,6 @@ _NEAR_OPTIMAL = 1.05  # what making the robust controller proper may cost, as th
 _ROLL_OFFS = 2.0 ** np.arange(1, 24, 2)  # corners for that, over the fastest unstable root's size
 _DELAYS_TRIED = 9  # the ends of delay_range, and every eighth of it
 _MOST_DELAY = 60  # samples: each adds a root to find at every one of those delays
-
-
-@dataclass(frozen=True, eq=False)
-class DesignPlane:
-    """The shifted variable, s + rate or exp(-rate h)/z, in which polynomials are factored."""
-
-    plant: Transfer
-    rate: float  # rad/s
-
-    def shift(self, p: Poly) -> Poly:
-        """A polynomial in s or z, as one in this variable."""
-        if self.plant.period is None:
-            return p(X - exact_decimal(self.rate))
-        return self.mirror(p)(X / exact_decimal(math.exp(-self.rate * self.plant.period)))
-
-    def unshift(self, num: Poly, den: Poly) -> Transfer:
-        """A fraction in this variable, as one in s or z."""
-        period, rate = self.plant.period, self.rate
-        x = X * exact_decimal(math.exp(-rate * period)) if period else X + exact_decimal(rate)
-        return from_design_variable(num(x), den(x), period)
-
-    def mirror(self, p: Poly, degree: int | None = None) -> Poly:
-        """p*, which is p(-s) or p reversed: the same size on the boundary, the roots reflected."""
-        if self.plant.period is None:
-            return p(-X)
-        return poly.reverse(p, p.degree() if degree is None else degree)
-
-    def split(self, p: Poly) -> tuple[Poly, Poly]:
-        """The stable and the unstable factor, shifted. Their product is p to within rounding."""
-        points = poly.roots(p)
-        is_stable = self.plant.in_s(points).real < -self.rate
-        stable = p.leading_coefficient() * poly.from_roots(points[is_stable])
-        return self.shift(stable), self.shift(poly.from_roots(points[~is_stable]))
-
-    def require_clear(self, p: Poly, what: str) -> None:
-        """Refuses a root on the boundary, where a norm has an infimum and no minimum."""
-        points, period = poly.roots(p), self.plant.period
-        moved = points + self.rate if period is None else points * math.exp(self.rate * period)
-        on_it = points[np.isin(moved, self.plant.on_boundary(moved))]
-        if on_it.size and self.rate:
-            raise Refusal(
-                f"{what} at {self.plant.named(on_it)}, on the very line along which the norm is "
-                "taken, so there is no optimum. Change region.decay a little."
-            )
-        if on_it.size:
-            raise Refusal(
-                f"{what} on the stability boundary, at {self.plant.named(on_it)}, so there is no "
-                "optimum: the norm falls only as a pole of the loop nears that point. "
-                "Give region.decay: the norm is then taken along that line instead."
-            )
-
-
-class Matching:
-    """The equation o M + g v N = f D for one plant, channel, weight and internal model."""
-
-    def __init__(
-        self, plant: Transfer, channel: Channel, weight: Transfer | None, model: Poly, rate: float
-    ) -> None:
-        self.channel = channel
-        self.plane = plane = DesignPlane(plant, rate)
-        weight = weight or Transfer(ONE, ONE)
-        a_stable, a = plane.split(plant.den)
-        b_stable, b = plane.split(plant.num)
-        m = plane.shift(model)
-        if plant.period is not None:  # each sample of delay is a zero at 1/z = 0
-            b *= X ** (plant.relative_degree + roll_off(plant))
-        self.v, self.o = (b, a * m) if channel == "complementary" else (a * m, b)
-        if self.o.degree():
-            plane.require_clear(model, "The internal model has a pole")
-            plane.require_clear(plant.den, "The plant has a pole")
-            plane.require_clear(plant.num, "The plant has a zero")
-            plane.require_clear(weight.num * weight.den, "The weight has a zero or a pole")
-        # Reflecting the weight's unstable roots changes no norm.
-        factors = map(plane.split, (weight.num, weight.den))
-        self.f, self.g = (stable * plane.mirror(unstable) for stable, unstable in factors)
-        self._stable_inverse = Transfer(a_stable * X ** roll_off(plant), b_stable * m)
-
-    def numerator(self, D: Poly) -> Poly:
-        """The N of least degree that goes with D."""
-        return poly.solve_diophantine(self.o, self.g * self.v, self.f * D)[1]
-
-    def controller(self, D: Poly, N: Poly | None = None) -> Transfer:
-        """The one under which the weighted channel is v N/D; by default for the least N."""
-        N = self.numerator(D) if N is None else N
-        M = (self.f * D - self.g * self.v * N) // self.o
-        top, bottom = (self.g * N, M) if self.channel == "complementary" else (M, self.g * N)
-        if not bottom:
-            raise Refusal(
-                f"There is no optimum: the {self.channel} norm keeps falling as the gain grows "
-                "without bound. Add [sampling], whose delay limits the gain."
-            )
-        return self.plane.unshift(top * self._stable_inverse.num, bottom * self._stable_inverse.den)
-
-
 _NORMS = {"H2": transfer.h2_norm, "l1": transfer.l1_norm, "weighted H-infinity": transfer.hinf_norm}
 
 
@@ -188,40 +91,27 @@ class ChannelNorm:
         return Optimum(controller, norm.value, facts)
 
 
-@dataclass(frozen=True, eq=False)
-class DelayedPlants:
-    """A sampled plant at several dead times, since part of a sample is not quite a factor F Δ."""
-
-    plants: tuple[Transfer, ...]
-
-    def measured(self, loop: ClosedLoop) -> list[Metric]:
-        """The largest |z| of a pole, with each of them in place of the loop's plant."""
-        radius = max(abs(replace(loop, plant=x).poles).max(initial=0.0) for x in self.plants)
-        name = f"largest pole radius over {len(self.plants)} delays in the range"
-        return [Metric(name, float(radius), 1.0)]
-
-
 def design_h2(problem: Problem, options: ChannelOptions) -> Iterator[Controller]:
     """The method for objective = "h2"."""
-    siso = SisoProblem.of(problem, options)
+    siso = SisoProblem(problem, options)
     norm = ChannelNorm("H2", options.channel or "complementary", _weight(problem, options))
     optimum = partial(h2_optimal, siso.plant, norm.channel, norm.weight, siso.model)
-    return _along_lines(siso, optimum, norm)
+    return _along_lines(siso, optimum, norm.measured)
 
 
 def design_l1(problem: Problem, options: L1Options) -> Iterator[Controller]:
     """The method for objective = "l1"."""
     single_loop.require_sampled(problem, "ℓ₁ control")
-    siso = SisoProblem.of(problem, options)
+    siso = SisoProblem(problem, options)
     norm = ChannelNorm("l1", options.channel or "sensitivity", _weight(problem, options))
     optimum = partial(l1_optimal, siso.plant, norm.channel, norm.weight, siso.model)
-    return _along_lines(siso, partial(optimum, order=options.order), norm)
+    return _along_lines(siso, partial(optimum, order=options.order), norm.measured)
 
 
 def design_robust(problem: Problem, options: RobustOptions) -> Iterator[Controller]:
     """The method for objective = "robust"."""
     weight, delays = _uncertainty(problem, options)
-    siso = SisoProblem.of(problem, options)
+    siso = SisoProblem(problem, options)
 
     def optimum(rate: float) -> Optimum:
         found = most_robust(siso.plant, weight, siso.model, rate)
@@ -233,11 +123,10 @@ def design_robust(problem: Problem, options: RobustOptions) -> Iterator[Controll
             )
         return found
 
-    measures: list[LoopMeasure] = [ChannelNorm("weighted H-infinity", "complementary", weight, 1.0)]
-    if delays:
-        plants = (single_loop.coprime_plant(problem, delay)[0] for delay in delays)
-        measures.append(DelayedPlants(tuple(plants)))
-    return _along_lines(siso, optimum, *measures)
+    norm = ChannelNorm("weighted H-infinity", "complementary", weight, limit=1.0)
+    plants = [single_loop.coprime_plant(problem, delay)[0] for delay in delays]
+    by_delay = [partial(_measure_radius, plants)] if plants else []
+    return _along_lines(siso, optimum, norm.measured, *by_delay)
 
 
 def _along_lines(
@@ -293,6 +182,104 @@ def _uncertainty(problem: Problem, options: RobustOptions) -> tuple[Transfer, li
     return transfer.tustin_weight(weight, period), delays.tolist()
 
 
+def _measure_radius(plants: list[Transfer], loop: ClosedLoop) -> list[Metric]:
+    """The largest |z| of a pole, with each of these delayed plants in place of the loop's.
+
+    They are tried because part of a sample of delay is not quite a factor 1 + F Δ.
+    """
+    radius = max(abs(replace(loop, plant=x).poles).max(initial=0.0) for x in plants)
+    name = f"largest pole radius over {len(plants)} delays in the range"
+    return [Metric(name, float(radius), 1.0)]
+
+
+class Matching:
+    """The equation o M + g v N = f D for one plant, channel, weight and internal model.
+
+    Its polynomials are in the shifted variable: s + rate, or exp(-rate h)/z.
+    """
+
+    def __init__(
+        self, plant: Transfer, channel: Channel, weight: Transfer | None, model: Poly, rate: float
+    ) -> None:
+        self.channel = channel
+        self.plant = plant
+        self.rate = rate
+        weight = weight or Transfer(ONE, ONE)
+        a_stable, a = self._split(plant.den)
+        b_stable, b = self._split(plant.num)
+        m = self._shift(model)
+        if plant.period is not None:  # each sample of delay is a zero at 1/z = 0
+            b *= X ** (plant.relative_degree + roll_off(plant))
+        self.v, self.o = (b, a * m) if channel == "complementary" else (a * m, b)
+        if self.o.degree():
+            self._require_clear(model, "The internal model has a pole")
+            self._require_clear(plant.den, "The plant has a pole")
+            self._require_clear(plant.num, "The plant has a zero")
+            self._require_clear(weight.num * weight.den, "The weight has a zero or a pole")
+        # Reflecting the weight's unstable roots changes no norm.
+        factors = map(self._split, (weight.num, weight.den))
+        self.f, self.g = (stable * self.mirror(unstable) for stable, unstable in factors)
+        self._stable_inverse = Transfer(a_stable * X ** roll_off(plant), b_stable * m)
+
+    def numerator(self, D: Poly) -> Poly:
+        """The N of least degree that goes with D."""
+        return poly.solve_diophantine(self.o, self.g * self.v, self.f * D)[1]
+
+    def controller(self, D: Poly, N: Poly | None = None) -> Transfer:
+        """The one under which the weighted channel is v N/D; by default for the least N."""
+        N = self.numerator(D) if N is None else N
+        M = (self.f * D - self.g * self.v * N) // self.o
+        top, bottom = (self.g * N, M) if self.channel == "complementary" else (M, self.g * N)
+        if not bottom:
+            raise Refusal(
+                f"There is no optimum: the {self.channel} norm keeps falling as the gain grows "
+                "without bound. Add [sampling], whose delay limits the gain."
+            )
+        return self._unshift(top * self._stable_inverse.num, bottom * self._stable_inverse.den)
+
+    def _shift(self, p: Poly) -> Poly:
+        """A polynomial in s or z, as one in this variable."""
+        if self.plant.period is None:
+            return p(X - exact_decimal(self.rate))
+        return self.mirror(p)(X / exact_decimal(math.exp(-self.rate * self.plant.period)))
+
+    def _unshift(self, num: Poly, den: Poly) -> Transfer:
+        """A fraction in this variable, as one in s or z."""
+        period, rate = self.plant.period, self.rate
+        x = X * exact_decimal(math.exp(-rate * period)) if period else X + exact_decimal(rate)
+        return from_design_variable(num(x), den(x), period)
+
+    def mirror(self, p: Poly, degree: int | None = None) -> Poly:
+        """p*, which is p(-s) or p reversed: the same size on the boundary, the roots reflected."""
+        if self.plant.period is None:
+            return p(-X)
+        return poly.reverse(p, p.degree() if degree is None else degree)
+
+    def _split(self, p: Poly) -> tuple[Poly, Poly]:
+        """The stable and the unstable factor, shifted. Their product is p to within rounding."""
+        points = poly.roots(p)
+        is_stable = self.plant.in_s(points).real < -self.rate
+        stable = p.leading_coefficient() * poly.from_roots(points[is_stable])
+        return self._shift(stable), self._shift(poly.from_roots(points[~is_stable]))
+
+    def _require_clear(self, p: Poly, what: str) -> None:
+        """Refuses a root on the boundary, where a norm has an infimum and no minimum."""
+        points, period = poly.roots(p), self.plant.period
+        moved = points + self.rate if period is None else points * math.exp(self.rate * period)
+        on_it = points[np.isin(moved, self.plant.on_boundary(moved))]
+        if on_it.size and self.rate:
+            raise Refusal(
+                f"{what} at {self.plant.named(on_it)}, on the very line along which the norm is "
+                "taken, so there is no optimum. Change region.decay a little."
+            )
+        if on_it.size:
+            raise Refusal(
+                f"{what} on the stability boundary, at {self.plant.named(on_it)}, so there is no "
+                "optimum: the norm falls only as a pole of the loop nears that point. "
+                "Give region.decay: the norm is then taken along that line instead."
+            )
+
+
 def h2_optimal(
     plant: Transfer,
     channel: Channel = "complementary",
@@ -314,7 +301,7 @@ def h2_optimal(
             'or use channel = "complementary".'
         )
     matching = Matching(plant, channel, weight, model, rate)
-    controller = matching.controller(matching.plane.mirror(matching.v * matching.o))
+    controller = matching.controller(matching.mirror(matching.v * matching.o))
     other_remedy = ", or a weight that rises with frequency" if channel == "complementary" else ""
     name = "No proper controller is H₂-optimal. The best one"
     single_loop.require_proper(controller, f"Add [sampling]{other_remedy}", name)
@@ -368,9 +355,9 @@ def _l1_conditions(matching: Matching, period: float) -> tuple[Matrix, Vector]:
     sequences λᵏ, and the H₂-optimal response gives the values.
     """
     points = matching.v * matching.o
-    D = matching.plane.mirror(points)
+    D = matching.mirror(points)
     known = from_design_variable(matching.v * matching.numerator(D), D, period)
-    length = transfer.decay_samples(Transfer(ONE, points, period)) + _BOUND_SAMPLES // 10
+    length = transfer.decay_samples(Transfer(ONE, points, period)) + _MARGIN_SAMPLES
     if length > _LONGEST:
         raise Refusal(
             "The plant has an unstable pole or zero so near the unit circle that the optimal "
@@ -395,7 +382,7 @@ def _takenaka_basis(poles: ComplexArray, length: int) -> ComplexArray:
         x = np.eye(len(u))[k]
         system[k] = pole * x + g * u
         u = g * x - pole.conjugate() * u
-    return krylov_rows(system[:, :-1], system[:, -1], length)
+    return responses.krylov_rows(system[:, :-1], system[:, -1], length)
 
 
 def _l1_lower_bound(rows: Matrix, values: Vector) -> float:
@@ -453,7 +440,7 @@ def most_robust(plant: Transfer, weight: Transfer, model: Poly = ONE, rate: floa
 
 def _raised_weights(matching: Matching, weight: Transfer, D: Poly) -> list[Transfer]:
     """Weights no smaller than F under which the optimum is proper; none if it is so under F."""
-    plant, rate = matching.plane.plant, matching.plane.rate
+    plant, rate = matching.plant, matching.rate
     if plant.period is not None or not matching.o.degree():
         return []
     rise = plant.relative_degree + weight.relative_degree
@@ -474,7 +461,7 @@ def _all_pass_optimum(matching: Matching) -> tuple[float, Poly]:
     That loop's F T is all-pass, ±γ (v/v*)(N/N*), with deg N < n = deg o. So D = v* N*, and ±γ N is
     the numerator that goes with it. That is linear in N: γ is the size of the largest eigenvalue.
     """
-    n, mirror = matching.o.degree(), matching.plane.mirror
+    n, mirror = matching.o.degree(), matching.mirror
     if not n:
         return 0.0, mirror(matching.v)
     images = [matching.numerator(mirror(matching.v) * mirror(X**k, n - 1)) for k in range(n)]

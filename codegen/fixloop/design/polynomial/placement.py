@@ -8,9 +8,9 @@ fixed order  p and q have too few coefficients to choose d, which is kept near a
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,37 +43,13 @@ _DEPTH = 0.125  # how far inside the region its roots are put
 _SLOWER = (0.1, 0.01)  # shares of the default decay, to try where the region asks for none
 
 
-@dataclass(frozen=True)
-class SlowestDecay:
-    """What pole placement is judged by."""
-
-    def measured(self, loop: ClosedLoop) -> list[Metric]:
-        """The decay of the slowest pole, if the loop has any."""
-        rates = np.sort(-loop.plant.in_s(loop.poles).real)[:1].tolist()
-        return [Metric("decay of the slowest pole", rate, unit="rad/s") for rate in rates]
-
-
-@dataclass(frozen=True)
-class DeadbeatTail:
-    """What deadbeat control is judged by."""
-
-    samples: int  # the last at which an impulse in the reference should leave an error
-
-    def measured(self, loop: ClosedLoop) -> list[Metric]:
-        """The share of Σ |error| that comes later, as rounding the controller makes it do."""
-        sensitivity = loop.channel("sensitivity")
-        error = abs(impulse_response(sensitivity, decay_samples(sensitivity) + self.samples))
-        name = f"share of the impulse response after sample {self.samples}"
-        return [Metric(name, 100 * float(error[self.samples + 1 :].sum() / error.sum()), unit="%")]
-
-
 def design_placement(problem: Problem, options: PoleSetOptions) -> Iterator[Controller]:
     """The method for objective = "place"."""
     if problem.plant.D.shape != (1, 1):
         return youla.design(problem, options)
-    search = PoleSetSearch.of(problem, options, steps=options.poles is None)
+    search = PoleSetSearch(problem, options, steps=options.poles is None)
     found = _search_poles(search) if search.listed is None else _place_listed(search, search.listed)
-    return search.to_controllers(found[:_CANDIDATES], SlowestDecay())
+    return search.to_controllers(found[:_CANDIDATES], _measure_decay)
 
 
 def place(plant: Transfer, poles: ArrayLike, model: Poly = ONE) -> Transfer:
@@ -92,6 +68,12 @@ def place(plant: Transfer, poles: ArrayLike, model: Poly = ONE) -> Transfer:
     controller = single_loop.round_controller(plant, controller)
     _require_placed(ClosedLoop.as_stored(plant, controller), poles)
     return controller
+
+
+def _measure_decay(loop: ClosedLoop) -> list[Metric]:
+    """What pole placement is judged by: the decay of the slowest pole, if the loop has any."""
+    rates = np.sort(-loop.plant.in_s(loop.poles).real)[:1].tolist()
+    return [Metric("decay of the slowest pole", rate, unit="rad/s") for rate in rates]
 
 
 def _require_placed(loop: ClosedLoop, poles: ComplexArray) -> None:
@@ -136,10 +118,8 @@ def _search_poles(search: PoleSetSearch) -> list[Transfer]:
     sets = [_refine(search, poles) for poles in starts[:_REFINED]] + starts[_REFINED:]
     if found := search.rank(family.controller() for family in search.families(sets)):
         return found
-    raise Refusal(
-        f"No controller was found that keeps the poles in the region {search.region.region}. "
-        "Widen the region, or list the poles."
-    )
+    cause = f"No controller was found that keeps the poles in the region {search.region.region}"
+    raise Refusal(f"{cause}. Widen the region, or list the poles.")
 
 
 def _cost(search: PoleSetSearch, poles: ComplexArray) -> float:
@@ -180,10 +160,11 @@ def _neighbours(
 def design_deadbeat(problem: Problem, options: InternalModelOptions) -> Iterator[Controller]:
     """The method for objective = "deadbeat"."""
     single_loop.require_sampled(problem, "deadbeat control")
-    siso = single_loop.SisoProblem.of(problem, options)
+    siso = single_loop.SisoProblem(problem, options)
     exact = deadbeat(siso.plant, siso.model)
     samples = int(np.count_nonzero([*siso.plant.poles, *exact.poles]))  # the degree of S in 1/z
-    controller = siso.to_controller(exact, DeadbeatTail(samples), settling_samples=samples)
+    tail = partial(_measure_tail, samples)
+    controller = siso.to_controller(exact, tail, settling_samples=samples)
     yield replace(controller, prove_pole_radius=True)
 
 
@@ -195,9 +176,20 @@ def deadbeat(plant: Transfer, model: Poly = ONE) -> Transfer:
     return single_loop.round_controller(plant, Family.exactly(plant, poles, model).controller())
 
 
+def _measure_tail(samples: int, loop: ClosedLoop) -> list[Metric]:
+    """The share of Σ |error| that comes over `samples` after an impulse in the reference.
+
+    It is 0 for a deadbeat loop, until its controller is rounded.
+    """
+    sensitivity = loop.channel("sensitivity")
+    error = abs(impulse_response(sensitivity, decay_samples(sensitivity) + samples))
+    name = f"share of the impulse response after sample {samples}"
+    return [Metric(name, 100 * float(error[samples + 1 :].sum() / error.sum()), unit="%")]
+
+
 def design_fixed_order(problem: Problem, options: FixedOrderOptions) -> Iterator[Controller]:
     """The method for objective = "fixed-order"."""
-    search = PoleSetSearch.of(problem, options)
+    search = PoleSetSearch(problem, options)
     if (order := options.order) is None:
         raise InputError("controller.order", '"fixed-order" needs it', "Give it, such as order = 1")
     if order < (least := max(search.model.degree(), roll_off(search.plant))):
@@ -209,9 +201,10 @@ def design_fixed_order(problem: Problem, options: FixedOrderOptions) -> Iterator
         cause = f"they are the central polynomial's roots, of which this loop has {count}"
         raise InputError("controller.poles", cause, f"List {count}, or none")
     shares = _SLOWER if search.region.region != problem.region else ()
-    for each in (search, *(replace(search, decay=x * search.region.slowest) for x in shares)):
+    slower = (PoleSetSearch(problem, options, decay=x * search.region.slowest) for x in shares)
+    for each in chain([search], slower):
         if found := each.rank(_search_fixed_order(each, order)):
-            return search.to_controllers(found[:_CANDIDATES], SlowestDecay())
+            return search.to_controllers(found[:_CANDIDATES], _measure_decay)
     raise Refusal(
         f"No controller of order {order} was found with the poles in {problem.region}. The "
         "condition is only sufficient, so one may exist: give poles near those you expect, or "

@@ -9,19 +9,19 @@ This is all heuristic. A constant with no reason beside it is one that worked in
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fixloop import Refusal
+from fixloop.design.polynomial import PoleSetOptions
 from fixloop.design.polynomial.family import ClosedLoop, Family, least_poles
-from fixloop.design.polynomial.problem import SisoProblem
+from fixloop.design.polynomial.problem import SisoProblem, listed_poles
 from fixloop.lti import TINY, ComplexArray, Vector
 from fixloop.lti.polynomials import float_roots, from_roots, roots
 from fixloop.lti.systems import from_s_plane, to_s_plane
 from fixloop.lti.transfer import Transfer, evaluate_roots
-from fixloop.region import FastPoles, LeftOf, Region, Sector
+from fixloop.region import Region, Sector
 from fixloop.spec.problem import Problem
 
 _RATES: Vector = np.array([1.2, 1.6, 2.2, 3.2, 5.0, 8.0, 14.0, 25.0])  # times the least decay
@@ -37,40 +37,27 @@ _PRICE_OF_ORDER = 0.15
 _OUTSIDE = 1e100  # the cost of a design that an uncertain plant takes out of the region
 
 
-@dataclass(frozen=True, eq=False)
 class SearchRegion:
-    """A region with a positive decay. Poles are in s, or in z if there is a `period`."""
+    """A region with a positive decay. Poles are in s, or in z if there is a `period`.
 
-    region: Region
-    period: float | None  # s
-    fast: FastPoles
-    plant_roots: ComplexArray  # in s: its poles and zeros, near which responses turn sharply
+    slowest, fastest   the least and the greatest decay of a real pole in it, in rad/s
+    rates              decay rates to try for the dominant poles, in rad/s, slowest first
+    plant_roots        the plant's poles and zeros in s, near which responses turn sharply
+    """
 
-    @staticmethod
-    def of(problem: Problem, plant_roots: ComplexArray, decay: float) -> "SearchRegion":
+    def __init__(self, problem: Problem, plant_roots: ComplexArray, decay: float) -> None:
         """The spec's region. If it asks for no speed, it gets this `decay`, in rad/s."""
-        region = problem.region
-        slowest, fastest = region.real_span
-        if not slowest:
-            region &= Region((LeftOf(-min(decay, fastest / 8)),))
-        s = to_s_plane(plant_roots, problem.period)
-        return SearchRegion(region, problem.period, problem.fast_poles(), s)
-
-    @property
-    def slowest(self) -> float:
-        """The least decay of a pole, in rad/s."""
-        return self.region.real_span[0]
-
-    @property
-    def fastest(self) -> float:
-        """The greatest decay of a real pole, in rad/s; it may be infinite."""
-        return self.region.real_span[1]
-
-    def rates(self) -> Vector:
-        """Decay rates to try for the dominant poles, in rad/s, slowest first."""
-        if self.slowest * _RATES[-1] < self.fastest:
-            return self.slowest * _RATES
-        return np.geomspace(self.slowest, self.fastest, len(_RATES) + 2)[1:-1]
+        self.period = problem.period
+        self.fast = problem.fast_poles()
+        self.plant_roots = to_s_plane(plant_roots, self.period)
+        self.region = problem.region
+        self.slowest, self.fastest = self.region.real_span
+        if not self.slowest:
+            self.slowest = min(decay, self.fastest / 8)
+            self.region &= Region.of(self.slowest)
+        self.rates = self.slowest * _RATES
+        if self.rates[-1] >= self.fastest:
+            self.rates = np.geomspace(self.slowest, self.fastest, len(_RATES) + 2)[1:-1]
 
     def __contains__(self, pole: complex) -> bool:
         return bool(self.region.excess(to_s_plane(pole, self.period)) < 0)
@@ -89,7 +76,7 @@ class SearchRegion:
         with decay, which in trials gave fixed-order controllers better margins.
         """
         s = to_s_plane(poles, self.period)
-        centre = np.array(-self.rates()[len(_RATES) // 2] + 0j)
+        centre = np.array(-self.rates[len(_RATES) // 2] + 0j)
         wanted = depth * self.region.excess(centre)
         is_excused = s.real < np.sort(s.real)[excused:].min(initial=-self.fast.rate)
         start = -abs(s.real) + 1j * np.where(poles.imag == 0, 0.0, s.imag)
@@ -115,46 +102,43 @@ class SearchRegion:
 
 
 def default_decay(
-    problem: Problem,
-    listed: ComplexArray | None,
-    hertz: Iterable[float],
-    poles: ComplexArray,
-    zeros: ComplexArray,
+    problem: Problem, options: PoleSetOptions, poles: ComplexArray, zeros: ComplexArray
 ) -> float:
-    """A decay, in rad/s, for a region that has none: half that of the slowest `listed` pole.
+    """A decay, in rad/s, for a region that has none: half that of the slowest listed pole.
 
     With none listed, it is the pace of the plant's slowest mode, unless a zero, a sinusoid to be
     cancelled or a delay allows only less.
     """
-    if listed is not None:
+    if (listed := listed_poles(problem, options)) is not None:
         return float(-to_s_plane(listed, problem.period).real.max() / 2)
     speeds = abs(to_s_plane(poles, problem.period))
-    zeros = to_s_plane(zeros, problem.period)
-    limits = [*speeds[speeds > 1e-9 * speeds.max(initial=0.0)], *(math.tau * f / 4 for f in hertz)]
-    limits += [abs(zero) / (1.5 if zero.real < 0 else 4) for zero in zeros if zero]
+    limits = [*speeds[speeds > 1e-9 * speeds.max(initial=0.0)]]
+    limits += [math.tau * hertz / 4 for hertz in options.reject_hz or ()]
+    limits += [abs(s) / (1.5 if s.real < 0 else 4) for s in to_s_plane(zeros, problem.period) if s]
     if problem.period is not None:
         samples = 1 + (problem.sampling.delay if problem.sampling else 0)
         limits.append(0.1 / (samples * problem.period + problem.plant.dead_time))
     return float(min(limits, default=1.0))
 
 
-@dataclass(frozen=True, eq=False)
 class PoleSetSearch(SisoProblem):
-    """A single-loop problem whose poles are to be chosen."""
+    """A single-loop problem whose poles are to be chosen.
 
-    decay: float | None = None  # rad/s, in place of `default_decay`
+    listed   the spec's poles, if it has any
+    region   where the search may put poles
+    least    how many poles the loop has when all of them can be placed
+    """
 
-    @cached_property
-    def region(self) -> SearchRegion:
-        """Where the search may put poles."""
+    def __init__(
+        self, problem: Problem, options: PoleSetOptions, steps: bool = False, decay: float = 0.0
+    ) -> None:
+        """A `decay`, in rad/s, takes the place of `default_decay`."""
+        super().__init__(problem, options, steps)
+        self.listed = listed_poles(problem, options)
         poles, zeros = self.plant.poles, self.plant.zeros
-        decay = self.decay or default_decay(self.problem, self.listed, self.hertz, poles, zeros)
-        return SearchRegion.of(self.problem, np.append(poles, zeros), decay)
-
-    @cached_property
-    def least(self) -> int:
-        """How many poles the loop has when all of them can be placed."""
-        return max(least_poles(self.plant, self.model), 0)
+        decay = decay or default_decay(problem, options, poles, zeros)
+        self.region = SearchRegion(problem, np.append(poles, zeros), decay)
+        self.least = max(least_poles(self.plant, self.model), 0)
 
     def counts(self) -> list[int]:
         """How many poles to place: few, for a controller of low order, and then all."""
@@ -168,7 +152,7 @@ class PoleSetSearch(SisoProblem):
         cause overshoot, so some sets cancel those that are well damped.
         """
         s = self.plant.in_s(self.plant.zeros)
-        for rate in self.region.rates():
+        for rate in self.region.rates:
             is_slow = (abs(s) < _NEAR * rate) & (s.imag >= 0) & (s.imag < -2 * s.real)
             slow_zeros = [zero for zero in self.plant.zeros[is_slow] if zero in self.region]
             for first in [[], slow_zeros] if slow_zeros else [[]]:

@@ -1,13 +1,13 @@
 """The way into and out of a polynomial method.
 
-`SisoProblem.of` turns a problem into the exact, coprime plant that the controller meets, with its
+`SisoProblem` turns a problem into the exact, coprime plant that the controller meets, with its
 internal model. `SisoProblem.to_controller` rounds a method's answer to doubles, checks its loop,
 and attaches the figures that are measured again once the controller is in fixed point.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -28,66 +28,37 @@ from fixloop.requirements import Metric
 from fixloop.spec.problem import Problem
 
 Candidate = TypeVar("Candidate")
+# Gives the figures that a method designs for, such as a norm or the overshoot, in a given loop.
+LoopMeasure: TypeAlias = Callable[[ClosedLoop], list[Metric]]
 
 _HIGHEST_ORDER = 40  # of the plant with its delay: exact arithmetic grows slow beyond it
 _HIGHEST_HZ = 1e12  # of a sinusoid in a continuous loop: beyond any real one
 _INTEGRATORS = {None: 0, "none": 0, "step": 1, "ramp": 2}
 
 
-class LoopMeasure(Protocol):
-    """What a method designs for, such as a norm or a bound on the overshoot."""
-
-    def measured(self, loop: ClosedLoop) -> list[Metric]:
-        """Its figures in this loop."""
-
-
-@dataclass(frozen=True, eq=False)
-class SisoRequirement:
-    """A method's figures, and what is left of each signal that the internal model is to cancel."""
-
-    plant: Transfer
-    measures: tuple[LoopMeasure, ...]
-    integrates: bool
-    hertz: tuple[float, ...]
-
-    def measure(self, controller: StateSpace) -> list[Metric]:
-        """The figures under this controller, from (r, y) to u."""
-        loop = ClosedLoop.of_system(self.plant, controller)
-        metrics = [metric for each in self.measures for metric in each.measured(loop)]
-        if self.integrates:
-            error = loop.over_poles(loop.characteristic - loop.output.num).gain_at(0.0)
-            metrics.append(Metric("lasting error after a step", 100 * error.item(), unit="%"))
-        for hertz in self.hertz:
-            left = loop.channel("sensitivity").gain_at(2 * np.pi * hertz)
-            metrics.append(Metric(f"sensitivity at {hertz:g} Hz", left.item()))
-        return metrics
-
-
-@dataclass(frozen=True, eq=False)
 class SisoProblem:
-    """A problem with one input and one output. Roots are in the loop's own plane, s or z."""
+    """A problem with one input and one output. Roots are in the loop's own plane, s or z.
 
-    problem: Problem
-    plant: Transfer  # as the controller meets it, in lowest terms
-    hidden: ComplexArray  # the roots of the plant's common factor: poles of every loop
-    model: Poly  # the internal model
-    hertz: tuple[float, ...]  # the sinusoids in it
-    listed: ComplexArray | None  # the spec's poles
-    fast_poles: FastPoles
+    plant    as the controller meets it, in lowest terms
+    hidden   the roots of the plant's common factor, which are poles of every loop
+    model    the internal model, with a resonator for each frequency in `hertz`
+    """
 
-    @classmethod
-    def of(cls, problem: Problem, options: InternalModelOptions, steps: bool = False) -> Self:
+    def __init__(
+        self, problem: Problem, options: InternalModelOptions, steps: bool = False
+    ) -> None:
         """With `steps`, the loop is to follow steps unless the spec says what to track."""
         _require_suitable(problem)
-        plant, hidden = coprime_plant(problem, problem.plant.dead_time)
-        hertz = listed_hertz(options, plant.period)
-        integrators = integrator_count(options, int((plant.poles == plant.at_rest).sum()))
-        if steps and not options.track and plant.at_rest not in (*plant.poles, *plant.zeros):
+        self.problem = problem
+        self.plant, self.hidden = coprime_plant(problem, problem.plant.dead_time)
+        self.hertz = listed_hertz(options, problem.period)
+        poles, zeros, at_rest = self.plant.poles, self.plant.zeros, self.plant.at_rest
+        integrators = integrator_count(options, int((poles == at_rest).sum()))
+        if steps and not options.track and at_rest not in (*poles, *zeros):
             integrators = max(integrators, 1)
-        model = internal_model(plant.period, integrators, hertz)
-        _require_unblocked(plant, model)
-        listed = listed_poles(problem, options) if isinstance(options, PoleSetOptions) else None
-        return cls(problem, plant, hidden, model, hertz, listed, problem.fast_poles())
+        self.model = internal_model(problem.period, integrators, self.hertz)
+        _require_unblocked(self.plant, self.model)
+        self.fast_poles = problem.fast_poles()
 
     def misplaced(self, poles: ComplexArray) -> str | None:
         """In words, those of a loop's poles that are unstable or outside the region."""
@@ -109,8 +80,7 @@ class SisoProblem:
         controller = round_controller(self.plant, exact)
         self._require_usable(controller)
         law = Dynamic(controller.state_space())
-        integrates = not self.model(self.plant.at_rest)
-        requirement = SisoRequirement(self.plant, measures, integrates, self.hertz)
+        requirement = SisoRequirement(self, measures)
         metrics = requirement.measure(law.system(self.plant.period))
         if missed := describe_missed_bounds(metrics):
             raise Refusal(f"The best controller found has {missed}. Loosen the requirement.")
@@ -129,23 +99,37 @@ class SisoProblem:
 
     def _require_usable(self, controller: Transfer) -> None:
         if not controller.num and self.problem.sampling:
-            raise Refusal(
-                "The result is no feedback at all: the plant alone does what is asked. Ask for "
-                'more, such as track = "step" with a region.decay.'
-            )
+            cause = "The result is no feedback at all: the plant alone does what is asked"
+            raise Refusal(f'{cause}. Ask for more, such as track = "step" with a region.decay.')
         if self.problem.plant.period:
             stored = Transfer.of_system(self.problem.loop_plant(measures_state=False).system())
             if not ClosedLoop.of(stored, controller).is_stable():
-                raise Refusal(
-                    "The loop's stability hangs on the last digits of the plant's coefficients. "
-                    "Give the plant in continuous time, or as A, B and C."
-                )
+                cause = "The loop's stability hangs on the last digits of the plant's coefficients"
+                raise Refusal(f"{cause}. Give the plant in continuous time, or as A, B and C.")
         poles = ClosedLoop.of(self.plant, controller).poles
         if miss := self.misplaced(poles) or self.ringing(controller, poles):
-            raise Refusal(
-                f"The loop would have {miss}. Widen the region, or give "
-                'objective = "place" with no poles, which keeps to it.'
-            )
+            other = 'objective = "place" with no poles, which keeps to it'
+            raise Refusal(f"The loop would have {miss}. Widen the region, or give {other}.")
+
+
+@dataclass(frozen=True, eq=False)
+class SisoRequirement:
+    """A method's figures, and what is left of each signal that the internal model is to cancel."""
+
+    siso: SisoProblem
+    measures: tuple[LoopMeasure, ...]
+
+    def measure(self, controller: StateSpace) -> list[Metric]:
+        """The figures under this controller, from (r, y) to u."""
+        loop = ClosedLoop.of_system(self.siso.plant, controller)
+        metrics = [metric for measure in self.measures for metric in measure(loop)]
+        if not self.siso.model(loop.plant.at_rest):  # it has an integrator
+            error = loop.over_poles(loop.characteristic - loop.output.num).gain_at(0.0)
+            metrics.append(Metric("lasting error after a step", 100 * error.item(), unit="%"))
+        for hertz in self.siso.hertz:
+            left = loop.channel("sensitivity").gain_at(2 * np.pi * hertz)
+            metrics.append(Metric(f"sensitivity at {hertz:g} Hz", left.item()))
+        return metrics
 
 
 def round_controller(plant: Transfer, controller: Transfer) -> Transfer:
@@ -167,10 +151,8 @@ def round_controller(plant: Transfer, controller: Transfer) -> Transfer:
 def require_proper(controller: Transfer, remedy: str, name: str = "The controller") -> None:
     """Refuses a controller with more zeros than poles."""
     if not controller.is_proper():
-        raise Refusal(
-            f"{name} would be improper: its numerator has degree {controller.num.degree()} "
-            f"and its denominator {controller.order}. {remedy}."
-        )
+        degrees = f"has degree {controller.num.degree()} and its denominator {controller.order}"
+        raise Refusal(f"{name} would be improper: its numerator {degrees}. {remedy}.")
 
 
 def describe_missed_bounds(metrics: Iterable[Metric]) -> str:

@@ -23,8 +23,7 @@ from fixloop.design.polynomial import InputLimitsOptions, ShapeOptions, TimeBoun
 from fixloop.design.polynomial.family import ClosedLoop, Family
 from fixloop.design.polynomial.pole_sets import PoleSetSearch
 from fixloop.design.polynomial.problem import describe_missed_bounds, require_sampled, skip_refused
-from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix, transfer
-from fixloop.lti.numerics import corner_signs
+from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix, numerics, transfer
 from fixloop.lti.polynomials import Poly, X, from_roots
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.transfer import Transfer
@@ -111,21 +110,20 @@ class Limits:
     def measured(self, loop: ClosedLoop) -> list[Metric]:
         """The control's peaks over all the corners, each with its limit."""
         if not loop.is_stable():
-            return _control_metrics([-math.inf, math.inf], self.low, self.high)
+            return _control_metrics(np.array([-math.inf, math.inf]), self.low, self.high)
         den = loop.characteristic * self.hidden
         functions = [Transfer(-loop.q * c, den, loop.plant.period) for c in self.free]
         samples = transfer.decay_samples(functions[0])
         u = np.column_stack([transfer.impulse_response(x, samples) for x in functions])
         peaks = [peak(u @ x) for x in self.corners for peak in (np.min, np.max)]
-        return _control_metrics(peaks, self.low, self.high)
+        return _control_metrics(np.array(peaks), self.low, self.high)
 
 
-def _control_metrics(
-    u: Vector | list[float], low: float | None = None, high: float | None = None
-) -> list[Metric]:
+def _control_metrics(u: Vector, low: float = 0.0, high: float = 0.0) -> list[Metric]:
+    """The extremes of u, with limits unless those are 0."""
     return [
-        Metric("largest control above 0", float(max(*u, 0.0)), high),
-        Metric("largest control below 0", float(max(-min(u), 0.0)), low and -low),
+        Metric("largest control above 0", float(max(*u, 0.0)), high or None),
+        Metric("largest control below 0", float(max(-min(u), 0.0)), -low or None),
     ]
 
 
@@ -181,7 +179,7 @@ class BoundedSearch:
 
 def design_shape(problem: Problem, options: ShapeOptions) -> Iterator[Controller]:
     """The method for objective = "shape"."""
-    search = PoleSetSearch.of(problem, options, steps=True)
+    search = PoleSetSearch(problem, options, steps=True)
     bounds = _step_bounds(problem, options)
     if (search.plant.den * search.model)(search.plant.at_rest):
         cause = 'the loop cannot follow a step: track is "none", or the plant blocks constants'
@@ -189,12 +187,10 @@ def design_shape(problem: Problem, options: ShapeOptions) -> Iterator[Controller
     bounded = BoundedSearch(search, partial(shape_step_response, bounds=bounds), options.order)
     listed = _listed_with_delay(search)
     found = bounded.anywhere() if listed is None else bounded.among([listed])
-    yield from search.to_controllers(found, bounds)
+    yield from search.to_controllers(found, bounds.measured)
     if bounded.nearest is None:
-        raise Refusal(
-            f"No proper controller of the allowed order has its poles in {problem.region}. "
-            "Raise order, widen the region, or change poles."
-        )
+        cause = f"No proper controller of the allowed order has its poles in {problem.region}"
+        raise Refusal(f"{cause}. Raise order, widen the region, or change poles.")
     if bounded.least_usage > 1:
         metrics = bounds.measured(ClosedLoop.of(search.plant, bounded.nearest.controller))
         remedy = "" if listed is None else ", list more poles, or remove poles to have them chosen"
@@ -242,7 +238,7 @@ def _step_bounds(problem: Problem, options: ShapeOptions) -> Bounds:
 def design_input_limits(problem: Problem, options: InputLimitsOptions) -> Iterator[Controller]:
     """The method for objective = "input-limits"."""
     require_sampled(problem, "a design within input limits")
-    search = PoleSetSearch.of(problem, options)
+    search = PoleSetSearch(problem, options)
     plant = problem.loop_plant(measures_state=False).system()
     states = _initial_corners(options, problem.plant.order)
     limits = Limits.of(plant, states, *_control_limits(problem, options), from_roots(search.hidden))
@@ -251,7 +247,8 @@ def design_input_limits(problem: Problem, options: InputLimitsOptions) -> Iterat
     def attempt(controller: Transfer) -> Controller:
         metrics = limits.measured(ClosedLoop.of(search.plant, controller))
         usage = max(metric.value / (metric.limit or 1.0) for metric in metrics)
-        return search.to_controller(controller, limits, set_scale=1 / usage if usage else None)
+        scale = 1 / usage if usage else None
+        return search.to_controller(controller, limits.measured, set_scale=scale)
 
     yield from skip_refused(attempt, _lowest_order_first(bounded))
     if bounded.least_usage > 1:
@@ -318,7 +315,7 @@ def _initial_corners(options: InputLimitsOptions, order: int) -> Matrix:
         cause = f"a box may be wide in at most {_MOST_SIDES} states"
         raise _bad_states(cause, "Set the least important to 0")
     else:
-        found = corner_signs(np.array(states.within) > 0) * states.within
+        found = numerics.corner_signs(np.array(states.within) > 0) * states.within
     if not found.any():
         raise _bad_states("the set is empty, or holds only the state 0", "Widen it")
     return found

@@ -26,13 +26,11 @@ from fixloop.design.polynomial import problem as single_loop
 from fixloop.design.polynomial.family import internal_model
 from fixloop.design.polynomial.pole_sets import SearchRegion, default_decay
 from fixloop.design.state_feedback.placement import place
-from fixloop.lti import ComplexArray, Json, Matrix, matrix
+from fixloop.lti import ComplexArray, Json, Matrix, matrix, norms, riccati
 from fixloop.lti.laws import Dynamic, feedback
-from fixloop.lti.norms import hinf_norm
 from fixloop.lti.plant import Plant
 from fixloop.lti.poles import require_conjugates
 from fixloop.lti.polynomials import from_roots, roots
-from fixloop.lti.riccati import lq_gain_in_disc
 from fixloop.lti.systems import StateSpace, from_s_plane, series, to_s_plane
 from fixloop.lti.transfer import Transfer
 from fixloop.requirements import Metric
@@ -92,24 +90,12 @@ def _unit_triangle(D: Matrix) -> Matrix:
     return np.block([[np.eye(D.shape[1]), np.zeros(D.T.shape)], [D, np.eye(len(D))]])
 
 
-@dataclass(frozen=True, eq=False)
-class PeakSensitivity:
-    """What the method is judged by."""
-
-    plant: Plant  # sampled and delayed
-
-    def measure(self, controller: StateSpace) -> list[Metric]:
-        """‖S‖∞ at the plant's outputs, under this controller from (r, y) to u."""
-        sensitivity = self.plant.close(controller, ["noise"], ["y"])
-        return [Metric("peak of the sensitivity", hinf_norm(sensitivity))]
-
-
 def design(problem: Problem, options: PoleSetOptions) -> Iterator[Controller]:
     """The method for objective = "youla", and for "place" with several inputs or outputs."""
     problem.require_sampled_dead_time()
     parameter = _parameter(problem, options)
     listed = single_loop.listed_poles(problem, options)
-    task = _AugmentedPlant(problem, options, listed)
+    task = _AugmentedPlant(problem, options)
     found = task.search() if listed is None else [task.place(listed)]
     return single_loop.skip_refused(partial(task.to_controller, parameter), found[:_CANDIDATES])
 
@@ -117,23 +103,21 @@ def design(problem: Problem, options: PoleSetOptions) -> Iterator[Controller]:
 class _AugmentedPlant:
     """The plant as the controller meets it, followed by the internal model on each output."""
 
-    def __init__(
-        self, problem: Problem, options: PoleSetOptions, listed: ComplexArray | None
-    ) -> None:
+    def __init__(self, problem: Problem, options: PoleSetOptions) -> None:
         self.problem = problem
         self.plant = problem.loop_plant(measures_state=False)
         period = problem.period
         poles = self.plant.system().poles()
         outputs = len(self.plant.C)
         hertz = single_loop.listed_hertz(options, period)
-        decay = default_decay(problem, listed, hertz, poles, zeros=poles[:0])
-        self.region = SearchRegion.of(problem, poles, decay)
+        decay = default_decay(problem, options, poles, zeros=poles[:0])
+        self.region = SearchRegion(problem, poles, decay)
         den = internal_model(period, single_loop.integrator_count(options), hertz)
         if den.degree() and self.plant.inputs < outputs:
             cause = f"{outputs} outputs need as many actuators, and there are {self.plant.inputs}"
             raise InputError("controller", cause, "Remove integral, track, reject and reject_hz")
         # Any stable zeros would do: these make the filter 1 but for the frequencies that it is for.
-        zeros = 1j * to_s_plane(roots(den), period).imag - self.region.rates()[2]
+        zeros = 1j * to_s_plane(roots(den), period).imag - self.region.rates[2]
         one = Transfer(from_roots(from_s_plane(zeros, period)), den, period).state_space()
         A, B, C, D = (linalg.block_diag(*[M] * outputs) for M in (one.A, one.B, one.C, one.D))
         self.model = StateSpace(A, B, C, D, period)
@@ -187,7 +171,12 @@ class _AugmentedPlant:
         facts["injection"] = factors.L.tolist()
         if law.model.D.shape == (1, 1):
             facts["num"], facts["den"] = Transfer.of_system(law.model).coefficients()
-        return Controller(law, facts=facts, requirements=(PeakSensitivity(self.plant),))
+        return Controller(law, facts=facts, requirements=(self,))
+
+    def measure(self, controller: StateSpace) -> list[Metric]:
+        """The method's figure, ‖S‖∞ at the outputs, under this controller from (r, y) to u."""
+        sensitivity = self.plant.close(controller, ["noise"], ["y"])
+        return [Metric("peak of the sensitivity", norms.hinf_norm(sensitivity))]
 
     def _peak(self, factors: Factorization) -> float:
         law = feedback(Dynamic(series(self.model, factors.controller())), self.problem.period)
@@ -206,7 +195,7 @@ def _gains_within(region: SearchRegion, A: Matrix, B: Matrix, excused: int) -> l
     found = []
     for disc, weight in product(_discs(region), _STATE_WEIGHTS):
         with suppress(ValueError):
-            found.append(lq_gain_in_disc(A, B, *disc, weight))
+            found.append(riccati.lq_gain_in_disc(A, B, *disc, weight))
     for depth in _DEPTHS:
         with suppress(Refusal):
             found.append(place(A, B, region.pull_inside(np.linalg.eigvals(A) + 0j, depth, excused)))
@@ -219,7 +208,7 @@ def _discs(region: SearchRegion) -> Iterator[tuple[float, float]]:
 
     The circle through that end and a point at the offset d from it has the radius |d|²/(-2 Re d).
     """
-    for rate in region.rates()[:6]:
+    for rate in region.rates[:6]:
         right = float(from_s_plane(np.array(-rate + 0j), region.period).real)
         d = region.boundary[region.boundary.real < right] - right
         widest = right if region.period else _WIDEST * abs(region.plant_roots).max(initial=rate)
