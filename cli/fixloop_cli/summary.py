@@ -1,6 +1,6 @@
 """A design or a build as a screen of text. The claims are worded in `fixloop.report`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,24 +15,26 @@ from fixloop_cli.console import block, claim_blocks
 def describe_design(design: Design) -> str:
     """Every gain of each loop in full, its poles, and the method's own figures."""
     loops = design.loops.items()
-    return "\n".join(
-        block(f"{name}: designed, not certified", _design_rows(x)) for name, x in loops
-    )
+    blocks = [block(f"{name}: designed, not certified", _design_rows(x)) for name, x in loops]
+    return "\n".join([*blocks, *_warning_blocks(design.warnings)])
 
 
 def describe_build(build: Build, folder: Path = Path()) -> str:
     """What was built, what is proved and measured, and the warnings."""
     title = f"{build.spec.name}: certified. The C is in {folder / 'src'}"
     blocks = [block(title, _build_rows(build)), claim_blocks(build.claims)]
-    if build.warnings:
-        blocks.append(block("Warnings", ((f"{k}.", x) for k, x in enumerate(build.warnings, 1))))
-    return "\n".join(blocks)
+    return "\n".join([*blocks, *_warning_blocks(build.warnings)])
 
 
 def last_line(build: Build, report: Path) -> str:
     """How `fixloop build` ends."""
     warnings = count_of(len(build.warnings), "warning") if build.warnings else "no warnings"
     return f"Certified, with {warnings}. The report is {report}"
+
+
+def _warning_blocks(warnings: Sequence[str]) -> Iterator[str]:
+    if warnings:
+        yield block("Warnings", ((f"{k}.", x) for k, x in enumerate(warnings, 1)))
 
 
 def _design_rows(loop: DesignedLoop) -> Iterator[tuple[str, str]]:

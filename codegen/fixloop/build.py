@@ -21,26 +21,17 @@ from fixloop.backends.c.library import library_files
 from fixloop.backends.c.render import render
 from fixloop.checker import folder
 from fixloop.checker.codec import encode
-from fixloop.checker.statement import Certificate, Proof
 from fixloop.design.controller import Controller, controllers
 from fixloop.files import output
 from fixloop.ir.passes import estimate
 from fixloop.optimize import Budget
-from fixloop.realize.implementation import Implementation
 from fixloop.realize.ports import Ports
-from fixloop.report import claims, pages, result
+from fixloop.report import claims, pages, result, warnings
 from fixloop.report.document import REPORT, Page
 from fixloop.report.loop import CertifiedLoop
 from fixloop.report.performance import Performance
 from fixloop.report.responses import Runner
-from fixloop.report.result import BuildResult, BuiltLoop, DesignedLoop, LoopSet, NamedSystem
-from fixloop.report.warnings import (
-    cost_warnings,
-    drive_warnings,
-    loop_performance,
-    loop_warnings,
-    plain_sentences,
-)
+from fixloop.report.result import BuildResult, BuiltLoop, DesignedLoop, LoopSet
 from fixloop.spec.drive import DriveSpec, is_drive
 from fixloop.spec.job import Job
 from fixloop.spec.problem import assumptions_of
@@ -65,7 +56,8 @@ class Design(LoopSet[DesignedLoop]):
         if isinstance(self.spec, DriveSpec):
             designs = {name: x.to_json() for name, x in self.loops.items()}
             return result.result_json(self.spec.name, "designed", design=designs, kind="drive")
-        return result.result_json(self.spec.name, "designed", design=self.loop.to_json())
+        warned = {"warnings": self.warnings} if self.warnings else {}
+        return result.result_json(self.spec.name, "designed", design=self.loop.to_json(), **warned)
 
     def __repr__(self) -> str:
         kind = "drive" if isinstance(self.spec, DriveSpec) else self.spec.controller.structure
@@ -77,26 +69,6 @@ class Design(LoopSet[DesignedLoop]):
 
 class Build(BuildResult):
     """One certified program with its C: a single loop, or a drive with its named `loops`."""
-
-    @property
-    def proof(self) -> Proof:
-        """What the checker was given for the only loop."""
-        return self.loop.proof
-
-    @property
-    def certificate(self) -> Certificate:
-        """The proved figures of the only loop."""
-        return self.proof.certificate
-
-    @property
-    def implementation(self) -> Implementation:
-        """The structure, the coefficients and the program of the only loop."""
-        return self.loop.certified.implementation
-
-    @property
-    def implemented(self) -> NamedSystem:
-        """The linear system that the C computes, from all its inputs to its outputs."""
-        return self.loop.implemented
 
     @cached_property
     @_one_thread()
@@ -116,10 +88,10 @@ class Build(BuildResult):
         """The C, the proof, the result and drawings, by path. A drive has each loop's too."""
         stored = self.drive.to_json() if self.drive else {"proof": encode(self.proof)}
         files = folder.proof_files(stored, self.result, self.sources)
-        if not self.drive:
-            drawings = self.controller.drawings
-            return files | {pages.DRAWINGS_FOLDER + x: drawings[x].svg() for x in drawings}
-        return {**files, **self.drive.loop_files}
+        if self.drive:
+            return {**files, **self.drive.loop_files}
+        drawings = self.controller.drawings
+        return files | {pages.DRAWINGS_FOLDER + x: drawings[x].svg() for x in drawings}
 
     @_one_thread()
     def page(self, runner: Runner | None = None) -> Page:
@@ -129,10 +101,9 @@ class Build(BuildResult):
     def deliverables(self) -> dict[str, str]:
         """`files`, with the report and all that makes the folder a library."""
         usual = self.drive.running_counts if self.drive else None
+        about = self.summary, self.spec.description
         proved = claims.paragraphs(self.proved_claims)
-        library = library_files(
-            self.program, self.summary, self.spec.description, usual, proved, self.warnings
-        )
+        library = library_files(self.program, *about, usual, proved, self.warnings)
         return {**self.files, **library, REPORT: self.page().html()}
 
     def write(self, folder: Path | str) -> None:
@@ -161,7 +132,7 @@ def design_spec(spec: Job | DriveSpec, budget: Budget | None = None) -> Design:
     from fixloop.drives.build import solve_loops
 
     _, designs = solve_loops(spec, design_loop, budget or Budget())
-    return Design(spec, {name: x.loop for name, x in designs.items()})
+    return Design(spec, {name: x.loop for name, x in designs.items()}, [])
 
 
 def build_spec(spec: Job | DriveSpec, budget: Budget | None = None) -> Build:
@@ -179,7 +150,8 @@ def design_loop(problem: Job, advise: bool = False) -> Design:
         from fixloop.design.checks import require_region
 
         require_region(problem, controller.law, "Change the controller or the region")
-    return Design(problem.spec, {problem.spec.name: DesignedLoop(problem, controller)})
+    loops = {problem.spec.name: DesignedLoop(problem, controller)}
+    return Design(problem.spec, loops, list(warnings.design_warnings(problem)))
 
 
 @_one_thread()
@@ -200,12 +172,12 @@ def build_controller(problem: Job, controller: Controller) -> Build:
     certified = certify(problem, controller, problem.code)
     spec, law, program = problem.spec, controller.law, certified.implementation.program
     tracked = Ports.of(problem.signals, law, program.period).tracked
-    performance = Performance.of(CertifiedLoop.of(certified.proved.proof, tracked))
-    loop = BuiltLoop(problem, result.name_signals(problem, controller), certified, performance)
+    figures = Performance(CertifiedLoop.of(certified.proved.proof, tracked))
+    loop = BuiltLoop(problem, result.name_signals(problem, controller), certified, figures)
     cost = estimate(program, spec.target.cpu, spec.target.clock_hz)
-    warnings = [*loop_warnings(problem, law, performance, lambda x: design_loop(x).controller.law)]
-    warnings += [*certified.implementation.warnings, *cost_warnings(cost)]
-    return Build(spec, {spec.name: loop}, program, cost, plain_sentences(warnings))
+    found = warnings.loop_warnings(problem, law, figures, lambda x: design_loop(x).controller.law)
+    warned = warnings.finish_warnings([*found, *certified.implementation.warnings], cost)
+    return Build(spec, {spec.name: loop}, warned, program, cost)
 
 
 @_one_thread()
@@ -215,13 +187,11 @@ def _build_drive(spec: DriveSpec, budget: Budget) -> Build:
     choices, builds = solve_loops(spec, build_loop, budget)
     files = {name: x.files for name, x in builds.items()}
     drive = Drive.of(choices, {name: x.proof for name, x in builds.items()}, files)
-    performances = {name: loop_performance(x.proof, drive.law(name)) for name, x in builds.items()}
-    loops = {name: replace(x.loop, performance=performances[name]) for name, x in builds.items()}
+    figures = {k: warnings.loop_performance(x.proof, drive.law(k)) for k, x in builds.items()}
+    loops = {name: replace(x.loop, performance=figures[name]) for name, x in builds.items()}
     cost = estimate(drive.program, spec.target.cpu, spec.target.clock_hz)
-    warnings = [*drive_warnings(drive, performances), *cost_warnings(cost)]
-    return Build(
-        choices.hardware.spec, loops, drive.program, cost, plain_sentences(warnings), drive
-    )
+    warned = warnings.finish_warnings(warnings.drive_warnings(drive, figures), cost)
+    return Build(choices.hardware.spec, loops, warned, drive.program, cost, drive)
 
 
 def _controllers(problem: Job, advise: bool) -> Iterator[Controller]:

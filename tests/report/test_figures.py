@@ -177,7 +177,7 @@ def test_an_empty_envelope_is_said_wherever_the_rounding_bound_is():
     spec = winding(kp=20.0, ki=5000.0)
     spec["signals"]["actuators"][0]["limit"] = [-24.0, 0.0]
     for text in everywhere(api.build(spec)):
-        assert "No proved reach, since the envelope is empty" in text
+        assert "No input is covered, since the envelope is empty" in text
         assert "not proved" in text.lower() and "inside the envelope" not in text
 
 
@@ -213,8 +213,8 @@ def test_a_drive_has_the_figures_of_both_its_loops(loop):
         ({"speed_ref": 9.0, "disturbance": 5.0}, "5 N m (25 % of the limit)"),
         ({"speed_ref": 9.0, "disturbance": 9.999e29}, "disturbance of any size."),
         ({"speed_ref": 0.004, "disturbance": 5.0}, "of its range, less than one count)"),
-        ({"speed_ref": 0.0, "disturbance": 5.0}, "Not proved Rounding No proved reach"),
-        ({"speed_ref": 0.0, "disturbance": 9.999e29}, "Not proved Rounding No proved reach"),
+        ({"speed_ref": 0.0, "disturbance": 5.0}, "Not proved Rounding No input is covered"),
+        ({"speed_ref": 0.0, "disturbance": 9.999e29}, "Not proved Rounding No input is covered"),
     ],
 )
 def test_an_envelope_is_never_shown_wider_than_it_is(envelope, shown):

@@ -65,7 +65,7 @@ def test_an_envelope_of_nothing_is_not_claimed():
     page = api.build(spec).page()
     claims = {x.name: x for x in blocks(page, "Claims", Claims)[0].claims}
     assert claims["Envelope"].mark == claims["Rounding"].mark == "not proved"
-    assert claims["Rounding"].statement.startswith("No proved reach")
+    assert claims["Rounding"].statement.startswith("No input is covered")
     assert "A load of -" in Parsed(page.html()).text  # one that the actuator can push against
 
 
@@ -86,15 +86,15 @@ def test_the_methods_promises_and_drawings_are_shown():
     assert promises and all(x["name"].lower() in text for x in promises)
 
 
-def test_the_cloud_fills_the_box_and_keeps_to_the_region():
+def test_the_drawn_members_fill_the_box_and_keep_to_the_region():
     build = example("speed-pi")
     loop, design = CertifiedLoop.of(build.proof, np.eye(1)), build.result["design"]
-    cloud = z_to_s(box_poles(loop)[0], loop.period)
-    assert build.problem.region.excess(cloud[cloud.real > -1000]).max() <= 0
+    drawn = z_to_s(box_poles(loop)[0], loop.period)
+    assert build.problem.region.excess(drawn[drawn.real > -1000]).max() <= 0
     for kp, ki in ((1.1, 0.9), (0.9, 1.1)):
         law = replace(build.controller.law, kp=kp * design["kp"], ki=ki * design["ki"])
         corner = loop.plants[0].close(law.system(loop.period)).s_poles()
-        assert all(abs(cloud - pole).min() < 0.01 * abs(pole) for pole in corner)
+        assert all(abs(drawn - pole).min() < 0.01 * abs(pole) for pole in corner)
 
 
 def test_the_drawn_region_is_the_specs():
@@ -127,12 +127,12 @@ def test_the_responses_are_those_of_an_independent_loop(name):
 
 def test_a_chart_puts_points_where_its_ticks_say():
     series = [
-        ChartSeries.of("line", "", [10, 100], [-2, 4]),
-        ChartSeries.of("dot", "", [np.nan], [0]),
+        ChartSeries("line", "", [10, 100], [-2, 4]),
+        ChartSeries("dot", "", [np.nan], [0]),
     ]
     chart = Chart("", "", series, Axis(1, 1000, log=True), Axis(-3, 7))
     x, y = ({text: at for at, text in ticks} for ticks in (chart.x_ticks, chart.y_ticks))
-    assert chart.paths == [("line", f"M{x['10']} {y['−2']} {x['100']} {y['4']}"), ("dot", "")]
+    assert list(map(chart.path, series)) == [f"M{x['10']} {y['−2']} {x['100']} {y['4']}", ""]
     assert float(y["4"]) < float(y["−2"])
 
 

@@ -8,7 +8,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from fixloop import api
-from fixloop_cli.summary import describe_build, last_line
+from fixloop_cli.summary import describe_build, describe_design, last_line
 from support.pages import Parsed, example
 from support.specs import EXAMPLES, signals, winding
 from support.specs import table as read_table
@@ -181,7 +181,7 @@ def test_an_envelope_of_0_is_warned_of(sensor, limit, cause, mended):
     (warning,) = build.result["warnings"]
     assert warning.startswith(f"The envelope is 0: {cause}")
     proved, rest = describe_build(build).split("Not proved")
-    assert "Rounding" not in proved and "No proved reach" in rest
+    assert "Rounding" not in proved and "No input is covered" in rest
     assert built(*mended).result["warnings"] == []
 
 
@@ -203,3 +203,31 @@ def test_a_drive_warns_of_its_data_its_loops_and_its_step():
     assert "Certified, with 4 warnings" in page.text
     table["current_loop"]["region"]["damping"] = 0.8  # as advised
     assert "Current loop" not in str(api.build_drive(table).result["warnings"])
+
+
+GIVEN_PI = {"structure": "given", "kp": 0.1, "ki": 0.5}
+DISCRETE = {"num": [0.1], "den": [1.0, -0.9], "period": 0.01}
+
+
+@pytest.mark.parametrize(
+    ("plant", "modelled", "words"),
+    [
+        (DISCRETE, 0.02, "not a whole number of periods, and is rounded down to 0.02 s"),
+        (SHAFT, 0.0, "leave out plant.dead_time = 0.027 s. Add [sampling]"),
+    ],
+)
+def test_a_design_says_what_it_leaves_out_of_a_dead_time(plant, modelled, words):
+    design, exact = (
+        api.design(plant=plant | {"dead_time": x}, controller=GIVEN_PI) for x in (0.027, modelled)
+    )
+    assert design.loop.poles == exact.loop.poles
+    assert design.result["warnings"] == design.warnings
+    for text in (*design.warnings, describe_design(design), Parsed(design._repr_html_()).text):
+        assert words in " ".join(text.split())
+    assert not exact.warnings and "warnings" not in exact.result
+
+
+def test_a_sampled_design_has_the_whole_dead_time_and_no_warning():
+    designs = [api.design(spec(SHAFT | {"dead_time": x}, 100.0, GIVEN_PI)) for x in (0.027, 0.02)]
+    assert designs[0].loop.poles != designs[1].loop.poles
+    assert not designs[0].warnings

@@ -11,6 +11,7 @@ from fixloop.checker.codec import decode, encode
 from fixloop.design.controller import Controller
 from fixloop.lti.laws import Pid
 from fixloop.lti.plant import Plant, system_matrix
+from fixloop.lti.systems import StateSpace
 from fixloop.lti.uncertain import UncertainPlant
 from fixloop.optimize import silent
 from fixloop.spec.job import Job
@@ -107,7 +108,8 @@ def test_formulas_give_the_same_plants_as_numbers():
     plant = {"num": ["k", 1.0, "2*k^2"], "den": ["m", "-k", 3.0]}
     family = problem_of(plant, {"k": [1.0, 2.0], "m": {"range": [3.0, 5.0], "nominal": 3.5}}).family
     stored = decode(UncertainPlant, json.loads(json.dumps(encode(family))))
-    expected = Plant.from_transfer_function([2.0, 1.0, 8.0], [3.5, -2.0, 3.0])
+    tf = StateSpace.from_transfer_function([2.0, 1.0, 8.0], [3.5, -2.0, 3.0])
+    expected = Plant.from_matrices(tf.A, tf.B, tf.C, tf.D)
     assert system_matrix(stored.at({"k": 2.0})) == pytest.approx(system_matrix(expected))
 
 

@@ -40,6 +40,9 @@ class Method:
         return options
 
 
+_STATE = "state-feedback"
+_TF = "transfer-function"
+
 # With no objective, a spec gets the first method of its structure that reads every key.
 METHODS = (
     Method("pi", "hinf", "structured.tuning:design", "PiHinfOptions"),
@@ -49,54 +52,25 @@ METHODS = (
     Method("pid", "hinf", "structured.tuning:design", "PidHinfOptions"),
     Method("pid", "h2", "structured.tuning:design", "PidH2Options"),
     Method("pid", "place", "structured.pid_placement:design", "PidPlacementOptions"),
-    Method("state-feedback", "hinf", "structured.tuning:design", "StaticHinfOptions"),
-    Method("state-feedback", "h2", "structured.tuning:design", "StaticH2Options"),
-    Method(
-        "state-feedback", "place", "state_feedback.placement:design_placement", "PlacementOptions"
-    ),
-    Method(
-        "state-feedback",
-        "min-gain",
-        "state_feedback.placement:design_least_gain",
-        "LeastGainOptions",
-    ),
-    Method("state-feedback", "lq", "state_feedback.lq:design", "LqOptions"),
-    Method("state-feedback", "lq-shift", "state_feedback.lq_shift:design", "LqShiftOptions"),
-    Method(
-        "state-feedback", "deadbeat", "state_feedback.placement:design_deadbeat", "DeadbeatOptions"
-    ),
-    Method(
-        "state-feedback",
-        "lq-deadbeat",
-        "state_feedback.placement:design_deadbeat",
-        "DeadbeatOptions",
-    ),
+    Method(_STATE, "hinf", "structured.tuning:design", "StaticHinfOptions"),
+    Method(_STATE, "h2", "structured.tuning:design", "StaticH2Options"),
+    Method(_STATE, "place", "state_feedback.placement:design_placement", "PlacementOptions"),
+    Method(_STATE, "min-gain", "state_feedback.placement:design_least_gain", "LeastGainOptions"),
+    Method(_STATE, "lq", "state_feedback.lq:design", "LqOptions"),
+    Method(_STATE, "lq-shift", "state_feedback.lq_shift:design", "LqShiftOptions"),
+    Method(_STATE, "deadbeat", "state_feedback.placement:design_deadbeat", "DeadbeatOptions"),
+    Method(_STATE, "lq-deadbeat", "state_feedback.placement:design_deadbeat", "DeadbeatOptions"),
     Method("output-feedback", "hinf", "output_feedback.tuning:design", "OutputFeedbackOptions"),
-    Method("transfer-function", "place", "polynomial.placement:design_placement", "PoleSetOptions"),
-    Method(
-        "transfer-function",
-        "fixed-order",
-        "polynomial.placement:design_fixed_order",
-        "FixedOrderOptions",
-    ),
-    Method("transfer-function", "shape", "polynomial.time_bounds:design_shape", "ShapeOptions"),
-    Method(
-        "transfer-function",
-        "input-limits",
-        "polynomial.time_bounds:design_input_limits",
-        "InputLimitsOptions",
-    ),
-    Method("transfer-function", "robust", "polynomial.optimal:design_robust", "RobustOptions"),
-    Method("transfer-function", "h2", "polynomial.optimal:design_h2", "ChannelOptions"),
-    Method("transfer-function", "l1", "polynomial.optimal:design_l1", "L1Options"),
-    Method("transfer-function", "youla", "polynomial.youla:design", "YoulaOptions"),
-    Method(
-        "transfer-function",
-        "deadbeat",
-        "polynomial.placement:design_deadbeat",
-        "InternalModelOptions",
-    ),
-    Method("transfer-function", "hinf", "output_feedback.tuning:design", "OutputFeedbackOptions"),
+    Method(_TF, "place", "polynomial.placement:design_placement", "PoleSetOptions"),
+    Method(_TF, "fixed-order", "polynomial.placement:design_fixed_order", "FixedOrderOptions"),
+    Method(_TF, "shape", "polynomial.time_bounds:design_shape", "ShapeOptions"),
+    Method(_TF, "input-limits", "polynomial.time_bounds:design_input_limits", "InputLimitsOptions"),
+    Method(_TF, "robust", "polynomial.optimal:design_robust", "RobustOptions"),
+    Method(_TF, "h2", "polynomial.optimal:design_h2", "ChannelOptions"),
+    Method(_TF, "l1", "polynomial.optimal:design_l1", "L1Options"),
+    Method(_TF, "youla", "polynomial.youla:design", "YoulaOptions"),
+    Method(_TF, "deadbeat", "polynomial.placement:design_deadbeat", "InternalModelOptions"),
+    Method(_TF, "hinf", "output_feedback.tuning:design", "OutputFeedbackOptions"),
     Method("given", None, "given.controller:design", "GivenOptions"),
 )
 _STRUCTURES = tuple(dict.fromkeys(method.structure for method in METHODS))
@@ -104,12 +78,8 @@ _STRUCTURES = tuple(dict.fromkeys(method.structure for method in METHODS))
 # With these objectives, an output feedback is a method of another structure. A state feedback then
 # gets an observer.
 OUTPUT_FEEDBACK_BY = {
-    "h2": "state-feedback",
-    "lq": "state-feedback",
-    "min-gain": "state-feedback",
-    "place": "transfer-function",
-    "deadbeat": "transfer-function",
-    "l1": "transfer-function",
+    **dict.fromkeys(("h2", "lq", "min-gain"), _STATE),
+    **dict.fromkeys(("place", "deadbeat", "l1"), _TF),
 }
 
 
@@ -142,10 +112,8 @@ def every_key() -> type[Options]:
     for options in dict.fromkeys(method.options for method in METHODS):
         for key, words in descriptions(options).items():
             field = options.model_fields[key]
-            keys[key] = (
-                Annotated[field.rebuild_annotation(), Field(description=words)],
-                field.default,
-            )
+            annotation: Any = Annotated[field.rebuild_annotation(), Field(description=words)]
+            keys[key] = annotation, field.default
     structure = descriptions(Options)["structure"]
     keys["structure"] = Literal[_STRUCTURES], Field(description=structure)
     return create_model("ControllerSection", __base__=Options, __doc__=Options.__doc__, **keys)

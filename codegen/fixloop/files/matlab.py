@@ -13,7 +13,7 @@ import os
 import re
 import subprocess
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -25,6 +25,8 @@ from fixloop import InputError
 from fixloop.files.text import blamed_on, require_file
 from fixloop.lti import Matrix
 from fixloop.lti.uncertain import Formula, evaluate, names
+
+_Names = Mapping[str, str]  # the file's own name for a key of [plant]
 
 _MATRIX = re.compile(r"(?:\w+ ?= ?)?\[([^\[\]]*)\] ?(\.?')? ?;?")
 _EXAMPLE = 'Write it like "[0 1; 0 -0.1]"'
@@ -58,16 +60,6 @@ _EXPORT = (
 )
 
 
-@dataclass(frozen=True)
-class PlantFileOptions:
-    """What the spec says about the file."""
-
-    system: str | None
-    variables: Mapping[str, str]
-    period: float | None  # 0 for a continuous plant
-    dead_time: float | None
-
-
 @dataclass(frozen=True, eq=False)
 class StoredPlant:
     """The plant that a file holds."""
@@ -91,16 +83,22 @@ class Variables:
         return [name.removeprefix(prefix) for name in every if name.startswith(prefix)]
 
 
-def read_plant(path: Path, choice: PlantFileOptions) -> StoredPlant:
-    """The plant in a .mat or .npz file. Raises InputError unless there is just one reading."""
+def read_plant(
+    path: Path, system: str | None, mapping: _Names, period: float | None, dead_time: float | None
+) -> StoredPlant:
+    """The plant in a .mat or .npz file. Raises InputError unless there is just one reading.
+
+    The other arguments are what the spec states, with None where it is silent. `mapping` is its
+    `variables`. Times are in s, and a period of 0 stands for a continuous plant.
+    """
     require_file(path, _MOST_BYTES)
     with blamed_on(path):
         found = _read_variables(path.resolve(), path.stat().st_mtime_ns, path.stat().st_size)
-        prefix = _prefix(found, choice)
-        arrays = _plant_arrays(found, prefix, choice.variables)
+        prefix = _prefix(found, system, mapping)
+        arrays = _plant_arrays(found, prefix, mapping)
         prefix = prefix or _source_of(found, arrays)
-        period = _period(found, prefix, choice.period)
-        delay = _dead_time(found, prefix, period) if choice.dead_time is None else choice.dead_time
+        period = _period(found, prefix, period)
+        delay = _dead_time(found, prefix, period) if dead_time is None else dead_time
         return StoredPlant(arrays, period, delay)
 
 
@@ -119,18 +117,18 @@ def _read_variables(path: Path, *version: int) -> Variables:
     return Variables(arrays, found["others"], found["objects"])
 
 
-def _prefix(found: Variables, choice: PlantFileOptions) -> str:
+def _prefix(found: Variables, system: str | None, mapping: _Names) -> str:
     """Where the plant is: "" for the file's own variables, or the name of a struct or object."""
     holders = (name.rpartition(".") for name in (*found.arrays, *found.others))
     systems = list(dict.fromkeys(x for x, _, last in holders if last.lower() in ("a", "den")))
-    if choice.system is None and ("" in systems or choice.variables):
+    if system is None and ("" in systems or mapping):
         return ""
-    chosen = [x for x in systems if choice.system in (None, x)]
+    chosen = [x for x in systems if system in (None, x)]
     if len(chosen) > 1:
         remedy = f'Name the plant, as in system = "{chosen[-1]}"'
         raise InputError("plant.system", f"it holds several systems: {_join_names(chosen)}", remedy)
     if not chosen:
-        raise _no_plant(found, choice.system)
+        raise _no_plant(found, system)
     return f"{chosen[0]}."
 
 
@@ -162,7 +160,7 @@ def _no_plant(found: Variables, system: str | None) -> InputError:
     return InputError("plant.file", f"it has no plant matrices. It holds {names}", remedy)
 
 
-def _plant_arrays(found: Variables, prefix: str, mapping: Mapping[str, str]) -> dict[str, Matrix]:
+def _plant_arrays(found: Variables, prefix: str, mapping: _Names) -> dict[str, Matrix]:
     """By the keys of [plant]. `mapping` is the spec's, from those keys to the file's names."""
     held = found.names(prefix)
     names = {key: name for key in _KEYS if (name := _name_of(key, held, mapping))}
@@ -185,7 +183,7 @@ def _plant_arrays(found: Variables, prefix: str, mapping: Mapping[str, str]) -> 
     raise InputError("plant.file", f"{name} may be a descriptor matrix", remedy)
 
 
-def _name_of(key: str, held: list[str], mapping: Mapping[str, str]) -> str | None:
+def _name_of(key: str, held: list[str], mapping: _Names) -> str | None:
     if key in mapping:
         if mapping[key] not in held:
             cause = f"there is no {mapping[key]!r}. It holds {_join_names(held)}"
@@ -221,11 +219,8 @@ class _Duration:
     name: str
     kind: str  # its last part, as names are compared
     values: Matrix  # NaN if it is not numeric
+    number: float  # its only value; NaN if it has several
     is_own: bool  # it is known to be the plant's, and not something else in the workspace
-
-    @property
-    def number(self) -> float:
-        return float(self.values.item()) if self.values.size == 1 else np.nan
 
     def __str__(self) -> str:
         return self.name if np.isnan(self.number) else f"{self.name} = {self.number:g}"
@@ -233,7 +228,7 @@ class _Duration:
 
 def _period(found: Variables, prefix: str, stated: float | None) -> float | None:
     """In s, or None for a continuous plant. `stated` is the spec's, with 0 for continuous."""
-    variables = _durations(found, prefix, _PERIODS, "period")
+    variables = list(_times(found, prefix, _PERIODS, "period"))
     if own := [x for x in variables if x.is_own]:
         periods = [_own_period(x, stated) for x in own]
         if not np.allclose(periods, periods[0], rtol=_SAME, atol=0):
@@ -266,7 +261,7 @@ def _own_period(variable: _Duration, stated: float | None) -> float:
 
 def _dead_time(found: Variables, prefix: str, period: float | None) -> float:
     """In s, for a spec that states none. `dead_time` is taken; any other delay is asked about."""
-    variables = [x for x in _durations(found, prefix, _DELAYS, "dead_time") if x.values.any()]
+    variables = [x for x in _times(found, prefix, _DELAYS, "dead_time") if x.values.any()]
     if not variables:
         return 0.0
     if inner := next((x for x in variables if x.kind == _INTERNAL_DELAY), None):
@@ -294,12 +289,11 @@ def _common_delay(variable: _Duration) -> float:
     return longest
 
 
-def _durations(found: Variables, prefix: str, kinds: Collection[str], key: str) -> list[_Duration]:
+def _times(found: Variables, prefix: str, kinds: Collection[str], key: str) -> Iterator[_Duration]:
     """The variables of these kinds in the plant's struct or object, or around it.
 
     Among the file's loose variables, only one that is named as the spec's `key` is the plant's own.
     """
-    matches = []
     for name in found.names():
         last = name.rpartition(".")[2]
         place = name.removesuffix(last)
@@ -308,8 +302,8 @@ def _durations(found: Variables, prefix: str, kinds: Collection[str], key: str) 
         if kind in kinds and (is_inside or prefix.startswith(place)):
             values = found.arrays.get(name, np.array(np.nan))
             is_own = is_inside and (bool(prefix) or name == key)
-            matches.append(_Duration(name, kind, values, is_own))
-    return matches
+            number = float(values.item()) if values.size == 1 else np.nan
+            yield _Duration(name, kind, values, number, is_own)
 
 
 def is_matrix_text(value: object) -> bool:
@@ -333,10 +327,8 @@ def _row(text: str) -> list[Formula]:
     # As in MATLAB, "1 - 2" is one element and "1 -2" is two.
     text = re.sub(r" ?([*/^]) ?", r"\1", re.sub(r" ?([+-]) ", r"\1", re.sub(r", ", ",\t", text)))
     if re.search(r"\d,\d", text) and re.search(r"\d [-+]?\d", text):
-        raise ValueError(
-            "it has both spaces and commas between digits, so the commas may be decimal ones. "
-            "Use decimal points, and one kind of separator"
-        )
+        cause = "it has both spaces and commas between digits, so the commas may be decimal ones"
+        raise ValueError(f"{cause}. Use decimal points, and one kind of separator")
     elements = [""]
     depth = 0
     for letter in re.sub(r"\s*,\s*", ",", text):

@@ -1,11 +1,12 @@
-"""Changes to a folder that happen whole or not at all, even if the process is killed.
+"""The output folder: one command at a time, all of a write or none, and no user's file lost.
 
-The manifest lists what fixloop wrote in the folder. Its hashes tell which files have been edited.
+The manifest lists what fixloop wrote in the folder, with hashes. Only those files are replaced or
+removed. One that the user has edited since is kept as <name>.edited.
 
 The lock keeps other processes and threads out. It is the kernel's, on the directory itself (flock),
 so it needs no file and no right to write, and it ends with its process, however that ends.
 
-The journal lets many files be replaced as one step:
+The journal lets many files be replaced as one step, even if the process is killed:
 
 1. The new files are written in a hidden staging folder, and then the journal, which lists them.
 2. The old files are renamed away, and only then the new ones into place, so two builds never mix.
@@ -13,11 +14,6 @@ The journal lets many files be replaced as one step:
 
 While there is a journal, the old files can be put back: at once after an error, or by the next
 command after a kill. An edited file goes straight to its visible name, never to the hidden folder.
-
-The output folder: one command at a time, all of a write or none, and no user's file lost.
-
-A manifest lists what fixloop wrote, with hashes. Only those files are replaced or removed. One that
-the user has edited since is kept as <name>.edited. `transaction` makes the write itself safe.
 """
 
 import hashlib
@@ -32,24 +28,125 @@ import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import astuple, dataclass
 from itertools import count
 from pathlib import Path, PurePosixPath
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from fixloop import InputError
 
 MANIFEST = ".fixloop-files.json"
 SWEEP_MANIFEST = ".fixloop-sweep.json"
 STAGING = ".fixloop-write"
+JOURNAL = f"{STAGING}/journal.json"
 _PATIENCE = 10.0  # s; outlasts another command's write or check, and not a whole campaign
 _POLL = 0.05  # s
+_KEPT = "Your edited copy of a generated file is kept as %s"
 _log = logging.getLogger(__name__)
 _held: dict[tuple[int, str], int] = {}  # descriptors, by thread and real path
 Files: TypeAlias = Mapping[str, str | bytes]  # contents, by path in the folder
 # A project has files of these names already, and a build is whole without fixloop's.
 _YIELDING = ("CMakeLists.txt", "Makefile", "README.md", "library.json", "library.properties")
-JOURNAL = f"{STAGING}/journal.json"
+
+
+def check_folder(folder: Path) -> None:
+    """Names a folder that cannot be written, before any time goes into what it is for."""
+    nearest = next(x for x in (folder, *folder.absolute().parents) if os.path.lexists(x))
+    if not nearest.is_dir():
+        raise InputError("", "it is not a folder", "Choose another with -o", nearest)
+    if not os.access(nearest, os.W_OK):
+        raise InputError("", "the folder cannot be written", "Choose another with -o", nearest)
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Keeps every other command out of the folder, and first undoes an interrupted write.
+
+    It may be nested, so that several writes and the work between them go under one lock.
+    """
+    with ExitStack() as stack:
+        with _as_input_error(folder):
+            stack.enter_context(lock(folder, shared=False))
+            recover(folder)
+        yield
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Keeps writers out of the folder. It writes nothing, except to undo an interrupted write."""
+    with ExitStack() as stack:
+        with suppress(OSError):  # the reader says what is wrong with a folder that will not open
+            stack.enter_context(lock(folder, shared=True))
+            if needs_recovery(folder):
+                stack.close()
+                stack.enter_context(writing(folder))
+        yield
+
+
+def write_folder(folder: Path, files: Files) -> list[Path]:
+    """Replaces the earlier build, if any. Returns where edited files were kept."""
+    with writing(folder), _as_input_error(folder):
+        return _write(folder, files, MANIFEST, replacing=True)
+
+
+def add_files(folder: Path, files: Files, listed_in: str = MANIFEST) -> list[Path]:
+    """Adds to the build that is there. Returns where edited files were kept.
+
+    Files that are listed in a manifest of their own outlast the build.
+    """
+    with writing(folder), _as_input_error(folder):
+        return _write(folder, files, listed_in, replacing=False)
+
+
+def require_sources(folder: Path, sources: Mapping[str, str]) -> None:
+    """Raises InputError if the folder holds other C, beside which results would mislead."""
+    for path in (x for x in written_files(folder) if x.startswith("src/")):
+        with _as_input_error(folder):
+            found = file_hash(folder / path)
+        if path not in sources or found != content_hash(sources[path].encode()):
+            cause = "it is not the C of the build that is being run"
+            remedy = "Write this build there first, or give another folder"
+            raise InputError("", cause, remedy, folder / path)
+
+
+@contextmanager
+def _as_input_error(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = f"the folder cannot be written ({error.strerror or error})"
+        raise InputError("", cause, "Choose another with -o", folder) from None
+
+
+def _write(folder: Path, files: Files, listed_in: str, replacing: bool) -> list[Path]:
+    earlier = written_files(folder, listed_in)
+    contents = {path: x.encode() if isinstance(x, str) else x for path, x in files.items()}
+    for path in _YIELDING:
+        if path in contents and path not in earlier and os.path.lexists(folder / path):
+            _log.warning("%s is yours, so fixloop's own is not written", folder / path)
+            del contents[path]
+    hashes = {path: content_hash(data) for path, data in contents.items()}
+    others = {path: digest for path, digest in earlier.items() if path not in contents}
+    removed = [path for path in others if replacing and (folder / path).is_file()]
+    edited = [x for x in [*contents, *removed] if _is_edited(folder, x, earlier, hashes)]
+    kept = {path: edited_name(folder, path) for path in edited}
+    manifest = encode_manifest(hashes if replacing else others | hashes)
+    try:
+        replace_files(folder, {listed_in: manifest} | contents, removed, kept)
+    finally:  # an interrupt may come just after the write is committed
+        for name in (x for x in kept.values() if (folder / x).exists()):
+            _log.warning(_KEPT, folder / name)
+    return [folder / name for name in kept.values()]
+
+
+def _is_edited(folder: Path, path: str, earlier: Mapping[str, str], new: Mapping[str, str]) -> bool:
+    """Whether the user has changed our file. Raises InputError if another's is in its place."""
+    there = folder / path
+    if not there.exists() or file_hash(there) in (new.get(path, ""), earlier.get(path, "")):
+        return False
+    if path not in earlier or not there.is_file():
+        cause = "it is in the way, and fixloop did not write it"
+        raise InputError("", cause, "Move it, or choose another folder with -o", there)
+    return True
 
 
 def written_files(folder: Path, listed_in: str = MANIFEST) -> dict[str, str]:
@@ -85,11 +182,6 @@ def edited_name(folder: Path, path: str) -> str:
     """A free name for the user's version of a file. No build takes it for a source or a header."""
     names = (f"{path}.edited{k or ''}" for k in count())
     return next(name for name in names if not os.path.lexists(folder / name))
-
-
-def announce_kept(path: Path) -> None:
-    """Tells the user where an edited file has gone."""
-    _log.warning("Your edited copy of a generated file is kept as %s", path)
 
 
 @contextmanager
@@ -183,8 +275,9 @@ else:
     os.register_at_fork(after_in_child=_disown_locks)
 
 
-@dataclass(frozen=True)
-class _FileChange:
+class _FileChange(NamedTuple):
+    """A row of the journal."""
+
     path: str
     backup: str | None  # where the old file goes, if there is one
     new_hash: str | None  # None if the file is only removed
@@ -201,8 +294,14 @@ def replace_files(
         backup = kept.get(path, f"{STAGING}/old{k}") if os.path.lexists(folder / path) else None
         new_hash = content_hash(contents[path]) if path in contents else None
         changes.append(_FileChange(path, backup, new_hash))
+    staged = {path: folder / STAGING / f"new{k}" for k, path in enumerate(contents)}
+    draft = folder / f"{JOURNAL}.draft"
     try:
-        staged = _write_staging(folder, contents, changes)
+        (folder / STAGING).mkdir()
+        for path, data in contents.items():
+            staged[path].write_bytes(data)
+        draft.write_text(json.dumps(changes), encoding="utf-8")
+        draft.replace(folder / JOURNAL)
         for change in changes:
             if change.backup:
                 _rename(folder / change.path, folder / change.backup)
@@ -238,23 +337,9 @@ def _is_folder(path: Path) -> bool:
     return path.is_dir() and not path.is_symlink()
 
 
-def _write_staging(
-    folder: Path, contents: Mapping[str, bytes], changes: Sequence[_FileChange]
-) -> dict[str, Path]:
-    (folder / STAGING).mkdir()
-    staged = {path: folder / STAGING / f"new{k}" for k, path in enumerate(contents)}
-    for path, data in contents.items():
-        staged[path].write_bytes(data)
-    draft = folder / f"{JOURNAL}.draft"
-    draft.write_text(json.dumps([astuple(change) for change in changes]), encoding="utf-8")
-    draft.replace(folder / JOURNAL)
-    return staged
-
-
 def _end(folder: Path, changes: Sequence[_FileChange]) -> None:
     """Undoes the changes unless they were committed. If it is cut short, it can be run again."""
-    uncommitted = (folder / JOURNAL).exists()
-    if uncommitted:
+    if uncommitted := (folder / JOURNAL).exists():
         for change in changes:
             _remove_new(folder, change)
         for change in changes:
@@ -275,7 +360,7 @@ def _remove_new(folder: Path, change: _FileChange) -> None:
     if file_hash(there) == change.new_hash:
         there.unlink()
     else:  # the user has written it since the kill
-        announce_kept(there.replace(folder / edited_name(folder, change.path)))
+        _log.warning(_KEPT, there.replace(folder / edited_name(folder, change.path)))
 
 
 def _read_journal(folder: Path) -> list[_FileChange]:
@@ -343,7 +428,7 @@ def _keep_edited(folder: Path, edited: list[Path], missing: list[str]) -> None:
         return
     visible = {file_hash(x) for x in folder.rglob("*.edited*")}
     for file in (x for x in edited if file_hash(x) not in visible):
-        announce_kept(file.replace(folder / edited_name(folder, "rescued")))
+        _log.warning(_KEPT, file.replace(folder / edited_name(folder, "rescued")))
 
 
 def _restore(file: Path, folder: Path, path: str) -> bool:
@@ -353,106 +438,4 @@ def _restore(file: Path, folder: Path, path: str) -> bool:
         return False
     # The copy's name is of the same form as the hidden folder's others, and none of them.
     _rename(shutil.copyfile(file, file.with_name("new00")), target)
-    return True
-
-
-def check_folder(folder: Path) -> None:
-    """Names a folder that cannot be written, before any time goes into what it is for."""
-    nearest = next(x for x in (folder, *folder.absolute().parents) if os.path.lexists(x))
-    if not nearest.is_dir():
-        raise InputError("", "it is not a folder", "Choose another with -o", nearest)
-    if not os.access(nearest, os.W_OK):
-        raise InputError("", "the folder cannot be written", "Choose another with -o", nearest)
-
-
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    """Keeps every other command out of the folder, and first undoes an interrupted write.
-
-    It may be nested, so that several writes and the work between them go under one lock.
-    """
-    with ExitStack() as stack:
-        with _as_input_error(folder):
-            stack.enter_context(lock(folder, shared=False))
-            recover(folder)
-        yield
-
-
-@contextmanager
-def reading(folder: Path) -> Iterator[None]:
-    """Keeps writers out of the folder. It writes nothing, except to undo an interrupted write."""
-    with ExitStack() as stack:
-        with suppress(OSError):  # the reader says what is wrong with a folder that will not open
-            stack.enter_context(lock(folder, shared=True))
-            if needs_recovery(folder):
-                stack.close()
-                stack.enter_context(writing(folder))
-        yield
-
-
-def write_folder(folder: Path, files: Files) -> list[Path]:
-    """Replaces the earlier build, if any. Returns where edited files were kept."""
-    with writing(folder), _as_input_error(folder):
-        return _write(folder, files, MANIFEST, replacing=True)
-
-
-def add_files(folder: Path, files: Files, listed_in: str = MANIFEST) -> list[Path]:
-    """Adds to the build that is there. Returns where edited files were kept.
-
-    Files that are listed in a manifest of their own outlast the build.
-    """
-    with writing(folder), _as_input_error(folder):
-        return _write(folder, files, listed_in, replacing=False)
-
-
-def require_sources(folder: Path, sources: Mapping[str, str]) -> None:
-    """Raises InputError if the folder holds other C, beside which results would mislead."""
-    for path in (x for x in written_files(folder) if x.startswith("src/")):
-        with _as_input_error(folder):
-            found = file_hash(folder / path)
-        if path not in sources or found != content_hash(sources[path].encode()):
-            cause = "it is not the C of the build that is being run"
-            remedy = "Write this build there first, or give another folder"
-            raise InputError("", cause, remedy, folder / path)
-
-
-@contextmanager
-def _as_input_error(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        cause = f"the folder cannot be written ({error.strerror or error})"
-        raise InputError("", cause, "Choose another with -o", folder) from None
-
-
-def _write(folder: Path, files: Files, listed_in: str, replacing: bool) -> list[Path]:
-    earlier = written_files(folder, listed_in)
-    contents = {path: x.encode() if isinstance(x, str) else x for path, x in files.items()}
-    for path in _YIELDING:
-        if path in contents and path not in earlier and os.path.lexists(folder / path):
-            note = "%s is yours, so fixloop's own is not written"
-            logging.getLogger(__name__).warning(note, folder / path)
-            del contents[path]
-    hashes = {path: content_hash(data) for path, data in contents.items()}
-    others = {path: digest for path, digest in earlier.items() if path not in contents}
-    removed = [path for path in others if replacing and (folder / path).is_file()]
-    edited = [x for x in [*contents, *removed] if _is_edited(folder, x, earlier, hashes)]
-    kept = {path: edited_name(folder, path) for path in edited}
-    manifest = encode_manifest(hashes if replacing else others | hashes)
-    try:
-        replace_files(folder, {listed_in: manifest} | contents, removed, kept)
-    finally:  # an interrupt may come just after the write is committed
-        for name in (x for x in kept.values() if (folder / x).exists()):
-            announce_kept(folder / name)
-    return [folder / name for name in kept.values()]
-
-
-def _is_edited(folder: Path, path: str, earlier: Mapping[str, str], new: Mapping[str, str]) -> bool:
-    """Whether the user has changed our file. Raises InputError if another's is in its place."""
-    there = folder / path
-    if not there.exists() or file_hash(there) in (new.get(path, ""), earlier.get(path, "")):
-        return False
-    if path not in earlier or not there.is_file():
-        cause = "it is in the way, and fixloop did not write it"
-        raise InputError("", cause, "Move it, or choose another folder with -o", there)
     return True

@@ -15,13 +15,11 @@ from typing import Literal
 from fixloop import InputError
 
 # The longer marks first: that of UTF-32 begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
 _SAVE_AS = "Save it as plain text, in UTF-8"
 MOST_SPEC_BYTES = 4_000_000
 # A string of any of TOML's four kinds, a comment, a bare word or number, or any one character.
@@ -40,7 +38,7 @@ class DecodedText:
 
 
 def require_file(path: Path, most_bytes: int) -> None:
-    """Raises InputError unless this is an ordinary file of a bearable size."""
+    """Raises InputError unless this is an ordinary file of at most so many bytes."""
     try:
         if not path.is_file():
             cause = "it is not an ordinary file" if path.exists() else "there is no such file"
@@ -74,8 +72,8 @@ def read_text(path: Path, most_bytes: int) -> DecodedText:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
             return encoding
     even, odd = data[:2000:2], data[1:2000:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):

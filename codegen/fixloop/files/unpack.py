@@ -63,9 +63,7 @@ def _classic(path: Path) -> Found:
         is_v4 = matlab.matfile_version(file)[0] == 0
         for part in [file] if is_v4 else [x for _, x in matlab.varmats_from_mat(file)]:
             for name, value in matlab.loadmat(part).items():
-                if isinstance(value, matlab.MatlabOpaque):
-                    yield _opaque(name, value)
-                elif not name.startswith("__"):
+                if not name.startswith("__"):
                     yield from _fields(name, value, _MOST_DEPTH)
 
 

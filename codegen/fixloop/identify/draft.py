@@ -4,7 +4,6 @@ The spec asks for a PI, or a PID if the plant rings, over the fit's ranges of th
 requirements are the first of ever easier ones that are seen to certify.
 """
 
-import io
 import json
 import math
 import re
@@ -26,6 +25,8 @@ from fixloop.identify.log import Log, LoggedStep
 from fixloop.ir.structure import check_name
 from fixloop.lti.numerics import round_down, round_up
 from fixloop.optimize import Budget
+from fixloop.report.chart import png
+from fixloop.report.document import labelled
 from fixloop.spec.job import Job
 
 _UNITS = r"rpm|rps|hz|deg|rad|mm|cm|m|ma|a|mv|v|c|k|pa|kpa|bar|nm|w|counts?|percent|pct"
@@ -45,9 +46,8 @@ def draft_spec(log: Log, fit: Fit, notes: list[str], budget: Budget) -> str:
             if is_feasible(problem, problem.options):
                 build_loop(problem)
                 return text
-    raise Refusal(
-        "No PI or PID was found for the fitted plant. Log a larger step, to narrow its ranges."
-    )
+    remedy = "Log a larger step, to narrow its ranges."
+    raise Refusal(f"No PI or PID was found for the fitted plant. {remedy}")
 
 
 def _ever_easier_specs(log: Log, fit: Fit, notes: list[str]) -> Iterator[str]:
@@ -109,7 +109,7 @@ def _inline_table(name: str, unit: str, key: str, size: float) -> str:
 def to_png(log: Log, step: LoggedStep, fit: Fit) -> bytes:
     """The whole log, and the rise close up."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    name, unit = _signals(log)[0]
+    sensor, _ = _signals(log)
     start = fit.start if step.at is None else step.at
     rise = start - fit.lag, min(fit.start + 8 * fit.lag, step.time[-1])
     panels = figure.subplots(1, 2, sharey=True)
@@ -122,8 +122,6 @@ def to_png(log: Log, step: LoggedStep, fit: Fit) -> bytes:
         axes.set_xlabel("time (s)")
     if step.time[-1] < log.time[-1]:
         panels[0].axvspan(step.time[-1], log.time[-1], color="0.92", zorder=0, label="left out")
-    panels[0].set_ylabel(f"{name} ({unit})" if unit else name, parse_math=False)
+    panels[0].set_ylabel(labelled(*sensor), parse_math=False)
     panels[0].legend(frameon=False)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
-    return image.getvalue()
+    return png(figure)

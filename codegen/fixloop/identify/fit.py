@@ -80,10 +80,8 @@ def fit(step: LoggedStep, order: int | None = None) -> Fit:
         )
     height = abs(found.size * found.parameters["gain"].value)
     if found.misfit > 2 * noise(step.measured[step.time > found.start]) + _WORST_MISFIT * height:
-        raise Refusal(
-            f"The best model misses the log by {100 * found.misfit / height:.0f} % of the "
-            "response. Keep one step of the open loop in the log."
-        )
+        cause = f"The best model misses the log by {100 * found.misfit / height:.0f} %"
+        raise Refusal(f"{cause} of the response. Keep one step of the open loop in the log.")
     return found
 
 

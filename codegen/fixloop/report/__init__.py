@@ -2,11 +2,10 @@
 
     result       the typed results of a design and of a build, and their JSON form
     claims       the certificate in words, for the terminal, the C, the README and the page
-    loop, performance, frequency, poles, responses
+    loop, performance, poles, responses
                  the figures and plots that are measured on a certified loop
     shortfalls, warnings
                  where a loop falls short, and what to change
-    drive        what is said of a drive alone
     pages        which sections a page has, in which order
     document, chart
                  what pages and plots are made of, and how numbers are written

@@ -2,12 +2,14 @@
 
 A `Chart` has two axes and some series in the units of the data. Its properties give the template
 the ticks and the paths in pixels, so that the page needs no script and no plotting library.
+`outline` and `png` also serve the pictures that Matplotlib draws, outside the page.
 """
 
+import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,12 +19,12 @@ from fixloop.lti import Vector
 _TICKS = 6  # about so many labels fit along an axis
 _FLAT = 1e-9  # of their size: values that differ by less differ only by rounding
 Style: TypeAlias = Literal[
-    "line", "second", "third", "fourth", "ideal", "guide", "area", "zone", "cloud", "dot", "cross"
+    "line", "second", "third", "fourth", "ideal", "guide", "area", "zone", "speck", "dot", "cross"
 ]
 _WIDE, _HIGH = 350, 204  # pixels inside the frame; two charts fit side by side
 ASPECT = _WIDE / _HIGH
 LINES: tuple[Style, ...] = ("line", "second", "third", "fourth")
-_MARKERS = {"cloud": "h0", "dot": "h0", "cross": "m-4-4l8 8m0-8l-8 8"}
+_MARKERS = {"speck": "h0", "dot": "h0", "cross": "m-4-4l8 8m0-8l-8 8"}
 
 
 @dataclass(frozen=True)
@@ -79,26 +81,20 @@ def _label(value: float) -> str:
     return text.replace("-", "−")
 
 
-@dataclass(frozen=True, eq=False)
 class ChartSeries:
     """Points to draw as a line, an area or markers, as the style says."""
 
-    style: Style
-    label: str  # for the legend, which leaves out a series without one
-    x: Vector
-    y: Vector
-
-    @staticmethod
-    def of(style: Style, label: str, x: ArrayLike, y: ArrayLike) -> "ChartSeries":
-        """From arrays or numbers, which are broadcast against each other."""
-        across, up = np.broadcast_arrays(np.asarray(x, np.float64), np.asarray(y, np.float64))
-        return ChartSeries(style, label, across.ravel(), up.ravel())
+    def __init__(self, style: Style, label: str, x: ArrayLike, y: ArrayLike) -> None:
+        """x and y are arrays or numbers, which are broadcast against each other."""
+        self.style = style
+        self.label = label  # for the legend, which leaves out a series without one
+        self.x, self.y = np.array(np.broadcast_arrays(x, y), np.float64).reshape(2, -1)
 
     @staticmethod
     def over_time(style: Style, label: str, values: Vector, period: float) -> "ChartSeries":
         """A signal against time in seconds, thinned to the samples that the chart can show."""
         shown = outline(values, _WIDE // 2)
-        return ChartSeries.of(style, label, shown * period, values[shown])
+        return ChartSeries(style, label, shown * period, values[shown])
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,12 +132,8 @@ class Chart:
         """The pixel and the label of each tick along the left side."""
         return [(f"{self.y.pixels(y, _HIGH, 0):g}", text) for y, text in self.y.ticks()]
 
-    @property
-    def paths(self) -> list[tuple[Style, str]]:
-        """The style and the SVG path data of each series, in pixels from the frame's corner."""
-        return [(series.style, self._path(series)) for series in self.series]
-
-    def _path(self, series: ChartSeries) -> str:
+    def path(self, series: ChartSeries) -> str:
+        """The SVG path data of a series, in pixels from the frame's corner."""
         finite = np.isfinite(series.x) & np.isfinite(series.y)
         across = self.x.pixels(series.x[finite], 0, _WIDE)
         down = self.y.pixels(series.y[finite], _HIGH, 0)
@@ -161,3 +153,10 @@ def outline(values: Vector, columns: int) -> NDArray[np.intp]:
     starts = np.arange(0, whole, width)
     ends = [starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1)]
     return np.unique(np.concatenate([[0], *ends, np.arange(whole - 1, len(values))]))
+
+
+def png(figure: Any) -> bytes:
+    """A Matplotlib figure as a PNG file, whose bytes do not name Matplotlib's version."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    return image.getvalue()

@@ -145,10 +145,8 @@ def _signal_claims(proof: Proof) -> Iterator[Claim]:
             envelope += " Each holds alone; together, their fractions of these must sum below 1."
         envelope += " The inputs may have any shape."
     else:
-        rounding = (
-            "No proved reach, since the envelope is empty. Only from rest, and only for as long as "
-            f"nothing happens to saturate{gains}, would rounding move {moves}"
-        )
+        rounding = "No input is covered, since the envelope is empty. Only from rest, and only for "
+        rounding += f"as long as nothing happens to saturate{gains}, would rounding move {moves}"
         envelope = f"Empty: {empty_cause(proof)}, so no input is proved to keep it from saturating."
     subject = _subject(proof) if mark == "proved" else ""
     for name, words in (("Rounding", rounding), ("Envelope", envelope)):

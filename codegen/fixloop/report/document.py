@@ -57,10 +57,10 @@ class Claims:
 
 @dataclass(frozen=True)
 class Paragraph:
-    """Running text, a note in small print, or a heading within a section."""
+    """Running text, a note in small print, a heading within a section, or source code."""
 
     text: str
-    style: Literal["plain", "note", "heading"] = "plain"
+    style: Literal["plain", "note", "heading", "code"] = "plain"
 
 
 @dataclass(frozen=True)
@@ -86,15 +86,7 @@ class Drawings:
     images: Sequence[tuple[str, str]]  # each one's name, and its SVG in base64
 
 
-@dataclass(frozen=True)
-class Listing:
-    """The text of a source file."""
-
-    path: str
-    text: str
-
-
-Element: TypeAlias = Paragraph | Claims | PageTable | Charts | Drawings | Listing
+Element: TypeAlias = Paragraph | Claims | PageTable | Charts | Drawings
 
 
 @dataclass(frozen=True)
@@ -125,7 +117,7 @@ class Page:
     verdict: Headline
     figures: Sequence[Figure]
     sections: Sequence[PageSection]
-    warnings: Sequence[str] = ()  # the build's; they are shown with any verdict
+    warnings: Sequence[str] = ()  # they are shown with any verdict
 
     @property
     def shown_verdict(self) -> Headline:

@@ -2,7 +2,7 @@
 
 A build's page has the claims and their assumptions, the controller, the plots of each loop, and
 then the C: its formats, its cost and its text. A loop and a drive differ only in the number of
-loops, and in the few sentences that `report.drive` has.
+loops, and in the few sentences that `warnings` has of a drive.
 """
 
 import base64
@@ -23,28 +23,12 @@ from fixloop.ir.structure import TYPE_RANGE, Interval
 from fixloop.lti.responses import step_response
 from fixloop.lti.sampling import zero_order_hold
 from fixloop.lti.systems import StateSpace
+from fixloop.report import document
 from fixloop.report.chart import LINES, Chart, ChartSeries
 from fixloop.report.claims import DRIVE_CONDITIONS
-from fixloop.report.document import (
-    Charts,
-    Claims,
-    Drawings,
-    Element,
-    Figure,
-    Headline,
-    Listing,
-    Page,
-    PageSection,
-    PageTable,
-    Paragraph,
-    amount,
-    capitalize,
-    count_of,
-    left_out,
-    percent,
-)
+from fixloop.report.document import Element, Page, PageSection, PageTable, Paragraph, amount
 from fixloop.report.performance import Performance
-from fixloop.report.poles import PoleCloud, box_blocks, pole_blocks, s_planes, z_plane
+from fixloop.report.poles import box_blocks, nominal_pole_charts, pole_blocks
 from fixloop.report.responses import Runner, response_blocks
 from fixloop.report.result import GAINS, BuildResult, BuiltLoop, DesignedLoop, LoopSet
 from fixloop.report.warnings import MODELS, settings_rows
@@ -53,6 +37,7 @@ FORMATS = "Formats and headroom"
 COST = "Cost on the target"
 NOT_RUN = "The C has not been compiled or run for this report. “fixloop run” does both."
 DRAWINGS_FOLDER = "figures/"
+_NOT_BUILT = "Nothing is rounded or certified yet: build it."
 _RECHECK = (
     "“fixloop verify” re-checks the proved claims from the build's folder, with no solver. It does "
     "not cover this page."
@@ -66,35 +51,32 @@ _MOST_DRAWINGS = 6
 _POINTS = 400  # of a design's response: about one to a pixel
 _TIME_CONSTANTS = 7  # that it is drawn for: the slowest mode falls to 0.1 %
 _SAMPLES_AT_REST = 10  # drawn after that, to show that a deadbeat response has ended
-_FASTEST_IN_S = 2.0  # -Re s h; a faster pole would squeeze the others' plot, and is shown in z
 
 
 def build_page(build: BuildResult, files: Mapping[str, str], runner: Runner | None) -> Page:
     """`runner` runs a single loop's step responses. By default the interpreter does."""
     claims, program = build.claims, build.program
-    sections = [
-        PageSection("Claims", [Claims(claims), _assumptions(build), Paragraph(_RECHECK, "note")]),
-        PageSection("The controller", [*_controller(build), *_drawings(files)]),
-    ]
+    assumed: list[Element] = [_assumptions(build), Paragraph(_RECHECK, "note")]
+    sections = [PageSection("Claims", [document.Claims(claims), *assumed])]
+    sections.append(PageSection("The controller", [*_controller(build), *_drawings(files)]))
     for name, loop in build.loops.items():
         responder = _interpreter(loop, name) if build.drive else runner or _interpreter(loop)
         sections += _titled(build, name, _loop_sections(loop.performance, responder))
     listings = [x for path in source_paths(program.name) for x in _listing(path, files[path])]
     sections += [_formats(program), _estimated_cost(build.cost), PageSection("The C", listings)]
     figures = [x.figure for x in claims if x.figure]
-    figures.append(Figure("Instructions in a step", f"≈ {build.cost.instructions:,}", "estimated"))
-    holds = (
-        "On the linear model, the rounded controller keeps its poles in the region. No input makes "
-        "its arithmetic overflow."
-    )
+    instructions = f"≈ {build.cost.instructions:,}"
+    figures.append(document.Figure("Instructions in a step", instructions, "estimated"))
+    holds = "On the linear model, the rounded controller keeps its poles in the region."
+    holds += " No input makes its arithmetic overflow."
     if build.drive:
         kind = "Field-oriented induction motor drive"
         holds += f" {DRIVE_CONDITIONS}"
     else:
-        kind = capitalize(build.loop.proof.statement.ideal.structure)
+        kind = document.capitalize(build.loop.proof.statement.ideal.structure)
     rate = amount(1 / program.period, "Hz", 6)
     subtitle = f"{kind} at {rate}, in fixed-point C for {build.cost.cpu}"
-    verdict = Headline("good", "Certified", [holds, NOT_RUN])
+    verdict = document.Headline("good", "Certified", [holds, NOT_RUN])
     spec = build.spec
     return Page(spec.name, subtitle, spec.description, verdict, figures, sections, build.warnings)
 
@@ -103,11 +85,16 @@ def design_page(design: LoopSet[DesignedLoop]) -> Page:
     """The gains, the poles and a response of each loop."""
     sections: list[PageSection] = []
     for name, loop in design.loops.items():
+        closed = loop.problem.closed_loop(loop.controller.law)
+        charts = list(nominal_pole_charts(closed, loop.problem.region))
+        if closed.is_stable() and closed.D.size:
+            charts.append(_load_response(closed))
         gains = PageSection("The controller", _gains(loop))
-        plots = PageSection("The nominal loop", [Charts(list(_design_charts(loop)))], "measured")
+        plots = PageSection("The nominal loop", [document.Charts(charts)], "measured")
         sections += _titled(design, name, [gains, plots])
-    verdict = Headline("open", "Designed", ["Nothing is rounded or certified yet: build it."])
-    return Page(design.spec.name, "", design.spec.description, verdict, [], sections)
+    verdict = document.Headline("open", "Designed", [_NOT_BUILT])
+    spec = design.spec
+    return Page(spec.name, "", spec.description, verdict, [], sections, design.warnings)
 
 
 def abridge(page: Page) -> Page:
@@ -127,10 +114,9 @@ def _titled(whole: LoopSet[Any], name: str, sections: list[PageSection]) -> list
 def _assumptions(build: BuildResult) -> PageTable:
     """The first loop runs in every step, so its timing is the step's."""
     setting = next(iter(build.loops.values())).proof.statement.setting
-    timing = (
-        f"The step runs at {1 / setting.sampling.period:g} Hz, on a state that init has prepared. "
-        f"Its outputs act after exactly {count_of(setting.sampling.delay, 'sample')}."
-    )
+    delay = document.count_of(setting.sampling.delay, "sample")
+    runs = f"The step runs at {1 / setting.sampling.period:g} Hz, on a state that init has prepared"
+    timing = f"{runs}. Its outputs act after exactly {delay}."
     sensors = "Each gives the count nearest to the true value. Each actuator applies its count."
     compiler = (
         "It is right, shifts negative values arithmetically, and narrows by dropping high bits; "
@@ -145,15 +131,13 @@ def _assumptions(build: BuildResult) -> PageTable:
 
 def _model(setting: Assumptions) -> str:
     plant = setting.plant
-    sizes = [count_of(plant.order, "state"), count_of(plant.inputs, "input")]
+    sizes = [document.count_of(plant.order, "state"), document.count_of(plant.inputs, "input")]
     if plant.dead_time:
         sizes.append(f"a dead time of {amount(plant.dead_time, 's')}")
     for x in setting.family.parameters if setting.family else ():
         sizes.append(f"{x.name} constant from {x.low:g} to {x.high:g}")
-    return (
-        f"The plant is the linear model in proof.json: {', '.join(sizes)}. The disturbance w is "
-        "constant over each sample. Nothing is claimed between samples."
-    )
+    held = "The disturbance w is constant over each sample. Nothing is claimed between samples."
+    return f"The plant is the linear model in proof.json: {', '.join(sizes)}. {held}"
 
 
 def _controller(build: BuildResult) -> Iterator[Element]:
@@ -182,8 +166,8 @@ def _entries(gain: Any) -> str:
 def _drawings(files: Mapping[str, str]) -> Iterator[Element]:
     paths = [x for x in files if x.startswith(DRAWINGS_FOLDER) and x.endswith(".svg")]
     if shown := paths[:_MOST_DRAWINGS]:
-        yield Drawings([(x, base64.b64encode(files[x].encode()).decode()) for x in shown])
-    yield from left_out(paths, _MOST_DRAWINGS, f"drawings are in {DRAWINGS_FOLDER}")
+        yield document.Drawings([(x, base64.b64encode(files[x].encode()).decode()) for x in shown])
+    yield from document.left_out(paths, _MOST_DRAWINGS, f"drawings are in {DRAWINGS_FOLDER}")
 
 
 def _loop_sections(performance: Performance, runner: Runner) -> list[PageSection]:
@@ -199,11 +183,9 @@ def _loop_sections(performance: Performance, runner: Runner) -> list[PageSection
 def _interpreter(loop: BuiltLoop, name_in_drive: str = "") -> Runner:
     interpreter = Interpreter(loop.proof.statement.program)
     if name_in_drive:
-        sentence = (
-            f"The interpreter ran the stand-alone PI in loops/{name_in_drive}/, bit for bit. It "
-            "has the same design as this loop of the drive, and its own rounding."
-        )
-        return Runner(interpreter, "its PI, interpreted", sentence)
+        ran = f"The interpreter ran the stand-alone PI in loops/{name_in_drive}/, bit for bit."
+        caveat = "It has the same design as this loop of the drive, and its own rounding."
+        return Runner(interpreter, "its PI, interpreted", f"{ran} {caveat}")
     sentence = "Nothing was compiled: the interpreter ran the C's integer operations, bit for bit."
     return Runner(interpreter, "the C, interpreted", sentence)
 
@@ -228,13 +210,11 @@ def _formats(program: Program) -> PageSection:
         "Each range holds for any sequence of inputs, so it can be far wider than the loop ever "
         "sees. Headroom is how many more times the value could double in its type; none is needed."
     )
-    blocks: list[Element] = [
-        PageTable(("Value", "Type", "One count", "Proved range", "Headroom"), rows),
-        *left_out(step.inputs, _MOST_INPUTS, "inputs are in the header"),
-        *left_out(values, _MOST_VALUES, "values, with no less headroom, have ranges in the C"),
-        Paragraph(note, "note"),
-    ]
-    return PageSection(FORMATS, blocks, "proved")
+    others = "values, with no less headroom, have ranges in the C"
+    table = PageTable(("Value", "Type", "One count", "Proved range", "Headroom"), rows)
+    notes = document.left_out(step.inputs, _MOST_INPUTS, "inputs are in the header")
+    notes += document.left_out(values, _MOST_VALUES, others)
+    return PageSection(FORMATS, [table, *notes, Paragraph(note, "note")], "proved")
 
 
 def _scale(counts: Interval, lsb: Fraction | None, unit: str) -> tuple[str, str]:
@@ -251,7 +231,8 @@ def _estimated_cost(cost: CostEstimate) -> PageSection:
         ("RAM of one instance", f"{cost.state_bytes:,} B"),
     ]
     if cost.clock_hz and (share := cost.share_of_period):
-        rows.append((f"Share of the period at {cost.clock_hz / 1e6:g} MHz", percent(share, 3)))
+        label = f"Share of the period at {cost.clock_hz / 1e6:g} MHz"
+        rows.append((label, document.percent(share, 3)))
     note = "Estimated without a compiler. “fixloop run” compiles the step and counts."
     table = PageTable((f"On {cost.cpu}", ""), rows)
     return PageSection(COST, [table, Paragraph(note, "note")], "estimated")
@@ -259,20 +240,9 @@ def _estimated_cost(cost: CostEstimate) -> PageSection:
 
 def _listing(path: str, text: str) -> Iterator[Element]:
     lines = text.splitlines()
-    yield Listing(path, "\n".join(lines[:_MOST_LINES]))
-    yield from left_out(lines, _MOST_LINES, f"lines are in {path}")
-
-
-def _design_charts(designed: DesignedLoop) -> Iterator[Chart]:
-    loop = designed.problem.closed_loop(designed.controller.law)
-    s = loop.s_poles()
-    near = s[-s.real * (loop.period or 0.0) < _FASTEST_IN_S]
-    if len(near):
-        yield from s_planes(designed.problem.region, [PoleCloud("cross", "poles", near)])
-    if len(near) < len(s):
-        yield z_plane([PoleCloud("cross", "poles", loop.poles())])
-    if loop.is_stable() and loop.D.size:
-        yield _load_response(loop)
+    yield Paragraph(path, "heading")
+    yield Paragraph("\n".join(lines[:_MOST_LINES]), "code")
+    yield from document.left_out(lines, _MOST_LINES, f"lines are in {path}")
 
 
 def _load_response(loop: StateSpace) -> Chart:
@@ -282,5 +252,5 @@ def _load_response(loop: StateSpace) -> Chart:
     response = step_response(sampled.with_inputs(slice(1)))
     is_shown = response.times <= duration + (loop.order + _SAMPLES_AT_REST) * period
     outputs = enumerate(zip(LINES, response.values[is_shown, :, 0].T, strict=False), start=1)
-    series = [ChartSeries.of(x, f"z{k}", response.times[is_shown], z) for k, (x, z) in outputs]
+    series = [ChartSeries(x, f"z{k}", response.times[is_shown], z) for k, (x, z) in outputs]
     return Chart.fitted("z after a unit step of the first disturbance", "time (s)", series[::-1])

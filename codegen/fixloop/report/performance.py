@@ -1,16 +1,14 @@
-"""The loop's stability margins on each of its plants, with its Bode plot and their table.
+"""The measured figures of a loop, worked out once for result.json, the terminal and the page.
 
-The measured figures of a loop, worked out once for result.json, the terminal and the page.
-
-Besides the margins and each reference's step figures, they are what a reference's own response does
-not show: its effect on other outputs, and ringing. Signals of different kinds are compared as
-shares of their ranges and limits, so that no figure depends on the units.
+`Frequency` has the stability margins on each of the loop's plants, with their table and the Bode
+plot. `Performance` adds each reference's step figures, and what a reference's own response does not
+show: its effect on other outputs, and ringing. Signals of different kinds are compared as shares of
+their ranges and limits, so that no figure depends on the units.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import permutations
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,22 +17,13 @@ from fixloop.checker.statement import TIME_CONSTANTS_TO_SETTLE
 from fixloop.lti import Json, Matrix
 from fixloop.lti.margins import Margins, SchurSystem, stability_margins, worst_margins
 from fixloop.lti.norms import balance_states
-from fixloop.lti.numerics import nonzero_or_one
+from fixloop.lti.numerics import nonzero_or_one, off_diagonal
 from fixloop.lti.responses import SETTLING_BAND, StepFigures, step_figures, step_response
 from fixloop.lti.systems import StateSpace, series
+from fixloop.report import document
 from fixloop.report.chart import LINES, Axis, Chart, ChartSeries
-from fixloop.report.document import (
-    Charts,
-    Element,
-    PageTable,
-    Paragraph,
-    amount,
-    decibels,
-    degrees,
-    duration,
-    percent,
-)
-from fixloop.report.loop import CertifiedLoop
+from fixloop.report.document import Element, amount, decibels, degrees, duration, percent
+from fixloop.report.loop import CertifiedLoop, excused_words
 
 _DECIBELS = 100  # the most that the plot shows, either way
 _LOWEST_SHOWN = 30  # times the grid's lowest frequency: some 1.5 decades below the slowest pole
@@ -47,48 +36,36 @@ _LEAST_OFFSET = 100 * float(np.finfo(float).eps)  # from a pole, which rounding 
 _ERROR_DECIMALS = 4  # of a percentage, so that an integrator's error is 0 and not 1e-11
 
 
-@dataclass(frozen=True, eq=False)
 class Frequency:
     """The margins of the loop's plants under one controller."""
 
-    loop: CertifiedLoop
-    sensitivity: StateSpace  # (I + L)⁻¹ at the nominal plant's input
-    margins: Sequence[Sequence[Margins]]  # by plant, the nominal one first, then by actuator
-
-    @staticmethod
-    def of(loop: CertifiedLoop, controller: StateSpace) -> "Frequency":
+    def __init__(self, loop: CertifiedLoop, controller: StateSpace) -> None:
         """Measures a controller, such as `loop.law`, that stabilizes every plant of the loop."""
         each = [plant.close(controller, ["load"], ["plant_input"]) for plant in loop.plants]
-        return Frequency(loop, each[0], [stability_margins(x) for x in each])
+        self.actuators = [x.name for x in loop.proof.statement.program.step.outputs]
+        self.sensitivity = each[0]  # (I + L)⁻¹ at the nominal plant's input
+        self.margins = [stability_margins(x) for x in each]  # by plant, then by actuator
 
     def worst(self, plants: slice = slice(None)) -> Margins:
         """The worst of each margin, over all actuators and these plants."""
         return worst_margins([x for by_actuator in self.margins[plants] for x in by_actuator])
 
-    @property
-    def least_phase(self) -> str:
-        """The least phase margin of all, in words."""
-        return degrees(self.worst().phase)
-
     def blocks(self) -> Iterator[Element]:
         """The page's section on the frequency response."""
-        names = [x.name for x in self.loop.proof.statement.program.step.outputs]
-        yield Charts(list(self._bode(names)))
-        yield PageTable(_HEAD, list(self._rows(names)))
-        several = (
-            " One loop is broken at a time, with the others closed. The peak of all together "
-            "shows how well changes in several at once are borne."
-        )
-        unplotted = f" The first {len(LINES)} are plotted." * (len(names) > len(LINES))
-        yield Paragraph(
-            "Computed for the sampled loop with its delays and the rounded coefficients. The delay "
-            f"margin is on top of the spec's delay.{several * (len(names) > 1)}{unplotted}",
-            "note",
-        )
+        yield document.Charts(list(self._bode()))
+        yield document.PageTable(_HEAD, list(self._rows()))
+        note = "Computed for the sampled loop with its delays and the rounded coefficients."
+        note += " The delay margin is on top of the spec's delay."
+        if len(self.actuators) > 1:
+            note += " One loop is broken at a time, with the others closed. The peak of all"
+            note += " together shows how well the loops tolerate changes in several at once."
+        if len(self.actuators) > len(LINES):
+            note += f" The first {len(LINES)} are plotted."
+        yield document.Paragraph(note, "note")
 
-    def _rows(self, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    def _rows(self) -> Iterator[tuple[str, ...]]:
         nominal, *corners = self.margins
-        for k, name in enumerate(names):
+        for k, name in enumerate(self.actuators):
             yield name, *_cells(nominal[k])
             if corners:
                 worst = worst_margins([x[k] for x in corners])
@@ -99,30 +76,31 @@ class Frequency:
             name = f"All together, worst of {len(corners)} corners"
             yield name, "", "", "", amount(peak, digits=3)
 
-    def _bode(self, names: Sequence[str]) -> Iterator[Chart]:
+    def _bode(self) -> Iterator[Chart]:
         """Gain and phase of L = 1/S - 1. The phase at the crossover is put in (-360°, 0°]."""
         S = SchurSystem.of(self.sensitivity)
         w = S.frequencies[S.frequencies >= _LOWEST_SHOWN * S.frequencies[0]]
         gains, phases = [], []
-        for k, (style, name) in enumerate(zip(LINES, names, strict=False)):
+        for k, (style, name) in enumerate(zip(LINES, self.actuators, strict=False)):
             with np.errstate(all="ignore"):
                 L = 1 / S.channel(k).at(w).ravel() - 1
-                gains.append(ChartSeries.of(style, name, w, 20 * np.log10(abs(L))))
+                gains.append(ChartSeries(style, name, w, 20 * np.log10(abs(L))))
             phase = np.degrees(np.unwrap(np.angle(np.nan_to_num(L))))
             crossover = np.searchsorted(w[:-1], self.margins[0][k].crossover or 0.0)
             phase -= 360 * round(phase[crossover] / 360 + _HALF_TURN)
-            phases.append(ChartSeries.of(style, name, w, phase))
+            phases.append(ChartSeries(style, name, w, phase))
         x = Axis(float(w[0]), float(w[-1]), log=True)
         levels = np.clip(np.concatenate([[0], *(each.y for each in gains)]), -_DECIBELS, _DECIBELS)
         angles = Axis.around(np.concatenate([[-180], *(each.y for each in phases)]))
         span = angles.high - angles.low
         step = 45 if span < 300 else 90 * math.ceil(span / 630)  # at most seven round steps
-        for title, curves, level, y in (
-            ("Loop gain (dB)", gains, 0, Axis.around(levels)),
-            ("Loop phase (degrees)", phases, -180, Axis(angles.low, angles.high, step=step)),
-        ):
-            guide = ChartSeries.of("guide", "", [x.low, x.high], level)
-            yield Chart(title, "frequency (rad/s)", [guide, *reversed(curves)], x, y)
+        yield _bode_chart("Loop gain (dB)", gains, 0, x, Axis.around(levels))
+        yield _bode_chart("Loop phase (degrees)", phases, -180, x, replace(angles, step=step))
+
+
+def _bode_chart(title: str, curves: list[ChartSeries], level: float, x: Axis, y: Axis) -> Chart:
+    guide = ChartSeries("guide", "", [x.low, x.high], level)
+    return Chart(title, "frequency (rad/s)", [guide, *reversed(curves)], x, y)
 
 
 def _cells(margins: Margins) -> tuple[str, ...]:
@@ -131,16 +109,6 @@ def _cells(margins: Margins) -> tuple[str, ...]:
     where = f" at {margins.crossover:,.5g} rad/s" if margins.crossover else ""
     delay = duration(margins.delay) if margins.crossover else "unlimited"
     return gain, degrees(margins.phase) + where, delay, amount(margins.peak, digits=3)
-
-
-@dataclass(frozen=True)
-class Coupling:
-    """How far a step of one reference moves the output of another, in units of the step."""
-
-    reference: int
-    output: int
-    peak: float
-    final: float
 
 
 @dataclass(frozen=True)
@@ -153,46 +121,44 @@ class Ringing:
     duration: float  # s, until its part of every step response is within SETTLING_BAND of the peak
 
 
-@dataclass(frozen=True, eq=False)
 class Performance:
-    """The figures of the linear loop under one controller; all but `frequency` are nominal."""
+    """The figures of the linear loop under one controller; all but `frequency` are nominal.
 
-    frequency: Frequency
-    tracking: Sequence[StepFigures | None]  # by reference; None if its response returns to 0
-    couplings: Sequence[Coupling]
-    ringing: Sequence[Ringing]
-    damped_settling: float  # s, of the slowest pole that is not lightly damped
+    tracking          the step figures of each reference; None if its response returns to 0
+    peak_coupling     [j, i] is how far a step of reference j moves the output of reference i, in
+                      units of the step. It is empty unless several references can be followed
+    final_coupling    the same, once the response has settled
+    coupling          the largest of each of those two, or zeros
+    ringing           the poles that ring
+    longest_ringing   how long they do, in s
+    damped_settling   the settling time of the slowest pole that is not lightly damped, in s
+    margins           the worst of each margin over the actuators
+    """
 
-    @staticmethod
-    def of(
-        loop: CertifiedLoop, law: StateSpace | None = None, frequency: Frequency | None = None
-    ) -> "Performance":
+    def __init__(
+        self, loop: CertifiedLoop, law: StateSpace | None = None, frequency: Frequency | None = None
+    ) -> None:
         """Measures `law`, by default `loop.law`. Pass `frequency` if its feedback is measured."""
         law = law or loop.law
+        self.loop = loop
+        self.frequency = frequency or Frequency(loop, law)
+        self.margins = self.frequency.worst(slice(1))
+
         to_outputs = loop.plants[0].close(law, ["reference"], ["y"])
         tracking = series(to_outputs, StateSpace.static(loop.tracked))
+        self.tracking = step_figures(tracking)
+        self.peak_coupling, self.final_coupling = _coupling(loop, tracking)
+        self.coupling = [float(x.max(initial=0)) for x in (self.peak_coupling, self.final_coupling)]
+
         whole = loop.plants[0].close(law, ["reference", "w", "load"], ["y", "u", "z"])
         z = whole.poles()
         z = z[(abs(z) > AT_ORIGIN) & (z.imag >= 0)]
         s = np.log(z) / loop.period
         is_light = -s.real < LIGHT_DAMPING * abs(s)
-        return Performance(
-            frequency or Frequency.of(loop, law),
-            step_figures(tracking),
-            _couplings(loop, tracking),
-            list(_ringing(loop, whole, z[is_light].tolist())) if is_light.any() else [],
-            TIME_CONSTANTS_TO_SETTLE / float((-s.real[~is_light]).min(initial=math.inf)),
-        )
-
-    @property
-    def loop(self) -> CertifiedLoop:
-        """The loop that was measured."""
-        return self.frequency.loop
-
-    @property
-    def margins(self) -> Margins:
-        """The worst of each margin over the actuators."""
-        return self.frequency.worst(slice(1))
+        self.ringing = list(_ringing(loop, whole, z[is_light].tolist())) if is_light.any() else []
+        self.longest_ringing = max((x.duration for x in self.ringing), default=0.0)
+        slowest = float((-s.real[~is_light]).min(initial=math.inf))
+        self.damped_settling = TIME_CONSTANTS_TO_SETTLE / slowest
 
     @property
     def step(self) -> StepFigures | None:
@@ -209,17 +175,6 @@ class Performance:
         errors = (100 * abs(1 - x.final_value) if x else 100.0 for x in self.tracking)
         return round(max(errors), _ERROR_DECIMALS) if self.tracking else None
 
-    @property
-    def coupling(self) -> tuple[float, float]:
-        """The largest peak and the largest final value among the couplings, or zeros."""
-        peak = max((x.peak for x in self.couplings), default=0.0)
-        return peak, max((x.final for x in self.couplings), default=0.0)
-
-    @property
-    def longest_ringing(self) -> float:
-        """How long the loop rings, in seconds."""
-        return max((x.duration for x in self.ringing), default=0.0)
-
     def to_json(self) -> dict[str, Json]:
         """Its part of `measured` in result.json, where a figure with no limit is null."""
         margins, step = self.margins, self.step
@@ -235,33 +190,34 @@ class Performance:
         }
         if margins.joint_peak:
             figures["max_sensitivity_all_loops"] = margins.joint_peak
-        if self.couplings:
+        if self.peak_coupling.size:
             peak, final = (round(100 * x, _ERROR_DECIMALS) for x in self.coupling)
             figures |= {"coupling_percent": peak, "steady_coupling_percent": final}
         finite = {key: None if x == math.inf else x for key, x in figures.items()}
         return {**finite, "excused_poles": [x.to_json() for x in self.loop.excused_poles()]}
 
     def lines(self) -> Iterator[tuple[str, str]]:
-        """The figures in words, each line with its name."""
+        """The figures in words, each line with its name. A line may lack its full stop."""
+        if allowed := self.loop.proof.certificate.fast_poles:
+            yield "Excused", excused_words(self.loop.excused_poles(), allowed)
         yield "Margins", margin_words(self.margins)
         crossover = self.margins.last_crossover
         never = "none: a loop gain never crosses 1"
         yield "Crossover", amount(crossover / math.tau, "Hz", 3) if crossover else never
         yield "Response", _response_words(self.step, self.steady_error_percent)
-        if self.couplings:
+        if self.peak_coupling.size:
             moved = coupling_words(*self.coupling)
             yield "Coupling", f"a step of one reference moves another's output {moved}"
 
 
-def _couplings(loop: CertifiedLoop, tracking: StateSpace) -> list[Coupling]:
-    """One to each ordered pair of references, if there are enough actuators to follow them all."""
+def _coupling(loop: CertifiedLoop, tracking: StateSpace) -> tuple[Matrix, Matrix]:
+    """The peaks and the final values, if there are enough actuators to follow every reference."""
     if not 1 < len(loop.tracked) <= loop.plants[0].inputs:
-        return []
+        return np.zeros((0, 0)), np.zeros((0, 0))
     ranges = nonzero_or_one(abs(loop.tracked) @ np.array(loop.setting.ranges))
     response = step_response(tracking)
     peak, final = (abs(x) * ranges / ranges[:, None] for x in (response.peak, response.final))
-    pairs = permutations(range(len(ranges)), 2)
-    return [Coupling(j, i, float(peak[i, j]), float(final[i, j])) for j, i in pairs]
+    return off_diagonal(peak.T), off_diagonal(final.T)
 
 
 def _ringing(loop: CertifiedLoop, system: StateSpace, poles: list[complex]) -> Iterator[Ringing]:

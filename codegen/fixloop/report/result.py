@@ -20,7 +20,7 @@ import numpy as np
 
 from fixloop import InputError
 from fixloop.checker.record import FORMAT, proved_result
-from fixloop.checker.statement import Proof
+from fixloop.checker.statement import Certificate, Proof
 from fixloop.design.controller import Controller
 from fixloop.ir import Program
 from fixloop.ir.passes import CostEstimate
@@ -29,11 +29,10 @@ from fixloop.lti.plant import Plant, Sampling, plant_of, system_matrix
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace, series
 from fixloop.lti.transfer import Transfer
-from fixloop.realize.implementation import shortest_word
+from fixloop.realize.implementation import Implementation, shortest_word
 from fixloop.realize.ports import Ports
 from fixloop.report.claims import LINEAR, drive_claims, figure_name, loop_claims, model_name
-from fixloop.report.document import Claim, Figure, amount, capitalize
-from fixloop.report.loop import excused_words
+from fixloop.report.document import Claim, Figure, amount, capitalize, degrees
 from fixloop.report.performance import Performance
 from fixloop.spec.drive import DriveSpec
 from fixloop.spec.job import Job, Spec, choices
@@ -176,21 +175,19 @@ class BuiltLoop(DesignedLoop):
 
     def measured_claims(self, name: str = "") -> Iterator[Claim]:
         """The figures of the nominal loop. `name` is that of the loop, if it is in a drive."""
-        lines = [(label, f"{words}.") for label, words in self.performance.lines()]
-        if allowed := self.proof.certificate.fast_poles:
-            excused = self.performance.loop.excused_poles()
-            lines.insert(0, ("Excused", excused_words(excused, allowed)))
+        lines = list(self.performance.lines())
         for metric in self.certified.metrics:
             words = f"{metric.name}: {amount(metric.value, metric.unit)}"
             if metric.limit is not None:
                 words += f"; the limit is {amount(metric.limit, metric.unit)}"
-            lines.append(("Design goal", f"{words}."))
+            lines.append(("Design goal", words))
         subject = f"{model_name(name)}, with the nominal plant and the rounded coefficients"
-        phase = self.performance.frequency.least_phase
+        phase = degrees(self.performance.frequency.worst().phase)
         figure = Figure(figure_name("Least phase margin", name), phase, "measured")
         for label, words in lines:
             shown = figure if label == "Margins" else None
-            yield Claim("measured", subject, label, capitalize(words), _NOMINAL, shown)
+            sentence = f"{capitalize(words).removesuffix('.')}."
+            yield Claim("measured", subject, label, sentence, _NOMINAL, shown)
 
     @property
     def _law(self) -> StateSpace:
@@ -206,6 +203,7 @@ class LoopSet(Generic[_Loop]):
 
     spec: Spec | DriveSpec
     loops: Mapping[str, _Loop]
+    warnings: Sequence[str]
 
     @property
     def loop(self) -> _Loop:
@@ -214,30 +212,16 @@ class LoopSet(Generic[_Loop]):
             raise AttributeError(f"A drive has several loops: take .loops[one of {[*self.loops]}]")
         return next(iter(self.loops.values()))
 
-    @property
-    def problem(self) -> Job:
-        """The plant and the requirements, as numbers."""
-        return self.loop.problem
-
-    @property
-    def controller(self) -> Controller:
-        """The controller as designed, before rounding."""
-        return self.loop.controller
-
-    @property
-    def plant(self) -> NamedSystem:
-        """The nominal plant from u to y. `DesignedLoop.plant` says how it holds a dead time."""
-        return self.loop.plant
-
-    @property
-    def open_loop(self) -> NamedSystem:
-        """The loop gain at the plant's input, with sampling and delay, for negative feedback."""
-        return self.loop.open_loop
-
-    @property
-    def closed_loop(self) -> NamedSystem:
-        """From the references, then the disturbances w, to y, with sampling and delay."""
-        return self.loop.closed_loop
+    problem = cached_property[Job](lambda x: x.loop.problem)
+    """The plant and the requirements, as numbers."""
+    controller = cached_property[Controller](lambda x: x.loop.controller)
+    """The controller as designed, before rounding."""
+    plant = cached_property[NamedSystem](lambda x: x.loop.plant)
+    """The nominal plant from u to y. `DesignedLoop.plant` says how it holds a dead time."""
+    open_loop = cached_property[NamedSystem](lambda x: x.loop.open_loop)
+    """The loop gain at the plant's input, with sampling and delay, for negative feedback."""
+    closed_loop = cached_property[NamedSystem](lambda x: x.loop.closed_loop)
+    """From the references, then the disturbances w, to y, with sampling and delay."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -246,15 +230,23 @@ class BuildResult(LoopSet[BuiltLoop]):
 
     program: Program
     cost: CostEstimate
-    warnings: Sequence[str]
     drive: "Drive | None" = None
+
+    proof = cached_property[Proof](lambda x: x.loop.proof)
+    """What the checker was given for the only loop."""
+    certificate = cached_property[Certificate](lambda x: x.proof.certificate)
+    """The proved figures of the only loop."""
+    implementation = cached_property[Implementation](lambda x: x.loop.certified.implementation)
+    """The structure, the coefficients and the program of the only loop."""
+    implemented = cached_property[NamedSystem](lambda x: x.loop.implemented)
+    """The linear system that the C computes, from all its inputs to its outputs."""
 
     @property
     def summary(self) -> str:
         """What the program is, in a sentence or two."""
         if self.drive:
             return _DRIVE_SUMMARY
-        return f"{capitalize(self.loop.certified.implementation.summary)}."
+        return f"{capitalize(self.implementation.summary)}."
 
     @property
     def proved_claims(self) -> list[Claim]:

@@ -9,6 +9,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+import numpy as np
+
 from fixloop.checker.fast_poles import pure_delay
 from fixloop.checker.statement import TIME_CONSTANTS_TO_SETTLE
 from fixloop.lti.margins import Margins
@@ -80,12 +82,11 @@ def _check_margins(figures: Performance, factor: float) -> str:
         where = " at a corner of the uncertain ranges"
     if _least_ratio(worst) >= factor:
         return ""
-    return (
-        f"The stability margins are {'far ' * (_least_ratio(worst) < _FAR)}too small{where}: "
-        f"{margin_words(worst)}. A loop should have at least {LEAST_PHASE_MARGIN_DEG:g}° and "
-        f"{LEAST_GAIN_MARGIN_DB:g} dB, and a peak of at most {MOST_SENSITIVITY:g}, or a small "
-        "error in the model can make it ring or turn unstable."
-    )
+    found = f"{'far ' * (_least_ratio(worst) < _FAR)}too small{where}: {margin_words(worst)}"
+    least = f"at least {LEAST_PHASE_MARGIN_DEG:g}° and {LEAST_GAIN_MARGIN_DB:g} dB"
+    usual = f"A loop should have {least}, and a peak of at most {MOST_SENSITIVITY:g}"
+    risk = "a small error in the model can make it ring or turn unstable"
+    return f"The stability margins are {found}. {usual}, or {risk}."
 
 
 def _least_ratio(margins: Margins) -> float:
@@ -104,15 +105,13 @@ def _check_step(step: StepFigures, limits: StepLimits, factor: float) -> dict[Ki
         limit = asked if region.overshoot_percent else f"at most {percent(most / 100)} is usual"
         found["overshoot"] = f"A step overshoots by {percent(overshoot / 100, 3)}, though {limit}."
     if region.settling_time and settling * factor > region.settling_time:
-        found["settling"] = (
-            f"The settling time of a step, to {percent(SETTLING_BAND)}, is {duration(settling)}, "
-            f"though {limits.section}.settling_time is {amount(region.settling_time)} s: {_DECAY}"
-        )
+        got = f"The settling time of a step, to {percent(SETTLING_BAND)}, is {duration(settling)}"
+        asked = f"{limits.section}.settling_time is {amount(region.settling_time)} s"
+        found["settling"] = f"{got}, though {asked}: {_DECAY}"
     if region.bandwidth_hz and bandwidth < region.bandwidth_hz * factor:
-        found["bandwidth"] = (
-            f"The bandwidth from the reference, to -3 dB, is {amount(bandwidth, 'Hz')}, though "
-            f"{limits.section}.bandwidth_hz is {region.bandwidth_hz:g}: {_DECAY}"
-        )
+        got = f"The bandwidth from the reference, to -3 dB, is {amount(bandwidth, 'Hz')}"
+        asked = f"{limits.section}.bandwidth_hz is {region.bandwidth_hz:g}"
+        found["bandwidth"] = f"{got}, though {asked}: {_DECAY}"
     return found
 
 
@@ -123,10 +122,9 @@ def _check_steady_error(figures: Performance, factor: float) -> str:
     settles = f"after a step of {name}, the output settles at {percent(final, 3)} of the step"
     error = percent(abs(1 - final), 3)
     if not final:
-        return (
-            f"The steady error is {error}: after a step of {name}, the output returns to 0. That "
-            "is right only for a loop that damps, with its reference kept at 0."
-        )
+        remedy = "That is right only for a loop that damps, with its reference kept at 0."
+        returns = f"after a step of {name}, the output returns to 0"
+        return f"The steady error is {error}: {returns}. {remedy}"
     if final < 0:
         remedy = "Check the sign of the controller and of the plant."
         return f"The output moves the wrong way: {settles}, a steady error of {error}. {remedy}"
@@ -136,16 +134,15 @@ def _check_steady_error(figures: Performance, factor: float) -> str:
 
 def _check_coupling(figures: Performance, factor: float) -> str:
     most, lasting = MOST_COUPLING_PERCENT / 100, MOST_STEADY_ERROR_PERCENT / 100
-    strong = [x for x in figures.couplings if max(x.peak / most, x.final / lasting) * factor > 1]
-    if not strong:
+    peak, final = figures.peak_coupling, figures.final_coupling
+    strong = np.argwhere(np.maximum(peak / most, final / lasting) * factor > 1)
+    if not len(strong):
         return ""
-    worst = max(strong, key=lambda x: x.peak)
+    j, i = max(map(tuple, strong), key=peak.item)
     names = [x.name for x in figures.loop.ports("reference")]
-    return (
-        f"The loops are strongly coupled: a step of {names[worst.reference]} moves the output "
-        f"that follows {names[worst.output]} {coupling_words(worst.peak, worst.final)}. At "
-        f"most {percent(most)} and {percent(lasting)} are usual."
-    )
+    moves = f"moves the output that follows {names[i]} {coupling_words(peak[j, i], final[j, i])}"
+    usual = f"At most {percent(most)} and {percent(lasting)} are usual."
+    return f"The loops are strongly coupled: a step of {names[j]} {moves}. {usual}"
 
 
 def _check_ringing(figures: Performance, limits: StepLimits, factor: float, is_warned: bool) -> str:
@@ -161,11 +158,9 @@ def _check_ringing(figures: Performance, limits: StepLimits, factor: float, is_w
     pole = max(poles, key=lambda x: x.duration)
     alternating = f"z = {amount(pole.z.real, digits=3)}, which alternates with each sample,"
     place = amount(pole.frequency_hz, "Hz", 3) if pole.z.imag else alternating
-    return (
-        f"The loop rings: a pole at {place} has damping {amount(pole.damping, digits=2)}. After a "
-        f"step of a load or a reference, it lasts for {duration(pole.duration)} "
-        f"(to {percent(SETTLING_BAND)} of the peak)."
-    )
+    rings = f"The loop rings: a pole at {place} has damping {amount(pole.damping, digits=2)}."
+    lasts = f"it lasts for {duration(pole.duration)} (to {percent(SETTLING_BAND)} of the peak)"
+    return f"{rings} After a step of a load or a reference, {lasts}."
 
 
 def _response_time(step: StepFigures, with_ringing: bool) -> float:

@@ -5,15 +5,15 @@ and overshoot do not move steadily with any one key, so a rule of thumb often fa
 is quick, a few changes are tried, and the first that works is given with its figures. Otherwise the
 advice is what usually helps, and says so.
 
-What is said of a drive alone: its settings, the models of its loops, and its warnings.
+A drive's warnings only say what usually helps. They come last, with what else is said of a drive
+alone: its settings, and the models of its loops.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,19 +22,21 @@ from fixloop.checker.drive_claims import certified_law
 from fixloop.checker.statement import Assumptions, Proof
 from fixloop.ir.passes import CostEstimate
 from fixloop.lti.laws import Law, Pid
+from fixloop.lti.plant import Sampling
 from fixloop.realize.ports import Ports
+from fixloop.report import performance
 from fixloop.report.claims import empty_cause, input_bounds
 from fixloop.report.document import amount, duration, percent
 from fixloop.report.loop import CertifiedLoop, Coefficient
-from fixloop.report.performance import (
-    LIGHT_DAMPING,
-    Performance,
-    coupling_words,
-    margin_words,
-    step_words,
-)
+from fixloop.report.performance import LIGHT_DAMPING, Performance, step_words
 from fixloop.report.shortfalls import Kind, StepLimits, final_values, shortfalls
+from fixloop.spec.controller import Options
 from fixloop.spec.job import Job
+
+if TYPE_CHECKING:
+    from fixloop.drives.build import Drive
+
+_Designer = Callable[[Job], Law]
 
 _TRIAL_FACTOR = 1.02  # by which a trial must beat each limit, since its gains are not rounded yet
 _STABLE_RADIUS = 1 - 1e-11  # doubles may put an integrator that a zero cancels just inside z = 1
@@ -64,6 +66,15 @@ _TUNED = (None, "hinf", "h2")  # objectives that go to the edge of the region
 _MOST_SHARE_OF_PERIOD, _ADVISED_SHARE = 0.8, 0.5
 _DEAD_IN_A_SAMPLE = 2.0  # -Re s h of a mode that two samples take to 2 %
 _SAMPLES_A_CYCLE = 4  # the fewest with which a loop can see a mode and act on it
+# For a drive. A new region moves the speed loop's filter and rate too, so none of these is tried.
+_DRIVE_ADVICE: Mapping[Kind, str] = {
+    "margins": "raise {region}.damping to 0.8 or more, or lower {region}.max_frequency",
+    "overshoot": "ramp the reference, or raise {region}.damping and lower {region}.decay",
+    "settling": "raise {region}.decay",
+    "bandwidth": "raise {region}.decay",
+    "steady error": "raise {region}.decay",
+    "ringing": "raise {region}.damping, or lower {region}.max_frequency",
+}
 MODELS = (
     "The current loop's is one decoupled axis, with a voltage as w and the current as z. The "
     "speed loop's is the shaft at rated flux, with a lag each for the current loop and the "
@@ -71,16 +82,32 @@ MODELS = (
 )
 
 
-def loop_warnings(
-    job: Job, law: Law, performance: Performance, design: Callable[[Job], Law]
-) -> Iterator[str]:
+def design_warnings(job: Job) -> Iterator[str]:
+    """With no [sampling], a design may leave out some of the dead time, and must say so."""
+    dead_time, period = job.plant.dead_time, job.period
+    if job.sampling or not dead_time:
+        return
+    stated = f"plant.dead_time = {dead_time:g} s"
+    if period is None:
+        yield f"The poles and figures leave out {stated}. Add [sampling], to take it into account."
+    elif rest := Sampling(period).split(dead_time)[1]:
+        used = f"is not a whole number of periods, and is rounded down to {dead_time - rest:g} s"
+        yield f"{stated} {used}. Round it yourself, or give the continuous plant."
+
+
+def loop_warnings(job: Job, law: Law, figures: Performance, design: _Designer) -> Iterator[str]:
     """Each warning has the figure, and a remedy. `design` is called to try remedies."""
-    yield from _RemedySearch(job, law, performance, design).warnings()
-    yield from _aliasing_warnings(performance.loop.setting)
-    yield from _envelope_warnings(performance.loop.proof, job.options.structure == "given")
+    yield from _RemedySearch(job, law, figures, design).warnings()
+    yield from _aliasing_warnings(figures.loop.setting)
+    yield from _envelope_warnings(figures.loop.proof, job.options.structure == "given")
 
 
-def cost_warnings(cost: CostEstimate) -> Iterator[str]:
+def finish_warnings(warnings: Iterable[str], cost: CostEstimate) -> list[str]:
+    """With any on the step's time, and with ordinary spaces, for programs that search them."""
+    return [x.replace("\N{NO-BREAK SPACE}", " ") for x in (*warnings, *_cost_warnings(cost))]
+
+
+def _cost_warnings(cost: CostEstimate) -> Iterator[str]:
     """A warning if the step is estimated to take most of its period."""
     share, seconds, clock = cost.share_of_period, cost.seconds, cost.clock_hz
     if share and seconds and clock and share > _MOST_SHARE_OF_PERIOD:
@@ -93,11 +120,6 @@ def cost_warnings(cost: CostEstimate) -> Iterator[str]:
             f"half with a clock of {faster}, or with sampling.rate = {slower}, which costs some "
             "margin."
         )
-
-
-def plain_sentences(warnings: Iterable[str]) -> list[str]:
-    """The warnings with ordinary spaces, for the programs that search result.json."""
-    return [x.replace("\N{NO-BREAK SPACE}", " ") for x in warnings]
 
 
 @dataclass(frozen=True)
@@ -140,29 +162,19 @@ class _TriedChange:
         return words
 
 
-@dataclass(frozen=True, eq=False)
 class _RemedySearch:
     """Looks for the smallest change of a spec that mends its loop's shortfalls."""
 
-    job: Job
-    law: Law
-    figures: Performance
-    design: Callable[[Job], Law]
-
-    @cached_property
-    def stated(self) -> Mapping[str, Any]:
-        """The keys of [controller] that the spec gives, whichever method has them."""
-        return self.job.options.stated()
-
-    @cached_property
-    def limits(self) -> StepLimits:
+    def __init__(self, job: Job, law: Law, figures: Performance, design: _Designer) -> None:
+        self.job = job
+        self.law = law
+        self.figures = figures
+        self.design = design
+        self.stated = job.options.stated()  # the keys of [controller], whichever method has them
         follows = "follow" in self.stated and bool(np.any(self.stated["follow"]["F"]))
         overshoot = self.stated.get("overshoot_percent")
-        return StepLimits(self.job.spec.region, method_overshoot=overshoot, follows_model=follows)
-
-    @cached_property
-    def kinds(self) -> frozenset[Kind]:
-        return frozenset(shortfalls(self.figures, self.limits))
+        self.limits = StepLimits(job.spec.region, method_overshoot=overshoot, follows_model=follows)
+        self.kinds = frozenset(shortfalls(figures, self.limits))
 
     def warnings(self) -> Iterator[str]:
         """Each shortfall with its remedy. One change that mends them all is preferred."""
@@ -177,7 +189,7 @@ class _RemedySearch:
             if kind in found:
                 yield f"{sentence} {found[kind].words(kind, self.job.spec.name)}"
                 continue
-            words = f"{sentence} What usually helps: {self._advice(kind)}."
+            words = f"{sentence} What usually helps: {_advice(kind, self.job, self.figures)}."
             if kind == "margins" and self.job.plant.system().s_poles().real.max() > 0:
                 words += " The plant is unstable, which limits what any controller can do."
             yield words
@@ -206,7 +218,7 @@ class _RemedySearch:
         for weight in (x for x in _SETPOINT_WEIGHTS if x != base.law.setpoint_weight):
             law = replace(base.law, setpoint_weight=weight)
             keys = {**base.change.controller, "setpoint_weight": weight}
-            figures = Performance.of(loop, law.system(loop.period), base.figures.frequency)
+            figures = Performance(loop, law.system(loop.period), base.figures.frequency)
             trials.append(self._judge(replace(base.change, controller=keys), law, figures))
         return sorted(trials, key=lambda x: s.settling_time if (s := x.figures.step) else math.inf)
 
@@ -224,7 +236,7 @@ class _RemedySearch:
         if any(abs(x.close(system).poles()).max() > _STABLE_RADIUS for x in loop.plants):
             return None
         loop = replace(loop, tracked=Ports.of(job.signals, law, loop.period).tracked)
-        return self._judge(change, law, Performance.of(loop, system))
+        return self._judge(change, law, Performance(loop, system))
 
     def _changes(self) -> list[_SpecChange]:
         """Those that are worth a design each."""
@@ -279,45 +291,38 @@ class _RemedySearch:
         count = min(_STATES_IN_DESIGNS // self.figures.loop.plants[0].order, _MOST_DESIGNS)
         return [x for x in changes if x.apply(self.job).region != region][:count]
 
-    def _advice(self, kind: Kind) -> str:
-        """What usually helps, where no change was found."""
-        if kind == "overshoot":
-            bound = (
-                ', or bound the overshoot itself with structure = "transfer-function", '
-                'objective = "shape" and controller.overshoot_percent'
-            )
-            is_siso = self.job.plant.D.size == 1 and not self.law.measures_state
-            return "ramp or filter the reference" + bound * is_siso
-        if kind == "steady error" and not all(final_values(self.figures).values()):
-            return (
-                "remove the zero at s = 0 from the controller, or measure what the plant can hold"
-            )
-        if kind == "steady error":
-            key = _INTEGRAL_ACTION.get(self.job.options.structure, "a pole at s = 0")
-            return f"add integral action, with {key}, unless the reference always stays at 0"
-        if kind == "coupling":
-            return (
-                "give each output integral action, and decouple the loops with gains between them"
-            )
-        return self._advice_on_poles(kind)
 
-    def _advice_on_poles(self, kind: Kind) -> str:
-        options = self.job.options
-        if options.structure == "given":
-            aim = " to damp that pole, which cancelling only hides" * (kind == "ringing")
-            return f"retune the controller{aim}, or have fixloop design one for a [region]"
-        if kind in ("settling", "bandwidth"):
-            key = "controller.poles" if "poles" in self.stated else "region.decay"
-            return f"ask for faster poles, with {key}"
-        if "poles" in self.stated:
-            return "choose controller.poles that are well damped, and nearer to the plant's own"
-        if options.structure == "transfer-function" and options.objective != "place":
-            return f'this objective ignores the {kind}, so use objective = "place" with a [region]'
-        if kind == "ringing":
-            return (
-                "raise region.damping, and any region.max_frequency to above the pole's frequency"
-            )
-        return "raise region.damping or sampling.rate, or lower region.max_frequency and decay"
+def _advice(kind: Kind, job: Job, figures: Performance) -> str:
+    """What usually helps, where no change was found."""
+    if kind == "overshoot":
+        is_siso = job.plant.D.size == 1 and not figures.loop.proof.statement.measures_state
+        method = 'structure = "transfer-function", objective = "shape"'
+        bound = f", or bound the overshoot itself with {method} and controller.overshoot_percent"
+        return "ramp or filter the reference" + bound * is_siso
+    if kind == "steady error" and not all(final_values(figures).values()):
+        return "remove the zero at s = 0 from the controller, or measure what the plant can hold"
+    if kind == "steady error":
+        key = _INTEGRAL_ACTION.get(job.options.structure, "a pole at s = 0")
+        return f"add integral action, with {key}, unless the reference always stays at 0"
+    if kind == "coupling":
+        return "give each output integral action, and decouple the loops with gains between them"
+    return _advice_on_poles(kind, job.options)
+
+
+def _advice_on_poles(kind: Kind, options: Options) -> str:
+    if options.structure == "given":
+        aim = " to damp that pole, which cancelling only hides" * (kind == "ringing")
+        return f"retune the controller{aim}, or have fixloop design one for a [region]"
+    if kind in ("settling", "bandwidth"):
+        key = "controller.poles" if "poles" in options.stated() else "region.decay"
+        return f"ask for faster poles, with {key}"
+    if "poles" in options.stated():
+        return "choose controller.poles that are well damped, and nearer to the plant's own"
+    if options.structure == "transfer-function" and options.objective != "place":
+        return f'this objective ignores the {kind}, so use objective = "place" with a [region]'
+    if kind == "ringing":
+        return "raise region.damping, and any region.max_frequency to above the pole's frequency"
+    return "raise region.damping or sampling.rate, or lower region.max_frequency and decay"
 
 
 def _round(value: float) -> float:
@@ -331,11 +336,11 @@ def _figure_words(kind: Kind, figures: Performance) -> str:
         longest = figures.longest_ringing
         return f"ringing for {duration(longest)}" if longest else "no such ringing"
     if kind == "coupling":
-        return f"outputs that move each other {coupling_words(*figures.coupling)}"
+        return f"outputs that move each other {performance.coupling_words(*figures.coupling)}"
     step = figures.step
     words = step_words(step) if step else ""
     if kind == "margins":  # they are often bought with speed, so the step's figures follow
-        words = margin_words(figures.frequency.worst()) + (words and f"; {words}")
+        words = performance.margin_words(figures.frequency.worst()) + (words and f"; {words}")
     elif kind == "bandwidth" and step and math.isfinite(step.bandwidth_hz):
         words = f"a bandwidth of {amount(step.bandwidth_hz, 'Hz', 3)}"
     error = figures.steady_error_percent or 0.0
@@ -376,28 +381,11 @@ def _envelope_warnings(proof: Proof, is_given: bool) -> Iterator[str]:
         remedy = f"Use finer sensors, or lower the gain at high frequencies {how}."
     empty = [x.name for x in input_bounds(proof) if x.is_empty]
     if not proof.certificate.has_envelope:
-        yield (
-            f"The envelope is 0: {empty_cause(proof)}. So the Rounding bound has no "
-            f"proved reach, and no accuracy is proved. {remedy}"
-        )
+        effect = "So the Rounding bound covers no input, and no accuracy is proved."
+        yield f"The envelope is 0: {empty_cause(proof)}. {effect} {remedy}"
     elif empty:
-        yield (
-            f"The envelope of {', '.join(empty)} is less than one count. So the Rounding bound is "
-            f"proved only while that stays at 0. {remedy}"
-        )
-
-
-if TYPE_CHECKING:
-    from fixloop.drives.build import Drive
-# A change of a region moves the speed loop's filter and rate too, so none of these is tried.
-_ADVICE: Mapping[Kind, str] = {
-    "margins": "raise {region}.damping to 0.8 or more, or lower {region}.max_frequency",
-    "overshoot": "ramp the reference, or raise {region}.damping and lower {region}.decay",
-    "settling": "raise {region}.decay",
-    "bandwidth": "raise {region}.decay",
-    "steady error": "raise {region}.decay",
-    "ringing": "raise {region}.damping, or lower {region}.max_frequency",
-}
+        effect = "So the Rounding bound is proved only while that stays at 0."
+        yield f"The envelope of {', '.join(empty)} is less than one count. {effect} {remedy}"
 
 
 def loop_performance(proof: Proof, rounded: Pid) -> Performance:
@@ -405,17 +393,17 @@ def loop_performance(proof: Proof, rounded: Pid) -> Performance:
     ideal = certified_law(proof)
     gains = [Coefficient("kp", ideal.kp, rounded.kp), Coefficient("ki", ideal.ki, rounded.ki)]
     system = rounded.system(proof.statement.program.period)
-    return Performance.of(CertifiedLoop(proof, np.eye(1), system, [x for x in gains if x.ideal]))
+    return Performance(CertifiedLoop(proof, np.eye(1), system, [x for x in gains if x.ideal]))
 
 
 def drive_warnings(drive: "Drive", performances: Mapping[str, Performance]) -> Iterator[str]:
     """Of the motor's data, then of each loop's figures."""
     yield from (f"Check the data: {x}" for x in drive.data_warnings)
-    for name, performance in performances.items():
+    for name, figures in performances.items():
         section = getattr(drive.loops.hardware.spec, f"{name}_loop")
         limits = StepLimits(section.region, f"{name}_loop.region")
-        for kind, sentence in shortfalls(performance, limits).items():
-            advice = _ADVICE[kind].format(region=limits.section)
+        for kind, sentence in shortfalls(figures, limits).items():
+            advice = _DRIVE_ADVICE[kind].format(region=limits.section)
             yield f"{name.title()} loop: {sentence} What usually helps: {advice}."
 
 

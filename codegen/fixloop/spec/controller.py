@@ -5,9 +5,11 @@ Each method has its own class of options, made from these. `fixloop.design.regis
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from fixloop.spec.section import Numbers, Pair, Positive, Section
+
+_Tolerance = Annotated[float, Field(ge=0, lt=1)]
 
 
 class Options(Section):
@@ -17,7 +19,7 @@ class Options(Section):
     """The form of the controller."""
     objective: str | None = None
     """What the design aims at, such as "hinf", "lq" or "place"."""
-    delta: Annotated[float, Field(ge=0, lt=1)] | None = None
+    delta: Annotated[_Tolerance | None, AfterValidator(lambda delta: delta or None)] = None
     """Relative tolerance on each coefficient; if absent or 0, what rounding needs."""
     time_limit: Positive | None = None
     """Seconds after which the search stops and its best design so far is used."""
@@ -25,11 +27,6 @@ class Options(Section):
     """How a dynamic controller is computed; by default in the cheapest form that certifies."""
     adjustable: bool = False
     """PI: add a function that changes kp and ki at run time, inside the certified box."""
-
-    @field_validator("delta")
-    @classmethod
-    def _zero_is_absent(cls, delta: float | None) -> float | None:
-        return delta or None
 
     def stated(self) -> dict[str, Any]:
         """The keys that differ from their defaults, as a table."""

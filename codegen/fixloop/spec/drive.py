@@ -15,11 +15,6 @@ Volts: TypeAlias = Annotated[float, Field(ge=1, le=1e5)]
 Amperes: TypeAlias = Annotated[float, Field(ge=1e-3, le=1e5)]
 Inertia: TypeAlias = Annotated[float, Field(ge=1e-9, le=1e6)]
 Friction: TypeAlias = Annotated[float, Field(ge=0, le=1e6)]
-_LEAKAGES = {
-    "T": ("stator_leakage", "rotor_leakage"),
-    "gamma": ("leakage",),
-    "inverse-gamma": ("leakage",),
-}
 _OWN_SECTIONS = {"motor", "inverter", "sensors", "current_loop", "speed_loop"}
 
 
@@ -59,24 +54,20 @@ class WindingSection(Section):
 
     @model_validator(mode="after")
     def _leakages_suit_the_model(self) -> Self:
-        needed = _LEAKAGES[self.model]
+        needed = ("stator_leakage", "rotor_leakage") if self.model == "T" else ("leakage",)
         for key in ("leakage", "stator_leakage", "rotor_leakage"):
             if (getattr(self, key) is None) == (key in needed):
-                verb = "needs" if key in needed else "has no"
-                raise ValueError(
-                    f"the {self.model} circuit {verb} {key}. Give {' and '.join(needed)}, in H"
-                )
+                cause = f"the {self.model} circuit {'needs' if key in needed else 'has no'} {key}"
+                raise ValueError(f"{cause}. Give {' and '.join(needed)}, in H")
         return self
 
     @model_validator(mode="after")
     def _slips(self) -> Self:
         synchronous = 60 * self.rated_frequency / self.pole_pairs
         if self.rated_speed_rpm is not None and self.rated_speed_rpm > synchronous:
-            raise ValueError(
-                f"rated_speed_rpm is above the synchronous {synchronous:g} rpm of "
-                f"{self.pole_pairs} pole pairs at {self.rated_frequency:g} Hz. "
-                "Check that pole_pairs counts pairs, not poles"
-            )
+            supply = f"{self.pole_pairs} pole pairs at {self.rated_frequency:g} Hz"
+            cause = f"rated_speed_rpm is above the synchronous {synchronous:g} rpm of {supply}"
+            raise ValueError(f"{cause}. Check that pole_pairs counts pairs, not poles")
         return self
 
 

@@ -1,6 +1,8 @@
 """A whole spec for one loop, and the problem that it states.
 
-The JSON Schema of a spec, for completion and checking in editors.
+`Job.from_table` validates every section, and gathers the faults of all of them before it raises.
+`check_answers` tells whether a written build still answers a spec. `schema_text` is the JSON Schema
+of a spec, for completion and checking in editors.
 """
 
 import json
@@ -31,18 +33,14 @@ from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
 from fixloop.spec.read import Faults, read_table, validate
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
 from fixloop.spec.section import ProgramName, Section
-from fixloop.spec.uncertainty import (
-    UncertaintySection,
-    formula_keys,
-    read_plants,
-    with_nominal_plant,
-)
+from fixloop.spec.uncertainty import UncertaintySection, formula_keys, read_plants, with_nominal
 
 # Each sample of delay is a state, and a proof's time grows as the cube of the states.
 _MOST_DELAY_SAMPLES = 100
 _MOST_STATES = 150  # of the plant and its delay
 _MOST_GROWTH = 1e9  # of a mode in one sample: beyond it, doubles keep too few digits of the rest
 SCHEMA_FILE = "fixloop.schema.json"
+SCHEMA_LINE = f"#:schema ./{SCHEMA_FILE}\n"  # how TOML editors find it
 
 
 class Spec(Section):
@@ -81,7 +79,7 @@ class Job(Problem):
         """From a spec given as nested dictionaries. Its relative paths start at `folder`."""
         with Faults() as faults:
             with faults.noted():
-                table = with_nominal_plant(table)
+                table = with_nominal(table)
             spec = _read_spec(table, faults)
             if "plant" in table and not faults.any_under("plant", "uncertainty"):
                 with faults.noted():
@@ -90,16 +88,9 @@ class Job(Problem):
                         sampling = _sampling(table.get("sampling"), plant, family)
         assert spec is not None
         options = spec.controller
-        return Job(
-            plant=plant,
-            region=spec.region.region(),
-            sampling=sampling,
-            family=family,
-            signals=spec.signals,
-            delta=options.delta,
-            common_delta=isinstance(options, BoxOptions) and options.delta_set == "common",
-            spec=spec,
-        )
+        region = spec.region.region()
+        common = isinstance(options, BoxOptions) and options.delta_set == "common"
+        return Job(plant, region, sampling, family, spec.signals, options.delta, common, spec=spec)
 
     @staticmethod
     def from_file(path: Path) -> "Job":
@@ -116,14 +107,9 @@ class Job(Problem):
     def code(self) -> CodeOptions:
         """What the spec says of the C."""
         spec, options = self.spec, self.options
-        return CodeOptions(
-            spec.name,
-            spec.description,
-            spec.target.cpu,
-            options.realization,
-            options.adjustable,
-            has_own_states="num" not in options.stated(),
-        )
+        has_own_states = "num" not in options.stated()
+        of_controller = options.realization, options.adjustable, has_own_states
+        return CodeOptions(spec.name, spec.description, spec.target.cpu, *of_controller)
 
     def with_options(self, **changes: Any) -> "Job":
         """With these keys of [controller] changed."""
@@ -165,7 +151,8 @@ def _sampling(table: Any, plant: Plant, family: UncertainPlant | None) -> Sampli
     if plant.period and not math.isclose(plant.period * section.rate, 1, rel_tol=1e-4):
         cause = f"{section.rate:g} Hz is not the rate of the discrete plant"
         raise InputError("sampling.rate", cause, f"Set it to {1 / plant.period:.9g}")
-    sampling = section.sampling(plant.period)
+    # A discrete plant's own period is kept, since the rate may be rounded.
+    sampling = Sampling(plant.period or 1 / section.rate, section.delay)
     if plant.dead_time / sampling.period > _MOST_DELAY_SAMPLES:
         cause = f"it lasts more than {_MOST_DELAY_SAMPLES} samples, and each is a state of the loop"
         raise InputError("plant.dead_time", cause, "Lower sampling.rate")
@@ -180,16 +167,14 @@ def _check_size(plant: Plant, sampling: Sampling) -> None:
     order = plant.order + plant.inputs * sampling.delay_samples(plant.dead_time)
     if order > _MOST_STATES:
         cause = f"with it the plant has {order} states, and the limit is {_MOST_STATES}"
-        raise InputError(
-            "sampling.delay", cause, "Lower the delay or the rate, or reduce the model"
-        )
+        remedy = "Lower the delay or the rate, or reduce the model"
+        raise InputError("sampling.delay", cause, remedy)
     growth = plant.system().s_poles().real.max() * sampling.period
     with np.errstate(all="ignore"):
         if growth > math.log(_MOST_GROWTH) or not np.isfinite(sample(plant, sampling).A).all():
-            raise Refusal(
-                f"At {1 / sampling.period:g} Hz the plant's state can grow more than "
-                f"{_MOST_GROWTH:g} times in one sample. Raise sampling.rate, and check the units."
-            )
+            rate = f"{1 / sampling.period:g} Hz"
+            cause = f"the plant's state can grow more than {_MOST_GROWTH:g} times in one sample"
+            raise Refusal(f"At {rate} {cause}. Raise sampling.rate, and check the units.")
 
 
 def check_answers(build: Verified, spec: Path) -> None:
@@ -214,9 +199,6 @@ def choices(problem: Job) -> dict[str, Any]:
     """What else in a spec shapes its C. It is recorded, so that a stale build can be told."""
     sections = {"name", "controller", "signals", "target"}
     return problem.spec.model_dump(mode="json", include=sections, exclude_defaults=True)
-
-
-SCHEMA_LINE = f"#:schema ./{SCHEMA_FILE}\n"  # how TOML editors find it
 
 
 def schema_text() -> str:

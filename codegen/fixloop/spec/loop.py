@@ -6,7 +6,6 @@ from pydantic import Field, model_validator
 
 from fixloop.checker.statement import RegionData
 from fixloop.ir import Cpu
-from fixloop.lti.plant import Sampling
 from fixloop.region import Disc, Region
 from fixloop.spec.section import CName, NonNegative, Pair, Positive, Section
 
@@ -57,10 +56,9 @@ class RegionSection(Section):
         # A convex, symmetric region is empty exactly when it misses the real axis.
         slowest, fastest = self.region().real_span
         if slowest >= fastest:
-            raise ValueError(
-                f"the region is empty: poles must decay faster than {slowest:g} rad/s, yet slower "
-                f"than {fastest:g} rad/s. Lower decay or raise max_frequency"
-            )
+            rates = f"faster than {slowest:g} rad/s, yet slower than {fastest:g} rad/s"
+            remedy = "Lower decay or raise max_frequency"
+            raise ValueError(f"the region is empty: poles must decay {rates}. {remedy}")
         return self
 
 
@@ -71,10 +69,6 @@ class SamplingSection(Section):
     """Samples a second, in Hz."""
     delay: Annotated[int, Field(ge=0, le=100)] = 1
     """Whole samples from measurement to actuation."""
-
-    def sampling(self, plant_period: float | None = None) -> Sampling:
-        """A discrete plant's own period, in s, is kept, since the rate may be rounded."""
-        return Sampling(plant_period or 1 / self.rate, self.delay)
 
 
 class TargetSection(Section):
@@ -100,27 +94,25 @@ class Signal(Section):
     lsb: Positive | None = None
     """Physical units to one count, if the hardware fixes it."""
 
-    def _in_c_word(self, size: float) -> Self:
-        """A word that C lacks, such as a 12-bit converter's, is an lsb in the next that it has."""
-        if self.bits not in (16, 32):
-            # The model is frozen, and a validator must return the very same object.
-            lsb = self.lsb or size / (2 ** (self.bits - 1) - 1)
-            vars(self).update(bits=16 if self.bits < 16 else 32, lsb=lsb)
-        return self
+    def _fit_word(self, size: float) -> None:
+        """Checks that a C integer can hold a signal of this size, in its unit.
 
-    def _check_fit(self, size: float) -> None:
-        most = 2 ** (15 if self.bits <= 16 else 31)
+        A word that C lacks, such as a 12-bit converter's, becomes an lsb in the next that it has.
+        """
+        bits = 16 if self.bits <= 16 else 32
+        most = 2 ** (bits - 1)
         if not 1e-30 <= size <= 1e30:
-            raise ValueError(
-                f"a size of {size:g} is out of scale. Use a unit that suits the signal"
-            )
+            cause = f"a size of {size:g} is out of scale"
+            raise ValueError(f"{cause}. Use a unit that suits the signal")
         if self.lsb is not None and size / self.lsb > most:
-            raise ValueError(
-                f"{size:g} is {size / self.lsb:.0f} counts of {self.lsb:g}, and the C integer "
-                f"holds {most}. Set bits = 32, a larger lsb or a smaller range"
-            )
+            counts = f"{size / self.lsb:.0f} counts of {self.lsb:g}"
+            cause = f"{size:g} is {counts}, and the C integer holds {most}"
+            raise ValueError(f"{cause}. Set bits = 32, a larger lsb or a smaller range")
         if self.lsb is not None and self.lsb > size:
             raise ValueError(f"one count, {self.lsb:g}, is more than {size:g}. Check lsb's unit")
+        if self.bits != bits:
+            # The model is frozen, and a validator must return the very same object.
+            vars(self).update(bits=bits, lsb=self.lsb or size / (2 ** (self.bits - 1) - 1))
 
 
 class Measurement(Signal):
@@ -136,13 +128,12 @@ class Measurement(Signal):
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
-        self._check_fit(self.range)
+        self._fit_word(self.range)
         if (self.largest_step or 0.0) >= self.range:
-            raise ValueError(
-                f"largest_step, {self.largest_step:g}, is not below the range, {self.range:g}, so "
-                "the sensor could show no overshoot. Lower it, or widen the range"
-            )
-        return self._in_c_word(self.range)
+            cause = f"largest_step, {self.largest_step:g}, is not below the range, {self.range:g}"
+            remedy = "Lower it, or widen the range"
+            raise ValueError(f"{cause}, so the sensor could show no overshoot. {remedy}")
+        return self
 
 
 class Actuator(Signal):
@@ -170,13 +161,12 @@ class Actuator(Signal):
         if self.low >= self.high:
             raise ValueError("the low limit is not below the high one. Write limit = [low, high]")
         size = max(-self.low, self.high)
-        self._check_fit(size)
+        self._fit_word(size)
         if (self.largest_load or 0.0) >= size:
-            raise ValueError(
-                f"largest_load, {self.largest_load:g}, is not below the limit, {size:g}, so the "
-                "loop could not hold it. Lower it, or widen the limit"
-            )
-        return self._in_c_word(size)
+            cause = f"largest_load, {self.largest_load:g}, is not below the limit, {size:g}"
+            remedy = "Lower it, or widen the limit"
+            raise ValueError(f"{cause}, so the loop could not hold it. {remedy}")
+        return self
 
 
 class SignalsSection(Section):
@@ -199,8 +189,6 @@ class SignalsSection(Section):
         names += [x.name + end for x in self.actuators for end in ("", "_ff")]
         for name in names:
             if sum(other.lower() == name.lower() for other in names) > 1:
-                raise ValueError(
-                    f"two signals would be called {name}, counting the _ref and _ff inputs and "
-                    "ignoring case. Rename one"
-                )
+                how = "counting the _ref and _ff inputs and ignoring case"
+                raise ValueError(f"two signals would be called {name}, {how}. Rename one")
         return self

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from fixloop import InputError
-from fixloop.files.matlab import PlantFileOptions, StoredPlant, read_plant
+from fixloop.files.matlab import StoredPlant, read_plant
 from fixloop.lti import Matrix
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
@@ -79,11 +79,7 @@ class PlantSection(Section):
             remedy = "Give num and den, or A, B and C, or a file that holds them"
             raise InputError(f"plant.{missing[0]}", "it is missing", remedy)
         shaped = _shaped(arrays)
-        A, B, C, D = (shaped.pop(key, None) for key in "ABCD")
-        assert A is not None and B is not None
-        return Plant.from_matrices(
-            A, B, C, D, **shaped, period=stored.period, dead_time=stored.dead_time
-        )
+        return Plant.from_matrices(**shaped, period=stored.period, dead_time=stored.dead_time)
 
     def _from_file(self, folder: Path) -> StoredPlant:
         if self.file is None:
@@ -92,8 +88,8 @@ class PlantSection(Section):
             return StoredPlant({}, self.period or None, self.dead_time)
         names = {str(key): name for key, name in self.variables.items()}
         dead_time = self.dead_time if "dead_time" in self.model_fields_set else None
-        choice = PlantFileOptions(self.system, names, self.period, dead_time)
-        return read_plant(folder / self.file.replace("\\", "/"), choice)
+        path = folder / self.file.replace("\\", "/")
+        return read_plant(path, self.system, names, self.period, dead_time)
 
 
 def _realized(arrays: Mapping[str, Matrix]) -> dict[str, Matrix]:
@@ -139,19 +135,16 @@ def _shaped(arrays: Mapping[str, Matrix]) -> dict[str, Matrix]:
 
 def _check(key: str, matrix: Matrix, wanted: tuple[int, int]) -> None:
     rows, columns = _SHAPES[key]
+    name = f"plant.{key}"
     if matrix.shape != wanted:
-        cause = "it is {}×{}, and the other matrices make it {}×{}".format(*matrix.shape, *wanted)
-        cause = "it is {}×{}, and not square".format(*matrix.shape) if key == "A" else cause
-        raise InputError(
-            f"plant.{key}", cause, f"Give a row to each {rows}, a column to each {columns}"
-        )
+        fault = "not square" if key == "A" else "the other matrices make it {}×{}".format(*wanted)
+        cause = "it is {}×{}, and {}".format(*matrix.shape, fault)
+        raise InputError(name, cause, f"Give a row to each {rows}, a column to each {columns}")
     for kind, count in zip((rows, columns), wanted, strict=True):
         if count > _MOST[kind]:
             cause = f"it has {count} {kind}s, and the limit is {_MOST[kind]}"
-            raise InputError(f"plant.{key}", cause, "Reduce the model")
+            raise InputError(name, cause, "Reduce the model")
     if not (np.abs(matrix) <= _LARGEST_ENTRY).all():
-        raise InputError(
-            f"plant.{key}", f"an entry is beyond {_LARGEST_ENTRY:g}", "Check the units"
-        )
+        raise InputError(name, f"an entry is beyond {_LARGEST_ENTRY:g}", "Check the units")
     if key in ("B", "C") and not matrix.any():
-        raise InputError(f"plant.{key}", "it is all zeros, so no loop can be closed", "Correct it")
+        raise InputError(name, "it is all zeros, so no loop can be closed", "Correct it")

@@ -45,9 +45,7 @@ class Problem:
         """The plant (the nominal one by default) as the controller meets it, delay included."""
         plant = plant or self.plant
         plant = plant.measuring_state() if measures_state else plant
-        if self.period is None:
-            return plant
-        return sample(plant, self.sampling or Sampling(self.period, delay=0))
+        return sample(plant, self._timing) if self._timing else plant
 
     def closed_loop(self, law: Law) -> StateSpace:
         """The nominal loop under this law, from w to z."""
@@ -64,18 +62,21 @@ class Problem:
 
     def fast_poles(self) -> FastPoles:
         """Which poles may lie outside the region: none of a continuous loop."""
-        if self.period is None:
+        if self._timing is None:
             return FastPoles(0, self.region.fast_rate)
-        sampling = self.sampling or Sampling(self.period, delay=0)
-        return fast_poles(self.region, self._plants(), sampling)
+        return fast_poles(self.region, self._plants(), self._timing)
 
     def own_ringing(self, controller: ComplexArray, loop: ComplexArray) -> ComplexArray:
         """The loop's poles that ring, and are not the delay's. Both sets of poles are in s."""
-        if self.period is None:
+        if self._timing is None:
             return loop[:0]  # nothing is excused, so the region alone judges them
-        sampling = self.sampling or Sampling(self.period, delay=0)
-        own = own_modes(self.region, self._plants(), sampling, controller)
-        return own.ringing(loop, self.region, self.period)
+        own = own_modes(self.region, self._plants(), self._timing, controller)
+        return own.ringing(loop, self.region, self._timing.period)
+
+    @property
+    def _timing(self) -> Sampling | None:
+        """With no [sampling], a discrete plant runs at its own period and with no delay."""
+        return self.sampling or (Sampling(self.period, delay=0) if self.period else None)
 
     def _plants(self) -> list[Plant]:
         return [self.plant, *(self.family.vertices() if self.family else [])]
@@ -95,22 +96,17 @@ class CodeOptions:
 
 def assumptions_of(problem: Problem) -> Assumptions:
     """Raises InputError unless the spec has all that a build needs."""
+    sampling = problem.sampling
     signals = problem.signals
-    if problem.sampling is None:
-        raise InputError(
-            "sampling", "a build needs a sample rate", "Add [sampling], with its rate in Hz"
-        )
+    if sampling is None:
+        cause = "a build needs a sample rate"
+        raise InputError("sampling", cause, "Add [sampling], with its rate in Hz")
     if signals is None:
         cause = "a build needs the signals' ranges and limits"
         raise InputError("signals", cause, "Add [signals] with measurements and actuators")
     if problem.common_delta:
         cause = "rounding moves each gain by itself, so a build needs the independent box"
         raise InputError("controller.delta_set", cause, "Remove it, or use `fixloop design`")
-    return Assumptions(
-        plant=problem.plant,
-        family=problem.family,
-        sampling=problem.sampling,
-        region=problem.region,
-        ranges=tuple(x.range for x in signals.measurements),
-        limits=tuple((x.low, x.high) for x in signals.actuators),
-    )
+    ranges = tuple(x.range for x in signals.measurements)
+    limits = tuple((x.low, x.high) for x in signals.actuators)
+    return Assumptions(problem.plant, problem.family, sampling, problem.region, ranges, limits)

@@ -99,8 +99,8 @@ class Faults:
 def validate(model: type[S], table: Any, key: str = "") -> S:
     """The table as `model`, or an InputError with every fault in it.
 
-    The table stands under `key`, if it is not a whole spec. A
-    validator's ValueError reads "cause. Remedy".
+    The table stands under `key`, if it is not a whole spec. A validator's ValueError reads
+    "cause. Remedy".
     """
     with Faults() as faults:
         try:
@@ -224,11 +224,10 @@ def _section(model: type[BaseModel], path: Sequence[str | int]) -> type[BaseMode
 
 
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:
-    if arguments := get_args(annotation):
-        for inner in arguments:
-            yield from _models(inner)
-    elif isinstance(annotation, type) and issubclass(annotation, BaseModel):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
+    for inner in get_args(annotation):
+        yield from _models(inner)
 
 
 def _parsed(text: str) -> dict[str, Any]:

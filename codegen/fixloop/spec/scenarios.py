@@ -42,10 +42,8 @@ class Move(Section):
         level = self.to is not None and (self.amplitude, self.hz, self.until) == (None,) * 3
         wave = None not in (self.amplitude, self.hz) and (self.to, self.over) == (None,) * 2
         if not (level or wave):
-            raise ValueError(
-                "it is no step, ramp or sinusoid. Write { at, to }, { at, to, over } "
-                "or { at, amplitude, hz, until }"
-            )
+            forms = "{ at, to }, { at, to, over } or { at, amplitude, hz, until }"
+            raise ValueError(f"it is no step, ramp or sinusoid. Write {forms}")
         if self.until is not None and self.until <= self.at:
             raise ValueError("the sinusoid stops before it begins. Make until later than at")
         return self
@@ -93,15 +91,8 @@ class Check(Section):
         return self
 
 
-CRITERIA = (
-    "settling_time",
-    "overshoot_percent",
-    "ripple",
-    "final_error",
-    "max_error",
-    "peak",
-    "reaches",
-)
+_SETTINGS = ("signal", "after", "until", "target", "band")  # the keys that ask for nothing
+CRITERIA = tuple(key for key in Check.model_fields if key not in _SETTINGS)
 
 
 class ScenarioSection(Section):
@@ -135,9 +126,8 @@ class ScenarioSection(Section):
         moves = [x for group in (self.reference, self.load) for xs in group.values() for x in xs]
         starts = [move.at for move in moves] + [check.after for check in self.check]
         if max(starts, default=0.0) >= self.duration:
-            raise ValueError(
-                f"a move or check begins at {max(starts):g} s, when the run is over. Raise duration"
-            )
+            cause = f"a move or check begins at {max(starts):g} s, when the run is over"
+            raise ValueError(f"{cause}. Raise duration")
         if any((check.until or 0.0) > self.duration for check in self.check):
             raise ValueError("a check lasts beyond the end of the run. Raise duration")
         return self

@@ -61,10 +61,8 @@ def _from_text(value: Any) -> Any:
         return value
     rows = parse_matrix(value)
     for entry in (x for row in rows for x in row if isinstance(x, str)):
-        raise ValueError(
-            f"{entry[:40]!r} is not a number. Write its value or, in [plant], give its names "
-            "values in [uncertainty]"
-        )
+        remedy = "Write its value or, in [plant], give its names values in [uncertainty]"
+        raise ValueError(f"{entry[:40]!r} is not a number. {remedy}")
     return rows
 
 
@@ -92,10 +90,8 @@ def _as_columns(value: Any) -> Any:
 def _rectangular(rows: list[list[float]]) -> list[list[float]]:
     for number, row in enumerate(rows, 1):
         if len(row) != len(rows[0]):
-            raise ValueError(
-                f"row {number} has {len(row)} entries, and row 1 has {len(rows[0])}. "
-                "Give every row as many"
-            )
+            cause = f"row {number} has {len(row)} entries, and row 1 has {len(rows[0])}"
+            raise ValueError(f"{cause}. Give every row as many")
     return rows
 
 

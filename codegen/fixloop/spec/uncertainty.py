@@ -16,16 +16,9 @@ from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from fixloop import InputError
 from fixloop.files.matlab import is_matrix_text, parse_matrix
+from fixloop.lti import uncertain
 from fixloop.lti.plant import LAYOUT, Plant, system_matrix
-from fixloop.lti.uncertain import (
-    Entries,
-    Formula,
-    Parameter,
-    UncertainPlant,
-    divisors,
-    evaluate,
-    names,
-)
+from fixloop.lti.uncertain import Entries, Formula, Parameter, UncertainPlant, evaluate, names
 from fixloop.spec.plant import PlantSection
 from fixloop.spec.read import Faults, split_message, validate
 from fixloop.spec.section import Pair, Section
@@ -64,10 +57,7 @@ def _spelled_out(value: object) -> object:
     return {"range": [value, value]} if isinstance(value, int | float) else value
 
 
-_Parameter = Annotated[
-    ParameterSection,
-    BeforeValidator(_spelled_out, json_schema_input_type=float | Pair | ParameterSection),
-]
+_SHORT_FORMS = BeforeValidator(_spelled_out, json_schema_input_type=float | Pair | ParameterSection)
 
 
 class UncertaintySection(Section):
@@ -78,7 +68,7 @@ class UncertaintySection(Section):
     """
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, _Parameter] = Field(init=False)
+    __pydantic_extra__: dict[str, Annotated[ParameterSection, _SHORT_FORMS]] = Field(init=False)
 
     vertices: list[dict[str, Any]] = Field(default_factory=list, max_length=_MOST_UNCERTAIN)
     """Other plants, each as the keys in which it differs from [plant]. The real plant is any
@@ -95,22 +85,18 @@ class UncertaintySection(Section):
     def _usable(self) -> Self:
         for name in self.parameters:
             if not re.fullmatch(r"[^\W\d]\w{0,39}", name) or not _is_name(name):
-                raise ValueError(
-                    f"a formula cannot use the name {name[:50]!r}. Choose another, of letters, "
-                    "digits and underscores"
-                )
+                remedy = "Choose another, of letters, digits and underscores"
+                raise ValueError(f"a formula cannot use the name {name[:50]!r}. {remedy}")
         ranges = sum(p.range[0] < p.range[1] for p in self.parameters.values())
         if ranges > _MOST_UNCERTAIN:
-            raise ValueError(
-                f"{ranges} parameters are uncertain, and a proof can cover {_MOST_UNCERTAIN}. Give "
-                "those that matter least as single numbers"
-            )
+            cause = f"{ranges} parameters are uncertain, and a proof can cover {_MOST_UNCERTAIN}"
+            raise ValueError(f"{cause}. Give those that matter least as single numbers")
         if ranges and self.vertices:
             raise ValueError("it has both ranges and vertices. Keep one of the two")
         return self
 
 
-def with_nominal_plant(table: Mapping[str, Any]) -> Mapping[str, Any]:
+def with_nominal(table: Mapping[str, Any]) -> Mapping[str, Any]:
     """A spec's raw table with the formulas of [plant] evaluated, and kept in [uncertainty]."""
     plant, uncertainty = table.get("plant"), table.get("uncertainty", {})
     if not isinstance(plant, Mapping) or not isinstance(uncertainty, Mapping):
@@ -122,16 +108,13 @@ def with_nominal_plant(table: Mapping[str, Any]) -> Mapping[str, Any]:
     section = validate(UncertaintySection, uncertainty, "uncertainty")
     values = {name: p.value for name, p in section.parameters.items()}
     formulas = section.formulas | written
-    numbers = {}
     with Faults() as faults:
         for key, entries in formulas.items():
-            with faults.noted():
-                numbers[key] = _evaluated(entries, values, key)
-    return {
-        **table,
-        "plant": {**plant, **numbers},
-        "uncertainty": {**uncertainty, "formulas": formulas},
-    }
+            try:
+                plant[key] = _evaluated(entries, values)
+            except ValueError as error:
+                faults.add(f"plant.{key}", *split_message(str(error)))
+    return {**table, "plant": plant, "uncertainty": {**uncertainty, "formulas": formulas}}
 
 
 def formula_keys(table: Mapping[str, Any]) -> list[str]:
@@ -161,60 +144,49 @@ def _has_text(entries: object) -> bool:
     return any(map(_has_text, entries)) if isinstance(entries, list) else isinstance(entries, str)
 
 
-def _evaluated(entry: object, values: Mapping[str, float], key: str) -> object:
+def _evaluated(entry: object, values: Mapping[str, float]) -> object:
+    """With a number in place of each formula. Raises ValueError("cause. Remedy")."""
     if isinstance(entry, list):
-        return [_evaluated(part, values, key) for part in entry]
+        return [_evaluated(part, values) for part in entry]
     if not isinstance(entry, str):
         return entry
-    try:
-        unknown = sorted(names(entry) - set(values))
-    except ValueError as error:
-        raise InputError(f"plant.{key}", *split_message(str(error))) from None
-    if unknown:
+    if unknown := sorted(names(entry) - set(values)):
         cause = f"{entry[:60]!r} uses {unknown[0][:50]}, which has no value"
-        raise InputError(f"plant.{key}", cause, "Add it to [uncertainty] as a number or a range")
+        raise ValueError(f"{cause}. Add it to [uncertainty] as a number or a range")
     try:
         value = evaluate(entry, values, float)
     except ZeroDivisionError:
         value = math.inf
     if not math.isfinite(value):
         cause = f"{entry[:60]!r} is not finite at the nominal values"
-        raise InputError(f"plant.{key}", cause, "Check the values in [uncertainty]")
+        raise ValueError(f"{cause}. Check the values in [uncertainty]")
     return value
 
 
 def read_plants(table: Mapping[str, Any], folder: Path) -> tuple[Plant, UncertainPlant | None]:
     """A spec's nominal plant, and the family about it, or None if it is known exactly.
 
-    The table is that of `with_nominal_plant`. A relative `file` is looked for in `folder`.
+    The table is that of `with_nominal`. A relative `file` is looked for in `folder`.
     """
     given = validate(PlantSection, table["plant"], "plant")
     section = validate(UncertaintySection, table.get("uncertainty") or {}, "uncertainty")
     plant = given.plant(folder)
-    return plant, _family(given, section, plant, folder)
-
-
-def _family(
-    given: PlantSection, section: UncertaintySection, plant: Plant, folder: Path
-) -> UncertainPlant | None:
-    sizes = plant.order, plant.inputs, len(plant.C)
     if section.vertices:
-        weights, entries = _hull([plant, *_vertex_plants(given, section, plant, folder)])
-        return UncertainPlant(tuple(weights), entries, *sizes, (), plant.period, plant.dead_time)
-    named = [
-        Parameter(name, p.range[0], p.range[1], p.value) for name, p in section.parameters.items()
-    ]
+        base = given.model_dump(exclude_unset=True)
+        vertices = [_vertex(k, base | x, plant, folder) for k, x in enumerate(section.vertices)]
+        return plant, _hull(plant, vertices)
+    is_uncertain = any(p.range[0] < p.range[1] for p in section.parameters.values())
+    return plant, _family(given, section, plant) if is_uncertain else None
+
+
+def _family(given: PlantSection, section: UncertaintySection, plant: Plant) -> UncertainPlant:
+    named = [Parameter(x, p.range[0], p.range[1], p.value) for x, p in section.parameters.items()]
     ranges = tuple(p for p in named if p.low < p.high)
-    if not ranges:
-        return None
-    family = UncertainPlant(
-        ranges,
-        _formulas(given, section, plant),
-        *sizes,
-        constants=tuple(sorted((p.name, p.low) for p in named if p.low == p.high)),
-        period=plant.period,
-        dead_time=_dead_time(section, ranges, plant),
-    )
+    constants = tuple(sorted((p.name, p.low) for p in named if p.low == p.high))
+    entries = _formulas(given, section, plant)
+    dead_time = _dead_time(section, ranges, plant)
+    sizes = plant.order, plant.inputs, len(plant.C)
+    family = UncertainPlant(ranges, entries, *sizes, constants, plant.period, dead_time)
     _check_formulas(family)
     if not np.allclose(system_matrix(family.at({})), system_matrix(plant), rtol=1e-9):
         cause = "its formulas cannot be combined with the matrices from elsewhere"
@@ -222,31 +194,26 @@ def _family(
     return family
 
 
-def _vertex_plants(
-    given: PlantSection, section: UncertaintySection, nominal: Plant, folder: Path
-) -> list[Plant]:
-    base, plants = given.model_dump(exclude_unset=True), []
-    for index, changes in enumerate(section.vertices):
-        key = f"uncertainty.vertices[{index}]"
-        try:
-            plant = validate(PlantSection, base | changes).plant(folder)
-        except InputError as error:
-            inner = error.key.removeprefix("plant").strip(".")
-            raise InputError(f"{key}.{inner}".strip("."), error.cause, error.remedy) from None
-        if _outline(plant) != _outline(nominal):
-            cause = "its order, signals, period or dead time are not those of [plant]"
-            raise InputError(key, cause, "Change only the values of the entries")
-        plants.append(plant)
-    return plants
+def _vertex(index: int, table: Mapping[str, Any], nominal: Plant, folder: Path) -> Plant:
+    key = f"uncertainty.vertices[{index}]"
+    try:
+        plant = validate(PlantSection, table).plant(folder)
+    except InputError as error:
+        inner = error.key.removeprefix("plant").strip(".")
+        raise InputError(f"{key}.{inner}".strip("."), error.cause, error.remedy) from None
+    if _outline(plant) != _outline(nominal):
+        cause = "its order, signals, period or dead time are not those of [plant]"
+        raise InputError(key, cause, "Change only the values of the entries")
+    return plant
 
 
 def _outline(plant: Plant) -> tuple[object, ...]:
     return plant.A.shape, plant.D.shape, plant.Dzw.shape, plant.period, plant.dead_time
 
 
-def _hull(plants: Sequence[Plant]) -> tuple[list[Parameter], Entries]:
+def _hull(plant: Plant, vertices: Sequence[Plant]) -> UncertainPlant:
     """The convex hull as a box: `toward_k` moves from the mean so far to vertex k."""
-    weights = [Parameter(f"toward_{k}", 0.0, 1.0, 0.0) for k in range(1, len(plants))]
+    weights = [Parameter(f"toward_{k}", 0.0, 1.0, 0.0) for k in range(1, len(vertices) + 1)]
 
     def blend(values: Sequence[float]) -> Formula:
         formula: Formula = values[0]
@@ -255,8 +222,10 @@ def _hull(plants: Sequence[Plant]) -> tuple[list[Parameter], Entries]:
                 formula = f"({formula})*(1 - {weight.name}) + ({value})*{weight.name}"
         return formula
 
-    stacked = np.dstack([system_matrix(plant) for plant in plants]).tolist()
-    return weights, tuple(tuple(map(blend, row)) for row in stacked)
+    stacked = np.dstack([system_matrix(x) for x in (plant, *vertices)]).tolist()
+    entries = tuple(tuple(map(blend, row)) for row in stacked)
+    sizes = plant.order, plant.inputs, len(plant.C)
+    return UncertainPlant(tuple(weights), entries, *sizes, (), plant.period, plant.dead_time)
 
 
 def _formulas(given: PlantSection, section: UncertaintySection, plant: Plant) -> Entries:
@@ -306,7 +275,7 @@ def _check_formulas(family: UncertainPlant) -> None:
             remedy = f'Use it in [plant], as in num = ["1/{parameter.name}"], or remove it'
             raise InputError(f"uncertainty.{parameter.name}", "no formula uses it", remedy)
     points = [family.values(point) for point in family.grid(3)]
-    for divisor in dict.fromkeys(x for formula in formulas for x in divisors(formula)):
+    for divisor in dict.fromkeys(x for formula in formulas for x in uncertain.divisors(formula)):
         values = [evaluate(divisor, point, float) for point in points]
         if min(values) <= 0 <= max(values):
             cause = f"the plant divides by {divisor[:60]}, which reaches 0 within the ranges"

@@ -1,6 +1,5 @@
 """A trace as a PNG image."""
 
-import io
 import warnings
 from collections.abc import Sequence
 from itertools import chain
@@ -9,7 +8,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fixloop.report.chart import outline
+from fixloop.report.chart import outline, png
 from fixloop_hil.scenarios.trace import Trace, TraceSignal
 
 _MOST_PANELS = 8  # that fit on a page
@@ -23,7 +22,6 @@ def trace_png(trace: Trace, title: str) -> bytes:
     """The signals against time, in panels one above another."""
     groups = panels(trace)
     height = _TOP_INCHES + _PANEL_INCHES * len(groups) + _BOTTOM_INCHES
-    image = io.BytesIO()
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box
         figure = Figure(figsize=(9, height))
@@ -34,8 +32,7 @@ def trace_png(trace: Trace, title: str) -> bytes:
             _draw(axes, trace, curves)
         column[-1].set_xlabel("time [s]")
         figure.suptitle(title, y=1 - 0.12 / height, fontsize=10)
-        figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
-    return image.getvalue()
+        return png(figure)
 
 
 def panels(trace: Trace) -> list[list[TraceSignal]]:
