@@ -1,15 +1,13 @@
 """How much uncertainty a loop tolerates with its poles in the region: `fixloop analyze`.
 
-Each piece of the region is taken by itself. The uncertainty is scaled by a factor, and bisection
-finds the largest factor at which a test of `robust_lmis` holds. Those tests are only sufficient, so
-a search for a plant that leaves the piece bounds the true margin from above. All of it is in
-floating point: the figures are measured, and no certificate rests on them.
+Each piece {s : L + M s + Mᵀ conj(s) < 0} of the region is taken by itself. The uncertainty is
+scaled by a factor, and bisection finds the largest at which one of the tests `holds_…` passes.
+These are the conditions of Chilali, Gahinet and Apkarian, "Robust pole placement in LMI regions",
+whose theorem numbers are used here. A test passes only if the solver's answer is confirmed outside
+the solver, and its failure proves nothing. So a search for a plant that leaves the piece bounds the
+true margin from above.
 
-Sufficient conditions for the poles of an uncertain matrix to stay in one LMI region.
-
-They are those of Chilali, Gahinet and Apkarian, "Robust pole placement in LMI regions". The region
-is {s : L + M s + Mᵀ conj(s) < 0}. Each test is true only if the solver's answer passes a check
-outside it; false proves nothing.
+All of it is in floating point: the figures are measured, and no certificate rests on them.
 """
 
 import itertools
@@ -39,6 +37,8 @@ from fixloop.spec.job import Job
 WIDEST = 10.0  # the search stops at this many times the stated ranges
 _PRECISION = 0.004  # relative, of a margin: each halving costs a solve
 _RAY_PRECISION = 1e-5  # relative, of a failure: each halving costs only eigenvalues
+# Of the largest possible margin. The tests are often nearly exact, so these come before bisection.
+_SHARES = (0.999, 0.99, 0.9, 0.5, 0.1, 0.01, 0.001)
 # Beyond these sizes a single solve takes many seconds.
 _MOST_STATES = 20
 _MOST_SIGNALS = 60  # rows of one inequality
@@ -47,6 +47,7 @@ _MOST_AFFINE_WORK = 4000  # corners × states²
 _LARGEST_FULL_MULTIPLIER = 12
 
 Test: TypeAlias = Callable[[Matrix, Matrix, Lft], bool]
+Multiplier: TypeAlias = tuple[Expression, list[Expression]]  # a form, and the LMIs that it needs
 
 
 @dataclass(frozen=True)
@@ -114,12 +115,8 @@ def analyze(problem: Job, law: Law | None = None) -> Analysis:
     loop = problem.closed_loop(law)
     _require_nominal_poles(loop, problem.region)
     uncertain = None if family is None else _uncertain_loop(problem, family, law)
-    margins = []
-    for piece in problem.region.pieces:
-        problem.budget.report(f"Analyzing {piece}")
-        margin = PieceMargin(piece, _unstructured(problem, piece, loop))
-        margins.append(_with_parameters(problem, margin, uncertain) if uncertain else margin)
-    return Analysis(tuple(margins), family.parameters if family else (), problem.period)
+    margins = tuple(_margin(problem, piece, loop, uncertain) for piece in problem.region.pieces)
+    return Analysis(margins, family.parameters if family else (), problem.period)
 
 
 def _continuous(problem: Job, law: Law) -> Law:
@@ -144,20 +141,23 @@ def _uncertain_loop(problem: Job, family: UncertainPlant, law: Law) -> Lft:
     return Lft(loop.A, loop.B, loop.C, loop.D, owners)
 
 
-def _unstructured(problem: Job, piece: Piece, loop: StateSpace) -> float | None:
-    """A norm up to which no complex gain w = Δ z moves a pole out of `piece`, or to instability."""
-    norm = hinf_norm(loop)
-    block = Lft(loop.A, loop.B, loop.C, loop.D, np.zeros(0, int))
-    return _largest_size(problem, holds_unstructured, piece, block, 1 / norm) if norm else None
+def _margin(problem: Job, piece: Piece, nominal: StateSpace, loop: Lft | None) -> PieceMargin:
+    """What the nominal loop tolerates from z to w, and then an uncertain `loop` in its parameters.
 
-
-def _with_parameters(problem: Job, margin: PieceMargin, loop: Lft) -> PieceMargin:
-    if not len(loop.owners):  # they reach only w and z
-        return replace(margin, fractional=WIDEST, affine=WIDEST, varying=WIDEST)
-    fails_at = _first_failure(margin.piece, loop, problem.period)
+    By the small-gain theorem, some Δ of norm 1/‖nominal‖ already makes the loop unstable.
+    """
+    problem.budget.report(f"Analyzing {piece}")
+    norm = hinf_norm(nominal)
+    block = Lft(nominal.A, nominal.B, nominal.C, nominal.D, np.zeros(0, int))
+    gain = _largest_size(problem, holds_unstructured, piece, block, 1 / norm) if norm else None
+    if loop is None:
+        return PieceMargin(piece, gain)
+    if not len(loop.owners):  # the parameters reach only w and z
+        return PieceMargin(piece, gain, fractional=WIDEST, affine=WIDEST, varying=WIDEST)
+    fails_at = _first_failure(piece, loop, problem.period)
 
     def search(test: Test) -> float:
-        return _largest_size(problem, test, margin.piece, loop, fails_at or WIDEST)
+        return _largest_size(problem, test, piece, loop, fails_at or WIDEST)
 
     states, channels, count = len(loop.A), len(loop.owners), len(set(loop.owners))
     is_affine = not loop.D.any() and 2**count * states**2 <= _MOST_AFFINE_WORK
@@ -165,13 +165,10 @@ def _with_parameters(problem: Job, margin: PieceMargin, loop: Lft) -> PieceMargi
     if not is_affine and 2 * states + 4 * channels > 2 * _MOST_SIGNALS:
         cause = f"the parameters enter the loop in {channels} places, too many to analyze"
         raise InputError("uncertainty", cause, "Give those that matter least as single numbers")
-    return replace(
-        margin,
-        fractional=search(holds_fractional) if is_small else None,
-        affine=search(holds_affine) if is_affine else None,
-        varying=search(partial(holds_affine, fixed=True) if is_affine else holds_unstructured),
-        fails_at=fails_at,
-    )
+    fractional = search(holds_fractional) if is_small else None
+    affine = search(holds_affine) if is_affine else None
+    varying = search(partial(holds_affine, fixed=True) if is_affine else holds_unstructured)
+    return PieceMargin(piece, gain, fractional, affine, varying, fails_at)
 
 
 def _largest_size(problem: Job, test: Test, piece: Piece, loop: Lft, most: float) -> float:
@@ -184,15 +181,10 @@ def _largest_size(problem: Job, test: Test, piece: Piece, loop: Lft, most: float
         sized = replace(scaled, B=scaled.B * root, C=scaled.C * root, D=scaled.D * size)
         return not problem.budget.expired and all(test(L, M, sized) for L, M in pairs)
 
-    # The tests are often nearly exact, so step down from the top before bisecting.
-    high = most
-    for share in (0.999, 0.99, 0.9, 0.5, 0.1, 0.01, 0.001):
-        if holds(low := share * most):
-            break
-        high = low
-    else:
-        return 0.0
-    return _bisect(holds, low, high, _PRECISION)[0]
+    for high, low in itertools.pairwise(share * most for share in (1.0, *_SHARES)):
+        if holds(low):
+            return _bisect(holds, low, high, _PRECISION)[0]
+    return 0.0
 
 
 def _first_failure(piece: Piece, loop: Lft, period: float | None) -> float | None:
@@ -287,7 +279,7 @@ def holds_fractional(L: Matrix, M: Matrix, loop: Lft) -> bool:
     q = np.kron(M2, loop.C) @ eta + np.kron(np.eye(len(M1)), loop.D) @ p
     X = [cp.Variable(identity.shape, symmetric=True) for _ in range(len(used) + 1)]
     carriers = zip([eta, *np.vsplit(products, len(used))], X, strict=True)
-    form: Expression = sum(c.T @ lmi.kron(np.eye(len(L)), x) @ motion for c, x in carriers)
+    form: Expression = sum(c.T @ cp.kron(np.eye(len(L)), x) @ motion for c, x in carriers)
     multiplier = _full_multiplier if len(owners) <= _LARGEST_FULL_MULTIPLIER else _scalings
     slack, valid = multiplier(np.vstack([q, *[eta] * len(used)]), signals[size:], owners)
     return _feasible([-X[0], form + form.T + slack, *valid])
@@ -319,9 +311,7 @@ def holds_affine(L: Matrix, M: Matrix, loop: Lft, *, fixed: bool = False) -> boo
     return _feasible(negative)
 
 
-def _full_multiplier(
-    q: Matrix, p: Matrix, owners: NDArray[np.int_]
-) -> tuple[Expression, list[Expression]]:
+def _full_multiplier(q: Matrix, p: Matrix, owners: NDArray[np.int_]) -> Multiplier:
     """A form that is not negative whenever p = diag(δ[owners]) q, and what makes it so.
 
     It is concave in p, so it is enough that it be positive at the corners of the box.
@@ -335,9 +325,7 @@ def _full_multiplier(
     return both.T @ weight @ both, [weight[size:, size:], *(-g.T @ weight @ g for g in graphs)]
 
 
-def _scalings(
-    q: Matrix, p: Matrix, owners: NDArray[np.int_]
-) -> tuple[Expression, list[Expression]]:
+def _scalings(q: Matrix, p: Matrix, owners: NDArray[np.int_]) -> Multiplier:
     """The same from S > 0 and a skew G for each δ: qᵀS q - pᵀS p + 2 qᵀG p = (1 - δ²) qᵀS q."""
     form = 0
     valid = []

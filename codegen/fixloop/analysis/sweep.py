@@ -35,8 +35,8 @@ from fixloop.spec.loop import RegionSection, SamplingSection, TargetSection
 
 Value: TypeAlias = bool | int | float | str | None  # None takes the key out of the spec
 MOST_POINTS = 2500  # a map of 50 by 50: more is likelier a slip than a wish
-_LETTERS = {"δ": "delta", "θ": "theta", "α": "alpha"}
-_SYMBOLS = {"theta": "angle_deg", "alpha": "decay", "r": "max_frequency"}  # of a region's edges
+_SYMBOLS = {"δ": "delta", "θ": "angle_deg", "α": "decay", "r": "max_frequency"}
+_SYMBOLS |= {"theta": "angle_deg", "alpha": "decay"}  # for keyboards without Greek
 # Keys that state one edge of the region. Any left in the spec would mask the one that is swept.
 _SAME_EDGE = (
     {"decay", "settling_time", "bandwidth_hz"},
@@ -71,8 +71,7 @@ class Setting:
     @property
     def path(self) -> tuple[str, ...]:
         """Where the key is in the spec, such as ("plant", "den", "1")."""
-        name = _LETTERS.get(self.key, self.key)
-        name = _SYMBOLS.get(name, name)
+        name = _SYMBOLS.get(self.key, self.key)
         sections: dict[str, Any] = {"controller": every_key(), **_SECTIONS}
         owners = [key for key, section in sections.items() if name in section.model_fields]
         return (*owners[:1], *re.split(r"[.\[]", name.replace("]", "")))
@@ -277,9 +276,8 @@ def to_csv(sweep: Sweep) -> str:
 
 def to_text(sweep: Sweep) -> str:
     """The first few figures, aligned for a terminal."""
-    rows = [
-        list(map(column_label, row)) for row in _rows(sweep, sweep.columns[:_COLUMNS_ON_SCREEN])
-    ]
+    shown = sweep.columns[:_COLUMNS_ON_SCREEN]
+    rows = [list(map(column_label, row)) for row in _rows(sweep, shown)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 

@@ -6,7 +6,6 @@ build takes the first that it can certify, so later ones should give up performa
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pkgutil import resolve_name
 from typing import Any, Protocol, TypeAlias
 
@@ -55,7 +54,9 @@ def controllers(problem: Problem, options: Options) -> Iterator[Controller]:
     design: Design = resolve_name(f"fixloop.design.{method.function}")
     from_outputs = options.structure != method.structure  # a state feedback must then observe
     if isinstance(options, ObserverOptions) and (options.observer or from_outputs):
-        from fixloop.design.observer.estimator import design_with_observer
+        from fixloop.design.observer.estimator import ObserverDesign
 
-        design = partial(design_with_observer, design=design)
-    return (replace(each, period=problem.period) for each in design(problem, options))
+        found: Iterable[Controller] = ObserverDesign(problem, options).controllers(design)
+    else:
+        found = design(problem, options)
+    return (replace(each, period=problem.period) for each in found)

@@ -103,16 +103,10 @@ class Lft:
 
 
 def lft_plant(family: UncertainPlant, measures_state: bool) -> tuple[Plant, NDArray[np.int_]]:
-    """The plant in the middle of the ranges, with w = Δ z for its w and z; and Δ's owners."""
-    form = _fractional_form(family, measures_state)
-    S = np.block([[form.A, form.B], [form.C, form.D]])
-    sizes = family.order, family.inputs, len(form.A) - family.order
-    plant = plant_of(S, *sizes, family.period, family.at({}).dead_time)
-    return plant.measuring_state() if measures_state else plant, form.owners
+    """The plant in the middle of the ranges, with w = Δ z for its w and z; and Δ's owners.
 
-
-def _fractional_form(family: UncertainPlant, measures_state: bool) -> Lft:
-    """[A B; C D] of the family, about the middle of its ranges; [A B] if y is the state."""
+    It is read from the `Lft` of [A B; C D], or of [A B] if y is the state.
+    """
     rows = family.order + (0 if measures_state else family.outputs)
     columns = family.order + family.inputs
     values = {name: Lft.constant(value) for name, value in family.constants}
@@ -123,7 +117,11 @@ def _fractional_form(family: UncertainPlant, measures_state: bool) -> Lft:
     for i, j in np.ndindex(rows, columns):
         element = evaluate(family.entries[i][j], values, Lft.constant).reduced()
         total += Lft.constant(np.eye(rows, 1, -i)) * element * Lft.constant(np.eye(1, columns, j))
-    return total.reduced()
+    form = total.reduced()
+    S = np.block([[form.A, form.B], [form.C, form.D]])
+    sizes = family.order, family.inputs, len(form.A) - family.order
+    plant = plant_of(S, *sizes, family.period, family.at({}).dead_time)
+    return plant.measuring_state() if measures_state else plant, form.owners
 
 
 def _span_by_owner(vectors: Matrix, owners: NDArray[np.int_]) -> tuple[Matrix, NDArray[np.int_]]:

@@ -19,6 +19,7 @@ import cvxpy as cp
 import numpy as np
 
 from fixloop.lti import Matrix
+from fixloop.lti.plant import Plant
 from fixloop.optimize import Budget
 
 Expression: TypeAlias = Any  # a cvxpy expression or a constant array
@@ -29,14 +30,8 @@ _ROUNDING = 1e-14  # of an eigenvalue, for each row of a matrix with a unit diag
 
 def region_lmi(L: Matrix, M: Matrix, X: Expression, AX: Expression) -> Expression:
     """L ⊗ X + He(M ⊗ AX): the poles lie in {s : L + M s + Mᵀ conj(s) < 0} (Chilali and Gahinet)."""
-
-    def block(i: int, j: int) -> Expression:
-        # cvxpy takes as long over a term that is zero as over any other.
-        pairs = ((L[i, j], X), (M[i, j], AX), (M[j, i], AX.T))
-        terms = [weight * term for weight, term in pairs if weight]
-        return sum(terms[1:], terms[0]) if terms else np.zeros(X.shape)
-
-    return cp.bmat([[block(i, j) for j in range(len(L))] for i in range(len(L))])
+    half = cp.kron(M, AX)
+    return cp.kron(L, X) + half + half.T
 
 
 def robust_region_lmi(
@@ -56,10 +51,10 @@ def robust_region_lmi(
     """
     X, XA, XB, C, D = loop
     M1, M2 = rank_factors(M)
-    B_part, C_part, D_part = kron(M1.T, XB), kron(P @ M2, C), kron(P, D)
+    B_part, C_part, D_part = cp.kron(M1.T, XB), cp.kron(P @ M2, C), cp.kron(P, D)
     top = [region_lmi(L, M, X, XA), B_part, C_part.T]
-    middle = [B_part.T, -kron(P, levels[0]), D_part.T]
-    return cp.bmat([top, middle, [C_part, D_part, -kron(P, levels[1])]])
+    middle = [B_part.T, -cp.kron(P, levels[0]), D_part.T]
+    return cp.bmat([top, middle, [C_part, D_part, -cp.kron(P, levels[1])]])
 
 
 def bounded_real_lmi(
@@ -81,17 +76,10 @@ def bounded_real_lmi(
     return _in_time_base(rows, [AX, np.zeros(B.T.shape), CX], X, period)
 
 
-def covariance_lmi(
-    X: Expression, AX: Expression, B: Expression, period: float | None
-) -> Expression:
-    """He AX + B Bᵀ < 0: X bounds the state's covariance under white noise of unit intensity."""
-    rows = [[AX + AX.T, B], [B.T, -np.eye(B.shape[1])]]
-    return _in_time_base(rows, [AX, np.zeros(B.T.shape)], X, period)
-
-
-def output_covariance_lmi(bound: Expression, X: Expression, CX: Expression) -> Expression:
-    """C X Cᵀ < bound, by a Schur complement."""
-    return -cp.bmat([[bound, CX], [CX.T, X]])
+def covariance_lmi(X: Expression, AX: Expression, plant: Plant) -> Expression:
+    """He AX + Bw Bwᵀ < 0: X bounds the state's covariance under white w of unit intensity."""
+    rows = [[AX + AX.T, plant.Bw], [plant.Bw.T, -np.eye(plant.Bw.shape[1])]]
+    return _in_time_base(rows, [AX, np.zeros(plant.Bw.T.shape)], X, plant.period)
 
 
 def solve_lmis(
@@ -133,12 +121,6 @@ def rank_factors(M: Matrix) -> tuple[Matrix, Matrix]:
     rank = np.linalg.matrix_rank(M)
     root = np.sqrt(sizes[:rank, None])
     return root * U.T[:rank], root * Vt[:rank]
-
-
-def kron(small: Expression, block: Expression) -> Expression:
-    """The Kronecker product, of which either factor may be unknown."""
-    rows, columns = small.shape
-    return cp.bmat([[small[i, j] * block for j in range(columns)] for i in range(rows)])
 
 
 def _in_time_base(

@@ -145,7 +145,8 @@ def test_bad_keys_are_named(keys, message):
 
 
 def test_a_state_that_nothing_drives_is_left_out():
-    form = ModalGains(Weighting(np.eye(1), False, None, None, None, True), 3, 1, None)
+    job = problem_from(plant=LAG, controller={"structure": "output-feedback"})
+    form = ModalGains(Weighting(job, job.options), 3, 1, None)
     K = -np.array([[1.0, 2, 3, 4], [5, -1, 0, 0], [0, 6, -2, 0], [0, 0, 0, -3]])
     model = form.law(K).model
     assert model.order == 2

@@ -89,9 +89,7 @@ def test_a_weight_is_found_for_a_region(seed):
 @pytest.mark.parametrize("period", [None, 0.1])
 def test_the_slopes_of_the_search_are_true(period):
     a, b = hold(A, TWO_INPUTS, period) if period else (A, TWO_INPUTS)
-    weights = WeightFamily.of(
-        a, b, np.diag([1.0, 3]), None, PoleZones.of([], [], period), Region.of(1.0)
-    )
+    weights = WeightFamily(a, b, np.diag([1.0, 3]), None, PoleZones([], [], period), Region.of(1.0))
     trial = list(weights.starts())[-6]
     step = 1e-6 * np.random.default_rng(0).normal(size=len(trial.point))
     moved = weights.trial(trial.point + step)

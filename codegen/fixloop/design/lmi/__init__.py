@@ -8,7 +8,7 @@ requirement, so it is conservative, and the default methods usually do better.
 - `output_feedback`: controllers of full order.
 - `matrix_fraction`: state feedbacks of least gain.
 
-These modules import cvxpy, which is slow. Here is the wording that their refusals share.
+These modules import cvxpy, which is slow. Here is what their answers and refusals share.
 """
 
 WITHOUT_LMI = 'remove method = "lmi": one Lyapunov matrix is conservative, and the default is not'

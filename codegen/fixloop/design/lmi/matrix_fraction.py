@@ -13,8 +13,6 @@ controllability indices. So a polynomial matrix is kept as its coefficients on t
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -46,17 +44,13 @@ def gain_in_region(
     regions = (shrink_region(region, depth, rate) for depth in _DEPTHS)
     tasks = [PoleAssignment.into(A, B, period, inner, rate) for inner in regions]
     pieces = lmi_pieces(region, rate, period and period * rate)
-    fraction = _MatrixFraction.of(tasks[0])
-
-    def about(K: Matrix) -> Matrix | None:
-        return None if budget.expired else fraction.in_region(K, pieces, budget)
-
-    found = [K for task in tasks if (K := about(task.small_gain())) is not None]
+    fraction = _MatrixFraction(tasks[0], budget)
+    found = [K for x in tasks if (K := fraction.in_region(x.small_gain(), pieces)) is not None]
     best = min(found, key=fraction.norm, default=None)
     if best is None:
         return None
     for _ in range(_RECENTRINGS):
-        K = about(best)
+        K = fraction.in_region(best, pieces)
         if K is None or fraction.norm(K) > _PROGRESS * fraction.norm(best):
             break
         best = K
@@ -65,34 +59,30 @@ def gain_in_region(
 
 def gain_at_poles(task: PoleAssignment, budget: Budget) -> Matrix | None:
     """A small K with the task's poles (Problem 4.7), from several denominators that have them."""
-    fraction = _MatrixFraction.of(task)
+    fraction = _MatrixFraction(task, budget)
     designed = (task.by_deflation(seed) for seed in range(_FIXED_CHOICES) if not budget.expired)
-    found = [K for start in designed if (K := fraction.at_poles(start, budget)) is not None]
+    found = [K for start in designed if (K := fraction.at_poles(start)) is not None]
     right = [K for K in found if has_eigenvalues(task.A - task.B @ K, task.poles)]
     return task.unscaled(min(right, key=fraction.norm)) if right else None
 
 
-@dataclass(frozen=True, eq=False)
 class _MatrixFraction:
-    """(sI - A)⁻¹ B = T⁻¹ W(s) P(s)⁻¹, for the scaled pair of a task (Wolovich)."""
+    """(sI - A)⁻¹ B = T⁻¹ W(s) P(s)⁻¹, for the scaled pair of a task (Wolovich).
 
-    task: PoleAssignment
-    form: CompanionForm
-    P: Matrix
-    low: Matrix  # picks W(s), the monomials below each column's degree
-    high: Matrix  # picks s W(s)
+    W(s) holds the monomials below each column's degree. Of all the monomials, `low` picks W(s) and
+    `high` picks s W(s). The last row of each chain of the companion form is s^d = drift W + push P.
+    """
 
-    @staticmethod
-    def of(task: PoleAssignment) -> "_MatrixFraction":
-        """From the last row of each chain of the companion form: s^d = drift W + push P."""
-        form = CompanionForm.of(task.A, task.B)
-        low = linalg.block_diag(*(np.eye(d, d + 1) for d in form.indices))
-        high = linalg.block_diag(*(np.eye(d, d + 1, 1) for d in form.indices))
+    def __init__(self, task: PoleAssignment, budget: Budget) -> None:
+        self.task = task
+        self.budget = budget
+        self.form = form = CompanionForm.of(task.A, task.B)
+        self.low: Matrix = linalg.block_diag(*(np.eye(d, d + 1) for d in form.indices))
+        self.high: Matrix = linalg.block_diag(*(np.eye(d, d + 1, 1) for d in form.indices))
         ends = np.cumsum(form.indices) - 1
         drift = (form.T @ task.A @ np.linalg.inv(form.T))[ends]
         push = (form.T @ task.B)[np.ix_(ends, form.inputs)]
-        P = np.linalg.solve(push, high[ends] - drift @ low)
-        return _MatrixFraction(task, form, P, low, high)
+        self.P = np.linalg.solve(push, self.high[ends] - drift @ self.low)
 
     def norm(self, K: Matrix) -> float:
         """The Frobenius norm of a scaled gain, in the plant's own units."""
@@ -104,9 +94,7 @@ class _MatrixFraction:
         gain = np.linalg.pinv(used) @ self.task.B @ K @ np.linalg.inv(self.form.T)
         return np.asarray(self.P + gain @ self.low)
 
-    def in_region(
-        self, central: Matrix, pieces: Sequence[tuple[Matrix, Matrix]], budget: Budget
-    ) -> Matrix | None:
+    def in_region(self, central: Matrix, pieces: Sequence[tuple[Matrix, Matrix]]) -> Matrix | None:
         """Henrion's inner approximation, about the denominator P_c of the gain `central`.
 
         The zeros of P U + Y lie in the piece (L, M) if, for some T > 0 and with He X = X + Xᵀ,
@@ -116,7 +104,7 @@ class _MatrixFraction:
         At a zero s, the vector of monomials v has (P U + Y) v = 0 and high v = s low v, so that
         L + M s + Mᵀ conj(s) < 0 follows. Any multiplier is valid, and one from P_c is feasible.
         """
-        for multiplier, states, basis in self._formulations(central):
+        for multiplier, states, basis in () if self.budget.expired else self._formulations(central):
             U, Y = self._unknowns()
             product = multiplier @ (self.P @ U + Y @ self.low) @ basis
             now, rates = (states @ x @ basis for x in (self.low, self.high))
@@ -125,7 +113,7 @@ class _MatrixFraction:
                 T = cp.Variable((len(now),) * 2, symmetric=True)
                 piece = region_lmi(L, M, now.T @ T @ now, now.T @ T @ rates)
                 negative += [-T, piece - cp.kron(np.eye(len(L)), product + product.T)]
-            if (K := self._least(U, Y, negative, budget)) is not None:
+            if (K := self._least(U, Y, negative)) is not None:
                 return K
         return None
 
@@ -143,12 +131,12 @@ class _MatrixFraction:
         states = np.linalg.inv(self.form.T @ axes * np.sqrt(abs(sizes) + 1e-8 * sizes[-1]))
         yield np.eye(size)[:, n:], states, np.linalg.inv(np.vstack([states @ self.low, centre]))
 
-    def at_poles(self, designed: Matrix, budget: Budget) -> Matrix | None:
+    def at_poles(self, designed: Matrix) -> Matrix | None:
         """P U + Y = P_d V for a unimodular V, where P_d is the denominator of `designed`."""
         U, Y = self._unknowns()
         V, _ = self._unknowns()
         same_zeros = self.P @ U + Y @ self.low == self.denominator(designed) @ V
-        return self._least(U, Y, [], budget, same_zeros)
+        return self._least(U, Y, [], same_zeros)
 
     def _unknowns(self) -> tuple[Expression, Expression]:
         """U, as its action on the monomials, and Y. Entry (i, j) of U has degree d_j - d_i."""
@@ -163,7 +151,7 @@ class _MatrixFraction:
         return U, cp.Variable((len(degrees), len(self.low)))
 
     def _least(
-        self, U: Expression, Y: Expression, negative: list[Expression], budget: Budget, *equal: Any
+        self, U: Expression, Y: Expression, negative: list[Expression], *equal: Expression
     ) -> Matrix | None:
         """K = Y N⁻¹ T for the least bound on its norm, where W U = N W.
 
@@ -174,7 +162,7 @@ class _MatrixFraction:
         states = self.form.T @ self.task.basis.T / self.task.scaling.states
         bound = states @ states.T / np.linalg.norm(states, 2) ** 2 - (N + N.T) / 2
         cost = cp.norm(np.diag(sizes / sizes.max()) @ Y, "fro")
-        if not solve_lmis(cost, [bound, *negative], equal, budget=budget):
+        if not solve_lmis(cost, [bound, *negative], equal, budget=self.budget):
             return None
         K = np.zeros(self.task.B.T.shape)
         K[list(self.form.inputs)] = Y.value @ np.linalg.solve(N.value, self.form.T)

@@ -52,7 +52,7 @@ def convex_designs(choices: Sequence[OutputFeedbackProblem]) -> Iterator[Control
         for solution, point in shrink_and_solve(choice.task, region, partial(synthesize, choice)):
             tried.append(SearchResult(choice.task, point))
             if point.violation < 0:
-                yield choice.controller(point, solution.gamma)
+                yield choice.controller(point, solution.model.norm)
     if problem.budget.expired:
         raise Refusal(OUT_OF_TIME)
     if not tried:
@@ -68,13 +68,8 @@ class OutputFeedbackSolution:
     """A controller, and the coordinates in which to solve the LMIs again."""
 
     K: Matrix  # of `ModalGains`
-    model: ScaledPlant  # in the coordinates where R = S is diagonal, and the bound is 1
+    model: ScaledPlant  # in the coordinates where R = S is diagonal, and its `norm` is the bound
     sizes: Vector  # that diagonal
-
-    @property
-    def gamma(self) -> float:
-        """The LMIs' bound on the norm."""
-        return self.model.norm
 
 
 def synthesize(
@@ -110,7 +105,7 @@ def _iterate(
         found += [] if K is None else [OutputFeedbackSolution(K, model, sizes)]
         if abs(change) < settled:
             break
-    return min(found, key=lambda solution: solution.gamma, default=None)
+    return min(found, key=lambda solution: solution.model.norm, default=None)
 
 
 def _balance_uncertainty(model: ScaledPlant, sizes: Vector) -> ScaledPlant:
@@ -157,10 +152,8 @@ class _Unknowns:
         model = self._model
         gamma = cp.Variable()
         X, AX, *_ = loop = self._loop(model.plant)
-        negative = [
-            -self._lyapunov(_COUPLING),
-            lmi.bounded_real_lmi(gamma, loop, model.plant.period),
-        ]
+        negative = [-self._lyapunov(_COUPLING)]
+        negative.append(lmi.bounded_real_lmi(gamma, loop, model.plant.period))
         pieces = lmi_pieces(region, model.rate, model.plant.period)
         uncertain = model.uncertain if robust else None
         if uncertain is None:

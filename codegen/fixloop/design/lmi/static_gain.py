@@ -9,11 +9,12 @@ H-infinity control with pole location. Three things are added to it:
 - A common tolerance on the gains puts (1 ± δ) Z for Z (its Corollary 3).
 - An independent tolerance on each gain is not linear in X and Z, and is met by iteration.
 
-A solver fails on badly scaled LMIs, so each solve is repeated in the units of its own answer.
+A solver fails on badly scaled LMIs, so each solve is repeated in the `Coordinates` of its own
+answer. Begin at `StaticGainProblem.solve`. The inequalities themselves are in `Conditions`.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -32,54 +33,12 @@ from fixloop.requirements import NormRequirement
 
 _SHARE = 0.1  # of a small change, moved to the other factor to keep the multipliers near 1
 _RESCALINGS = 4  # at most; from trials
+_OFF_SIZE = 5.0  # a bound that is off its unit by this factor calls for new units; from trials
+_SKEWED = 1e4  # and so does a Lyapunov matrix of this condition number
+_FAR_OFF = 1e-3  # scaled LMIs that are missed by more are not mended by new units; from trials
 _BOX_ROUNDS = 6  # at most; from trials
+_LEAST_BOX = 0.2  # a share of the box that the third failure in a row falls below
 _SETTLED = 5e-3  # a round for the box that changes the bound by less is the last
-
-
-@dataclass(frozen=True, eq=False)
-class StaticGainProblem:
-    """Seeks u = -K y for plants whose y is C x, with the rows of C independent."""
-
-    norms: tuple[NormRequirement, ...]  # the one to minimize comes first
-    region: Region
-    rate: float  # rad/s, near the poles
-    box: GainBox  # for its pattern and its δ
-    budget: Budget
-    hint: Matrix | None  # a gain that meets the region, to choose the hidden states by
-
-    @property
-    def plant(self) -> Plant:
-        """The nominal plant, with the w and z of the cost."""
-        return self.norms[0].plants[0]
-
-
-@dataclass(frozen=True, eq=False)
-class StaticGainSolution:
-    """`gamma` bounds the norm, by LMIs that were re-checked at X, which is in these `units`."""
-
-    K: Matrix
-    gamma: float
-    X: Matrix
-    units: "Coordinates"
-
-
-def synthesize(
-    task: StaticGainProblem, near: StaticGainSolution | None = None
-) -> StaticGainSolution | None:
-    """The gain with the least bound; None, which proves nothing, if none was found.
-
-    `near`, the solution of a like task, saves time with an independent box.
-    """
-    is_independent = task.box.delta and not task.box.common
-    if near and is_independent:
-        return _solve_for_box(task, near)
-    for units in _coordinates(task):
-        found = _solve_rescaled(task, units)
-        if found and is_independent:
-            found = _solve_for_box(task, found)
-        if found or task.budget.expired:
-            return found
-    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,34 +94,191 @@ class Coordinates:
 
 
 @dataclass(frozen=True, eq=False)
+class StaticGainSolution:
+    """`gamma` bounds the norm, by LMIs that were re-checked at X, which is in these `units`."""
+
+    K: Matrix
+    gamma: float
+    X: Matrix
+    units: Coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class StaticGainProblem:
+    """Seeks u = -K y for plants whose y is C x, with the rows of C independent."""
+
+    norms: tuple[NormRequirement, ...]  # the one to minimize comes first
+    region: Region
+    rate: float  # rad/s, near the poles
+    box: GainBox  # for its pattern and its δ
+    budget: Budget
+    hint: Matrix | None  # a gain that meets the region, to choose the hidden states by
+
+    @property
+    def plant(self) -> Plant:
+        """The nominal plant, with the w and z of the cost."""
+        return self.norms[0].plants[0]
+
+    def solve(self, near: StaticGainSolution | None = None) -> StaticGainSolution | None:
+        """The gain with the least bound; None, which proves nothing, if none was found.
+
+        `near`, the solution of a like problem, saves time with an independent box. X must not
+        couple y with the hidden states, so it matters which these are, and two choices are tried.
+        """
+        is_independent = self.box.delta and not self.box.common
+        if near and is_independent:
+            return self._solve_for_box(near)
+        full = self._full_lyapunov() if len(self.plant.C) < self.plant.order else None
+        for covariance in [None] if full is None else [full, None]:
+            found = self._solve_rescaled(Coordinates.of(self.plant, self.rate, covariance))
+            if found and is_independent:
+                found = self._solve_for_box(found)
+            if found or self.budget.expired:
+                break
+        return found
+
+    def _full_lyapunov(self) -> Matrix | None:
+        """A full Lyapunov matrix in the plant's own states: the hint's, or a state feedback's."""
+        plant = self.plant.measuring_state()
+        cost = replace(self.norms[0], plants=(plant,))
+        exact = GainBox((plant,), np.ones(plant.B.T.shape, bool), 0)
+        full = replace(self, norms=(cost,), box=exact)
+        units = Coordinates.of(plant, self.rate)
+        if self.hint is None:
+            found = full._solve_rescaled(units)
+        else:
+            found = full._solve(units, full._usual_size(units), K=self.hint @ self.plant.C)
+        if found is None:
+            return None
+        back = found.units.to_state(plant)
+        return np.asarray(back @ found.X @ back.T, np.float64)
+
+    def _solve_rescaled(self, units: Coordinates) -> StaticGainSolution | None:
+        """Solves, and again in the units of that answer while they are far from those it had."""
+        best: StaticGainSolution | None = None
+        for tries in range(_RESCALINGS):
+            size = best.gamma if best else self._usual_size(units)
+            found = self._solve(units, size)
+            if found is None and (best or tries > 1):
+                break
+            X = found.X if found else self._nearest_lyapunov(units)
+            best = found if found and (best is None or found.gamma < best.gamma) else best
+            is_sized = found and 1 / _OFF_SIZE < found.gamma / size < _OFF_SIZE
+            if X is None or (is_sized and np.linalg.cond(X) < _SKEWED) or self.budget.expired:
+                break
+            units = units.fitted_to(X, self.plant)
+        return best
+
+    def _solve_for_box(self, last: StaticGainSolution) -> StaticGainSolution | None:
+        """The box's radii δ |K| are not linear in X and Z, so a round takes them from the last.
+
+        What counts is the second solve of a round, with the gain fixed and its box exact.
+        """
+        checked = []
+        share = 1.0  # of the box, halved while the first solve fails
+        for _ in range(_BOX_ROUNDS):
+            units = last.units.fitted_to(last.X, self.plant)
+            found = self._solve(units, last.gamma, share * self.box.delta * abs(last.K))
+            share = 1.0 if found else share / 2
+            if found:
+                radii = self.box.delta * abs(found.K)
+                checked.append(self._solve(units, found.gamma, radii, found.K))
+                if checked[-1] and abs(checked[-1].gamma / found.gamma - 1) < _SETTLED:
+                    break
+                last = found
+            if self.budget.expired or share < _LEAST_BOX:
+                break
+        return min(filter(None, checked), key=lambda solution: solution.gamma, default=None)
+
+    def _solve(
+        self, units: Coordinates, size: float, radii: Matrix | None = None, K: Matrix | None = None
+    ) -> StaticGainSolution | None:
+        """One solve, with the cost in units of `size`: for a box of `radii`, or else the common δ.
+
+        With K given, only X is sought.
+        """
+        X, Z = self._variables()
+        CX = units.apply(self.plant).C @ X
+        Z = Z if K is None else (K / units.inputs[:, None]) @ CX
+        square = cp.Variable()
+        negative = [-X]
+        conditions = self._region_conditions(units, X)
+        for norm in self.norms:
+            level = 1.0 if norm.limit else square
+            output = (norm.limit or size) / units.norm_unit(norm)
+            for plant in norm.plants:
+                each = Conditions(units.apply(plant, output), X)
+                parts, totals = each.h2(level) if norm.is_h2 else ([each.hinf(level)], [])
+                conditions += parts
+                negative += totals
+        radii = None if radii is None else radii / units.inputs[:, None]
+        for x in conditions:
+            negative += x.along(Z, self.box.delta) if radii is None else x.within(Z, CX, radii)
+        if not lmi.solve_lmis(square, negative, budget=self.budget):
+            return None
+        K = units.gain(np.linalg.solve(X.value, Z.value.T).T) if K is None else K
+        gamma = size * math.sqrt(square.value)
+        return StaticGainSolution(K * self.box.used + 0.0, gamma, X.value, units)
+
+    def _variables(self) -> tuple[Expression, Expression]:
+        """X and Z. Z X⁻¹ keeps Z's pattern if X couples only states with equal columns of it."""
+        allowed = np.pad(self.box.used, ((0, 0), (0, self.plant.order - self.box.used.shape[1])))
+        X, Z = cp.Variable((self.plant.order,) * 2, symmetric=True), cp.Variable(allowed.shape)
+        coupled = (allowed[:, :, None] == allowed[:, None, :]).all(axis=0)
+        return cp.multiply(1.0 * coupled, X), cp.multiply(1.0 * allowed, Z)
+
+    def _region_conditions(self, units: Coordinates, X: Expression) -> list["Condition"]:
+        plants = [units.apply(plant) for plant in self.norms[0].plants]
+        pieces = lmi_pieces(self.region, self.rate, plants[0].period)
+        return [Conditions(plant, X).piece(L, M) for plant in plants for L, M in pieces]
+
+    def _usual_size(self, units: Coordinates) -> float:
+        """A first guess of the norm: what it would be if the scaled states were about 1."""
+        plant = units.apply(self.plant)
+        seen = float(np.linalg.norm(np.hstack([plant.Cz, plant.Dzu, plant.Dzw]))) or 1.0
+        return seen * units.norm_unit(self.norms[0])
+
+    def _nearest_lyapunov(self, units: Coordinates) -> Matrix | None:
+        """The X that comes nearest to proving the region, to rescale by; None if it is far off."""
+        X, Z = self._variables()
+        excess = cp.Variable()
+        conditions = self._region_conditions(units, X)
+        blocks = [block for each in conditions for block in each.along(Z, self.box.delta)]
+        relaxed = [block - excess * np.eye(block.shape[0]) for block in (-X, *blocks)]
+        normal = [cp.trace(X) == X.shape[0]]
+        found = lmi.solve_lmis(excess, relaxed, normal, margins=(1e-6,), budget=self.budget)
+        if not found or excess.value > _FAR_OFF:
+            return None
+        lift = max(-2 * np.linalg.eigvalsh(X.value)[0], 0.0)
+        return np.asarray(X.value + lift * np.eye(X.shape[0]))
+
+
+@dataclass(frozen=True, eq=False)
 class Condition:
     """matrix(Z) < 0, where Z = K X, and matrix(Z + dZ) - matrix(Z) = -He Σ left dZ right."""
 
     matrix: Callable[[Expression], Expression]
-    sides: tuple[tuple[Matrix, Matrix], ...]
+    sides: list[tuple[Matrix, Matrix]]
 
     def along(self, Z: Expression, delta: float) -> list[Expression]:
         """For (1 ± delta) K, and by convexity for every multiple of K between them."""
         return [self.matrix(factor * Z) for factor in sorted({1 - delta, 1 + delta})]
 
     def within(self, Z: Expression, CX: Expression, radii: Matrix) -> list[Expression]:
-        """For K + Δ C, with each entry of Δ anywhere within its radius."""
-        if np.count_nonzero(radii) > ENUMERATED_GAINS:
-            return [self._bounded(Z, CX, radii)]
-        return [self.matrix(Z + (radii * signs) @ CX) for signs in corner_signs(radii > 0)]
+        """For K + Δ C, with each entry of Δ anywhere within its radius.
 
-    def _bounded(self, Z: Expression, CX: Expression, radii: Matrix) -> Expression:
-        """With no corners, by Young's inequality.
-
-        An entry of Δ adds He(a δ yᵀ) with |δ| ≤ 1, where a is a column of `left` and yᵀ a row of
-        radius C X right. That is at most d a aᵀ + y yᵀ/d for any d > 0, which is left free.
+        A few entries are taken at their corners, and more by Young's inequality. Each adds
+        He(a δ yᵀ) with |δ| ≤ 1, where a is a column of `left` and yᵀ a row of radius C X right.
+        That is at most d a aᵀ + y yᵀ/d for any d > 0, which is left free.
         """
+        if np.count_nonzero(radii) <= ENUMERATED_GAINS:
+            return [self.matrix(Z + (radii * signs) @ CX) for signs in corner_signs(radii > 0)]
         rows, columns = np.nonzero(radii)
         picked = radii[rows, columns, None] * np.eye(radii.shape[1])[columns]
         pushed = np.hstack([left[:, rows] for left, _ in self.sides]) * _SHARE
         seen = cp.vstack([picked @ CX @ right for _, right in self.sides]) / _SHARE
         d = cp.diag(cp.Variable(pushed.shape[1]))
-        return cp.bmat([[self.matrix(Z) + pushed @ d @ pushed.T, seen.T], [seen, -d]])
+        return [cp.bmat([[self.matrix(Z) + pushed @ d @ pushed.T, seen.T], [seen, -d]])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,13 +289,11 @@ class Conditions:
     X: Expression
 
     def piece(self, L: Matrix, M: Matrix) -> Condition:
-        """The poles lie in the piece (L, M). Each term of M's SVD gives Z a pair of sides."""
+        """The poles lie in the piece (L, M). Each term u vᵀ of M gives Z a pair of sides."""
+        identity = np.eye(self.plant.order)
         U, sizes, Vh = np.linalg.svd(M)
-        sides = tuple(
-            (np.kron(size * u[:, None], self.plant.B), np.kron(v, np.eye(self.plant.order)))
-            for u, size, v in zip(U.T, sizes, Vh, strict=True)
-            if size > 1e-14 * sizes[0]
-        )
+        factors = list(zip((U * sizes).T, Vh, strict=True))[: np.linalg.matrix_rank(M)]
+        sides = [(np.kron(u[:, None], self.plant.B), np.kron(v, identity)) for u, v in factors]
         return Condition(lambda Z: lmi.region_lmi(L, M, self.X, self._AX(Z)), sides)
 
     def hinf(self, square: Expression) -> Condition:
@@ -196,18 +310,16 @@ class Conditions:
     def h2(self, square: Expression) -> tuple[list[Condition], list[Expression]]:
         """The H2 norm is below the root of `square`: conditions, and a 1 by 1 negative matrix.
 
-        X bounds the state's covariance, and `bound` that of z. The norm's square is then at most
-        tr(bound) or, in delta form, period tr(bound) + |Dzw|².
+        X bounds the state's covariance, and C X Cᵀ < `bound` by a Schur complement. The norm's
+        square is then at most tr(bound) or, in delta form, period tr(bound) + |Dzw|².
         """
         plant, X = self.plant, self.X
         bound = cp.Variable((len(plant.Cz),) * 2, symmetric=True)
         sides = self._on_state(np.pad(plant.B, ((0, plant.Bw.shape[1]), (0, 0))))
-        state = Condition(
-            lambda Z: lmi.covariance_lmi(X, self._AX(Z), plant.Bw, plant.period), sides
-        )
+        state = Condition(lambda Z: lmi.covariance_lmi(X, self._AX(Z), plant), sides)
         left = np.vstack([-plant.Dzu, np.zeros(plant.B.shape)])
-        sides = ((left, np.eye(plant.order, len(left), len(plant.Cz))),)
-        output = Condition(lambda Z: lmi.output_covariance_lmi(bound, X, self._CX(Z)), sides)
+        sides = [(left, np.eye(plant.order, len(left), len(plant.Cz)))]
+        output = Condition(lambda Z: -cp.bmat([[bound, self._CX(Z)], [self._CX(Z).T, X]]), sides)
         total = (plant.period or 1.0) * cp.trace(bound) + (plant.Dzw**2).sum()
         return [state, output], [cp.reshape(total - square, (1, 1), order="C")]
 
@@ -217,148 +329,11 @@ class Conditions:
     def _CX(self, Z: Expression) -> Expression:
         return self.plant.Cz @ self.X - self.plant.Dzu @ Z
 
-    def _on_state(self, left: Matrix) -> tuple[tuple[Matrix, Matrix], ...]:
+    def _on_state(self, left: Matrix) -> list[tuple[Matrix, Matrix]]:
         """Z stands in the first block column, and in delta form in a further, last one."""
         n, period = self.plant.order, self.plant.period
         right = np.eye(n, len(left))
         if period is None:
-            return ((left, right),)
+            return [(left, right)]
         border = math.sqrt(period) * np.eye(n)
-        return ((np.pad(left, ((0, n), (0, 0))), np.hstack([right, border])),)
-
-
-def _coordinates(task: StaticGainProblem) -> Iterator[Coordinates]:
-    """X must not couple y with the hidden states, so it matters which these are."""
-    plant = task.plant
-    if len(plant.C) < plant.order and (covariance := _full_lyapunov(task)) is not None:
-        yield Coordinates.of(plant, task.rate, covariance)
-    yield Coordinates.of(plant, task.rate)
-
-
-def _full_lyapunov(task: StaticGainProblem) -> Matrix | None:
-    """A full Lyapunov matrix in the plant's own states: the hint's, or a state feedback's."""
-    plant = task.plant.measuring_state()
-    cost = replace(task.norms[0], plants=(plant,))
-    full = replace(task, norms=(cost,), box=GainBox((plant,), np.ones(plant.B.T.shape, bool), 0))
-    units = Coordinates.of(plant, task.rate)
-    if task.hint is None:
-        found = _solve_rescaled(full, units)
-    else:
-        found = _solve(full, units, _usual_size(full, units), fixed=task.hint @ task.plant.C)
-    if found is None:
-        return None
-    back = found.units.to_state(plant)
-    return np.asarray(back @ found.X @ back.T, np.float64)
-
-
-def _solve_rescaled(task: StaticGainProblem, units: Coordinates) -> StaticGainSolution | None:
-    """Solves, and again in the units of that answer while they are far from those it had."""
-    best: StaticGainSolution | None = None
-    for tries in range(_RESCALINGS):
-        size = best.gamma if best else _usual_size(task, units)
-        found = _solve(task, units, size)
-        if found is None and (best or tries > 1):
-            break
-        X = found.X if found else _nearest_lyapunov(task, units)
-        best = found if found and (best is None or found.gamma < best.gamma) else best
-        suited = found and 0.2 < found.gamma / size < 5 and np.linalg.cond(found.X) < 1e4
-        if X is None or suited or task.budget.expired:
-            break
-        units = units.fitted_to(X, task.plant)
-    return best
-
-
-def _solve_for_box(task: StaticGainProblem, last: StaticGainSolution) -> StaticGainSolution | None:
-    """The box's radii, δ |K|, are not linear in X and Z, so each round takes them from the last.
-
-    What counts is the second solve of a round, in which the gain is fixed and its box is exact.
-    """
-    checked = []
-    share = 1.0  # of the box, halved while the first solve fails
-    for _ in range(_BOX_ROUNDS):
-        units = last.units.fitted_to(last.X, task.plant)
-        found = _solve(task, units, last.gamma, share * task.box.delta * abs(last.K))
-        share = 1.0 if found else share / 2
-        if found:
-            radii = task.box.delta * abs(found.K)
-            checked.append(_solve(task, units, found.gamma, radii, found.K))
-            if checked[-1] and abs(checked[-1].gamma / found.gamma - 1) < _SETTLED:
-                break
-            last = found
-        if task.budget.expired or share < 0.2:
-            break
-    return min(filter(None, checked), key=lambda solution: solution.gamma, default=None)
-
-
-def _solve(
-    task: StaticGainProblem,
-    units: Coordinates,
-    size: float,
-    radii: Matrix | None = None,
-    fixed: Matrix | None = None,
-) -> StaticGainSolution | None:
-    """One solve, with the cost in units of `size`: for a box of `radii`, or else the common δ.
-
-    With a `fixed` gain, only X is sought.
-    """
-    X, Z = _variables(task)
-    CX = units.apply(task.plant).C @ X
-    Z = Z if fixed is None else (fixed / units.inputs[:, None]) @ CX
-    square = cp.Variable()
-    negative = [-X]
-    conditions = _region_conditions(task, units, X)
-    for norm in task.norms:
-        level = 1.0 if norm.limit else square
-        for plant in norm.plants:
-            each = Conditions(units.apply(plant, (norm.limit or size) / units.norm_unit(norm)), X)
-            parts, totals = each.h2(level) if norm.is_h2 else ([each.hinf(level)], [])
-            conditions += parts
-            negative += totals
-    radii = None if radii is None else radii / units.inputs[:, None]
-    for x in conditions:
-        negative += x.along(Z, task.box.delta) if radii is None else x.within(Z, CX, radii)
-    if not lmi.solve_lmis(square, negative, budget=task.budget):
-        return None
-    K = units.gain(np.linalg.solve(X.value, Z.value.T).T) if fixed is None else fixed
-    gamma = size * math.sqrt(square.value)
-    return StaticGainSolution(K * task.box.used + 0.0, gamma, X.value, units)
-
-
-def _variables(task: StaticGainProblem) -> tuple[Expression, Expression]:
-    """X and Z. Z X⁻¹ keeps Z's pattern if X couples only states whose columns of it are equal."""
-    allowed = np.pad(task.box.used, ((0, 0), (0, task.plant.order - task.box.used.shape[1])))
-    X, Z = cp.Variable((task.plant.order,) * 2, symmetric=True), cp.Variable(allowed.shape)
-    if allowed.all():
-        return X, Z
-    coupled = (allowed[:, :, None] == allowed[:, None, :]).all(axis=0)
-    return cp.multiply(1.0 * coupled, X), cp.multiply(1.0 * allowed, Z)
-
-
-def _region_conditions(
-    task: StaticGainProblem, units: Coordinates, X: Expression
-) -> list[Condition]:
-    plants = [units.apply(plant) for plant in task.norms[0].plants]
-    pieces = lmi_pieces(task.region, task.rate, plants[0].period)
-    return [Conditions(plant, X).piece(L, M) for plant in plants for L, M in pieces]
-
-
-def _usual_size(task: StaticGainProblem, units: Coordinates) -> float:
-    """A first guess of the norm: what it would be if the scaled states were about 1."""
-    plant = units.apply(task.plant)
-    seen = float(np.linalg.norm(np.hstack([plant.Cz, plant.Dzu, plant.Dzw]))) or 1.0
-    return seen * units.norm_unit(task.norms[0])
-
-
-def _nearest_lyapunov(task: StaticGainProblem, units: Coordinates) -> Matrix | None:
-    """The X that comes nearest to proving the region, to rescale by; None if it is far from it."""
-    X, Z = _variables(task)
-    excess = cp.Variable()
-    conditions = _region_conditions(task, units, X)
-    blocks = [block for each in conditions for block in each.along(Z, task.box.delta)]
-    relaxed = [block - excess * np.eye(block.shape[0]) for block in (-X, *blocks)]
-    normal = [cp.trace(X) == X.shape[0]]
-    found = lmi.solve_lmis(excess, relaxed, normal, margins=(1e-6,), budget=task.budget)
-    if not found or excess.value > 1e-3:
-        return None
-    lift = max(-2 * np.linalg.eigvalsh(X.value)[0], 0.0)
-    return np.asarray(X.value + lift * np.eye(X.shape[0]))
+        return [(np.pad(left, ((0, n), (0, 0))), np.hstack([right, border]))]

@@ -14,20 +14,15 @@ import numpy as np
 from fixloop import InputError, Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.lmi import NO_SOLUTION, OUT_OF_TIME, WITHOUT_LMI
-from fixloop.design.lmi.static_gain import StaticGainProblem, StaticGainSolution, synthesize
+from fixloop.design.lmi.static_gain import StaticGainProblem, StaticGainSolution
 from fixloop.design.structured import TuningOptions, advice
-from fixloop.design.structured.problem import (
-    Structure,
-    TuningProblem,
-    norm_requirement,
-    structure_of,
-    tuning_problem,
-)
+from fixloop.design.structured.problem import Structure, TuningProblem, structure_of, tuning_problem
 from fixloop.design.structured.search import GainSearch, SearchResult, initial_guesses
 from fixloop.lti import TINY, Matrix, Vector
 from fixloop.lti.controllability import typical_rate
 from fixloop.optimize.descent import Iterate
 from fixloop.region import Disc, LeftOf, Region, RightOf, shrink_region
+from fixloop.requirements import NormRequirement
 from fixloop.spec.problem import Problem
 
 _MOST_STATES = 30  # a solve grows as the sixth power of the order
@@ -53,8 +48,8 @@ def convex_designs(
     lmis = _lmi_problem(problem, options)
     advice.require_movable_modes(task, structure.integral)
     problem.budget.report("Solving the LMIs")
-    if (first := synthesize(lmis)) is None:
-        raise _no_solution(lmis)
+    if (first := lmis.solve()) is None:
+        raise Refusal(OUT_OF_TIME if problem.budget.expired else _describe_binding(lmis))
     if problem.sampling is None:
         yield Controller(structure.law(first.K), first.gamma, requirements=task.unproved)
         return
@@ -65,7 +60,7 @@ def convex_designs(
         advice.require_feasible(GainSearch(task, problem.budget).attempts(guesses))
 
     def solve(region: Region, near: StaticGainSolution | None) -> StaticGainSolution | None:
-        return synthesize(replace(lmis, region=region), near) if near else first
+        return replace(lmis, region=region).solve(near) if near else first
 
     found = None
     for solution, point in shrink_and_solve(task, lmis.region, solve):
@@ -100,9 +95,10 @@ def shrink_and_solve(
             last = solution
             point = task.audit(solution.K)
             yield solution, point
-            safety *= 2 if point.violation < 0 else 1
             solved = shares
-            shares = shares + _shrinking(task, point, region, safety)
+            met = point.violation < 0
+            safety *= 2 if met else 1
+            shares = solved + (safety if met else _steps(task, point, region, safety))
         else:
             shares = (shares + solved) / 2
             failures += 1
@@ -110,10 +106,8 @@ def shrink_and_solve(
             return
 
 
-def _shrinking(task: TuningProblem, point: Iterate, region: Region, safety: float) -> Vector:
-    """How much to shrink each piece by."""
-    if point.violation < 0:
-        return np.full(len(region.pieces), safety)
+def _steps(task: TuningProblem, point: Iterate, region: Region, safety: float) -> Vector:
+    """How much to shrink each piece by, for gains that miss the region."""
     loops = task.box.close(point.K, point.scenarios[task.poles.key])
     worst = replace(task.poles, region=region).worst_poles(loops)
     # A delay hurts the fastest poles most, whichever edge they then cross.
@@ -126,9 +120,8 @@ def _lmi_problem(problem: Problem, options: TuningOptions) -> StaticGainProblem:
     family = problem.family and replace(problem.family, dead_time=0.0)
     undelayed = replace(problem.plant, dead_time=0.0)
     ideal = replace(problem, plant=undelayed, sampling=None, family=family)
-    structure = structure_of(ideal, options)
-    task = tuning_problem(ideal, structure, {})
-    norms = tuple(norm_requirement(ideal, structure, *x) for x in options.norm_limits().items())
+    task = tuning_problem(ideal, structure_of(ideal, options), options.norm_limits())
+    norms = tuple(x for x in task.requirements if isinstance(x, NormRequirement))
     plant = task.box.plants[0]
     sizes = np.linalg.norm(plant.C, axis=1, keepdims=True) + TINY
     for faulty, cause in (
@@ -139,17 +132,15 @@ def _lmi_problem(problem: Problem, options: TuningOptions) -> StaticGainProblem:
         if faulty:
             raise InputError("controller.method", cause, "Remove it, to use the default design")
     rate = typical_rate(problem.plant, problem.region)
-    hint = advice.feasible_gains(ideal, options) if len(plant.C) < plant.order else None
+    hint = advice.feasible_gains(ideal, options, None) if len(plant.C) < plant.order else None
     return StaticGainProblem(norms, task.poles.region, rate, task.box, problem.budget, hint)
 
 
-def _no_solution(lmis: StaticGainProblem) -> Refusal:
+def _describe_binding(lmis: StaticGainProblem) -> str:
     """Names the requirements without which the LMIs have a solution."""
-    if lmis.budget.expired:
-        return Refusal(OUT_OF_TIME)
-    binding = ", or without ".join(name for name, x in _relaxations(lmis) if synthesize(x))
+    binding = ", or without ".join(name for name, x in _relaxations(lmis) if x.solve())
     cause = f"They have one without {binding}" if binding else "No single requirement is the cause"
-    return Refusal(f"{NO_SOLUTION} {cause}. Ask for less, or {WITHOUT_LMI}.")
+    return f"{NO_SOLUTION} {cause}. Ask for less, or {WITHOUT_LMI}."
 
 
 def _relaxations(full: StaticGainProblem) -> Iterator[tuple[str, StaticGainProblem]]:

@@ -27,7 +27,6 @@ from fixloop.lti.controllability import as_pair, require_observable, scale_pair,
 from fixloop.lti.laws import Dynamic, StateFeedback
 from fixloop.lti.numerics import balance
 from fixloop.lti.placement import PoleAssignment, Uncontrollable
-from fixloop.lti.plant import Plant
 from fixloop.lti.poles import as_pairs, format_poles
 from fixloop.lti.riccati import shift_for_decay, try_lqr, weight_matrix
 from fixloop.lti.sampling import hold
@@ -45,37 +44,6 @@ _AT_A_TIME = 2  # observers that are tried with one state feedback before the ne
 _DEPTHS = (0.2, 0.6)  # how far inside its region an observer's poles are aimed; from trials
 _NOISES = (0.1, 1.0, 0.003)  # process noises over the sensors', in scaled units; from trials
 _MOST_CONDITION = 1e3  # of a balanced A: beyond this, A⁻¹ L amplifies noise and rounding
-
-
-def design_with_observer(
-    problem: Problem, options: ObserverOptions, design: Design
-) -> Iterator[Controller]:
-    """The method's controllers, each behind observers that suit it."""
-    estimator = ObserverDesign.of(problem, options)
-    reasons = ["No observer gain was found"]
-
-    def behind(inner: Controller, law: StateFeedback, full: Matrix) -> Iterator[Controller]:
-        for L in estimator.gains(full):
-            joined = estimator.join(law, full, L)
-            if miss := describe_nominal_miss(problem, joined):
-                reasons.append(f"With the observer, the loop would have {miss}")
-            else:
-                yield estimator.with_facts(inner, joined, full, L)
-
-    last = np.zeros(0)
-    found = False
-    waiting: Iterator[Controller] = iter(())
-    for inner in _state_feedbacks(problem, options, design):
-        assert isinstance(inner.law, StateFeedback)
-        full = estimator.reduced.move_delay_poles(estimator.reduced.full_gain(inner.law))
-        if not np.array_equal(inner.law.K, last):
-            last, waiting = inner.law.K, behind(inner, inner.law, full)
-        for controller in islice(waiting, _AT_A_TIME):
-            found = True
-            yield controller
-    if not found:
-        raise Refusal(f"{reasons[-1]}. Change controller.observer, or widen the region.")
-    yield from waiting
 
 
 def observer_at(
@@ -112,18 +80,14 @@ def kalman_gain(
     return dual.K.T
 
 
-@dataclass(frozen=True, eq=False)
 class ObserverDesign:
-    """The observers that a spec allows, and how each joins a state feedback."""
+    """The observers that a spec allows, and how each joins a state feedback.
 
-    reduced: ReducedPlant
-    plant: Plant  # as the controller meets it: x and the pending outputs, seen through y
-    section: ObserverSection
-    poles_in: str | None
+    `plant` is as the controller meets it: x and the pending outputs, seen through y. A and C are
+    its part for x. Options that cannot work behind an observer are refused, as is a hidden pole.
+    """
 
-    @staticmethod
-    def of(problem: Problem, options: ObserverOptions) -> "ObserverDesign":
-        """Refuses options that cannot work behind an observer, and a plant that hides a pole."""
+    def __init__(self, problem: Problem, options: ObserverOptions) -> None:
         plant = problem.plant
         if isinstance(options, StaticOptions) and options.feedback_from == "outputs":
             raise InputError(_KEY, "it feeds gains on the states", "Remove it, or feedback_from")
@@ -135,54 +99,112 @@ class ObserverDesign:
             cause = "bounds on norms cannot be checked behind an observer when D or Dyw is not zero"
             raise InputError(_KEY, cause, 'Remove the bounds, or use "output-feedback"')
         given = options.observer
-        section = given if isinstance(given, ObserverSection) else ObserverSection()
-        measured = problem.loop_plant(measures_state=False)
-        reduced = ReducedPlant.of(problem, options)
-        estimator = ObserverDesign(reduced, measured, section, options.poles_in)
-        require_observable(*estimator.pair, problem.period, problem.region)
-        return estimator
+        self.section = given if isinstance(given, ObserverSection) else ObserverSection()
+        self.options = options
+        self.problem = problem
+        self.reduced = ReducedPlant(problem, options)
+        self.plant = problem.loop_plant(measures_state=False)
+        self.A = self.plant.A[: plant.order, : plant.order]
+        self.C = self.plant.C[:, : plant.order]
+        require_observable(self.A, self.C, problem.period, problem.region)
 
-    @property
-    def pair(self) -> tuple[Matrix, Matrix]:
-        """A and C of the plant's own states, in the loop's time base."""
-        n = self.reduced.problem.plant.order
-        return self.plant.A[:n, :n], self.plant.C[:, :n]
+    def controllers(self, design: Design) -> Iterator[Controller]:
+        """The method's controllers, each behind observers that suit it."""
+        reasons = ["No observer gain was found"]
 
-    def gains(self, full: Matrix) -> Iterator[Matrix]:
+        def behind(inner: Controller, law: StateFeedback, full: Matrix) -> Iterator[Controller]:
+            for L in self._gains(full):
+                joined = self._join(law, full, L)
+                if miss := describe_nominal_miss(self.problem, joined):
+                    reasons.append(f"With the observer, the loop would have {miss}")
+                else:
+                    yield self._with_facts(inner, joined, full, L)
+
+        last = np.zeros(0)
+        found = False
+        waiting: Iterator[Controller] = iter(())
+        for inner in self._state_feedbacks(design):
+            assert isinstance(inner.law, StateFeedback)
+            full = self.reduced.move_delay_poles(self.reduced.full_gain(inner.law))
+            if not np.array_equal(inner.law.K, last):
+                last, waiting = inner.law.K, behind(inner, inner.law, full)
+            for controller in islice(waiting, _AT_A_TIME):
+                found = True
+                yield controller
+        if not found:
+            raise Refusal(f"{reasons[-1]}. Change controller.observer, or widen the region.")
+        yield from waiting
+
+    def _state_feedbacks(self, design: Design) -> Iterator[Controller]:
+        """The method's best controller for smaller and smaller regions."""
+        # The spec's measurements are the outputs, which the method must not take for the states.
+        problem = replace(self.problem, signals=None)
+        rate = typical_rate(problem.plant, problem.region)
+        best = None
+        for margin in () if problem.region == Region() else _MARGINS:
+            smaller = replace(problem, region=shrink_region(problem.region, margin, rate))
+            try:
+                best = next(iter(design(smaller, self.options)))
+            except Refusal:
+                break
+            yield best
+        if best is None:
+            yield from design(problem, self.options)
+
+    def _gains(self, full: Matrix) -> Iterator[Matrix]:
         """The gains L to try with this full gain of the state feedback."""
-        problem, section = self.reduced.problem, self.section
-        A, C = self.pair
-        if section.poles is not None:
-            if len(section.poles) != len(A):
-                cause = f"there are {len(section.poles)} poles for {len(A)} states"
+        period = self.problem.period
+        if (pairs := self.section.poles) is not None:
+            if len(pairs) != len(self.A):
+                cause = f"there are {len(pairs)} poles for {len(self.A)} states"
                 raise InputError(f"{_KEY}.poles", cause, "Give one to each state of the plant")
-            poles = requested_poles(problem, section.poles, self.poles_in, f"{_KEY}.poles")
-            yield observer_at(A, C, poles, problem.period)
-        elif section.kalman:
-            yield kalman_gain(A, C, *self._noises(), problem.period)
+            poles = requested_poles(self.problem, pairs, self.options.poles_in, f"{_KEY}.poles")
+            yield observer_at(self.A, self.C, poles, period)
+        elif self.section.kalman:
+            yield kalman_gain(self.A, self.C, *self._noises(), period)
         else:
             for region in self._regions(full):
-                rate = typical_rate(problem.plant, region)
-                yield from _gains_in_region(A, C, problem.period, region, rate)
+                yield from self._gains_in(region)
 
     def _regions(self, full: Matrix) -> list[Region]:
         """The observer's own region, or else the fast part of the loop's and then all of it."""
-        problem = self.reduced.problem
+        outer = self.problem.region
         if self.section.region is None:
-            slowest, fastest = sampled_real_span(problem.region, problem.period)
+            slowest, fastest = sampled_real_span(outer, self.problem.period)
             wanted = -_FASTER * self.reduced.poles(full).real.max()
             fast = Region((LeftOf(-min(wanted, (2 * slowest + fastest) / 3)),))
-            return [problem.region & fast, problem.region]
-        region = problem.region & self.section.region.region()
+            return [outer & fast, outer]
+        region = outer & self.section.region.region()
         if region.is_empty:
-            cause = f"it has no point in common with the loop's region ({problem.region})"
+            cause = f"it has no point in common with the loop's region ({outer})"
             raise InputError(f"{_KEY}.region", cause, "Widen one of them")
-        require_observable(*self.pair, problem.period, region)
+        require_observable(self.A, self.C, self.problem.period, region)
         return [region]
+
+    def _gains_in(self, region: Region) -> Iterator[Matrix]:
+        """Gains that put every pole that the outputs show inside the region, the slowest first.
+
+        Kalman gains for a plant that is shifted by the decay have the least sensitive poles. After
+        each, the plant's own poles are moved into the region.
+        """
+        period = self.problem.period
+        rate = typical_rate(self.problem.plant, region)
+        scaling = scale_pair(self.A.T, self.C.T, period, rate)[2]
+        W, V = np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
+        for depth in _DEPTHS:
+            aimed, accepted = (shrink_region(region, share, rate) for share in (depth, depth / 2))
+            shifted = shift_for_decay(self.A.T, self.C.T, aimed.real_span[0], period)
+            for noise in _NOISES:
+                dual = try_lqr(*shifted, noise * W, V, period)
+                if dual and accepted.holds(poles_of(self.A - dual.K.T @ self.C, period)):
+                    yield dual.K.T
+                    break
+            with contextlib.suppress(Refusal):
+                yield PoleAssignment.into(self.A.T, self.C.T, period, aimed, rate).insensitive().T
 
     def _noises(self) -> tuple[Matrix, Matrix]:
         """Covariances on the states and on y. Sampling averages an intensity over a period."""
-        plant = self.reduced.problem.plant
+        plant = self.problem.plant
         given, on_y = self.section.process_noise, self.section.measurement_noise
         on_states = isinstance(given, list) and len(given) == plant.order != plant.Bw.shape[1]
         G = np.eye(plant.order) if on_states else plant.Bw
@@ -193,7 +215,7 @@ class ObserverDesign:
             W, V = W / self.reduced.period, V / self.reduced.period
         return G @ W @ G.T, V
 
-    def join(self, law: StateFeedback, full: Matrix, L: Matrix) -> Dynamic:
+    def _join(self, law: StateFeedback, full: Matrix, L: Matrix) -> Dynamic:
         """From (r, y) to u. Its states are x̂, the pending outputs and the integrals.
 
         With the innovation ν = y - C x̂, it is u = -full (states) - K M ν + Kr r, where M is
@@ -219,7 +241,7 @@ class ObserverDesign:
         antiwindup[:n] -= L @ plant.D
         tracked = np.eye(outputs)[:sums]
         if not sums and law.tracked is not None:
-            tracked = law.tracked @ np.linalg.pinv(self.pair[1])
+            tracked = law.tracked @ np.linalg.pinv(self.C)
         return Dynamic(model, tracked, antiwindup=antiwindup)
 
     def _correction(self, L: Matrix) -> Matrix:
@@ -227,67 +249,23 @@ class ObserverDesign:
 
         That is the current estimator, where zero gives the predicting one. The poles are the same.
         """
-        A = self.pair[0]
-        is_invertible = np.linalg.cond(balance(A)[0]) <= _MOST_CONDITION
+        is_invertible = np.linalg.cond(balance(self.A)[0]) <= _MOST_CONDITION
         is_current = self.reduced.period and is_invertible and not self.plant.D.any()
-        return matrix(np.linalg.solve(A, L)) if is_current else np.zeros(L.shape)
+        return matrix(np.linalg.solve(self.A, L)) if is_current else np.zeros(L.shape)
 
-    def with_facts(self, inner: Controller, law: Dynamic, full: Matrix, L: Matrix) -> Controller:
+    def _with_facts(self, inner: Controller, law: Dynamic, full: Matrix, L: Matrix) -> Controller:
         """With the observer's gain, and as much of the method's evidence as still holds."""
-        A, C = self.pair
-        poles = np.sort(poles_of(A - L @ C, self.reduced.period))[::-1]
+        poles = np.sort(poles_of(self.A - L @ self.C, self.reduced.period))[::-1]
         gains = {k: v for k, v in vars(self.reduced.law(full)).items() if k != "tracked"}
         facts: dict[str, Json] = {k: v for k, v in inner.facts.items() if not k.startswith(_STALE)}
         facts |= {name: gain.tolist() for name, gain in gains.items() if gain is not None}
         facts |= {"L": L.tolist(), "observer_poles": as_pairs(poles)}
-        loop = self.reduced.problem.closed_loop(law).s_poles()
+        loop = self.problem.closed_loop(law).s_poles()
         zones = tuple(replace(zone, poles=zone.count(loop)) for zone in inner.zones)
         # With D or Dyw, y is more than C x, and the method's figures cannot be measured.
-        is_plain = not (self.reduced.problem.plant.D.any() or self.plant.Dyw.any())
-        kept = tuple(_ThroughOutputs(x, law.references, C) for x in inner.requirements if is_plain)
+        measured = () if self.problem.plant.D.any() or self.plant.Dyw.any() else inner.requirements
+        kept = tuple(_ThroughOutputs(x, law.references, self.C) for x in measured)
         return replace(inner, law=law, gamma=None, facts=facts, zones=zones, requirements=kept)
-
-
-def _gains_in_region(
-    A: Matrix, C: Matrix, period: float | None, region: Region, rate: float
-) -> Iterator[Matrix]:
-    """Gains that put every pole that the outputs show inside the region, the slowest first.
-
-    Kalman gains for a plant that is shifted by the decay have the least sensitive poles. After
-    each, the plant's own poles are moved into the region. `rate` is a typical speed, in rad/s.
-    """
-    scaling = scale_pair(A.T, C.T, period, rate)[2]
-    W, V = np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
-    for depth in _DEPTHS:
-        aimed, accepted = (shrink_region(region, share, rate) for share in (depth, depth / 2))
-        shifted = shift_for_decay(A.T, C.T, aimed.real_span[0], period)
-        for noise in _NOISES:
-            dual = try_lqr(*shifted, noise * W, V, period)
-            if dual and accepted.holds(poles_of(A - dual.K.T @ C, period)):
-                yield dual.K.T
-                break
-        with contextlib.suppress(Refusal):
-            yield PoleAssignment.into(A.T, C.T, period, aimed, rate).insensitive().T
-
-
-def _state_feedbacks(
-    problem: Problem, options: ObserverOptions, design: Design
-) -> Iterator[Controller]:
-    """The method's best controller for smaller and smaller regions."""
-    # The spec's measurements are the outputs, which the method must not take for the states.
-    problem = replace(problem, signals=None)
-    rate = typical_rate(problem.plant, problem.region)
-    found = False
-    for margin in () if problem.region == Region() else _MARGINS:
-        smaller = replace(problem, region=shrink_region(problem.region, margin, rate))
-        try:
-            best = next(iter(design(smaller, options)))
-        except Refusal:
-            break
-        found = True
-        yield best
-    if not found:
-        yield from design(problem, options)
 
 
 @dataclass(frozen=True, eq=False)

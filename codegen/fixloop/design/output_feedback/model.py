@@ -12,19 +12,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop.design.output_feedback.weighting import Weighting, with_channel
 from fixloop.lti import Matrix, Vector, matrix
-from fixloop.lti.controllability import Scaling
+from fixloop.lti.controllability import Scaling, typical_rate
 from fixloop.lti.laws import Dynamic
 from fixloop.lti.lft import lft_plant
 from fixloop.lti.numerics import balance, nonzero_or_one
 from fixloop.lti.plant import Plant, Sampling, plant_of, system_matrix
-from fixloop.lti.riccati import lq_gain
+from fixloop.lti.riccati import lq_gain, shift_for_decay
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
+from fixloop.region import Region
 from fixloop.spec.problem import Problem
 
 _SHIFTS = (0.5, 1.15)  # least decays, in times the region's: one well short of it, one beyond
@@ -50,11 +50,11 @@ class ScaledPlant:
 
     @staticmethod
     def of(
-        problem: Problem, weighting: Weighting, rate: float, robust: bool, slow: bool
+        problem: Problem, weighting: Weighting, region: Region, robust: bool, slow: bool
     ) -> "ScaledPlant":
         """With the uncertainty if `robust`; without the modes that may stay fast if `slow`."""
         plant, channels = _with_uncertainty(problem, weighting, robust)
-        plant = weighting.weighted(plant)
+        plant = weighting.weighted(plant, region)
         is_strict = False
         if problem.period is not None:
             delay = problem.sampling.delay if problem.sampling else 0
@@ -65,10 +65,10 @@ class ScaledPlant:
                 plant = _slow_part(plant, math.exp(-min(fast_rate * problem.period, _MOST_DECAY)))
         plant = weighting.sensed(plant)
         costed = with_channel(plant, slice(channels, None))
-        scaling = Scaling.of(costed, rate)
+        scaling = Scaling.of(costed, typical_rate(problem.plant, region))
         unit_gain = replace(scaling, disturbance=1.0, output=1.0)
         uncertain = unit_gain.apply(with_channel(plant, slice(channels))) if channels else None
-        units = rate, scaling.inputs, np.ones(len(plant.C)), scaling.norm
+        units = scaling.rate, scaling.inputs, np.ones(len(plant.C)), scaling.norm
         model = ScaledPlant(scaling.apply(costed), uncertain, *units, is_strict)
         return model.moved(np.eye(plant.order))
 
@@ -157,33 +157,30 @@ def _regulator(
     Q, R = C.T @ C + 1e-4 * price * np.eye(len(A)), D.T @ D + price * np.eye(B.shape[1])
     if period:
         A, B = np.eye(len(A)) + period * A, period * B
-    return lq_gain(A, B, Q, R, period, C.T @ D, decay)
+    return lq_gain(*shift_for_decay(A, B, decay, period), Q, R, period, C.T @ D)
 
 
-@dataclass(frozen=True, eq=False)
 class ModalGains:
     """K = -[[D, C], [B, A]], from (e, the integrals, the states) to (u, the states' rates).
 
     A has blocks of two states, and the integrators run beside them, not through them. These are
-    the coefficients that the C multiplies by, up to the period.
+    the coefficients that the C multiplies by, up to the period. `used` marks those that may be
+    other than zero.
     """
 
-    weighting: Weighting
-    order: int
-    inputs: int
-    period: float | None
+    def __init__(self, weighting: Weighting, order: int, inputs: int, period: float | None) -> None:
+        self.weighting = weighting
+        self.order = order
+        self.period = period
+        sums, errors = weighting.integrated.shape
+        block = np.arange(order) // 2
+        rates = np.ones((order, errors)), np.zeros((order, sums)), block == block[:, None]
+        self.used = np.vstack([np.ones((inputs, errors + sums + order)), np.hstack(rates)]) > 0
 
     def augment(self, plant: Plant) -> Plant:
         """A plant in the loop's time base, as the gains meet it."""
         states = StateSpace.integrators(self.order, self.period)
         return self.weighting.sensed(plant).with_parallel(states)
-
-    def used(self) -> NDArray[np.bool_]:
-        """The entries of K that may be other than zero."""
-        sums, errors = self.weighting.integrated.shape
-        block = np.arange(self.order) // 2
-        rates = np.ones((self.order, errors)), np.zeros((self.order, sums)), block == block[:, None]
-        return np.vstack([np.ones((self.inputs, errors + sums + self.order)), np.hstack(rates)]) > 0
 
     def gains(self, controller: StateSpace, fastest: float = math.inf) -> Matrix | None:
         """From a controller in delta form, on e and the integrals. None if it has no modes.
@@ -205,11 +202,11 @@ class ModalGains:
         if self.period:
             fastest = -math.expm1(-fastest * self.period) / self.period
         rates = np.hstack([B, A]) * np.minimum(fastest / np.linalg.norm(A, axis=1), 1.0)[:, None]
-        return np.where(self.used(), -np.vstack([np.hstack([D, C]), rates]), 0.0)
+        return np.where(self.used, -np.vstack([np.hstack([D, C]), rates]), 0.0)
 
     def law(self, K: Matrix) -> Dynamic:
         """The controller of these gains."""
-        tracked, m = self.weighting.tracked, self.inputs
+        tracked, m = self.weighting.tracked, len(K) - self.order
         sums, errors = self.weighting.integrated.shape
         rates = linalg.block_diag(np.zeros((sums, sums)), -K[m:, errors + sums :])
         states = StateSpace.integrators(len(rates), self.period)
@@ -229,11 +226,6 @@ class ModalGains:
 def _real_modes(A: Matrix) -> Matrix:
     """A basis with each complex pair in a block, then the real modes in order of speed."""
     values, vectors = np.linalg.eig(A)
-    order = np.lexsort((abs(values), values.imag == 0))
-    columns = []
-    for k in order:
-        if values[k].imag > 0:
-            columns += [vectors[:, k].real, vectors[:, k].imag]
-        elif values[k].imag == 0:
-            columns.append(vectors[:, k].real)
-    return np.array(columns, dtype=np.float64).reshape(A.shape).T
+    # Each pair stays together, and its second vector is the conjugate of its first.
+    parts = np.where(values.imag < 0, -vectors.imag, vectors.real)
+    return parts[:, np.lexsort((abs(values), values.imag == 0))]

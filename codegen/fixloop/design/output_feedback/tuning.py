@@ -24,17 +24,10 @@ from fixloop.design.controller import Controller
 from fixloop.design.output_feedback import OutputFeedbackOptions
 from fixloop.design.output_feedback.model import ModalGains, ScaledPlant, lqg_designs
 from fixloop.design.output_feedback.weighting import Weighting
+from fixloop.design.structured import problem as static
 from fixloop.design.structured.advice import infeasibility, require_movable_modes
-from fixloop.design.structured.problem import (
-    COUNTS_TO_SATURATE,
-    TuningProblem,
-    free_where,
-    pole_requirement,
-    signal_scales,
-)
 from fixloop.design.structured.search import GainSearch, SearchResult
 from fixloop.lti import Json, Matrix
-from fixloop.lti.controllability import typical_rate
 from fixloop.lti.plant import Plant
 from fixloop.optimize.descent import Iterate
 from fixloop.optimize.worst_case import GainBox
@@ -43,7 +36,8 @@ from fixloop.requirements import NormRequirement, PoleRequirement
 from fixloop.spec.problem import Problem
 
 _BEYOND_WEIGHTS = 10.0  # how much faster than a weight's corners the poles may be by default
-_TOO_NOISY = 4.0  # times the bound, before a design is done again within it
+_MOST_NOISE = 1 / static.COUNTS_TO_SATURATE  # of an actuator's swing, for a count of a sensor
+_TOO_NOISY = 4.0  # times that bound, before a design is done again within it
 _FEW_STATES = 8  # with more, one start has to do, and only the smaller model is tried
 _FASTEST_MODE = 0.7  # of a first controller, as a share of the region's bound; from trials
 
@@ -55,11 +49,9 @@ def design(problem: Problem, options: OutputFeedbackOptions) -> Iterator[Control
     """
     problem.require_sampled_dead_time()
     is_convex = options.method == "lmi"
-    weighting = Weighting.of(problem, options)
+    weighting = Weighting(problem, options)
     poles = _pole_requirement(problem, weighting)
-    rate = typical_rate(problem.plant, poles.region)
-    movable = weighting.within(poles.region)
-    models = (ScaledPlant.of(problem, movable, rate, is_convex, slow) for slow in (True, False))
+    models = (ScaledPlant.of(problem, weighting, poles.region, is_convex, x) for x in (True, False))
     distinct = {model.plant.order: model for model in models}.values()
     choices = [OutputFeedbackProblem(problem, weighting, poles, model) for model in distinct]
     require_movable_modes(choices[0].task, integrates=True)
@@ -81,16 +73,16 @@ class OutputFeedbackProblem:
     model: ScaledPlant
     bounds_noise: bool = False  # whether `noise` is among the requirements
 
-    @property
+    @cached_property
     def form(self) -> ModalGains:
         """The controller as a matrix of gains."""
         plant = self.model.plant
         return ModalGains(self.weighting, plant.order, plant.inputs, self.problem.period)
 
     @cached_property
-    def task(self) -> TuningProblem:
+    def task(self) -> static.TuningProblem:
         """The poles are judged at each vertex; so is the norm, unless it has weighting filters."""
-        problem, weighting, used = self.problem, self.weighting, self.form.used()
+        problem, weighting, used = self.problem, self.weighting, self.form.used
         plants = problem.loop_plants(measures_state=False)
         box = GainBox(tuple(map(self.form.augment, plants)), used, problem.delta or 0)
         if weighting.weights:
@@ -102,28 +94,26 @@ class OutputFeedbackProblem:
         if not (weighting.weights or weighting.integral_weight):
             cost = replace(cost, claim="Cost")
         norms = (cost, self.noise) if self.bounds_noise and self.noise else (cost,)
-        bounds = free_where(used)
-        return TuningProblem(problem, box, self.poles, norms, *bounds, np.full(used.shape, np.inf))
+        bounds = *static.free_where(used), np.full(used.shape, np.inf)  # no size is penalized
+        return static.TuningProblem(problem, box, self.poles, norms, *bounds)
 
     @cached_property
     def noise(self) -> NormRequirement | None:
         """A bound on the gain from counts of the sensors to shares of the actuators' swings."""
-        if (sizes := signal_scales(self.problem, measures_state=False)) is None:
+        if (sizes := static.signal_scales(self.problem, measures_state=False)) is None:
             return None
         counts, swings = sizes
-        Dyw, Dzu = np.diag(counts), np.diag(1 / swings)
-        plants = [
-            replace(x, Bw=0 * x.C.T, Dyw=Dyw, Cz=0 * x.B.T, Dzu=Dzu, Dzw=0 * x.D.T)
-            for x in self.problem.loop_plants(measures_state=False)
-        ]
-        return replace(self._norm("effort", "control effort", plants), limit=1 / COUNTS_TO_SATURATE)
+        loops = self.problem.loop_plants(measures_state=False)
+        idle = (replace(x, Bw=0 * x.C.T, Cz=0 * x.B.T, Dzw=0 * x.D.T) for x in loops)
+        plants = [replace(x, Dyw=np.diag(counts), Dzu=np.diag(1 / swings)) for x in idle]
+        return replace(self._norm("effort", "control effort", plants), limit=_MOST_NOISE)
 
     def is_noisy(self, K: Matrix) -> bool:
         """Whether the sensors' rounding alone would take much of an actuator's swing."""
         if self.noise is None:
             return False
         box = self.noise.own_box(self.task.box)
-        return self.noise.value(box.close(K, box.nominal[:1])) > _TOO_NOISY / COUNTS_TO_SATURATE
+        return self.noise.value(box.close(K, box.nominal[:1])) > _TOO_NOISY * _MOST_NOISE
 
     def controller(self, found: Iterate, bound: float | None = None) -> Controller:
         """The law. Its gamma is the worst norm found in the spec's box, or the LMIs' `bound`."""
@@ -136,21 +126,19 @@ class OutputFeedbackProblem:
         return Controller(law, gamma, facts, requirements=task.unproved)
 
     def _norm(self, key: str, name: str, plants: Sequence[Plant]) -> NormRequirement:
-        augmented = tuple(map(self.form.augment, plants))
+        met = tuple(map(self.form.augment, plants))
         count = len(self.weighting.tracked)
-        return NormRequirement(
-            key=key, name=name, plants=augmented, nominal=plants[0], references=count
-        )
+        return NormRequirement(key=key, name=name, plants=met, nominal=plants[0], references=count)
 
 
 def _pole_requirement(problem: Problem, weighting: Weighting) -> PoleRequirement:
     """The region; if it is open, closed far enough out for the weights to have their effect."""
     corners = [abs(corner) for weight in weighting.weights for corner in weight.corners()]
     if corners and not problem.region.bounds_speed and problem.period is None:
-        usual = pole_requirement(problem).region.max_frequency or 0.0
+        usual = static.pole_requirement(problem).region.max_frequency or 0.0
         disc = Disc(max(_BEYOND_WEIGHTS * max(corners), usual))
         problem = replace(problem, region=problem.region & Region((disc,)))
-    return pole_requirement(problem)
+    return static.pole_requirement(problem)
 
 
 def _tune_without_ringing(choices: Sequence[OutputFeedbackProblem]) -> Iterator[Controller]:

@@ -8,14 +8,14 @@ Parts whose weight is absent are left out. So are the plant's own w and z, if th
 weight and they are only the defaults.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from fixloop import InputError
 from fixloop.design.output_feedback import OutputFeedbackOptions
 from fixloop.design.structured.problem import with_integrals
-from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti import ComplexArray
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace, from_s_plane, to_s_plane
 from fixloop.region import Region
@@ -25,60 +25,59 @@ from fixloop.spec.problem import Problem
 _INSET = 1.3  # the factor by which a moved pole keeps clear of the region's edge; from trials
 
 
-@dataclass(frozen=True, eq=False)
 class WeightFilter:
-    """num/den, in the plant's time base."""
+    """The spec's weight under `key`, checked: num/den in the plant's time base, as a `system`."""
 
-    num: Vector
-    den: Vector
-    period: float | None
-
-    @property
-    def system(self) -> StateSpace:
-        """The filter in state space."""
-        return StateSpace.from_transfer_function(self.num, self.den, self.period)
+    def __init__(self, key: str, given: float | WeightSection, period: float | None) -> None:
+        parts = (given.num, given.den) if isinstance(given, WeightSection) else ([given], [1.0])
+        self.num, self.den = (np.trim_zeros(np.array(part), "f") for part in parts)
+        if len(self.num) > len(self.den):
+            remedy = "Give den a fast pole for each zero that is left over"
+            raise InputError(f"controller.{key}", "the filter is improper", remedy)
+        size = float(abs(self.num).max()) / float(abs(self.den).max())
+        # Beyond these, squares of the filter's coefficients are lost in the rounding of others.
+        if not 1e-15 < size < 1e15 or abs(self.den[0]) < 1e-60 * abs(self.den).max():
+            raise InputError(f"controller.{key}", "its size is out of scale", "Check its units")
+        self.system = StateSpace.from_transfer_function(self.num, self.den, period)
+        if not self.system.is_stable():
+            remedy = "Move its poles inside the stable region; integral = true gives an integrator"
+            raise InputError(f"controller.{key}", "the filter is not stable", remedy)
 
     def corners(self) -> ComplexArray:
         """Its poles and zeros, in s: rad/s."""
-        return to_s_plane(np.append(np.roots(self.den), np.roots(self.num)), self.period)
+        return to_s_plane(np.append(np.roots(self.den), np.roots(self.num)), self.system.period)
 
-    def within(self, region: Region) -> "WeightFilter":
-        """With each pole that is outside the region moved in, along the real axis.
+    def within(self, region: Region | None) -> StateSpace:
+        """The system with each pole that is outside any `region` moved in, along the real axis.
 
         No controller moves a weight's pole, yet the LMIs ask every pole to lie in the region.
         """
+        if region is None:
+            return self.system
         poles = self.system.s_poles()
         outside = region.excess(poles) >= 0
         speeds = np.geomspace(region.decay, 1e9 * region.decay, 900)
         inside = speeds[region.excess(-speeds.astype(np.complex128)) < 0]
         if not (outside.any() and len(inside)):
-            return self
+            return self.system
         inset = min((inside[-1] / inside[0]) ** 0.4, _INSET)
         clipped = np.clip(abs(poles), inside[0] * inset, inside[-1] / inset)
         moved = np.where(outside, -clipped, poles)
         # The gain is kept at high frequency if a pole got faster, and at low if it got slower.
         gain = np.prod(np.minimum(abs(moved / poles), 1.0))
-        den = np.poly(from_s_plane(moved, self.period)).real
-        return replace(self, num=self.num * gain / self.den[0], den=den.astype(np.float64))
+        den = np.poly(from_s_plane(moved, self.system.period)).real
+        num = self.num * gain / self.den[0]
+        return StateSpace.from_transfer_function(num, den, self.system.period)
 
 
-@dataclass(frozen=True, eq=False)
 class Weighting:
     """The controller sees the errors e = r - y, then the integrals of those that are integrated.
 
-    r is 0 for a measurement that is not `tracked`.
+    `tracked` and `integrated` are rows of the identity, and r is 0 where it is not tracked. Keys
+    that do not suit the plant or each other raise InputError.
     """
 
-    tracked: Matrix  # rows of the identity
-    integral: bool
-    error: WeightFilter | None
-    control: WeightFilter | None
-    integral_weight: float | None
-    keeps_channel: bool  # whether the plant's own w and z count in the norm
-
-    @staticmethod
-    def of(problem: Problem, options: OutputFeedbackOptions) -> "Weighting":
-        """From the spec's keys. Raises InputError if they do not suit the plant or each other."""
+    def __init__(self, problem: Problem, options: OutputFeedbackOptions) -> None:
         plant = problem.plant
         outputs = len(plant.C)
         chosen = [True] * outputs if options.tracked is None else options.tracked
@@ -94,33 +93,25 @@ class Weighting:
         if options.integral_weight and not options.integral:
             cause = "there is no integral to weigh"
             raise InputError("controller.integral_weight", cause, "Set integral = true")
-        error = _weight_filter("error_weight", options.error_weight, plant.period)
-        control = _weight_filter("control_weight", options.control_weight, plant.period)
+        self.tracked = np.eye(outputs)[chosen]
+        self.integrated = self.tracked if options.integral else self.tracked[:0]
+        self.integral_weight = options.integral_weight
+        error, control = options.error_weight, options.control_weight
+        self.error = WeightFilter("error_weight", error, plant.period) if error else None
+        self.control = WeightFilter("control_weight", control, plant.period) if control else None
+        self.weights = [weight for weight in (self.error, self.control) if weight]
         stated = not (np.array_equal(plant.Bw, plant.B) and np.array_equal(plant.Cz, plant.C))
-        weights = error, control, options.integral_weight
-        return Weighting(np.eye(outputs)[chosen], options.integral, *weights, stated or not error)
-
-    @property
-    def integrated(self) -> Matrix:
-        """The rows of `tracked` whose errors are integrated."""
-        return self.tracked if self.integral else self.tracked[:0]
-
-    @property
-    def weights(self) -> list[WeightFilter]:
-        """The filters that are given."""
-        return [weight for weight in (self.error, self.control) if weight]
-
-    def within(self, region: Region) -> "Weighting":
-        """With the filters' poles moved into the region."""
-        error, control = (x.within(region) if x else None for x in (self.error, self.control))
-        return replace(self, error=error, control=control)
+        self._keeps_channel = stated or not self.error
 
     def channel(self, plant: Plant) -> Plant:
         """Without the plant's own w and z, unless they count."""
-        return plant if self.keeps_channel else with_channel(plant, slice(0))
+        return plant if self._keeps_channel else with_channel(plant, slice(0))
 
-    def weighted(self, plant: Plant) -> Plant:
-        """With the references after w, and the weighted errors and controls after z."""
+    def weighted(self, plant: Plant, region: Region | None = None) -> Plant:
+        """With the references after w, and the weighted errors and controls after z.
+
+        The filters' poles are moved into any `region`.
+        """
         references = self.tracked.T if self.error else self.tracked.T[:, :0]
         count = plant.Bw.shape[1]
         plant = plant.transform(w=np.eye(count, count + references.shape[1]))
@@ -128,11 +119,11 @@ class Weighting:
         if self.error:
             for row in self.tracked:
                 error = -row[None] @ np.hstack([plant.C, plant.D, plant.Dyw])
-                plant = plant.with_filter(self.error.system, error, "z")
+                plant = plant.with_filter(self.error.within(region), error, "z")
         if self.control:
             for k in range(plant.inputs):
                 control = np.eye(1, plant.order + plant.inputs + plant.Bw.shape[1], plant.order + k)
-                plant = plant.with_filter(self.control.system, control, "z")
+                plant = plant.with_filter(self.control.within(region), control, "z")
         return plant
 
     def sensed(self, plant: Plant) -> Plant:
@@ -152,24 +143,3 @@ class Weighting:
 def with_channel(plant: Plant, kept: slice) -> Plant:
     """With only these entries of w and of z."""
     return plant.transform(w=np.eye(plant.Bw.shape[1])[:, kept], z=np.eye(len(plant.Cz))[kept])
-
-
-def _weight_filter(
-    key: str, given: float | WeightSection | None, period: float | None
-) -> WeightFilter | None:
-    if given is None:
-        return None
-    parts = (given.num, given.den) if isinstance(given, WeightSection) else ([given], [1.0])
-    num, den = (np.trim_zeros(np.array(part), "f") for part in parts)
-    if len(num) > len(den):
-        remedy = "Give den a fast pole for each zero that is left over"
-        raise InputError(f"controller.{key}", "the filter is improper", remedy)
-    size = float(abs(num).max()) / float(abs(den).max())
-    # Beyond these, squares of the filter's coefficients are lost in the rounding of others.
-    if not 1e-15 < size < 1e15 or abs(den[0]) < 1e-60 * abs(den).max():
-        raise InputError(f"controller.{key}", "its size is out of scale", "Check its units")
-    weight = WeightFilter(num, den, period)
-    if not weight.system.is_stable():
-        remedy = "Move its poles inside the stable region; integral = true gives an integrator"
-        raise InputError(f"controller.{key}", "the filter is not stable", remedy)
-    return weight

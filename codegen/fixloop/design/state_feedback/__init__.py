@@ -1,11 +1,10 @@
 """State feedback u = -K x by the classical methods. This module has their keys.
 
 predictor     the delay-free pair that every method designs for; read this first
-placement     given poles, and the gain of least norm
+placement     given poles, the gain of least norm, and deadbeat control
 lq            the LQ regulator, and the following of a model
 lq_regions    the search for an LQ weight that puts the poles where asked
 lq_shift      LQ weights that move one pole at a time
-deadbeat      rest in the fewest samples
 """
 
 from typing import Annotated, Self

@@ -18,24 +18,11 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from fixloop import InputError, Refusal
-from fixloop.design.state_feedback import ZoneSection
-from fixloop.lti import TINY, ComplexArray, Matrix, Vector
-from fixloop.lti.controllability import (
-    Scaling,
-    as_pair,
-    require_controllable,
-    scale_pair,
-    typical_rate,
-)
+from fixloop.lti import TINY, ComplexArray, Matrix, Vector, riccati
+from fixloop.lti.controllability import as_pair, require_controllable, scale_pair, typical_rate
 from fixloop.lti.plant import Plant
 from fixloop.lti.poles import format_pole, format_poles
-from fixloop.lti.riccati import (
-    Regulator,
-    optimal_gain,
-    shift_for_decay,
-    solve_riccati,
-    weight_matrix,
-)
+from fixloop.lti.riccati import Regulator
 from fixloop.lti.systems import to_s_plane
 from fixloop.optimize import Budget
 from fixloop.region import BACKOFF_SHARES, Region, Zone, shrink_region
@@ -64,33 +51,20 @@ _COST_SCALE = 0.1  # on log |K|², which keeps SLSQP's first step short
 _COST_TOLERANCE = 1e-5
 
 
-@dataclass(frozen=True, eq=False)
 class PoleZones:
-    """A zone to each pole that has one, in s. The mirror image of a disc is listed too."""
+    """A zone to each pole that has one: discs (centre, radius), and half-lines up to `left_of`.
 
-    centres: ComplexArray
-    radii: Vector
-    edges: Vector  # of the half-lines, the slowest first
-    period: float | None = None
+    They are in s, in rad/s. The mirror image of a disc is added, and the slowest edge comes first.
+    """
 
-    @staticmethod
-    def of(
-        discs: Sequence[tuple[complex, float]], left_of: Sequence[float], period: float | None
-    ) -> "PoleZones":
-        """From discs (centre, radius) and the right ends of half-lines, in rad/s."""
+    def __init__(
+        self, discs: Sequence[tuple[complex, float]], left_of: Sequence[float], period: float | None
+    ) -> None:
         both = [*discs, *((c.conjugate(), r) for c, r in discs if c.imag)]
-        centres = np.array([centre for centre, _ in both], dtype=np.complex128)
-        edges = np.array(sorted(left_of, reverse=True), dtype=np.float64)
-        return PoleZones(centres, np.array([r for _, r in both], np.float64), edges, period)
-
-    @staticmethod
-    def from_spec(sections: Sequence[ZoneSection], order: int, period: float | None) -> "PoleZones":
-        """The spec's zones, checked for a loop with `order` poles."""
-        each = [section for section in sections for _ in range(section.poles)]
-        discs = [(complex(*x.centre), x.radius) for x in each if x.centre and x.radius]
-        zones = PoleZones.of(discs, [x.left_of for x in each if x.left_of], period)
-        zones.require_attainable(order, "controller.zones")
-        return zones
+        self.centres = np.array([centre for centre, _ in both], np.complex128)
+        self.radii = np.array([radius for _, radius in both], np.float64)
+        self.edges = np.array(sorted(left_of, reverse=True), np.float64)
+        self.period = period
 
     def require_attainable(self, order: int, key: str) -> None:
         """There must be a pole for each zone, and a stable place for it below the Nyquist rate."""
@@ -168,32 +142,31 @@ def lqr_in_regions(
     """
     A, B = as_pair(A, B)
     region = region or Region()
-    zones = PoleZones.of(discs, left_of, period)
+    zones = PoleZones(discs, left_of, period)
     zones.require_attainable(len(A), "discs")
     require_controllable(A, B, period, region)
-    R = weight_matrix(R, B.shape[1], "R", definite=True)
-    return next(regulators_in(A, B, R, region, zones, None, Budget()))
+    R = riccati.weight_matrix(R, B.shape[1], "R", definite=True)
+    return next(regulators_in(WeightFamily(A, B, R, None, zones, region), Budget()))
 
 
-def regulators_in(
-    A: Matrix,
-    B: Matrix,
-    R: Matrix,
-    region: Region,
-    zones: PoleZones,
-    least: Matrix | None,
-    budget: Budget,
-) -> Iterator[Regulator]:
-    """The best regulator found with Q ≥ `least`, then ones with their poles further inside."""
+def regulators_in(weights: "WeightFamily", budget: Budget) -> Iterator[Regulator]:
+    """The best regulator found among these weights, then ones with their poles further inside."""
     budget.report("Searching for the weight Q")
-    weights = WeightFamily.of(A, B, R, least, zones, region)
-    search = _WeightSearch(weights, region, zones, budget, BACKOFF_SHARES[0])
+    search = _WeightSearch(weights, budget, BACKOFF_SHARES[0])
     starts = sorted(weights.starts(), key=search.rank)
     if not starts:
         raise Refusal("No Riccati equation could be solved: the plant is nearly uncontrollable.")
     best = search.best_from(starts)
     if not search.meets(best):
-        raise search.refusal(best)
+        figures, slopes = search.excess(best)
+        astray = format_poles(best.poles[(slopes[figures > _TOLERANCE] != 0).any(axis=0)])
+        raise Refusal(
+            "No LQ-optimal gain was found with its poles where asked, which does not prove that "
+            f"there is none. The nearest has the {format_poles(best.poles)}, and misses with "
+            f"the {astray}. An optimal loop is never slower on the whole than its plant, and rings "
+            'little faster: widen the zones or the region, or use objective "min-gain" or "place". '
+            "Those also suit a barely controllable plant, whose Q would not fit double precision."
+        )
     yield weights.regulator(best)
     for margin in BACKOFF_SHARES[1:]:
         search = replace(search, margin=margin)
@@ -218,40 +191,31 @@ class LqIterate:
     cost: float  # the squared norm of the gain, in the plant's own units
 
 
-@dataclass(frozen=True, eq=False)
 class WeightFamily:
     """Q = floor + t² guide + F Fᵀ on a scaled pair. A point is t, then the entries of F.
 
     F needs only as many columns as there are inputs to reach every optimal gain. The guide is a
-    weight that gives the decay asked for (Anderson and Moore).
+    weight that gives the decay asked for (Anderson and Moore). The floor keeps Q ≥ Q0. The
+    units suit the speeds of the zones and the region, where the poles are to go.
     """
 
-    A: Matrix
-    B: Matrix
-    R: Matrix
-    period: float | None
-    floor: Matrix
-    guide: Matrix
-    scaling: Scaling
-    unit: float  # of the cost
-
-    @staticmethod
-    def of(
-        A: Matrix, B: Matrix, R: Matrix, least: Matrix | None, zones: PoleZones, region: Region
-    ) -> "WeightFamily":
-        """The weights Q ≥ `least`, in units that suit the speeds of the zones and the region."""
-        period = zones.period
+    def __init__(
+        self, A: Matrix, B: Matrix, R: Matrix, Q0: Matrix | None, zones: PoleZones, region: Region
+    ) -> None:
+        self.zones = zones
+        self.region = region
+        self.period = zones.period
         speeds = np.r_[abs(zones.centres), abs(zones.edges), _TYPICAL_DECAY * region.decay]
-        rate = typical_rate(Plant.from_matrices(A, B, period=period), region)
+        rate = typical_rate(Plant.from_matrices(A, B, period=self.period), region)
         rate = float(np.exp(np.log(speeds[speeds > 0]).mean())) if speeds.any() else rate
-        scaling = scale_pair(A, B, period, rate)[2]
-        a, b = scaling.pair(A, B)
-        r = R * np.outer(scaling.inputs, scaling.inputs)
-        unit = float(min((price for price in np.diag(r) if price > 0), default=1.0))
-        given = 0 if least is None else least * np.outer(scaling.states, scaling.states) / unit
-        guide = _guide(a, b, r / unit, period, _GUIDE_DECAY * region.decay)
-        floor = _FLOOR * np.eye(len(A)) + given
-        return WeightFamily(a, b, r / unit, period, floor, guide, scaling, unit)
+        self.scaling = scaling = scale_pair(A, B, self.period, rate)[2]
+        self.A, self.B = scaling.pair(A, B)
+        prices = R * np.outer(scaling.inputs, scaling.inputs)
+        self.unit = float(min((x for x in np.diag(prices) if x > 0), default=1.0))  # of the cost
+        self.R = prices / self.unit
+        given = 0 if Q0 is None else Q0 * np.outer(scaling.states, scaling.states) / self.unit
+        self.floor = _FLOOR * np.eye(len(A)) + given
+        self.guide = self._guide(_GUIDE_DECAY * region.decay)
 
     def starts(self) -> Iterator[LqIterate]:
         """Random factors of many sizes, without the guide and then with it."""
@@ -266,10 +230,10 @@ class WeightFamily:
 
     def trial(self, point: Vector) -> LqIterate | None:
         """The optimal loop for this point; None if Riccati's equation cannot be solved."""
-        P = solve_riccati(self.A, self.B, self._weight(point), self.R, self.period)
+        P = riccati.solve_riccati(self.A, self.B, self._weight(point), self.R, self.period)
         if P is None:
             return None
-        K = optimal_gain(self.A, self.B, P, self.R, self.period)
+        K = riccati.optimal_gain(self.A, self.B, P, self.R, self.period)
         values, vectors = (x.astype(np.complex128) for x in np.linalg.eig(self.A - self.B @ K))
         poles = to_s_plane(values, self.period)
         order = np.argsort(poles)
@@ -296,6 +260,19 @@ class WeightFamily:
             by_pole = by_pole / (self.period * trial.values + TINY)
         driven = np.linalg.pinv(trial.vectors) @ self.B
         return self._by_point(trial, -((driven.T * by_pole[:, None]) @ trial.vectors.T).real)
+
+    def _guide(self, decay: float) -> Matrix:
+        """A weight whose optimal loop decays about this fast; the identity if none is found.
+
+        The P of the pair shifted by `decay` solves the plant's own equation for Q + 2 decay P.
+        Sampled, the factor is about exp(2 decay period) - 1.
+        """
+        small = _GUIDE_WEIGHT * np.eye(len(self.A))
+        decay = min(decay, _MOST_GUIDE_DECAY / self.period) if self.period else decay
+        shifted = riccati.shift_for_decay(self.A, self.B, decay, self.period)
+        P = riccati.solve_riccati(*shifted, small, self.R, self.period)
+        rise = math.expm1(2 * decay * self.period) if self.period else 2 * decay
+        return np.eye(len(self.A)) if P is None or not decay else small + rise * P
 
     def _weight(self, point: Vector) -> Matrix:
         factor = point[1:].reshape(len(self.A), -1)
@@ -328,8 +305,6 @@ class _WeightSearch:
     """Minimizes |K|² over the weights, with the poles a share `margin` inside where they belong."""
 
     weights: WeightFamily
-    region: Region
-    zones: PoleZones
     budget: Budget
     margin: float
 
@@ -339,9 +314,9 @@ class _WeightSearch:
         That is e = piece.excess/|s|, so de = Re((conj(normal)/|s| - e conj(s)/|s|²) ds).
         """
         s, rate = trial.poles, self.weights.scaling.rate
-        figures, slopes = self.zones.excess(s, self.margin)
+        figures, slopes = self.weights.zones.excess(s, self.margin)
         sizes = np.maximum(abs(s), _LEAST_SIZE * rate)
-        for piece in shrink_region(self.region, self.margin, rate).pieces:
+        for piece in shrink_region(self.weights.region, self.margin, rate).pieces:
             excess = piece.excess(s) / sizes
             by_size = np.where(abs(s) < sizes, 0, excess * s.conj() / sizes**2)
             figures = np.append(figures, excess)
@@ -398,31 +373,6 @@ class _WeightSearch:
             )
         return min(trials, key=self.rank)
 
-    def refusal(self, nearest: LqIterate) -> Refusal:
-        """Says which poles of the nearest miss are astray."""
-        figures, slopes = self.excess(nearest)
-        astray = format_poles(nearest.poles[(slopes[figures > _TOLERANCE] != 0).any(axis=0)])
-        return Refusal(
-            "No LQ-optimal gain was found with its poles where asked, which does not prove that "
-            f"there is none. The nearest has the {format_poles(nearest.poles)}, and misses with "
-            f"the {astray}. An optimal loop is never slower on the whole than its plant, and rings "
-            'little faster: widen the zones or the region, or use objective "min-gain" or "place". '
-            "Those also suit a barely controllable plant, whose Q would not fit double precision."
-        )
-
 
 class _SearchEnded(Exception):
     """The search has left the weights that can be solved for, has stalled, or is out of time."""
-
-
-def _guide(A: Matrix, B: Matrix, R: Matrix, period: float | None, decay: float) -> Matrix:
-    """A weight whose optimal loop decays about this fast; the identity if none is found.
-
-    The P of the pair shifted by `decay` solves the plant's own equation for Q + 2 decay P. Sampled,
-    the factor is about exp(2 decay period) - 1.
-    """
-    small = _GUIDE_WEIGHT * np.eye(len(A))
-    decay = min(decay, _MOST_GUIDE_DECAY / period) if period else decay
-    P = solve_riccati(*shift_for_decay(A, B, decay, period), small, R, period)
-    rise = math.expm1(2 * decay * period) if period else 2 * decay
-    return np.eye(len(A)) if P is None or not decay else small + rise * P

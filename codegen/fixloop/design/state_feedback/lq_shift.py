@@ -182,7 +182,7 @@ class Shifted:
 
 def design(problem: Problem, options: LqShiftOptions) -> Iterator[Controller]:
     """The regulator after the spec's shifts, with a drawing of each."""
-    reduced = ReducedPlant.of(problem, options)
+    reduced = ReducedPlant(problem, options)
     if options.shifts is None:
         remedy = "Give the moves, such as shifts = [{ pole = [-1, 0], to = [-3, 0] }]"
         raise InputError(_KEY, "it is missing", remedy)

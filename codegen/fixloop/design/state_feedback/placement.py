@@ -1,14 +1,13 @@
-"""Pole placement, objective = "place", and the gain of least norm, objective = "min-gain".
+"""Gains that are chosen by their poles: given ones, any in a region, or all at z = 0.
 
-With listed poles, both choose among the gains of `lti.placement`. With only a region, the least
-gain is found by the tuner of `design.structured`, with the Frobenius norm as its cost, from gains
-that move just the poles that are outside. With method = "lmi", `design.lmi` finds it instead.
+With listed poles, objective = "place" and "min-gain" choose among the gains of `lti.placement`.
+With only a region, the least gain is found by the tuner of `design.structured`, with the Frobenius
+norm as its cost, from gains that move just the poles that are outside. With method = "lmi",
+`design.lmi` finds it instead.
 
-Deadbeat control in the fewest steps: objective = "deadbeat", or "lq-deadbeat".
-
-A deadbeat gain makes A - B K nilpotent, so that every state comes to rest in a finite number of
-samples. With several inputs there are many such gains, and one of them is also an LQ regulator with
-R = 0. After Kučera, "Deadbeat control, pole placement, and LQ regulation".
+Objective = "deadbeat" makes A - B K nilpotent, so that every state comes to rest in the fewest
+samples. With several inputs there are many such gains, and "lq-deadbeat" takes one that is also an
+LQ regulator with R = 0. After Kučera, "Deadbeat control, pole placement, and LQ regulation".
 """
 
 from collections.abc import Iterator
@@ -22,26 +21,12 @@ from fixloop.design.checks import requested_poles
 from fixloop.design.controller import Controller
 from fixloop.design.observer import ObserverOptions
 from fixloop.design.state_feedback import DeadbeatOptions, LeastGainOptions, PlacementOptions
-from fixloop.design.state_feedback.predictor import (
-    CandidateGain,
-    ReducedPlant,
-    describe_region_miss,
-    to_controllers,
-)
+from fixloop.design.state_feedback.predictor import CandidateGain, ReducedPlant, to_controllers
 from fixloop.design.structured.problem import StaticGains, TuningProblem, least_gain_problem
 from fixloop.design.structured.search import Backoff, GainSearch, initial_guesses
 from fixloop.design.structured.tuning import tune
-from fixloop.lti import Matrix
-from fixloop.lti.controllability import (
-    CompanionForm,
-    Scaling,
-    as_pair,
-    require_controllable,
-    scale_pair,
-    split_range,
-    typical_rate,
-    uncontrollable_poles,
-)
+from fixloop.lti import Matrix, controllability
+from fixloop.lti.controllability import CompanionForm, Scaling, as_pair, split_range, typical_rate
 from fixloop.lti.laws import StateFeedback
 from fixloop.lti.numerics import spectral_radius
 from fixloop.lti.placement import PoleAssignment, Uncontrollable
@@ -82,9 +67,9 @@ def place(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
 def least_gain(A: ArrayLike, B: ArrayLike, region: Region, period: float | None = None) -> Matrix:
     """The smallest K found, for u = -K x, that puts every pole in the region, which is in s."""
     A, B = as_pair(A, B)
-    require_controllable(A, B, period, region)
+    controllability.require_controllable(A, B, period, region)
     problem = Problem(Plant.from_matrices(A, B, period=period), region)
-    return next(_tune_gains(ReducedPlant.of(problem, _PLAIN)))
+    return next(_tune_gains(ReducedPlant(problem, _PLAIN)))
 
 
 def least_gain_at(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
@@ -94,20 +79,16 @@ def least_gain_at(A: ArrayLike, B: ArrayLike, poles: ArrayLike) -> Matrix:
 
 def design_placement(problem: Problem, options: PlacementOptions) -> Iterator[Controller]:
     """The gain with the listed poles that makes them least sensitive."""
-    reduced = ReducedPlant.of(problem, options)
+    reduced = ReducedPlant(problem, options)
     K = _assignment(reduced, options).insensitive()
     return to_controllers(reduced, [CandidateGain(K)], _POLES_REMEDY)
 
 
 def design_least_gain(problem: Problem, options: LeastGainOptions) -> Iterator[Controller]:
     """Gains of least norm, with the listed poles or with any in the region."""
-    reduced = ReducedPlant.of(problem, options)
-    if options.poles is not None:
-        gains = _gains_at_poles(reduced, options)
-        found = to_controllers(reduced, map(CandidateGain, gains), _POLES_REMEDY)
-    else:
-        found = _controllers_in_region(reduced, options)
-    for controller in found:
+    reduced = ReducedPlant(problem, options)
+    design = _design_in_region if options.poles is None else _design_at_poles
+    for controller in design(reduced, options):
         assert isinstance(controller.law, StateFeedback)
         norm = float(np.linalg.norm(reduced.full_gain(controller.law)))
         yield replace(controller, facts={**controller.facts, "gain_norm": norm})
@@ -130,7 +111,7 @@ def _assignment(reduced: ReducedPlant, options: PlacementOptions) -> PoleAssignm
         raise Uncontrollable(to_s_plane(error.fixed, reduced.period)) from None
 
 
-def _gains_at_poles(reduced: ReducedPlant, options: LeastGainOptions) -> Iterator[Matrix]:
+def _design_at_poles(reduced: ReducedPlant, options: LeastGainOptions) -> Iterator[Controller]:
     """The least gain, then the one with the least sensitive poles."""
     task = _assignment(reduced, options)
     if options.method == "lmi":
@@ -138,15 +119,12 @@ def _gains_at_poles(reduced: ReducedPlant, options: LeastGainOptions) -> Iterato
 
         if (K := gain_at_poles(task, reduced.problem.budget)) is None:
             raise Refusal(_NO_ANSWER)
-        yield K
-    else:
-        yield task.smallest()
-        yield task.insensitive()
+        return to_controllers(reduced, [CandidateGain(K)], _POLES_REMEDY)
+    candidates = (CandidateGain(find()) for find in (task.smallest, task.insensitive))
+    return to_controllers(reduced, candidates, _POLES_REMEDY)
 
 
-def _controllers_in_region(
-    reduced: ReducedPlant, options: LeastGainOptions
-) -> Iterator[Controller]:
+def _design_in_region(reduced: ReducedPlant, options: LeastGainOptions) -> Iterator[Controller]:
     """A static gain tuned on the delayed loop or, failing that, a gain for the delay-free pair."""
     reduced.require_controllable()
     if options.method != "lmi" and not (reduced.delay and options.predictor):
@@ -161,7 +139,7 @@ def _controllers_in_region(
     else:
         plant = Plant.from_matrices(reduced.A, reduced.B, period=reduced.period)
         undelayed = replace(reduced.problem, plant=plant, sampling=None, family=None, signals=None)
-        gains = _tune_gains(ReducedPlant.of(undelayed, _PLAIN))
+        gains = _tune_gains(ReducedPlant(undelayed, _PLAIN))
     yield from to_controllers(reduced, map(CandidateGain, gains), _REGION_REMEDY)
 
 
@@ -170,7 +148,7 @@ def _solve_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
     from fixloop.design.lmi.matrix_fraction import gain_in_region
 
     problem = reduced.problem
-    if not describe_region_miss(reduced, np.zeros(reduced.loop.B.T.shape)):
+    if not reduced.describe_miss(np.zeros(reduced.loop.B.T.shape)):
         yield np.zeros(reduced.B.T.shape)
         return
     problem.budget.report("Solving the matrix-fraction LMIs")
@@ -189,7 +167,7 @@ def _tune_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
     """Full gains by descent on the true norm, with the poles in the region over the whole box."""
     problem = reduced.problem
     zero = np.zeros(reduced.loop.B.T.shape)
-    if not describe_region_miss(reduced, zero):
+    if not reduced.describe_miss(zero):
         yield zero
         return
     structure = StaticGains(problem, integral=bool(len(reduced.tracked)))
@@ -235,7 +213,7 @@ def design_deadbeat(problem: Problem, options: DeadbeatOptions) -> Iterator[Cont
     if problem.period is None:
         cause = "only a sampled loop comes to rest in a finite time"
         raise InputError("sampling", cause, "Add [sampling], or give a discrete plant")
-    reduced = replace(ReducedPlant.of(problem, options), uses_predictor=True)
+    reduced = ReducedPlant(problem, options.model_copy(update={"predictor": True}))
     if not problem.region.is_half_plane:
         cause = "deadbeat poles are at z = 0, and rounding scatters them all around it"
         raise InputError("region", cause, "Keep only region.decay")
@@ -248,10 +226,8 @@ def design_deadbeat(problem: Problem, options: DeadbeatOptions) -> Iterator[Cont
         regulator = deadbeat_lq(reduced.A, reduced.B, reduced.period)
         candidate = CandidateGain(regulator.K, {**candidate.facts, **regulator.facts()})
     remedy = "Deadbeat gains are large and sensitive: lower controller.delta or sampling.rate"
-    return (
-        replace(each, prove_pole_radius=True)
-        for each in to_controllers(reduced, [candidate], remedy)
-    )
+    found = to_controllers(reduced, [candidate], remedy)
+    return (replace(controller, prove_pole_radius=True) for controller in found)
 
 
 def deadbeat(A: ArrayLike, B: ArrayLike, period: float | None = None) -> Deadbeat:
@@ -286,7 +262,7 @@ def deadbeat_lq(A: ArrayLike, B: ArrayLike, period: float | None = None) -> Regu
     """
     A, B = as_pair(A, B)
     a, b, scaling = _scale_per_sample(A, B)
-    if len(uncontrollable_poles(A, B, 1.0)):
+    if len(controllability.uncontrollable_poles(A, B, 1.0)):
         raise _refusal(A, B, period)
     form = CompanionForm.of(a, b)
     if len(form.inputs) < b.shape[1]:
@@ -303,12 +279,12 @@ def deadbeat_lq(A: ArrayLike, B: ArrayLike, period: float | None = None) -> Regu
 
 def _scale_per_sample(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix, Scaling]:
     """The pair with its states sized by how far the inputs move them in a sample."""
-    change, b, scaling = scale_pair(A, B, period=1.0, rate=1.0)
+    change, b, scaling = controllability.scale_pair(A, B, period=1.0, rate=1.0)
     return change + np.eye(len(A)), b, scaling
 
 
 def _refusal(A: Matrix, B: Matrix, period: float | None) -> Refusal:
-    fixed = uncontrollable_poles(A, B, period or 1.0)
+    fixed = controllability.uncontrollable_poles(A, B, period or 1.0)
     if not len(fixed):
         return Refusal(_TOO_SENSITIVE)
     named = f"{format_poles(fixed)} (in s)" if period else format_poles(np.exp(fixed))

@@ -10,12 +10,10 @@ gain* on all the loop's states: either a predictor, which feeds back the pending
 static gain with the same poles. `to_controllers` makes those forms and screens them.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop import Refusal
@@ -30,7 +28,6 @@ from fixloop.lti.controllability import require_controllable
 from fixloop.lti.laws import StateFeedback, feedback
 from fixloop.lti.numerics import balance
 from fixloop.lti.placement import PoleAssignment
-from fixloop.lti.plant import Plant
 from fixloop.lti.systems import from_s_plane, poles_of
 from fixloop.optimize.worst_case import box_corners
 from fixloop.region import Zone, sampled_real_span
@@ -46,55 +43,30 @@ _GAP = 1e-6  # keeps the last of the delay's poles on its side when they are sor
 _DELAY_SHARES = (0.7, 0.4)
 
 
-@dataclass(frozen=True, eq=False)
 class ReducedPlant:
     """The pair (A, B) of the predicted state, and the delayed `loop` that it stands for.
 
-    A full gain acts on the states of `loop`: x, the pending outputs, then the integrals.
+    A full gain acts on the states of `loop`: x, the pending outputs, then any integrals.
+    `prediction` takes those to x and the integrals, `delay` samples later. The `period` is in
+    seconds, and None for a continuous loop.
     """
 
-    problem: Problem
-    uses_predictor: bool | None  # None leaves it to whether one helps
-    loop: Plant
-    tracked: Matrix
-    pending: NDArray[np.bool_]  # which of the loop's states are outputs on their way
-
-    @staticmethod
-    def of(problem: Problem, options: ObserverOptions) -> "ReducedPlant":
-        """For a problem, with integrators if the options ask for them."""
+    def __init__(self, problem: Problem, options: ObserverOptions) -> None:
         structure_of(problem, options)  # for its checks
         gains = StaticGains(problem, options.integral)
         delayed = problem.loop_plant(measures_state=True)
-        loop = gains.augment(delayed)
-        index = np.arange(loop.order)
-        pending = (problem.plant.order <= index) & (index < delayed.order)
-        predictor = options.predictor if isinstance(options, StateFeedbackOptions) else None
-        return ReducedPlant(problem, predictor, loop, gains.tracked, pending)
-
-    @property
-    def period(self) -> float | None:
-        """In seconds; None for a continuous loop."""
-        return self.loop.period
-
-    @property
-    def delay(self) -> int:
-        """In samples."""
-        return int(self.pending.sum()) // self.loop.inputs
-
-    @cached_property
-    def prediction(self) -> Matrix:
-        """From the loop's states to x and the integrals, `delay` samples later."""
-        return np.asarray(np.linalg.matrix_power(self.loop.A, self.delay)[~self.pending])
-
-    @cached_property
-    def A(self) -> Matrix:
-        """The state matrix of x and the integrals."""
-        return self.loop.A[np.ix_(~self.pending, ~self.pending)]
-
-    @cached_property
-    def B(self) -> Matrix:
-        """How the present output moves the predicted state."""
-        return self.prediction @ self.loop.B
+        self.problem = problem
+        self.period = problem.period
+        self.tracked = gains.tracked
+        # None leaves it to whether one helps.
+        self.predictor = options.predictor if isinstance(options, StateFeedbackOptions) else None
+        self.loop = gains.augment(delayed)
+        index = np.arange(self.loop.order)
+        self.pending = (problem.plant.order <= index) & (index < delayed.order)
+        self.delay = int(self.pending.sum()) // self.loop.inputs
+        self.prediction: Matrix = np.linalg.matrix_power(self.loop.A, self.delay)[~self.pending]
+        self.A: Matrix = self.loop.A[np.ix_(~self.pending, ~self.pending)]
+        self.B: Matrix = self.prediction @ self.loop.B
 
     def require_controllable(self) -> None:
         """Refuses a plant with a pole outside the region that no gain moves."""
@@ -127,22 +99,23 @@ class ReducedPlant:
         within the left invariant subspace of some poles moves only those.
         """
         count = int(self.pending.sum())
-        period = self.period
-        if not count or period is None or self.problem.region.is_half_plane:
+        if not count or self.period is None or self.problem.region.is_half_plane:
             return full
         poles = self.poles(full)
         fast = self.problem.fast_poles()
         remaining = replace(fast, count=fast.count - count)
-        if poles[0].real * period > -_AT_ORIGIN and self.problem.region.holds(poles, remaining):
+        if poles[0].real * self.period > -_AT_ORIGIN and self.problem.region.holds(
+            poles, remaining
+        ):
             return full
         closed, scale = balance(self.loop.A - self.loop.B @ full)
         edge = np.sort(abs(np.linalg.eigvals(closed)))[count - 1] * (1 + _GAP) + _GAP
         form, basis, count = linalg.schur(closed.T, sort=lambda re, im: np.hypot(re, im) <= edge)
         left = basis[:, :count].T / scale
-        slowest, fastest = sampled_real_span(self.problem.region, period)
+        slowest, fastest = sampled_real_span(self.problem.region, self.period)
         shares = np.linspace(*_DELAY_SHARES, -(-count // self.loop.inputs)).repeat(self.loop.inputs)
         decays = slowest + shares[:count] * (fastest - slowest)
-        wanted = from_s_plane(-decays.astype(np.complex128), period)
+        wanted = from_s_plane(-decays.astype(np.complex128), self.period)
         task = PoleAssignment.of(form[:count, :count].T, left @ self.loop.B, wanted, strict=False)
         return np.asarray(full + task.insensitive() @ left)
 
@@ -162,14 +135,23 @@ class ReducedPlant:
         parts = (law.K, unused if law.Kd is None else law.Kd, law.Ki)
         return np.hstack([part for part in parts if part is not None])
 
-
-@dataclass(frozen=True, eq=False)
-class ModelFollowing:
-    """The term K₂ z for a model z' = F z whose state is about `tracked` x."""
-
-    K2: Matrix
-    F: Matrix
-    tracked: Matrix
+    def describe_miss(self, full: Matrix, zones: Sequence[Zone] = ()) -> str | None:
+        """In words, any misplaced poles under this full gain, or at some corners of its box."""
+        problem = self.problem
+        plants = problem.loop_plants(measures_state=True)
+        fast = problem.fast_poles()
+        common = np.array([-1, 1]).reshape(2, 1, 1)
+        signs = common if problem.common_delta else box_corners(full != 0, _MOST_CORNERS)
+        gains = [full, *(full * (1 + problem.delta * signs))] if problem.delta else [full]
+        for corner, gain in enumerate(gains[: max(_MOST_LOOPS // len(plants), 1)]):
+            law = feedback(self.law(gain), self.period)
+            for vertex, plant in enumerate(plants):
+                poles = plant.close(law).s_poles()
+                if miss := describe_misplaced_poles(poles, problem.region, fast, zones):
+                    causes = ["with gains off by δ"] if corner else []
+                    causes += ["at an extreme of the uncertain plant"] if vertex else []
+                    return " ".join(["The loop would have", miss, *causes])
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +162,7 @@ class CandidateGain:
     facts: Mapping[str, Json] = field(default_factory=dict)
     optimal: bool = False  # for a cost, which only the predictor keeps
     zones: PoleZones | None = None
-    follows: ModelFollowing | None = None
+    law: Callable[[Matrix], StateFeedback] | None = None  # of a full gain, with further terms
 
 
 def to_controllers(
@@ -190,41 +172,24 @@ def to_controllers(
 
     If there is none, it refuses with `remedy`.
     """
-    if reduced.delay and reduced.uses_predictor is False:
+    if reduced.delay and reduced.predictor is False:
         remedy += "; or remove controller.predictor"
     reason = "No static gain has these poles. Remove controller.predictor"
     found = False
     for candidate in candidates:
         for full in _forms(reduced, candidate):
             zones = candidate.zones.discs(reduced.poles(full)) if candidate.zones else ()
-            if miss := describe_region_miss(reduced, full, zones):
+            if miss := reduced.describe_miss(full, zones):
                 reason = f"{miss}. {remedy}"
-            else:
-                found = True
-                yield replace(_controller(reduced, candidate, full), zones=zones)
+                continue
+            law = (candidate.law or reduced.law)(full)
+            facts = dict(candidate.facts)
+            if reduced.delay:
+                facts |= {"predictor": law.Kd is not None, "K_undelayed": candidate.K.tolist()}
+            found = True
+            yield Controller(law, facts=facts, zones=zones)
     if not found:
         raise Refusal(f"{reason}.")
-
-
-def describe_region_miss(
-    reduced: ReducedPlant, full: Matrix, zones: Sequence[Zone] = ()
-) -> str | None:
-    """In words, any misplaced poles under this full gain, or at some corners of its box."""
-    problem = reduced.problem
-    plants = problem.loop_plants(measures_state=True)
-    fast = problem.fast_poles()
-    common = np.array([-1, 1]).reshape(2, 1, 1)
-    signs = common if problem.common_delta else box_corners(full != 0, _MOST_CORNERS)
-    gains = [full, *(full * (1 + problem.delta * signs))] if problem.delta else [full]
-    for corner, gain in enumerate(gains[: max(_MOST_LOOPS // len(plants), 1)]):
-        law = feedback(reduced.law(gain), reduced.period)
-        for vertex, plant in enumerate(plants):
-            poles = plant.close(law).s_poles()
-            if miss := describe_misplaced_poles(poles, problem.region, fast, zones):
-                causes = ["with gains off by δ"] if corner else []
-                causes += ["at an extreme of the uncertain plant"] if vertex else []
-                return " ".join(["The loop would have", miss, *causes])
-    return None
 
 
 def _forms(reduced: ReducedPlant, candidate: CandidateGain) -> Iterator[Matrix]:
@@ -232,13 +197,13 @@ def _forms(reduced: ReducedPlant, candidate: CandidateGain) -> Iterator[Matrix]:
     if not reduced.delay:
         yield candidate.K
         return
-    static = None if reduced.uses_predictor else reduced.static_gain(candidate.K)
-    first = static is not None and _static_suffices(reduced, static, candidate.optimal)
-    if static is not None and first:
+    static = None if reduced.predictor else reduced.static_gain(candidate.K)
+    if static is not None and _static_suffices(reduced, static, candidate.optimal):
         yield static
-    if reduced.uses_predictor is not False:
+        static = None
+    if reduced.predictor is not False:
         yield reduced.move_delay_poles(candidate.K @ reduced.prediction)
-    if static is not None and not first:
+    if static is not None:
         yield static
 
 
@@ -247,31 +212,3 @@ def _static_suffices(reduced: ReducedPlant, static: Matrix, optimal: bool) -> bo
     of_delay, designed = np.split(-reduced.poles(static).real, [reduced.pending.sum()])
     apart = of_delay.min() > _WELL_APART * designed.max() > 0
     return not reduced.problem.region.is_half_plane or bool(apart and not optimal)
-
-
-def _controller(reduced: ReducedPlant, candidate: CandidateGain, full: Matrix) -> Controller:
-    law = reduced.law(full)
-    if candidate.follows:
-        Kr = _reference_gain(reduced, candidate.K, candidate.follows, full)
-        law = replace(law, tracked=candidate.follows.tracked, Kr=Kr)
-    facts = dict(candidate.facts)
-    if reduced.delay:
-        facts |= {"predictor": law.Kd is not None, "K_undelayed": candidate.K.tolist()}
-    return Controller(law, facts=facts)
-
-
-def _reference_gain(
-    reduced: ReducedPlant, K: Matrix, model: ModelFollowing, full: Matrix
-) -> Matrix:
-    """Kr for which this form of the gain settles on the same motion as the predictor.
-
-    The predictor applies ahead = K₂ Fᵈ to z, and its states tend to `motion` z, where
-    closed motion - motion F + B ahead = 0. Another gain must make up for its change on that motion.
-    """
-    ahead = model.K2 @ np.linalg.matrix_power(model.F, reduced.delay)
-    change = full - K @ reduced.prediction
-    if not change.any():
-        return np.asarray(ahead)
-    closed = reduced.loop.A - reduced.loop.B @ K @ reduced.prediction
-    motion = linalg.solve_sylvester(closed, -model.F, -reduced.loop.B @ ahead)
-    return np.asarray(ahead + change @ motion)

@@ -89,7 +89,7 @@ def what_can_be_met(problem: Problem, options: Options) -> list[str]:
         return []
     is_convex = isinstance(options, LmiOptions) and options.method == "lmi"
     problem.budget.report("Looking for what can be met")
-    if is_convex and feasible_gains(problem, options) is not None:
+    if is_convex and feasible_gains(problem, options, hint=None) is not None:
         return ['without method = "lmi"']
     relaxations = list(_relaxations(problem))
     seconds = _SECONDS / max(len(relaxations), 1)
@@ -100,9 +100,7 @@ def what_can_be_met(problem: Problem, options: Options) -> list[str]:
     return changes
 
 
-def feasible_gains(
-    problem: Problem, options: TuningOptions, hint: Matrix | None = None
-) -> Matrix | None:
+def feasible_gains(problem: Problem, options: TuningOptions, hint: Matrix | None) -> Matrix | None:
     """Gains that meet the requirements with a margin for the proof, from a hint or a few guesses.
 
     None proves nothing. It also stands for a problem that is not valid.
