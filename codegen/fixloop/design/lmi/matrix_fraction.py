@@ -44,17 +44,18 @@ def gain_in_region(
     regions = (shrink_region(region, depth, rate) for depth in _DEPTHS)
     tasks = [PoleAssignment.into(A, B, period, inner, rate) for inner in regions]
     pieces = lmi_pieces(region, rate, period and period * rate)
-    fraction = _MatrixFraction(tasks[0], budget)
+    task = tasks[0]  # they differ only in their poles
+    fraction = _MatrixFraction(task, budget)
     found = [K for x in tasks if (K := fraction.in_region(x.small_gain(), pieces)) is not None]
-    best = min(found, key=fraction.norm, default=None)
+    best = min(found, key=task.norm, default=None)
     if best is None:
         return None
     for _ in range(_RECENTRINGS):
         K = fraction.in_region(best, pieces)
-        if K is None or fraction.norm(K) > _PROGRESS * fraction.norm(best):
+        if K is None or task.norm(K) > _PROGRESS * task.norm(best):
             break
         best = K
-    return tasks[0].unscaled(best)
+    return task.unscaled(best)
 
 
 def gain_at_poles(task: PoleAssignment, budget: Budget) -> Matrix | None:
@@ -63,7 +64,7 @@ def gain_at_poles(task: PoleAssignment, budget: Budget) -> Matrix | None:
     designed = (task.by_deflation(seed) for seed in range(_FIXED_CHOICES) if not budget.expired)
     found = [K for start in designed if (K := fraction.at_poles(start)) is not None]
     right = [K for K in found if has_eigenvalues(task.A - task.B @ K, task.poles)]
-    return task.unscaled(min(right, key=fraction.norm)) if right else None
+    return task.unscaled(min(right, key=task.norm)) if right else None
 
 
 class _MatrixFraction:
@@ -83,10 +84,6 @@ class _MatrixFraction:
         drift = (form.T @ task.A @ np.linalg.inv(form.T))[ends]
         push = (form.T @ task.B)[np.ix_(ends, form.inputs)]
         self.P = np.linalg.solve(push, self.high[ends] - drift @ self.low)
-
-    def norm(self, K: Matrix) -> float:
-        """The Frobenius norm of a scaled gain, in the plant's own units."""
-        return float(np.linalg.norm(self.task.unscaled(K)))
 
     def denominator(self, K: Matrix) -> Matrix:
         """P(s) + K R(s)."""

@@ -52,7 +52,10 @@ class ScaledPlant:
     def of(
         problem: Problem, weighting: Weighting, region: Region, robust: bool, slow: bool
     ) -> "ScaledPlant":
-        """With the uncertainty if `robust`; without the modes that may stay fast if `slow`."""
+        """With the uncertainty if `robust`; without the modes that may stay fast if `slow`.
+
+        The weights' poles are moved into the `region`, which also sets the scale of time.
+        """
         plant, channels = _with_uncertainty(problem, weighting, robust)
         plant = weighting.weighted(plant, region)
         is_strict = False
