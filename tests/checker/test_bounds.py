@@ -17,12 +17,12 @@ from fixloop.checker.region import PoleClaim, check_cost, check_poles
 from fixloop.checker.rounding import peak_gains
 from fixloop.checker.small_gain import _CellTest
 from fixloop.lti.plant import Plant, Sampling
-from fixloop.region import Region
+from fixloop.region import FastPoles, Region
 from fixloop.witness.frequency import CostSearch, find_pole_witness, modal_basis
 from support.ball_loops import loop
 from support.tuned import corners, peak
 
-STABLE = PoleClaim(Region(), 1.0, 0, 0.0)
+STABLE = PoleClaim(Region(), 1.0, FastPoles())
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fixloop.checker.balls import Unproved, precision
-from fixloop.checker.uncertain import cover
+from fixloop.checker.uncertain import cover, root_cells
 from fixloop.lti.plant import Sampling
 from fixloop.lti.uncertain import Parameter, UncertainPlant
 
@@ -15,7 +15,7 @@ FAMILY = UncertainPlant((Parameter("pole", 0.25, 0.75, 0.5),), ENTRIES, 1, 1, 1,
 def spread_with(**units):
     leaf = {"left": [], "right": [], "pivots": [], "loose": [[0, 0]], **units}
     with precision():
-        return cover(FAMILY, Sampling(1.0, delay=0), False, [leaf])[0].spread
+        return cover(root_cells(FAMILY, Sampling(1.0, delay=0), False), [leaf])[0].spread
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from flint import arb, arb_mat
 
 from fixloop.checker.balls import Unproved, entries
-from fixloop.checker.uncertain import TaylorModel, _above, cover
+from fixloop.checker.uncertain import TaylorModel, _above, cover, root_cells
 from fixloop.lti.plant import Sampling
 from fixloop.lti.uncertain import Parameter, UncertainPlant
 
@@ -30,7 +30,7 @@ def reach(plant, i, j):
 
 @pytest.mark.parametrize("leaf", [PLAIN, PLAIN | {"loose": [[0, 0], [0, 1]]}, ALONG_A])
 def test_any_leaf_encloses_the_ends_of_the_range(leaf):
-    (plant,) = cover(family(P, b="2*p"), SAMPLING, False, [leaf])
+    (plant,) = cover(root_cells(family(P, b="2*p"), SAMPLING, False), [leaf])
     for p in (P.low, P.high):
         assert reach(plant, 0, 0).contains(p) and reach(plant, 0, 1).contains(2 * p)
 
@@ -38,23 +38,23 @@ def test_any_leaf_encloses_the_ends_of_the_range(leaf):
 @pytest.mark.parametrize(("axis", "at"), [(0, 0.1), (0, 0.9), (-1, 0.5)])
 def test_a_cut_outside_its_cell_is_refused(axis, at):
     tree = {"axis": 0, "at": 0.5, "parts": [PLAIN, PLAIN]}
-    assert len(cover(family(P), SAMPLING, False, [tree])) == 2
+    assert len(cover(root_cells(family(P), SAMPLING, False), [tree])) == 2
     with pytest.raises(Unproved, match="outside its cell"):
-        cover(family(P), SAMPLING, False, [tree | {"axis": axis, "at": at}])
+        cover(root_cells(family(P), SAMPLING, False), [tree | {"axis": axis, "at": at}])
 
 
 def test_each_sample_of_a_dead_time_needs_its_tree():
     delayed = family(P, Parameter("L", 0.0, 0.1, 0.0), dead_time="L")
-    assert len(cover(delayed, SAMPLING, False, [PLAIN] * 2)) == 2
+    assert len(cover(root_cells(delayed, SAMPLING, False), [PLAIN] * 2)) == 2
     with pytest.raises(Unproved, match="has no proof"):
-        cover(delayed, SAMPLING, False, [PLAIN])
+        cover(root_cells(delayed, SAMPLING, False), [PLAIN])
 
 
 def test_an_input_that_is_on_time_has_its_own_cell_if_it_feeds_an_output_directly():
     late = family(P, Parameter("L", 0.0, 0.05, 0.0), direct=1.0, period=None, dead_time="L")
     with pytest.raises(Unproved, match="has no proof"):
-        cover(late, SAMPLING, False, [PLAIN])
-    assert [x.order for x in cover(late, SAMPLING, False, [PLAIN] * 2)] == [1, 2]
+        cover(root_cells(late, SAMPLING, False), [PLAIN])
+    assert [x.order for x in cover(root_cells(late, SAMPLING, False), [PLAIN] * 2)] == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_an_input_that_is_on_time_has_its_own_cell_if_it_feeds_an_output_directl
 )
 def test_a_range_that_runs_backwards_is_not_proved_by_leaving_it_out(backwards, trees):
     with pytest.raises(Unproved, match="range is empty"):
-        cover(backwards, SAMPLING, False, trees)
+        cover(root_cells(backwards, SAMPLING, False), trees)
 
 
 def test_a_radius_that_is_no_number_is_refused():

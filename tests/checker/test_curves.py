@@ -38,7 +38,7 @@ def test_the_whole_boundary_is_swept_as_far_as_the_nyquist_frequency(pieces):
     boundary = rays[np.arange(len(rays)), is_outside.argmax(axis=1)][is_outside.any(axis=1)]
     swept = [
         sigma
-        for curve in curves.region_edges(region, H)
+        for curve in (curves.piece_edge(piece, region, H) for piece in region.pieces)
         for sigma in points(curve)
         if not curves.is_idle(curve, sigma + acb(arb(0, 1e-9), arb(0, 1e-9)), region, H)
     ]
@@ -68,7 +68,7 @@ def test_a_zone_that_would_wrap_round_the_nyquist_frequency_is_refused():
 @pytest.mark.parametrize("angle", [-0.5, 2.0])
 def test_a_sector_outside_the_left_half_plane_is_refused(angle):
     with pytest.raises(Unproved, match="sector"):
-        curves.region_edges(Region((Sector(angle),)), H)
+        curves.piece_edge(Sector(angle), Region((Sector(angle),)), H)
 
 
 @pytest.mark.parametrize(

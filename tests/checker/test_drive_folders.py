@@ -105,6 +105,8 @@ DAMAGED_SPECS = {
     "MotorData.core_loss, which this version does not know": ("motor", {"core_loss": 1.0}),
     "friction is not positive": ("motor", {"friction": -1e-30}),
     "encoder_counts is not positive": ("sensors", {"encoder_counts": 0}),
+    "leakage is not positive, or is out of scale": ("motor", {"leakage": 1e-200}),
+    "inertia is not positive, or is out of scale": ("motor", {"inertia": 1e200}),
     "leakages do not suit": ("motor", {"stator_leakage": 0.01}),
     "all of rated_current": ("motor", {"rated_current": 1.0}),
 }

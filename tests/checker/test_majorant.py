@@ -12,7 +12,7 @@ from fixloop.checker.balls import (
     majorant,
     midpoints,
 )
-from fixloop.checker.modal import Modal, Resolvent, ResponseEnclosure
+from fixloop.checker.modal import Modal, Resolvent
 from support.ball_loops import lag, loop, rotation, unforced
 
 ONE = arb_mat([[1]])
@@ -63,6 +63,6 @@ def test_the_resolvent_covers_a_disc_and_its_mirror_image(centre):
 
 def test_the_residual_is_that_of_the_guess(monkeypatch):
     monkeypatch.setattr(
-        "fixloop.checker.modal.FloatModal.states", lambda *_: np.array([[1.5 + 0j]])
+        "fixloop.checker.modal.FloatModal.powers", lambda *_: [np.array([[1.5 + 0j]])]
     )
-    assert ResponseEnclosure.at(lag(0.5), acb(1)).residual[0, 0] == 0.25
+    assert lag(0.5).enclose(acb(1)).residual[0, 0] == 0.25

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
-from flint import acb_mat, arb, arb_mat
+from flint import acb_mat, arb_mat
 
 from fixloop.checker.balls import Unproved
+from fixloop.checker.modal import Modal
 from fixloop.checker.small_gain import FloatMultiplier, Multiplier, whitener
+from support.ball_loops import lag, loop
 
 RADIUS = 0.5
 
@@ -13,9 +15,10 @@ RADIUS = 0.5
 def holds(G, error, g=0.0, d=1.0, guess=None):
     """For one uncertain gain within ±RADIUS, around a scalar G."""
     d, g = np.array([d]), np.array([g])
-    multiplier = Multiplier.of([(0, 0, arb(RADIUS))], d, g, (1, 1), (1, 1), 1.0)
+    modal = Modal(loop([[0.5]], [[1]], [[1]], [[0]], [[RADIUS]]), np.eye(1, dtype=complex))
+    multiplier = Multiplier(modal, d, g, 1.0)
     if guess is None:
-        form = FloatMultiplier.of(np.array([[RADIUS]]), d, g, 1, 1.0)
+        form = FloatMultiplier(modal.approximate, d, g, 1.0)
         guess = whitener(*form.spectrum(np.array([[G]])))
     return multiplier.holds(acb_mat([[G]]), arb_mat([[error]]), np.array(guess, complex))
 
@@ -43,6 +46,6 @@ def test_a_negative_scaling_cannot_turn_the_test_round():
 
 def test_gamma_bounds_the_gain():
     nothing = np.zeros(0)
-    multiplier = Multiplier.of([], nothing, nothing, (0, 0), (1, 1), 3.0)
+    multiplier = Multiplier(lag(0.5), nothing, nothing, 3.0)
     passes = [multiplier.holds(acb_mat([[x]]), arb_mat(1, 1), np.eye(1) / 3) for x in (2.99, 3.01)]
     assert passes == [True, False]

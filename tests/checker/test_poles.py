@@ -10,18 +10,18 @@ from flint import acb, arb
 from fixloop.checker.balls import Unproved
 from fixloop.checker.region import PoleClaim, _check_counts, check_cost, check_poles
 from fixloop.checker.statement import PoleWitness
-from fixloop.region import LeftOf, Region, RightOf, Sector, Zone
+from fixloop.region import FastPoles, LeftOf, Region, RightOf, Sector, Zone
 from fixloop.witness.frequency import CostSearch, find_pole_witness
 from support.ball_loops import cover, loop, unforced
 
 DAMPED = Region((LeftOf(-0.05), Sector(0.8)))
-ONE_FAST = PoleClaim(DAMPED, 1.0, 1, 1.0)  # it excuses a pole with |z| < 0.368
+ONE_FAST = PoleClaim(DAMPED, 1.0, FastPoles(1, 1.0))  # it excuses a pole with |z| < 0.368
 
 
 def check(poles, claim, cut=None, fast_poles=None):
     """For a certain loop with these real poles in z."""
-    fast_poles = claim.fast_poles if fast_poles is None else fast_poles
-    curves = replace(claim, fast_poles=fast_poles).cut_at(cut).curves()
+    fast_poles = claim.fast.count if fast_poles is None else fast_poles
+    curves = claim.narrowed(fast_poles, cut).curves()
     covers = (cover(np.linspace(0, 1, 32)[1:-1]),) * len(curves)
     witness = PoleWitness(0.0, fast_poles, cut, np.eye(len(poles), dtype=complex), covers)
     check_poles(unforced(np.diag(poles)), claim, witness)
@@ -49,9 +49,9 @@ def test_no_more_poles_are_excused_than_is_claimed(witnessed, reason):
 @pytest.mark.parametrize(
     "claim",
     [
-        PoleClaim(Region((LeftOf(0.5),)), 1.0, 0, 0.0),
-        PoleClaim(Region((RightOf(-1.0),)), 1.0, 0, 0.0),
-        PoleClaim(Region(), 1.0, 1, -0.5),
+        PoleClaim(Region((LeftOf(0.5),)), 1.0, FastPoles(0, 0.0)),
+        PoleClaim(Region((RightOf(-1.0),)), 1.0, FastPoles(0, 0.0)),
+        PoleClaim(Region(), 1.0, FastPoles(1, -0.5)),
     ],
 )
 def test_a_claim_that_an_unstable_loop_would_meet_is_refused(claim):
@@ -69,7 +69,7 @@ def test_the_disc_of_the_poles_is_inside_the_unit_circle(radius):
 def in_both_bases(A, claim):
     """Checks of a certain loop: with the search's own basis, and with the identity."""
     certain = unforced(np.array(A))
-    found = find_pole_witness(certain, replace(claim, dominant=0), 0.0, None)
+    found = find_pole_witness(certain, claim, 0.0, None)
     covers = (cover(np.linspace(0, 1, 400)[1:-1]),) * len(found.covers)
     plain = replace(found, basis=np.eye(len(A), dtype=complex), covers=covers)
     return [partial(check_poles, certain, witness=x) for x in (found, plain)]
@@ -80,7 +80,7 @@ def test_no_basis_hides_that_the_slowest_pole_is_outside():
     for check_claim in in_both_bases(A, ONE_FAST):
         check_claim(ONE_FAST)
         with pytest.raises(Unproved, match="one of the slowest poles is outside"):
-            check_claim(replace(ONE_FAST, dominant=1))
+            check_claim(replace(ONE_FAST, fast=FastPoles(1, 1.0, dominant=1)))
 
 
 @pytest.mark.parametrize(
@@ -93,10 +93,12 @@ def test_no_basis_hides_that_the_slowest_pole_is_outside():
 )
 def test_no_basis_makes_the_slowest_poles_seem_outside(A, dominant):
     for check_claim in in_both_bases(A, ONE_FAST):
-        check_claim(replace(ONE_FAST, dominant=dominant))
+        check_claim(replace(ONE_FAST, fast=FastPoles(1, 1.0, dominant)))
 
 
-ZONED = PoleClaim(Region(), 1.0, 0, 0.0, (Zone(-0.7 + 0j, 0.2),))  # z from 0.407 to 0.607
+ZONED = PoleClaim(
+    Region(), 1.0, FastPoles(0, 0.0), (Zone(-0.7 + 0j, 0.2),)
+)  # z from 0.407 to 0.607
 
 
 @pytest.mark.parametrize("poles", [[0.2, 0.8], [0.48, 0.52]])

@@ -6,7 +6,7 @@ from flint import acb, arb
 
 from fixloop.checker.balls import Unproved
 from fixloop.checker.curves import Curve, circle_in_z
-from fixloop.checker.modal import FloatModal, Modal, ResponseEnclosure
+from fixloop.checker.modal import FloatModal, Modal
 from fixloop.checker.small_gain import _CellTest, check_curve
 from support.ball_loops import cover, lag, loop, rotation, unforced
 
@@ -78,7 +78,7 @@ def test_both_bounds_reach_from_the_computed_chord_to_the_response(name, spoilt,
     spoil_guesses(monkeypatch, [complex(curve.at(arb(t)).exp()) for t in spoilt])
     modal, t = lag(pole), np.linspace(0, 1, 101)
     G = np.array([complex(1 / (curve.at(arb(x)).exp() - pole)) for x in t.tolist()])
-    first, last = (ResponseEnclosure.at(modal, curve.at(arb(x)).exp()) for x in (0, 1))
+    first, last = (modal.enclose(curve.at(arb(x)).exp()) for x in (0, 1))
     chord = np.linspace(complex(first.value[0, 0]), complex(last.value[0, 0]), len(t))
     quick, series = _CellTest(modal, curve, 1.0)._errors(
         arb(0), arb(1), first.residual + last.residual

@@ -57,7 +57,7 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
             "super().__init__(gaps, modal.coupling, modal.approximate.coupling)",
             "super().__init__(gaps, modal.coupling * 0, modal.approximate.coupling)",
         ),
-        ("magnitudes(modal.B - X * z + modal.A * X)", _HALF),
+        ("magnitudes(self.B - X * z + self.A * X)", _HALF),
     ],
     "checker.balls": [
         ("diagonal(d) - coupling", "diagonal(d)"),
@@ -118,9 +118,9 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("fast_poles(region, plants, sampling).dominant", _ZERO),
     ],
     "checker.region": [
-        ("fast if self.fast_poles else []", "[]"),
+        ("fast if self.fast.count else []", "[]"),
         ("[curves.zone_edge(zone, self.period) for zone in self.zones]", "[]"),
-        ("max(rate, self.fast_rate)", "rate"),
+        ("max(cut, self.fast.rate)", "cut"),
         ("np.argsort(-s.real)", "np.argsort(s.real)"),
     ],
     "checker.check": [

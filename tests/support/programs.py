@@ -95,7 +95,7 @@ def random_program(seed, statements=40, name="random"):
     body, outputs = [], []
     for k in range(statements):
         value = maker.bounded()
-        room = maker.scope.range_of(value)
+        room = maker.scope.analyse(value).range
         outputs.append(Port(f"y{k}", next(t for t, r in TYPE_RANGE.items() if room.within(r)), ONE))
         state = rng.choice(states)
         added = [Assign(f"v{k}", value), Assign(f"out.y{k}", Ref(f"v{k}"))]

@@ -69,7 +69,8 @@ def refined(problem, prove_one=lambda plant: plant, law=PI, **more):
 def covered(problem, trees, measures_state=False):
     family = decode(UncertainPlant, json.loads(json.dumps(encode(problem.family))))
     with precision():
-        return cover(family, problem.sampling, measures_state, json.loads(json.dumps(trees)))
+        roots = root_cells(family, problem.sampling, measures_state)
+        return cover(roots, json.loads(json.dumps(trees)))
 
 
 def holds(enclosure, plant):
@@ -163,7 +164,7 @@ def test_a_tree_with_a_gap_is_rejected():
         covered(problem, trees[:-1])
     with pytest.raises(Unproved, match="outside its cell"):
         covered(problem, [{"axis": 0, "at": 0.5, "parts": trees[:2]}, *trees[1:]])
-    with pytest.raises(ValueError, match="shorter"):
+    with pytest.raises(Unproved, match="has no proof"):
         covered(problem, [{"axis": 0, "at": 0.15, "parts": trees[:1]}, *trees[1:]])
 
 

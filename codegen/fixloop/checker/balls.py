@@ -23,7 +23,7 @@ from flint import acb, acb_mat, arb, arb_mat, ctx, fmpq
 from numpy.typing import NDArray
 
 from fixloop import Refusal
-from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti import Matrix, Vector
 
 _BITS = 128  # so that a basis of modes with a condition number of 1e12 still leaves tight balls
 _SLACK = 1e-7  # a guessed majorant is raised by this share, to outweigh its own rounding errors
@@ -85,11 +85,6 @@ def entries(balls: arb_mat | acb_mat) -> NDArray[Any]:
 def midpoints(balls: arb_mat) -> Matrix:
     """The nearest doubles to the centres of the balls."""
     return entries(balls).astype(np.float64)
-
-
-def complex_midpoints(balls: acb_mat) -> ComplexArray:
-    """As `midpoints`, for complex balls."""
-    return entries(balls).astype(np.complex128)
 
 
 def magnitudes(balls: arb_mat | acb_mat) -> arb_mat:

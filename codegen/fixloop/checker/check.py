@@ -15,15 +15,8 @@ from fixloop.checker.membership import check_program
 from fixloop.checker.record import as_system
 from fixloop.checker.region import PoleClaim, check_cost, check_poles
 from fixloop.checker.rounding import RoundedLoop, RoundingBounds
-from fixloop.checker.statement import (
-    Assumptions,
-    Certificate,
-    PoleWitness,
-    Proof,
-    Statement,
-    Witness,
-)
-from fixloop.checker.uncertain import cover
+from fixloop.checker.statement import Assumptions, PoleWitness, Proof, Statement, Witness
+from fixloop.checker.uncertain import cover, root_cells
 from fixloop.lti.plant import LAYOUT, Plant, Sampling, system_matrix
 from fixloop.lti.uncertain import UncertainPlant
 from fixloop.region import FastPoles
@@ -44,19 +37,20 @@ def check(proof: Proof, known: RoundingBounds | None = None) -> None:
     check_program(statement, certificate.delta, certificate.delta_used)
     with claim("Region"):
         check_setting(statement.setting)
-        region = region_claim(statement, _claimed_fast_poles(statement.setting, certificate))
+        region = region_claim(statement, _claimed_fast_poles(proof))
         if certificate.fast_rate is None:  # format 1 did not ask whose the fast poles are
             region = replace(region, own=OwnModes())
     with precision():
         for plant, witness in zip(_plants(proof), proof.witnesses, strict=True):
-            _check_loop(plant, statement, certificate, region, witness)
+            _check_loop(proof, plant, region, witness)
             with claim("Rounding"):
                 bounds = known or RoundedLoop(plant, statement).bounds(witness.rounding)
-            _check_peaks(bounds, certificate)
+            _check_peaks(bounds, proof)
 
 
-def _claimed_fast_poles(setting: Assumptions, certificate: Certificate) -> FastPoles:
+def _claimed_fast_poles(proof: Proof) -> FastPoles:
     """What the certificate excuses from the region, if its rule allows that much."""
+    setting, certificate = proof.statement.setting, proof.certificate
     region, plants, rate = setting.region, setting.plants(), certificate.fast_rate
     if rate is None:
         rate = region.fast_rate
@@ -75,7 +69,7 @@ def region_claim(statement: Statement, fast: FastPoles) -> PoleClaim:
     region, period = setting.region, setting.sampling.period
     controller = as_system(statement.ideal, period).s_poles()
     own = own_modes(region, setting.plants(), setting.sampling, controller)
-    return PoleClaim(region, period, fast.count, fast.rate, statement.zones, fast.dominant, own)
+    return PoleClaim(region, period, fast, statement.zones, own)
 
 
 def sample_plant(plant: Plant, statement: Statement) -> BallPlant:
@@ -88,21 +82,17 @@ def _plants(proof: Proof) -> list[BallPlant]:
     statement, setting = proof.statement, proof.statement.setting
     if setting.family is None:
         return [sample_plant(setting.plant, statement)]
-    return cover(setting.family, setting.sampling, statement.measures_state, proof.cells)
+    roots = root_cells(setting.family, setting.sampling, statement.measures_state)
+    return cover(roots, proof.cells)
 
 
-def _check_loop(
-    plant: BallPlant,
-    statement: Statement,
-    certificate: Certificate,
-    region: PoleClaim,
-    witness: Witness,
-) -> None:
+def _check_loop(proof: Proof, plant: BallPlant, region: PoleClaim, witness: Witness) -> None:
     """The Region and Cost claims on one plant or cell."""
+    certificate, ideal = proof.certificate, proof.statement.ideal
 
     def poles(wanted: PoleClaim, delta: float, shown: PoleWitness) -> None:
         require(delta <= shown.delta, f"the witness covers δ = {shown.delta:g} only")
-        check_poles(boxed_loop(plant, statement.ideal, shown.delta), wanted, shown)
+        check_poles(boxed_loop(plant, ideal, shown.delta), wanted, shown)
 
     with claim("Region"):
         poles(region, max(certificate.delta, certificate.largest_delta), witness.region)
@@ -111,22 +101,20 @@ def _check_loop(
             disc = PoleClaim.disc(certificate.pole_radius, region.period)
             poles(disc, certificate.delta, witness.tightest or witness.region)
     with claim("Cost"):
-        loop = boxed_loop(plant, statement.ideal, certificate.delta)
-        check_cost(loop, certificate.gamma, witness.cost)
+        check_cost(boxed_loop(plant, ideal, certificate.delta), certificate.gamma, witness.cost)
 
 
-def _check_peaks(bounds: RoundingBounds, certificate: Certificate) -> None:
+def _check_peaks(bounds: RoundingBounds, proof: Proof) -> None:
     """The certificate's Rounding and Envelope figures are no better than these bounds."""
+    errors, sizes = proof.certificate.error_bound, proof.certificate.envelope
     with claim("Rounding"):
-        require(certificate.error_bound.keys() == bounds.error.keys(), "it names other signals")
+        require(errors.keys() == bounds.error.keys(), "it names other signals")
         for name, bound in bounds.error.items():
-            holds = bound <= certificate.error_bound[name]
-            require(holds, f"the bound on {name} is {float(bound):.4g}")
+            require(bound <= errors[name], f"the bound on {name} is {float(bound):.4g}")
     with claim("Envelope"):
-        require(certificate.envelope.keys() == bounds.envelope.keys(), "it names other signals")
+        require(sizes.keys() == bounds.envelope.keys(), "it names other signals")
         for name, size in bounds.envelope.items():
-            holds = certificate.envelope[name] >= 0 and certificate.envelope[name] <= size
-            require(holds, f"{name} is safe only from 0 to {float(size):.4g}")
+            require(0 <= sizes[name] <= size, f"{name} is safe only from 0 to {float(size):.4g}")
 
 
 def check_setting(setting: Assumptions) -> None:

@@ -3,7 +3,7 @@
 The poles in z are those in the strip |Im σ| ≤ π. The loop is real, so its upper half stands for
 both. A region is the set where `_excess(piece, s)` < 0 for each of its pieces.
 
-Lemma. Each point of the region's boundary in that half strip lies on one of the `edges`, and on no
+Lemma. Each point of the region's boundary in that half strip lies on some `piece_edge`, and on no
 stretch that `is_idle` accepts.
 
 For at a point of the boundary some piece has an excess of 0, and none has more. Each piece's curve
@@ -64,12 +64,8 @@ def zone_edge(zone: Zone, h: float) -> Curve:
     return Curve(centre, acb(0), radius, arb.pi() * (2 if zone.centre.imag else 1))
 
 
-def region_edges(region: Region, h: float) -> list[Curve]:
-    """Curves that together cover the region's boundary, as far as the Nyquist frequency."""
-    return [_edge(piece, region, h) for piece in region.pieces]
-
-
-def _edge(piece: Piece, region: Region, h: float) -> Curve:
+def piece_edge(piece: Piece, region: Region, h: float) -> Curve:
+    """A curve that covers this piece's part of the region's boundary, to the Nyquist frequency."""
     match piece:
         case LeftOf(edge) | RightOf(edge):
             return circle_in_z(arb(edge) * h, "outside")

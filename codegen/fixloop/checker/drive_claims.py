@@ -20,7 +20,7 @@ from fixloop import ir
 from fixloop.checker.balls import claim, require
 from fixloop.checker.membership import check_in_box, largest_deviation
 from fixloop.checker.record import interface
-from fixloop.checker.statement import DriveData, LoopData, MotorData, Proof
+from fixloop.checker.statement import DriveData, LoopData, MotorData, Proof, Proofs
 from fixloop.ir.affine import linearize
 from fixloop.ir.interpret import Interpreter
 from fixloop.ir.ranges import prove_ranges
@@ -80,7 +80,7 @@ class DriveStatement:
     slices: tuple[LoopSlice, ...]
 
 
-def check_loops(spec: DriveData, proofs: Mapping[str, Proof]) -> None:
+def check_loops(spec: DriveData, proofs: Proofs) -> None:
     """Each proof is about this machine and this timing, and meets what the spec asks of it."""
     timing = {"current": Sampling(1 / spec.sampling.rate, spec.sampling.delay)}
     # The current loop takes a new reference in the same step, and its delay is in its lag.
@@ -105,7 +105,7 @@ def meets(proof: Proof, spec: DriveData, loop: str) -> bool:
     return is_inside and proof.certificate.delta == asked.delta
 
 
-def _models(motor: MotorData, proofs: Mapping[str, Proof]) -> tuple[Plant, Plant]:
+def _models(motor: MotorData, proofs: Proofs) -> tuple[Plant, Plant]:
     """The plants of the two loops, worked out apart from the generator that built the drive.
 
     One decoupled axis is  L di/dt = u + w - R i,  with R = R_s + R_R. The speed loop has that loop
@@ -135,9 +135,7 @@ def _markov(plant: Plant) -> list[Matrix]:
     return [np.block([[plant.D, plant.Dyw], [plant.Dzu, plant.Dzw]]), *(C @ x @ B for x in powers)]
 
 
-def check_step(
-    statement: DriveStatement, proofs: Mapping[str, Proof], pwm_period: int
-) -> dict[str, Any]:
+def check_step(statement: DriveStatement, proofs: Proofs, pwm_period: int) -> dict[str, Any]:
     """Proves the claims on the drive's own program, and gives them as result.json must state them.
 
     Nothing can overflow, the compare values stay within `pwm_period` counts, and the gains of each
@@ -203,9 +201,9 @@ def gains_of(controller: Realization) -> PiGains:
 
 def gains_in(program: ir.Program, part: LoopSlice) -> PiGains:
     """What the step computes between these signals, in physical units."""
-    given = {part.reference: ir.Ref("in.r"), part.measurement: ir.Ref("in.y")}
-    fixed = {name: ir.Const(value) for name, value in part.fixed.items()}
-    body = _cone(program, part.output, part.integral, given | fixed)
+    given: dict[str, ir.Expr] = {part.reference: ir.Ref("in.r"), part.measurement: ir.Ref("in.y")}
+    given |= {name: ir.Const(value) for name, value in part.fixed.items()}
+    body = _cone(program.step, part.output, part.integral, given)
     r, y, u = (ir.Port(name, "int32_t", Fraction(1)) for name in "ryu")
     step = ir.Routine("step", "", (r, y), (u,), (*body, ir.Assign("out.u", ir.Ref(part.output))))
     forms = linearize(replace(program, step=step)).forms
@@ -226,9 +224,8 @@ def check_tied(program: ir.Program, part: LoopSlice, proof: Proof) -> Fraction:
     is_scaled = ports.get(part.reference, part.input_lsb) == part.input_lsb
     require(is_scaled, f"{part.reference} has another scale than its loop")
     steps = 1 if part.counter is None else _steps_between_zeros(program, part.counter)
-    is_timely = math.isclose(
-        steps * program.period, proof.statement.program.period, rel_tol=_SAME_PERIOD
-    )
+    period = proof.statement.program.period
+    is_timely = math.isclose(steps * program.period, period, rel_tol=_SAME_PERIOD)
     require(is_timely, f"the {part.loop} loop runs at another rate than was certified")
     ideal, delta = proof.statement.ideal, proof.certificate.delta
     centre, actual = gains_of(ideal), gains_in(program, part)
@@ -242,15 +239,13 @@ def check_tied(program: ir.Program, part: LoopSlice, proof: Proof) -> Fraction:
     return largest_deviation(ideal, _with_gains(ideal, actual))[0]
 
 
-def _cone(
-    program: ir.Program, output: str, state: str, given: Mapping[str, ir.Expr]
-) -> list[ir.Assign]:
+def _cone(step: ir.Routine, output: str, state: str, given: dict[str, ir.Expr]) -> list[ir.Assign]:
     """The statements that `output` and `state` depend on, with the `given` names replaced.
 
     A signal that is given must be read after it is assigned, or the loop would have more delay.
     """
     needed, stale, kept = {output, state}, set[str](), []
-    for statement in reversed(program.step.body):
+    for statement in reversed(step.body):
         if statement.target in given:
             stale |= {statement.target} if isinstance(given[statement.target], ir.Ref) else set()
         elif statement.target in needed:
@@ -270,7 +265,7 @@ def _substituted(expr: ir.Expr, given: Mapping[str, ir.Expr]) -> ir.Expr:
 
 def _steps_between_zeros(program: ir.Program, counter: str) -> int:
     """The counter depends on itself alone, so from 0 it always takes as long to come back."""
-    step = ir.Routine("step", "", (), (), tuple(_cone(program, counter, counter, {})))
+    step = ir.Routine("step", "", (), (), tuple(_cone(program.step, counter, counter, {})))
     running = Interpreter(replace(program, step=step, others=()))
     zeros = []
     for k in range(2 * _MOST_STEPS + 1):

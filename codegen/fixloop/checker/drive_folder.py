@@ -19,31 +19,21 @@ from fractions import Fraction
 from typing import Any
 
 from fixloop import ir
+from fixloop.checker import drive_claims, folder
 from fixloop.checker.balls import blame, require
 from fixloop.checker.codec import decode
-from fixloop.checker.drive_claims import (
-    LOOP_FOLDER,
-    LOOP_NAMES,
-    DriveStatement,
-    LoopSlice,
-    check_loops,
-    check_step,
-)
-from fixloop.checker.folder import (
-    Files,
-    StoredBuild,
-    Verified,
-    blame_damage,
-    check_result,
-    verify_loop,
-)
-from fixloop.checker.reader.program import read_back, read_program, source_paths
+from fixloop.checker.drive_claims import LOOP_FOLDER, LOOP_NAMES, DriveStatement, LoopSlice
+from fixloop.checker.folder import Files, StoredBuild, Verified
+from fixloop.checker.reader.program import EDITED, read_back, read_program, source_paths
 from fixloop.checker.reader.tokens import spell_tokens
 from fixloop.checker.record import digest
-from fixloop.checker.statement import DriveData, Proof, SensorData
+from fixloop.checker.statement import DriveData, Proof, Proofs, SensorData
 from fixloop.ir.ranges import prove_ranges
 from fixloop.ir.structure import Interval, check_name, walk, word
 
+# No figure of a spec is larger, or smaller than its inverse. Beyond, the machine's models could
+# overflow or vanish in doubles, and so seem to agree with another plant.
+_LARGEST = 1e12
 # What every drive of format 1 has in common.
 _CURRENT_COUNTS = 2**14  # of current_range, inside the step
 _BUS_COUNTS = 2**15  # of bus_range
@@ -55,36 +45,33 @@ _SIX_DIGITS = 1.1e-5  # the relative error in the square of a setting that is ro
 _VARYING = re.compile(
     r"turn|jump|state.speed(_sum)?|state.(countdown|demand_integral|current_q_ref)|\w+_(raw|gained)"
 )
-_EDITED = "{} is not the code that was proved: {}."
 
 
 def verify_drive(found: Files) -> Verified:
     """Raises Refusal unless every claim in result.json holds, for the very C in these files."""
     build = StoredBuild(found)
-    with blame_damage():
+    with folder.blame_damage():
         build.require_known("kind", "spec", *(("statement", "sha256") if build.format > 1 else ()))
-        proofs = {name: _verify_loop(found, name) for name in LOOP_NAMES}
+        proofs = {name: _verify_loop(found, LOOP_FOLDER.format(name)) for name in LOOP_NAMES}
         spec = decode(DriveData, build.stored["spec"])
         _check_data(spec)
-        check_loops(spec, proofs)
-        c = build.sources(spec.name)
+        drive_claims.check_loops(spec, proofs)
         if build.format == 1:
-            statement = _read_statement(spec, proofs, build.result, c)
+            statement = _gather_statement(build, spec, proofs)
         else:
-            statement = decode(DriveStatement, build.stored["statement"])
-            statement = replace(statement, program=read_back(statement.program, c))
-        proved = check_step(statement, proofs, spec.inverter.pwm_period)
-        check_result(_without_wording(build.result), _without_wording(proved))
+            stored = decode(DriveStatement, build.stored["statement"])
+            statement = replace(stored, program=read_back(stored.program, build.sources(spec.name)))
+        proved = drive_claims.check_step(statement, proofs, spec.inverter.pwm_period)
+        folder.check_result(_without_wording(build.result), _without_wording(proved))
         build.check_hashes(spec.name, "Spec", build.stored["spec"])
         if build.format == 1:
-            _check_unedited(found, c, spec.sensors, statement.program, build.result["settings"])
+            _check_unedited(build, spec.sensors, statement.program)
     return Verified(proofs, build.result, spec)
 
 
-def _verify_loop(found: Files, name: str) -> Proof:
-    place = LOOP_FOLDER.format(name)
+def _verify_loop(found: Files, place: str) -> Proof:
     with blame(f"In {place}"):
-        (proof,) = verify_loop(found, place).proofs.values()
+        (proof,) = folder.verify_loop(found, place).proofs.values()
     return proof
 
 
@@ -96,8 +83,9 @@ def _check_data(spec: DriveData) -> None:
     for section in (motor, spec.inverter, spec.sensors):
         for key, value in vars(section).items():
             if isinstance(value, int | float):
-                is_positive = value > 0 or (key, value) == ("friction", 0)
-                require(is_positive, f"{damaged} {key} is not positive.")
+                least = 0 if key == "friction" else 1 / _LARGEST
+                is_in_scale = least <= value <= _LARGEST
+                require(is_in_scale, f"{damaged} {key} is not positive, or is out of scale.")
     given = [x is not None for x in (motor.leakage, motor.stator_leakage, motor.rotor_leakage)]
     is_t = motor.model == "T"
     require(given == [not is_t, is_t, is_t], f"{damaged} the leakages do not suit the circuit.")
@@ -117,13 +105,12 @@ def _without_wording(result: Mapping[str, Any]) -> dict[str, Any]:
 # The rest of this module serves format 1 alone.
 
 
-def _read_statement(
-    spec: DriveData, proofs: Mapping[str, Proof], result: Mapping[str, Any], c: Mapping[str, str]
-) -> DriveStatement:
+def _gather_statement(build: StoredBuild, spec: DriveData, proofs: Proofs) -> DriveStatement:
     """What format 2 would have stored, with the program that the C computes."""
+    c, code = build.sources(spec.name), build.result["code"]
     inputs, outputs = (
         tuple(ir.Port(x["name"], x["ctype"], Fraction(x["lsb"]), x["unit"]) for x in ports)
-        for ports in (result["code"]["inputs"], result["code"]["outputs"])
+        for ports in (code["inputs"], code["outputs"])
     )
     states = tuple(_states(c.get(source_paths(spec.name)[0], "")))
     step = ir.Routine("step", "", inputs, outputs, ())
@@ -147,9 +134,7 @@ def _span(words: str) -> Interval | None:
     return match and (word(int(match[3])) if match[3] else Interval(int(match[1]), int(match[2])))
 
 
-def _slices(
-    spec: DriveData, proofs: Mapping[str, Proof], program: ir.Program
-) -> Iterator[LoopSlice]:
+def _slices(spec: DriveData, proofs: Proofs, program: ir.Program) -> Iterator[LoopSlice]:
     """The d, q and speed loops, under the names that format 1 gave their signals."""
     amperes = Fraction(spec.sensors.current_range) / _CURRENT_COUNTS
     # The step divides a raw voltage by the bus as (raw · inverse) >> 16, in Q15, where
@@ -169,39 +154,33 @@ def _slices(
     yield LoopSlice("speed", *signals, speed, amperes, fixed, counter="state.countdown")
 
 
-def _check_unedited(
-    found: Files,
-    c: Mapping[str, str],
-    sensors: SensorData,
-    program: ir.Program,
-    settings: Mapping[str, float],
-) -> None:
+def _check_unedited(build: StoredBuild, sensors: SensorData, program: ir.Program) -> None:
     """The report lists the C, and the folder's manifest has its hash. Either may have been left
     behind, and then the C is still held against its own comments and trip levels, and against the
     tables and the wiring that every drive of this format has.
     """
     path = source_paths(program.name)[1]
-    is_same = digest([x.values for x in program.tables]).startswith(_TABLES)
-    require(is_same, _EDITED.format(path, "its tables were changed"))
-    _check_trips(path, program, sensors, settings)
-    is_same = digest(_wiring(program)).startswith(_WIRING)
-    require(is_same, _EDITED.format(path, "a statement has other operands or signs"))
-    _check_comments(path, c[path], program)
-    _check_records(found, path, c[path])
+    text = build.sources(program.name)[path]
+    with blame(EDITED.format(path)):
+        tables = digest([x.values for x in program.tables])
+        require(tables.startswith(_TABLES), "its tables were changed")
+        _check_trips(program, sensors, build.result["settings"])
+        is_same = digest(_wiring(program)).startswith(_WIRING)
+        require(is_same, "a statement has other operands or signs")
+        _check_comments(text, program)
+        _check_records(build.found, path, text)
 
 
 def _check_records(found: Files, path: str, text: str) -> None:
     """The C is what the report lists or, where that ends early, what the manifest has a hash of."""
     tokens = spell_tokens(text)
     listed = _listing((found.get("report.html") or b"").decode(errors="replace"), path)
-    require(tokens.startswith(listed), _EDITED.format(path, "report.html lists another"))
+    require(tokens.startswith(listed), "report.html lists another")
     if listed == tokens:
         return
     marks = re.findall(rb'"%b": "(\w+)"' % path.encode(), found.get(".fixloop-files.json") or b"")
-    is_same = all(
-        mark.decode() == hashlib.sha256(text.encode("latin-1")).hexdigest() for mark in marks
-    )
-    require(is_same, _EDITED.format(path, "it was edited"))
+    actual = hashlib.sha256(text.encode("latin-1")).hexdigest()
+    require(all(mark.decode() == actual for mark in marks), "it was edited")
     if not (listed and marks):
         logging.getLogger(__name__).warning(
             "This drive is in format 1, and its folder has no whole record of the step. The claims "
@@ -246,19 +225,17 @@ def _product(a: str, b: str) -> str:
     return " ".join(["+" if a[0] == b[0] else "-", *sorted(a.split()[1:] + b.split()[1:])])
 
 
-def _check_comments(path: str, text: str, program: ir.Program) -> None:
+def _check_comments(text: str, program: ir.Program) -> None:
     """The ranges that the comments give are those of the statements, in their order."""
     proved = iter(x.range for x in prove_ranges(program).routines["step"])
     for words in re.findall(r"Range (-?\d[^*]*)\*/", text.replace("\n     * ", " ")):
         if "stored in" not in words:
             is_found = any(x == _span(words) for x in proved)  # it uses up those before
             cause = f"no statement has the range {words.strip().rstrip('.')}, as a comment says"
-            require(is_found, _EDITED.format(path, cause))
+            require(is_found, cause)
 
 
-def _check_trips(
-    path: str, program: ir.Program, sensors: SensorData, settings: Mapping[str, float]
-) -> None:
+def _check_trips(program: ir.Program, sensors: SensorData, settings: Mapping[str, float]) -> None:
     amperes = sensors.current_range / _CURRENT_COUNTS
     volts = sensors.bus_range / _BUS_COUNTS
     wanted = [(settings["trip_current"] / amperes) ** 2]
@@ -269,7 +246,7 @@ def _check_trips(
         isinstance(x, ir.Const) and abs(x.value - y) <= 0.5 + _SIX_DIGITS * x.value
         for x, y in zip(limits, wanted, strict=True)
     )
-    require(is_same, _EDITED.format(path, "it trips at other levels than result.json gives"))
+    require(is_same, "it trips at other levels than result.json gives")
 
 
 def _listing(report: str, path: str) -> str:

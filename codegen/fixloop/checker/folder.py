@@ -15,7 +15,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -25,8 +25,9 @@ from fixloop.checker.balls import require
 from fixloop.checker.check import check
 from fixloop.checker.codec import UnknownField, decode
 from fixloop.checker.reader.program import read_back, source_paths
-from fixloop.checker.statement import DriveData, Proof
+from fixloop.checker.statement import DriveData, Proof, Proofs
 
+Table: TypeAlias = Mapping[str, Any]  # a JSON object
 RESULT = "result.json"
 PROOF = "proof.json"
 _NEWER = "It was made by a newer fixloop, or was edited. Upgrade fixloop to verify it."
@@ -53,14 +54,12 @@ class Files(Protocol):
 class Verified:
     """A build whose claims all hold."""
 
-    proofs: Mapping[str, Proof]  # by the name of the loop
-    result: Mapping[str, Any]  # result.json
+    proofs: Proofs
+    result: Table  # result.json
     drive: DriveData | None = None  # the stored spec, if the build is a drive
 
 
-def proof_files(
-    proved: Mapping[str, Any], result: Mapping[str, Any], sources: Mapping[str, str]
-) -> dict[str, str]:
+def proof_files(proved: Table, result: Table, sources: Mapping[str, str]) -> dict[str, str]:
     """The C, result.json, and a proof.json that holds `proved` and the hashes of all three."""
     stored = {"format": record.FORMAT, **proved}
     stored["sha256"] = _hashes(stored, result, {path: x.encode() for path, x in sources.items()})
@@ -98,7 +97,7 @@ class StoredBuild:
     """proof.json, as `stored`, result.json and the C of one build, none of them checked yet."""
 
     def __init__(self, found: Files, under: str = "") -> None:
-        self._found = found
+        self.found = found
         self._under = under
         self.stored = read_json(found, PROOF, under)
         self.result = read_json(found, RESULT, under)
@@ -116,7 +115,7 @@ class StoredBuild:
 
         Any byte may stand in a comment. The reader refuses all but ASCII elsewhere.
         """
-        found = {path: self._found.get(self._under + path) for path in source_paths(name)}
+        found = {path: self.found.get(self._under + path) for path in source_paths(name)}
         return {path: data.decode("latin-1") for path, data in found.items() if data is not None}
 
     def check_hashes(self, name: str, word: str, cited: Any) -> None:
@@ -176,7 +175,7 @@ def _table(items: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def check_result(result: Mapping[str, Any], proved: Mapping[str, Any]) -> None:
+def check_result(result: Table, proved: Table) -> None:
     """The sections that are `proved` say nothing else. The others are estimates and wording."""
     for key, value in proved.items():
         _check_stated(result.get(key), value, key)
@@ -198,9 +197,7 @@ def _check_stated(stated: Any, proved: Any, place: str) -> None:
         require(stated == proved, f"{RESULT}: {place} is not what was proved{detail}.")
 
 
-def _hashes(
-    stored: Mapping[str, Any], result: Mapping[str, Any], sources: Mapping[str, bytes]
-) -> dict[str, str]:
+def _hashes(stored: Table, result: Table, sources: Mapping[str, bytes]) -> dict[str, str]:
     """Of the C's bytes, and of the JSON's data, whatever its layout."""
     marks = {path: hashlib.sha256(data).hexdigest() for path, data in sources.items()}
     rest = {key: x for key, x in stored.items() if key != "sha256"}

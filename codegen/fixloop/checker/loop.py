@@ -11,7 +11,7 @@ An uncertain plant's `Spread` is a further block on the diagonal of Δ.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from flint import arb, arb_mat, ctx
@@ -21,6 +21,8 @@ from fixloop.checker.balls import ball, entries, magnitudes, majorant, real, req
 from fixloop.ir.realization import Realization
 from fixloop.lti import Matrix
 from fixloop.lti.plant import Plant, Sampling, system_matrix
+
+Rows: TypeAlias = Sequence[NDArray[Any]]  # a row of balls to each signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,16 +138,11 @@ class SignalRows:
         self.measurements = self._respond([self.zero] * m)[0][n : n + plant.outputs]
 
     def close(
-        self,
-        outputs: Sequence[NDArray[Any]],
-        next_states: Sequence[NDArray[Any]],
-        watched: Sequence[NDArray[Any]],
-        radius: NDArray[Any],
-        with_z: bool,
+        self, u: Rows, next_states: Rows, watched: Rows, radius: NDArray[Any], with_z: bool
     ) -> BoxedLoop:
         """The loop whose outputs are the spread's, then `watched`, then z if asked for."""
         n = self._plant.order
-        response, spread_y = self._respond(outputs)
+        response, spread_y = self._respond(u)
         z = response[n + self._plant.outputs :] if with_z else response[:0]
         whole = np.vstack([*response[:n], *next_states, *spread_y, *watched, *z])
         order = n + len(self.states)
@@ -154,7 +151,7 @@ class SignalRows:
         blocks = top[:, :order], top[:, order:], bottom[:, :order], bottom[:, order:], both
         return BoxedLoop(*map(real, blocks))
 
-    def _respond(self, u: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _respond(self, u: Rows) -> tuple[NDArray[Any], NDArray[Any]]:
         given = real(np.vstack([*self._x, *u, *self._w]))
         response = self._plant.S * given + real(self.spread.left) * real(self._v)
         return entries(response), entries(real(self.spread.right) * given)
@@ -162,27 +159,23 @@ class SignalRows:
 
 def boxed_loop(plant: BallPlant, controller: Realization, delta: float) -> BoxedLoop:
     """The loop from w to z for every controller in the box. References and feed-forward are 0."""
-    measured = [f"in.{x.name}" for x in controller.inputs if x.role == "measurement"]
-    radii = _radii(controller, Fraction(delta), measured)
+    radii = _radii(controller, Fraction(delta))
     targets = list(dict.fromkeys(target for target, _ in radii))
     sources = list(dict.fromkeys(source for _, source in radii))
     wiring = SignalRows(plant, len(controller.states), len(targets))
     signals = {f"in.{x.name}": wiring.zero for x in controller.inputs}
-    signals |= zip(measured, wiring.measurements, strict=True)
+    signals |= zip((f"in.{x}" for x in controller.measurements), wiring.measurements, strict=True)
     signals |= zip((f"state.{x}" for x in controller.states), wiring.states, strict=True)
     added = dict(zip(targets, wiring.inputs, strict=True))
     for row in controller.rows:
         require(row.target not in signals, f"{row.target} is computed twice")
         terms = (signals[term.source] * ball(term.gain) for term in row.terms)
         signals[row.target] = sum(terms, added.get(row.target, wiring.zero))
-    radius = [ball(radii.get((i, j), Fraction(0))) for i in targets for j in sources]
-    loop = wiring.close(
-        outputs=[signals[f"out.{x}"] for x in controller.outputs],
-        next_states=[signals[f"next.{x}"] for x in controller.states],
-        watched=[signals[x] for x in sources],
-        radius=np.array(radius, dtype=object).reshape(len(targets), len(sources)),
-        with_z=True,
-    )
+    bounds = [ball(radii.get((i, j), Fraction(0))) for i in targets for j in sources]
+    radius = np.array(bounds, dtype=object).reshape(len(targets), len(sources))
+    u = [signals[f"out.{x}"] for x in controller.outputs]
+    next_states = [signals[f"next.{x}"] for x in controller.states]
+    loop = wiring.close(u, next_states, [signals[x] for x in sources], radius, with_z=True)
     _require_well_posed(loop)
     return loop
 
@@ -193,11 +186,9 @@ def block_diagonal(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
     return np.block([[first, above], [below, second]])
 
 
-def _radii(
-    controller: Realization, delta: Fraction, measured: Sequence[str]
-) -> dict[tuple[str, str], Fraction]:
+def _radii(controller: Realization, delta: Fraction) -> dict[tuple[str, str], Fraction]:
     """The box's radius on each (target, source) pair that lies inside the feedback loop."""
-    alive = {*measured, *(f"state.{x}" for x in controller.states)}
+    alive = {f"in.{x}" for x in controller.measurements} | {f"state.{x}" for x in controller.states}
     radii: dict[tuple[str, str], Fraction] = {}
     for row in controller.rows:
         for term in row.terms:

@@ -10,18 +10,18 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from fixloop import ir
 from fixloop.checker.balls import claim, require
 from fixloop.checker.statement import Statement
-from fixloop.ir import Program
 from fixloop.ir.affine import linearize
 from fixloop.ir.ranges import prove_ranges
 from fixloop.ir.realization import Form, Realization, Term
 
 # A spec's decimals are read as doubles: 1000 counts of 0.001 are a little more than a limit of 1.
 _DECIMALS = Fraction(1, 10**12)
+_Change: TypeAlias = tuple[ir.State, Term, int]  # an adjustable gain, its coefficient, a value
 _MOST_GAINS = 6  # that may be adjustable: each doubles the corners to check
 
 
@@ -64,7 +64,7 @@ def check_in_box(ideal: Realization, rounded: Realization, delta: float) -> None
     require(change <= Fraction(delta), f"{name} is off by {float(change):.3g}, beyond {delta:g}")
 
 
-def check_computes(program: Program, rounded: Realization) -> None:
+def check_computes(program: ir.Program, rounded: Realization) -> None:
     """The program's linear part is the rounded controller, exactly."""
     step = program.step
     same_inputs = [x.name for x in step.inputs] == [x.name for x in rounded.inputs]
@@ -73,15 +73,14 @@ def check_computes(program: Program, rounded: Realization) -> None:
     require(computes(program, rounded), "the program does not compute the rounded controller")
 
 
-def computes(program: Program, rounded: Realization) -> bool:
+def computes(program: ir.Program, rounded: Realization) -> bool:
     """Whether each output and next state is the same linear form in both."""
     targets = [f"out.{x}" for x in rounded.outputs] + [f"next.{x}" for x in rounded.states]
-    measured = [x.name for x in rounded.inputs if x.role == "measurement"]
-    actual, wanted = _linear_part(program, measured), rounded.forms()
+    actual, wanted = _linear_part(program, rounded.measurements), rounded.forms()
     return all(actual.get(target) == wanted[target] for target in targets)
 
 
-def _linear_part(program: Program, measured: Collection[str]) -> Mapping[str, Form]:
+def _linear_part(program: ir.Program, measured: Collection[str]) -> Mapping[str, Form]:
     """In physical units. It is that of the first step too, if the measurements are then 0."""
     lsb = {f"in.{x.name}": x.lsb for x in program.step.inputs}
     lsb |= {f"out.{x.name}": x.lsb for x in program.step.outputs}
@@ -147,9 +146,7 @@ def _term_of(statement: Statement, gain: ir.State) -> Term:
     return matches[0]
 
 
-def _adjust(
-    statement: Statement, *changes: tuple[ir.State, Term, int]
-) -> tuple[Program, Realization]:
+def _adjust(statement: Statement, *changes: _Change) -> tuple[ir.Program, Realization]:
     """The program with each state set to its value, and the controller with its term to match."""
     values = {gain.name: value for gain, _, value in changes}
     factors = {id(term): Fraction(value, gain.initial) for gain, term, value in changes}

@@ -19,17 +19,16 @@ keep their signs, and bounds only the remainder mode by mode.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from flint import acb, acb_mat, arb, arb_mat
 
 from fixloop.checker import balls
-from fixloop.checker.balls import InverseBound, Unproved, complex_, magnitudes, midpoints
+from fixloop.checker.balls import InverseBound, Unproved, complex_, entries, magnitudes, midpoints
 from fixloop.checker.loop import BoxedLoop
 from fixloop.lti import ComplexArray, Matrix
 
-Size = TypeVar("Size", arb, Matrix)
 TERMS = 10  # of the Taylor series. More give longer cells, and each costs a product of matrices.
 _NEAR_ZERO = 1e-200  # stands for a pole at 0, which has no logarithm; the coupling takes the rest
 
@@ -45,15 +44,32 @@ class Modal:
             raise Unproved("the basis of the modes is singular") from None
         self.A, self.B, self.C = inverse * loop.A * V, inverse * loop.B, loop.C * V
         self.D = loop.D
-        self.radius = loop.radius
-        A, B, C = map(balls.complex_midpoints, (self.A, self.B, self.C))
+        # (i, j, R[i, j]) for each entry of Δ that may be other than 0, row by row.
+        self.radii = [(*at, r) for at, r in np.ndenumerate(entries(loop.radius)) if not r.is_zero()]
+        A, B, C = (entries(x).astype(np.complex128) for x in (self.A, self.B, self.C))
         poles = np.where(A.diagonal() == 0, _NEAR_ZERO, A.diagonal())
         self.poles = [acb(pole) for pole in poles.tolist()]
         self.coupling = magnitudes(self.A - complex_(np.diag(poles)))
         self.B_size, self.C_size = magnitudes(self.B), magnitudes(self.C)
-        self.approximate = FloatModal(
-            A, B, C, midpoints(self.D), poles, midpoints(self.coupling), midpoints(self.radius)
-        )
+        D, coupling, radius = map(midpoints, (self.D, self.coupling, loop.radius))
+        self.approximate = FloatModal(A, B, C, D, poles, coupling, radius)
+
+    def enclose(self, z: acb) -> "ResponseEnclosure":
+        """G(z), from the solution X of (z I - A) X = B in doubles, and its residual r."""
+        (guess,) = self.approximate.powers(complex(z), 1)
+        X = complex_(guess)
+        residual = magnitudes(self.B - X * z + self.A * X)
+        approximate = self.approximate.C @ guess + self.approximate.D
+        return ResponseEnclosure(self.C * X + self.D, residual, approximate)
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseEnclosure:
+    """G(z) = value + C (z I - A)⁻¹ r, where |r| ≤ residual."""
+
+    value: acb_mat
+    residual: arb_mat
+    approximate: ComplexArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +84,6 @@ class FloatModal:
     coupling: Matrix
     radius: Matrix
 
-    def states(self, z: ComplexArray) -> ComplexArray:
-        """(z I - A)⁻¹ B at each z."""
-        return next(self.powers(z, 1))
-
     def powers(self, z: ComplexArray | complex, count: int) -> Iterator[ComplexArray]:
         """(z I - A)⁻ᵏ B at each z, for k from 1 to `count`."""
         pencil, X = np.multiply.outer(z, np.eye(len(self.A))) - self.A, self.B
@@ -81,7 +93,7 @@ class FloatModal:
 
     def response(self, z: ComplexArray) -> ComplexArray:
         """G at each z."""
-        return self.C @ self.states(z) + self.D
+        return self.C @ next(self.powers(z, 1)) + self.D
 
 
 class Resolvent(InverseBound):
@@ -98,27 +110,7 @@ class Resolvent(InverseBound):
             self.times(balls.real(np.ones((len(gaps), 1))))
 
 
-@dataclass(frozen=True, eq=False)
-class ResponseEnclosure:
-    """G(z) = value + C (z I - A)⁻¹ r, where |r| ≤ residual."""
-
-    value: acb_mat
-    residual: arb_mat
-    approximate: ComplexArray
-
-    @staticmethod
-    def at(modal: Modal, z: acb) -> "ResponseEnclosure":
-        """With X the solution of (z I - A) X = B in doubles, and r its residual."""
-        guess = modal.approximate.states(np.array(complex(z)))
-        X = complex_(guess)
-        residual = magnitudes(modal.B - X * z + modal.A * X)
-        approximate = modal.approximate.C @ guess + modal.approximate.D
-        return ResponseEnclosure(modal.C * X + modal.D, residual, approximate)
-
-
-def quick_sag(
-    times: Callable[[Any], Any], B_size: Any, speed: Any, bend: Any, residual: Any
-) -> Any:
+def quick_sag(times: Callable[..., Any], B_size: Any, speed: Any, bend: Any, residual: Any) -> Any:
     """How far R B, with R = (z I - A)⁻¹, strays from its chord, where |z'| ≤ speed, |z''| ≤ bend.
 
     That is an eighth of its second derivative 2 z'² R³ B - z'' R² B, plus |R| residual for the
@@ -148,6 +140,6 @@ def series_sag(modal: Modal, centre: acb, reach: arb, bend: arb) -> tuple[arb_ma
     return sag, rest + magnitudes(previous) * reach**TERMS
 
 
-def power_sag(k: int, reach: Size, bend: Size) -> Size:
+def power_sag(k: int, reach: Any, bend: Any) -> Any:
     """An eighth of a bound on (eᵏ)'' = k (k - 1) eᵏ⁻² z'² + k eᵏ⁻¹ z'', along such a path."""
     return k * reach ** (k - 1) * ((k - 1) * reach / 2 + bend / 8)

@@ -6,12 +6,12 @@ basis, A = diag(poles) + E, with E small.
 
 Theorem (Region). Suppose that
 
-1. the `poles` are inside the region, but for at most `fast_poles` of them, which have
-   Re s < -fast_rate, and each zone holds its number of them (`_check_counts`);
+1. the `poles` are inside the region, but for at most `fast.count` of them, which have
+   Re s < -fast.rate, and each zone holds its number of them (`_check_counts`);
 2. for τ from 0 to 1, no eigenvalue of diag(poles) + τ E is on a boundary (`modal.Resolvent`);
 3. for no Δ in the box is an eigenvalue of A(Δ) on a boundary (`small_gain`).
 
-The boundaries are the edges of the region and of the zones, and the line Re s = -fast_rate where it
+The boundaries are the edges of the region and of the zones, and the line Re s = -fast.rate where it
 is outside the region (`curves`). Then 1 holds of the eigenvalues of A(Δ), for every Δ in the box.
 
 Proof. Go from diag(poles) to A = A(0) by raising τ, and on to A(Δ) along a straight line in the
@@ -46,59 +46,49 @@ _INWARD = 1e-12  # moves an edge in by more than its conversion to a double can 
 
 @dataclass(frozen=True)
 class PoleClaim:
-    """All poles are in the region, but for at most `fast_poles` that decay at `fast_rate`.
+    """All poles are in the region, but for at most `fast.count` that decay at `fast.rate`.
 
-    At the centre of the box, the `dominant` slowest poles are not among those, and none of the
+    At the centre of the box, the `fast.dominant` slowest poles are not among those, and none of the
     `own` modes rings.
     """
 
     region: Region
     period: float
-    fast_poles: int
-    fast_rate: float
+    fast: FastPoles
     zones: tuple[Zone, ...] = ()
-    dominant: int = 0
     own: OwnModes = field(default_factory=OwnModes)
-
-    @property
-    def fast(self) -> FastPoles:
-        """The allowance for fast poles, as the searches take it."""
-        return FastPoles(self.fast_poles, self.fast_rate, self.dominant)
 
     @staticmethod
     def disc(radius: float, period: float) -> "PoleClaim":
         """Every |z| is below `radius`."""
         require(0 < radius <= 1, "the disc is not inside the unit circle")
         edge = float((arb(radius).log() / period).lower()) * (1 + _INWARD)
-        return PoleClaim(Region((LeftOf(edge),)), period, 0, 0.0)
+        return PoleClaim(Region((LeftOf(edge),)), period, FastPoles())
 
-    def cut_at(self, rate: float | None) -> "PoleClaim":
-        """A stronger claim, in which every pole beyond Re s = -rate counts as fast."""
-        if rate is None:
-            return self
-        smaller = self.region & Region((RightOf(-rate),))
-        return replace(self, region=smaller, fast_rate=max(rate, self.fast_rate))
+    def narrowed(self, count: int, cut: float | None) -> "PoleClaim":
+        """The claim with `count` fast poles. Every pole beyond Re s = -cut counts as one."""
+        if cut is None:
+            return replace(self, fast=replace(self.fast, count=count))
+        fast = replace(self.fast, count=count, rate=max(cut, self.fast.rate))
+        return replace(self, region=self.region & Region((RightOf(-cut),)), fast=fast)
 
     def curves(self) -> list[curves.Curve]:
         """The region's edges, the zones' edges, and the edge of the fast poles' disc."""
         zones = [curves.zone_edge(zone, self.period) for zone in self.zones]
-        fast = [curves.circle_in_z(-arb(self.fast_rate) * self.period, "inside")]
-        return (
-            curves.region_edges(self.region, self.period)
-            + zones
-            + (fast if self.fast_poles else [])
-        )
+        fast = [curves.circle_in_z(-arb(self.fast.rate) * self.period, "inside")]
+        edges = [curves.piece_edge(piece, self.region, self.period) for piece in self.region.pieces]
+        return edges + zones + (fast if self.fast.count else [])
 
 
 def check_poles(loop: BoxedLoop, claim: PoleClaim, witness: PoleWitness) -> None:
     """Raises Unproved unless the claim holds for every Δ of the loop, by the theorem above."""
-    require(witness.fast_poles <= claim.fast_poles, "more poles are fast than is claimed")
+    require(witness.fast_poles <= claim.fast.count, "more poles are fast than is claimed")
     modal = Modal(loop.uncertain_part().narrowest(), witness.basis)
     poles = [pole.log() for pole in modal.poles]
     _check_excused(loop, claim)
-    claim = replace(claim, fast_poles=witness.fast_poles).cut_at(witness.cut)
+    claim = claim.narrowed(witness.fast_poles, witness.cut)
     stable = any(isinstance(p, LeftOf) and p.edge <= 0 for p in claim.region.pieces)
-    require(stable and claim.fast_rate >= 0, "the region allows unstable poles")
+    require(stable and claim.fast.rate >= 0, "the region allows unstable poles")
     _check_counts(poles, claim)
     for curve, cover in zip(claim.curves(), witness.covers, strict=True):
         is_idle = partial(curves.is_idle, curve, region=claim.region, h=claim.period)
@@ -119,7 +109,7 @@ def _check_excused(loop: BoxedLoop, claim: PoleClaim) -> None:
     a boundary, but not in the same order. No other claim rests on this.
     """
     s = poles_of(midpoints(loop.A), claim.period)
-    slowest = s[np.argsort(-s.real)[: claim.dominant]]
+    slowest = s[np.argsort(-s.real)[: claim.fast.dominant]]
     are_inside = bool((claim.region.excess(slowest) <= 0).all())
     require(are_inside, "one of the slowest poles is outside the region")
     ringing = claim.own.ringing(s, claim.region, claim.period)
@@ -130,9 +120,9 @@ def _check_counts(poles: Sequence[acb], claim: PoleClaim) -> None:
     """Condition 1, for poles that are given as σ = s h."""
     h = claim.period
     others = [sigma for sigma in poles if not curves.is_inside(sigma, claim.region, h)]
-    are_fast = all(sigma.real / h < -claim.fast_rate for sigma in others)
+    are_fast = all(sigma.real / h < -claim.fast.rate for sigma in others)
     require(are_fast, "a pole is outside the region, and is not fast")
-    require(len(others) <= claim.fast_poles, f"{len(others)} poles are outside the region")
+    require(len(others) <= claim.fast.count, f"{len(others)} poles are outside the region")
     for zone in claim.zones:
         distances = [abs(sigma / h - zone.centre) for sigma in poles]
         inside = sum(distance < zone.radius for distance in distances)

@@ -23,8 +23,6 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
@@ -63,12 +61,11 @@ class RoundedLoop:
     """
 
     def __init__(self, plant: BallPlant, statement: Statement) -> None:
-        roles = statement.rounded.inputs
         self._statement = statement
         self._lsb = {x.name: x.lsb for x in statement.program.step.inputs}
         self._initial = {f"state.{x.name}": x.initial for x in statement.program.states}
-        self._measured = [x.name for x in roles if x.role == "measurement"]
-        self._given = [x.name for x in roles if x.role != "measurement"]
+        self._measured = statement.rounded.measurements
+        self._given = [x.name for x in statement.rounded.inputs if x.role != "measurement"]
         model = linearize(statement.program, _zero_at_first(statement, self._measured))
         self._guards = [*model.guards, *self._port_guards()]
         forms = [*model.forms.values(), *(guard.form for guard in model.guards)]
@@ -115,14 +112,11 @@ class RoundedLoop:
             return np.asarray(sum(terms, signals[_BIAS] * ball(self._at_rest(form) - less)))
 
         outputs = self._statement.program.step.outputs
+        u = [row(forms[f"out.{x.name}"]) * ball(x.lsb) for x in outputs]
+        next_states = [row(forms[f"next.{x}"], self._initial[f"state.{x}"]) for x in states]
         guarded = [row(x.form, self._at_rest(x.form)) for x in self._guards]
-        return wiring.close(
-            outputs=[row(forms[f"out.{x.name}"]) * ball(x.lsb) for x in outputs],
-            next_states=[row(forms[f"next.{x}"], self._initial[f"state.{x}"]) for x in states],
-            watched=[*wiring.measurements, *guarded],
-            radius=np.zeros((0, 0)),
-            with_z=False,
-        )
+        watched = [*wiring.measurements, *guarded]
+        return wiring.close(u, next_states, watched, radius=np.zeros((0, 0)), with_z=False)
 
     def _at_rest(self, form: Affine) -> Fraction:
         return form.constant + sum(w * self._initial.get(x, 0) for x, w in form.terms.items())
@@ -237,7 +231,7 @@ def _to_tail(C: acb_mat, leaps: list[acb_mat], opening: int) -> arb_mat:
     and the last leap stands for all the higher digits, with the factor (I - |last|)⁻¹.
     """
     orbit = _orbit(C.transpose(), [x.transpose() for x in leaps[:opening]])
-    total = reduce(add, map(magnitudes, orbit)).transpose()
+    total = sum(map(magnitudes, orbit), arb_mat(C.ncols(), C.nrows())).transpose()
     *digits, last = map(magnitudes, leaps[opening:])
     for size in digits:
         total += total * size

@@ -26,18 +26,17 @@ cells, and d and g for each.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain, pairwise
 
 import numpy as np
 from flint import acb, acb_mat, arb, arb_mat
 
-from fixloop.checker.balls import adjoint, complex_, diagonal, entries, magnitudes, real, require
+from fixloop.checker.balls import adjoint, complex_, diagonal, magnitudes, real, require
 from fixloop.checker.curves import Curve
-from fixloop.checker.modal import Modal, Resolvent, ResponseEnclosure, quick_sag, series_sag
+from fixloop.checker.modal import FloatModal, Modal, Resolvent, quick_sag, series_sag
 from fixloop.checker.statement import Cover
-from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti import ComplexArray, Vector
 
 _HUGE = 1e100  # stands for an entry of the form that overflowed, so that it counts as indefinite
 _LEAST_EIGENVALUE = 1e-30  # keeps a whitener finite where the form is not positive
@@ -66,21 +65,18 @@ class _CellTest:
         self._modal = modal
         self._curve = curve
         self._gamma = gamma
-        radius = entries(modal.radius)
-        self._radii = [(i, j, r) for (i, j), r in np.ndenumerate(radius) if not r.is_zero()]
         # Neighbouring cells share an end.
-        self._response = lru_cache(2)(lambda t: ResponseEnclosure.at(modal, curve.at(arb(t)).exp()))
+        self._response = lru_cache(2)(lambda t: modal.enclose(curve.at(arb(t)).exp()))
 
     def check(self, start: float, end: float, d: Vector, g: Vector) -> None:
         """Raises Unproved unless F is positive definite for every t from `start` to `end`."""
         first, last = self._response(start), self._response(end)
         errors = self._errors(arb(start), arb(end), first.residual + last.residual)
         quick = next(errors)  # it also shows that no pole is on the cell
-        shape, radius = self._modal.approximate.D.shape, self._modal.approximate.radius
-        if not shape[1]:
+        if not self._modal.B.ncols():
             return
-        multiplier = Multiplier.of(self._radii, d, g, radius.shape, shape, self._gamma)
-        guide = FloatMultiplier.of(radius, d, g, shape[0], self._gamma)
+        multiplier = Multiplier(self._modal, d, g, self._gamma)
+        guide = FloatMultiplier(self._modal.approximate, d, g, self._gamma)
         whiteners = whitener(*guide.spectrum(np.stack([first.approximate, last.approximate])))
         ends = list(zip((first.value, last.value), whiteners, strict=True))
         holds = (all(multiplier.holds(G, x, X) for G, X in ends) for x in chain([quick], errors))
@@ -109,37 +105,26 @@ class _CellTest:
         yield sag + self._modal.C_size * resolvent.times(rest * 2 + residual)
 
 
-@dataclass(frozen=True, eq=False)
 class Multiplier:
-    """F = Σ plus |x - jS (y, z)|² - Σ minus |(y, z)|², in x = (v, w)."""
+    """F = Σ plus |x - jS (y, z)|² - Σ minus |(y, z)|², in x = (v, w).
 
-    plus: arb_mat  # diag(1/T, γ²)
-    minus: arb_mat  # diag(c, 1)
-    jS: acb_mat
+    Here plus = diag(1/T, γ²) and minus = diag(c, 1).
+    """
 
-    @staticmethod
-    def of(
-        radii: list[tuple[int, int, arb]],
-        d: Vector,
-        g: Vector,
-        box: tuple[int, ...],
-        shape: tuple[int, ...],
-        gamma: float,
-    ) -> "Multiplier":
-        """`radii` lists (i, j, R[i, j]) where R is not 0, and `d` and `g` follow its order.
-
-        `box` is the shape of Δ, and `shape` that of G.
-        """
+    def __init__(self, modal: Modal, d: Vector, g: Vector, gamma: float) -> None:
+        """`d` and `g` follow the order of `modal.radii`."""
         require(bool((d > 0).all()), "a scaling is not positive")
-        (m, p), (outputs, inputs) = box, shape
-        T, c, jS = [arb(0)] * m, [arb(0)] * p, acb_mat(inputs, outputs)
-        for (i, j, radius), d_ij, g_ij in zip(radii, d.tolist(), g.tolist(), strict=True):
+        m, p = modal.approximate.radius.shape
+        outputs, inputs = modal.approximate.D.shape
+        T, c = [arb(0)] * m, [arb(0)] * p
+        self.jS = acb_mat(inputs, outputs)
+        for (i, j, radius), d_ij, g_ij in zip(modal.radii, d.tolist(), g.tolist(), strict=True):
             skew = radius * g_ij
             T[i] += d_ij
             c[j] += (radius * radius + skew * skew) / d_ij
-            jS[i, j] = acb(0, skew)
-        plus = [1 / total for total in T] + [arb(gamma) ** 2] * (inputs - m)
-        return Multiplier(diagonal(plus), diagonal(c + [arb(1)] * (outputs - p)), jS)
+            self.jS[i, j] = acb(0, skew)
+        self.plus = diagonal([1 / total for total in T] + [arb(gamma) ** 2] * (inputs - m))
+        self.minus = diagonal(c + [arb(1)] * (outputs - p))
 
     def holds(self, G: acb_mat, error: arb_mat, guess: ComplexArray) -> bool:
         """Whether F is positive definite at every matrix within `error` of G, entry by entry.
@@ -164,27 +149,23 @@ class Multiplier:
         return bool((gap * gap.transpose()).trace() < 1)
 
 
-@dataclass(frozen=True, eq=False)
 class FloatMultiplier:
-    """The form F in doubles, from which X is guessed. Leading axes are batches."""
+    """The form F in doubles, from which X is guessed. Leading axes are batches.
 
-    T: Vector
-    S: Matrix
-    weights: Vector  # c, then a 1 for each entry of z
-    gamma: float
+    `weights` are c, then a 1 for each entry of z.
+    """
 
-    @staticmethod
-    def of(radius: Matrix, d: Vector, g: Vector, outputs: int, gamma: float) -> "FloatMultiplier":
-        """The last axis of `d` and `g` runs over the entries of R = `radius` that are not 0."""
-        scale, S, share = np.zeros((3, *d.shape[:-1], *radius.shape))
-        varied = radius > 0
+    def __init__(self, loop: FloatModal, d: Vector, g: Vector, gamma: float) -> None:
+        """The last axis of `d` and `g` runs over the entries of R that are not 0."""
+        R, varied = loop.radius, loop.radius > 0
+        scale, self.S, share = np.zeros((3, *d.shape[:-1], *R.shape))
         scale[..., varied] = d
-        S[..., varied] = radius[varied] * g
-        share[..., varied] = radius[varied] ** 2 * (1 + g**2) / d
-        ones = np.ones((*d.shape[:-1], outputs - radius.shape[1]))
-        return FloatMultiplier(
-            scale.sum(axis=-1), S, np.append(share.sum(axis=-2), ones, -1), gamma
-        )
+        self.S[..., varied] = R[varied] * g
+        share[..., varied] = R[varied] ** 2 * (1 + g**2) / d
+        ones = np.ones((*d.shape[:-1], len(loop.C) - R.shape[1]))
+        self.T = scale.sum(axis=-1)
+        self.weights = np.append(share.sum(axis=-2), ones, -1)
+        self.gamma = gamma
 
     def shifted(self, G: ComplexArray) -> ComplexArray:
         """The map from (v, w) to (v - j S y, w)."""

@@ -12,7 +12,7 @@ A drive has a `Proof` for each of its loops, and `DriveData`, which is its spec 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -138,6 +138,9 @@ class Proof:
     certificate: Certificate
     cells: Any  # how an uncertain plant is divided: the trees of `fixloop.checker.uncertain`
     witnesses: tuple[Witness, ...]  # one to each cell
+
+
+Proofs: TypeAlias = Mapping[str, Proof]  # by the name of the loop
 
 
 # The classes below have the keys, units and defaults of the sections in `fixloop.spec.drive`.

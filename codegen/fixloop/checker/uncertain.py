@@ -24,7 +24,7 @@ tree is trusted: any tree covers its root, and any leaf gives a sound enclosure.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
@@ -32,16 +32,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from flint import arb, arb_mat
 
+from fixloop.checker import loop
 from fixloop.checker.balls import entries, magnitudes, midpoints, real, require
-from fixloop.checker.loop import (
-    BallPlant,
-    Spread,
-    block_diagonal,
-    delay_input,
-    flow,
-    zero_order_hold,
-)
-from fixloop.lti import Matrix
+from fixloop.checker.loop import BallPlant, Spread, block_diagonal
+from fixloop.lti import Matrix, Vector
 from fixloop.lti.plant import Sampling
 from fixloop.lti.uncertain import Formula, UncertainPlant, evaluate, names
 
@@ -54,13 +48,16 @@ _LARGEST_NORM = 1e60  # of an exponent: it takes 200 squarings
 _LEAST_RADIUS = 1e-100  # so that no channel of Δ is empty
 
 
-def cover(
-    family: UncertainPlant, sampling: Sampling, measures_state: bool, trees: Sequence[Tree]
-) -> list[BallPlant]:
-    """One enclosure to each leaf, in order. Each sampled plant of the family is in one of them."""
-    cells = root_cells(family, sampling, measures_state)
-    require(len(cells) == len(trees), "a range of the dead time has no proof")
-    return [plant for pair in zip(cells, trees, strict=True) for plant in _leaves(*pair)]
+def cover(cells: Sequence[Cell], trees: Sequence[Tree]) -> list[BallPlant]:
+    """One enclosure to each leaf, in order. Each sampled plant of the cells is in one of them."""
+    require(len(cells) == len(trees), "a part of the ranges has no proof")
+    plants = []
+    for cell, tree in zip(cells, trees, strict=True):
+        if "parts" in tree:
+            plants += cover(cell.split(tree["axis"], tree["at"]), tree["parts"])
+        else:
+            plants.append(cell.enclose(tree))
+    return plants
 
 
 def root_cells(family: UncertainPlant, sampling: Sampling, measures_state: bool) -> list[Cell]:
@@ -81,14 +78,6 @@ def root_cells(family: UncertainPlant, sampling: Sampling, measures_state: bool)
     n, m = family.order, family.inputs
     direct = any(entry != 0 for row in family.entries[n:] for entry in row[n : n + m])
     return [on_time, *cells] if direct and not start else cells
-
-
-def _leaves(cell: Cell, tree: Tree) -> Iterator[BallPlant]:
-    if "parts" not in tree:
-        yield cell.enclose(tree)
-        return
-    for part, branch in zip(cell.split(tree["axis"], tree["at"]), tree["parts"], strict=True):
-        yield from _leaves(part, branch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,20 +102,25 @@ class Cell:
         below, above = ((*before, part, *after) for part in ((low, at), (at, high)))
         return replace(self, box=below), replace(self, box=above)
 
+    @property
+    def axes(self) -> list[int]:
+        """The ranges of the box that are more than one value."""
+        return [k for k, (low, high) in enumerate(self.box) if low < high]
+
     @cached_property
     def series(self) -> TaylorModel:
         """The sampled system matrix, in one variable to each range of the box."""
-        degree = _DEGREES[sum(low < high for low, high in self.box)]
+        degree = _DEGREES[len(self.axes)]
         variables = [_variable(k, *ends, degree) for k, ends in enumerate(self.box)]
         S = self._system_matrix(variables)
         n, m = self.family.order, self.family.inputs
         if self.family.period is None:
-            F = _map_affine(partial(flow, n=n), S)
+            F = _map_affine(partial(loop.flow, n=n), S)
             h = S.constant(arb(self.period))
             transitions = ((F * x).exp() for x in ([h, h - variables[-1]] if self.late else [h]))
-            S = _map_affine(partial(zero_order_hold, n, m), S, *transitions)
+            S = _map_affine(partial(loop.zero_order_hold, n, m), S, *transitions)
         for k in range(self.whole):
-            S = _map_affine(partial(delay_input, n + m * (self.late + k), m), S)
+            S = _map_affine(partial(loop.delay_input, n + m * (self.late + k), m), S)
         return S
 
     @property
@@ -182,27 +176,27 @@ def _variable(index: int, low: float, high: float, degree: int) -> TaylorModel:
     return TaylorModel({(): middle, (index,): reach} if low < high else {(): middle}, degree)
 
 
-def _pull_out(
-    S: TaylorModel, left: Matrix, right: Matrix, pivots: Sequence[Sequence[int]]
-) -> tuple[arb_mat, list[float]]:
-    """A centre and radii: S lies in centre + left diag(Δ) right, with each |Δ[k]| ≤ radii[k]."""
+def _pull_out(S: TaylorModel, left: Matrix, right: Matrix, pivots: Any) -> tuple[arb_mat, Vector]:
+    """A centre and radii: S lies in centre + left diag(Δ) right, with each |Δ[k]| ≤ radii[k].
+
+    `pivots` is as a tree stores it: an entry (i, j) to each direction.
+    """
     keys = [key for key in S.terms if key]
     if not len(right):
-        return S.enclosure(), []
+        return S.enclosure(), np.zeros(0)
     # The shares match each term at the pivots. Whatever they leave over is added to the balls.
     i, j = np.transpose(pivots)
     at_pivots = np.column_stack([midpoints(S.terms[key])[i, j] for key in keys])
     shares = np.linalg.solve(left[i] * right.T[j], at_pivots)
-    ranges = [value_range(dict(zip(keys, row.tolist(), strict=True))) for row in shares]
-    middles = np.array([float((low + high) / 2) for low, high in ranges])
+    middles, radii = np.zeros((2, len(shares)))
+    for k, row in enumerate(shares.tolist()):
+        low, high = value_range(dict(zip(keys, row, strict=True)))
+        middles[k] = middle = float((low + high) / 2)
+        radii[k] = _above((high - middle).max(middle - low))
     along = {
         key: real(left) * real(np.diag(column)) * real(right)
         for key, column in zip([(), *keys], [-middles, *shares.T], strict=True)
     }
-    radii = [
-        _above((high - middle).max(middle - low))
-        for (low, high), middle in zip(ranges, middles.tolist(), strict=True)
-    ]
     return (S - TaylorModel(along, S.degree)).enclosure(), radii
 
 

@@ -63,7 +63,8 @@ class _Forms:
             case ir.Sub():
                 return self.of(parts[0], modulus) - self.of(parts[1], modulus)
             case ir.Mul():
-                return self._product(*(self.of(x, modulus) for x in parts))
+                a, b = (self.of(x, modulus) for x in parts)
+                return a.times(b) or self._symbol("product", frozenset((a.key, b.key)))
             case ir.Wrap(_, bits) if modulus is not None and bits >= modulus:
                 return self.of(parts[0], modulus)
         return self._nonlinear(node)
@@ -78,16 +79,13 @@ class _Forms:
             case ir.Clamp():
                 return self._clamped(*parts)
             case ir.Select(_, test):
-                return self._chosen(test, *map(self.of, parts))
+                return self._chosen(test, parts)
             case ir.Lookup(table):
                 return self._symbol("entry", self._tables[table], self.of(parts[0]).key)
         raise TypeError(f"not an operation: {node.expr!r}")
 
     def _symbol(self, *operation: Hashable) -> Affine:
         return Affine.symbol(self._symbols.setdefault(operation, f"#{len(self._symbols)}"))
-
-    def _product(self, a: Affine, b: Affine) -> Affine:
-        return a.times(b) or self._symbol("product", frozenset((a.key, b.key)))
 
     def _quotient(self, value: Affine, divisor: int) -> Affine:
         """By floor(floor(x/a)/b) = floor(x/(a b)), as one division with no common factor."""
@@ -121,9 +119,8 @@ class _Forms:
             form = self._symbol("min", form.key, self.of(high).key)
         return form
 
-    def _chosen(
-        self, test: str, left: Affine, right: Affine, then: Affine, other: Affine
-    ) -> Affine:
+    def _chosen(self, test: str, parts: tuple[Node, ...]) -> Affine:
+        left, right, then, other = map(self.of, parts)
         if test in (">=", ">", "!="):
             test, then, other = ir.OPPOSITE[test], other, then
         return self._symbol(test, (left - right).key, then.key, other.key)

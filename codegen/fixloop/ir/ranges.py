@@ -18,7 +18,6 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from fixloop import Refusal, ir
-from fixloop.ir import Assign, CType, Program, Routine
 from fixloop.ir.structure import INT64, TYPE_RANGE, Interval, check_structure, storage_type, word
 
 
@@ -130,29 +129,20 @@ class Node:
 
 
 _Known: TypeAlias = dict[str, tuple[Interval, Affine]]
+Branch: TypeAlias = Callable[[], Node]  # bounds one side of a choice, when it is called
 
 
 class Scope:
-    """The names of a routine so far. It also serves to choose formats while building one."""
+    """The names of a routine so far. At first they are its inputs and the states."""
 
     def __init__(
-        self,
-        inputs: Iterable[ir.Port] = (),
-        states: Iterable[ir.State] = (),
-        tables: Iterable[ir.Table] = (),
+        self, inputs: Iterable[ir.Port], states: Iterable[ir.State], tables: Iterable[ir.Table]
     ) -> None:
         self._symbols = Symbols()
-        self._known: _Known = {}
         self._tables = {table.name: table.values for table in tables}
-        for port in inputs:
-            self.declare(f"in.{port.name}", *TYPE_RANGE[port.ctype])
-        for state in states:
-            self.declare(f"state.{state.name}", state.low, state.high)
-
-    def declare(self, name: str, low: int, high: int) -> None:
-        """Add a name that may hold any value from `low` to `high`."""
-        values = Interval(low, high)
-        self._known[name] = values, self._symbols.fresh(values)
+        given = {f"in.{port.name}": TYPE_RANGE[port.ctype] for port in inputs}
+        given |= {f"state.{state.name}": Interval(state.low, state.high) for state in states}
+        self._known: _Known = {name: (x, self._symbols.fresh(x)) for name, x in given.items()}
 
     def assign(self, statement: ir.Assign) -> Node:
         """Bounds a statement's value, and gives it to the target."""
@@ -163,10 +153,6 @@ class Scope:
     def bind(self, name: str, node: Node) -> None:
         """From here on, the name has this value."""
         self._known[name] = node.range, node.form
-
-    def range_of(self, expr: ir.Expr) -> Interval:
-        """The counts that the expression can take here."""
-        return self.analyse(expr).range
 
     def analyse(self, expr: ir.Expr) -> Node:
         """Raises Refusal if an index or a clamp's bounds may be invalid."""
@@ -187,14 +173,7 @@ class Scope:
         values, form = self._operation(expr, parts)
         return Node(expr, values, form or self._symbols.fresh(values), parts)
 
-    def select(
-        self,
-        left: Node,
-        test: Any,
-        right: Node,
-        then: Callable[[], Node],
-        otherwise: Callable[[], Node],
-    ) -> Node:
+    def select(self, left: Node, test: Any, right: Node, then: Branch, otherwise: Branch) -> Node:
         """Each branch is bounded given its condition, so the C must evaluate only the one taken."""
         known = self._known
         try:
@@ -232,16 +211,13 @@ class Scope:
             shared = not form.terms.keys().isdisjoint(term.form.terms)
             values, form = values.plus(term.range), form + term.form
             if shared:  # else nothing cancels
-                values = self._narrowed(values, form)
+                values = _meet(values, self._symbols.bounds(form))
             partials.append(values)
         return Node(expr, values, form, terms, tuple(partials))
 
     def _difference(self, left: Node, right: Node) -> Interval:
         values = left.range.plus(right.range.times(Interval(-1, -1)))
-        return self._narrowed(values, left.form - right.form)
-
-    def _narrowed(self, values: Interval, form: Affine) -> Interval:
-        return _meet(values, self._symbols.bounds(form))
+        return _meet(values, self._symbols.bounds(left.form - right.form))
 
     def _wrap(self, value: Node, bits: int, signed: bool) -> tuple[Interval, Affine]:
         values = word(bits, signed)
@@ -301,9 +277,9 @@ def _entries(name: str, table: tuple[int, ...], index: Interval) -> Interval:
 class BoundedValue:
     """An assignment, with the range of each operation in it and the type of its target."""
 
-    statement: Assign
+    statement: ir.Assign
     node: Node
-    ctype: CType
+    ctype: ir.CType
 
     @property
     def name(self) -> str:
@@ -333,13 +309,13 @@ class Ranges:
         return {value.name: value.range for value in self.routines[routine]}[name]
 
 
-def prove_ranges(program: Program) -> Ranges:
+def prove_ranges(program: ir.Program) -> Ranges:
     """Raises Refusal, naming the value and the excess, unless nothing can overflow."""
     check_structure(program)
     return Ranges({routine.name: tuple(_prove(program, routine)) for routine in program.routines})
 
 
-def _prove(program: Program, routine: Routine) -> Iterator[BoundedValue]:
+def _prove(program: ir.Program, routine: ir.Routine) -> Iterator[BoundedValue]:
     scope = Scope(routine.inputs, program.states, program.tables)
     ports = {f"out.{port.name}": port.ctype for port in routine.outputs}
     allowed = {name: TYPE_RANGE[ctype] for name, ctype in ports.items()}
@@ -368,6 +344,5 @@ def _check_fit(what: str, values: Interval, limits: Interval, limits_name: str) 
     excess = max(limits.low - values.low, values.high - limits.high)
     if excess > 0:
         share = 100 * excess / max(limits.high, -limits.low, 1)
-        raise Refusal(
-            f"{what} spans {values}, {excess} counts ({share:.3g} %) beyond {limits_name}"
-        )
+        beyond = f"{excess} counts ({share:.3g} %) beyond {limits_name}"
+        raise Refusal(f"{what} spans {values}, {beyond}")

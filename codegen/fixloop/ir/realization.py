@@ -50,6 +50,11 @@ class Realization:
     outputs: tuple[str, ...]
     rows: tuple[Row, ...]
 
+    @property
+    def measurements(self) -> list[str]:
+        """The names of the inputs that are fed back."""
+        return [x.name for x in self.inputs if x.role == "measurement"]
+
     def coefficients(self) -> Iterator[tuple[Row, Term]]:
         """The terms that the box is on."""
         return ((row, term) for row in self.rows for term in row.terms if not term.exact)

@@ -11,7 +11,6 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from fixloop import Refusal, ir
-from fixloop.ir import CType
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,99}")
 _KEYWORDS = """
@@ -72,7 +71,7 @@ def word(bits: int, signed: bool = True) -> Interval:
 
 
 INT16, INT32, INT64, UINT32 = word(16), word(32), word(64), word(32, signed=False)
-TYPE_RANGE: Mapping[CType, Interval] = {
+TYPE_RANGE: Mapping[ir.CType, Interval] = {
     "int8_t": word(8),
     "uint8_t": word(8, signed=False),
     "int16_t": word(16),
@@ -83,9 +82,9 @@ TYPE_RANGE: Mapping[CType, Interval] = {
 }
 
 
-def storage_type(values: Interval) -> CType:
+def storage_type(values: Interval) -> ir.CType:
     """The type of a local or a state. None is narrower than a register, which would cost time."""
-    words: tuple[CType, ...] = ("int32_t", "uint32_t")
+    words: tuple[ir.CType, ...] = ("int32_t", "uint32_t")
     return next((ctype for ctype in words if values.within(TYPE_RANGE[ctype])), "int64_t")
 
 

@@ -2,9 +2,9 @@
 
 - `certify` tries the implementations of a controller, the cheapest first, and words a refusal.
 - `prover` finds the whole certificate of one implementation, and has it checked.
-- `region` decides what to claim of the poles: how many are fast, and in how wide a box.
+- `region` decides what to claim of the poles: how many are fast, and in how wide a box. It looks
+  for the box's worst members, which refute a claim or show how tight it is.
 - `frequency` finds a basis for the modes, and cuts each curve into cells.
 - `scalings` finds the small-gain test's scalings for each cell.
-- `corners` looks for the worst members of the box, which refute a claim or show how tight it is.
 - `uncertain` cuts the ranges of an uncertain plant into cells.
 """

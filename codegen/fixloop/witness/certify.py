@@ -20,17 +20,17 @@ from fixloop.design.controller import Controller
 from fixloop.ir.passes import optimize
 from fixloop.ir.realization import Realization
 from fixloop.lti.laws import Law, feedback
-from fixloop.lti.plant import Plant
+from fixloop.lti.plant import Plant, Sampling
+from fixloop.lti.poles import format_pole
 from fixloop.realize.candidates import implementations
 from fixloop.realize.implementation import Implementation
 from fixloop.region import Piece, Sector
 from fixloop.requirements import Metric
 from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
-from fixloop.witness.prover import ClaimTargets, Inaccurate, NoEnvelope, Proved, feedback_of, prove
+from fixloop.witness.prover import ClaimTargets, Inaccurate, NoEnvelope, Proved, prove
 from fixloop.witness.region import OffCentre, RegionFault, TooWide, WorstPole
 from fixloop.witness.uncertain import OutOfSplits
 
-_LARGE_JUMP = 0.05  # of an actuator's swing, for one count of a sensor: worth naming as the cause
 _NARROW = "narrow the ranges in [uncertainty]"
 
 
@@ -56,7 +56,7 @@ def certify(problem: Problem, controller: Controller, code: CodeOptions) -> Cert
             continue
         try:
             implementation = replace(candidate, program=optimize(candidate.program, code.cpu))
-            metrics = _measure_requirements(problem, controller, implementation)
+            metrics = _measure_requirements(controller, implementation)
             proved = _prove_of_the_c(problem, controller, implementation, code.description)
             return Certified(implementation, proved, metrics, len(failures))
         except Refusal as fault:
@@ -78,15 +78,10 @@ def _prove_of_the_c(
     The proof keeps the program that the C was written from, which computes the same, and has the
     names and comments.
     """
-    statement = Statement(
-        description=description,
-        setting=assumptions_of(problem),
-        measures_state=controller.law.measures_state,
-        zones=controller.zones,
-        ideal=implementation.ideal,
-        rounded=implementation.rounded,
-        program=implementation.program,
-    )
+    setting = assumptions_of(problem)
+    forms = implementation.ideal, implementation.rounded, implementation.program
+    measures_state = controller.law.measures_state
+    statement = Statement(description, setting, measures_state, controller.zones, *forms)
     measurements = problem.signals.measurements if problem.signals else []
     accuracy = {x.name: x.accuracy for x in measurements if x.accuracy}
     targets = ClaimTargets(problem.delta, accuracy, controller.prove_pole_radius)
@@ -95,9 +90,7 @@ def _prove_of_the_c(
     return replace(proved, proof=replace(proved.proof, statement=statement))
 
 
-def _measure_requirements(
-    problem: Problem, controller: Controller, implementation: Implementation
-) -> Sequence[Metric]:
+def _measure_requirements(controller: Controller, implementation: Implementation) -> list[Metric]:
     whole = as_system(implementation.rounded, implementation.program.period)
     fed_back = [x.role != "feedforward" for x in implementation.rounded.inputs]
     rounded = whole.with_inputs(fed_back)
@@ -114,7 +107,7 @@ def explain(problem: Problem, law: Law, failures: list[Refusal]) -> str:
     if inaccurate := [x for x in failures if isinstance(x, Inaccurate)]:
         return str(min(inaccurate, key=lambda x: x.ratio))
     if saturating := [x for x in failures if isinstance(x, NoEnvelope)]:
-        return _no_envelope(saturating[-1].statement)
+        return str(saturating[-1])
     if wide := [x for x in failures if isinstance(x, TooWide)]:
         with precision():
             nearest = max(wide, key=lambda x: x.search.corners.breaking_scale(x.delta) or x.delta)
@@ -127,34 +120,6 @@ def explain(problem: Problem, law: Law, failures: list[Refusal]) -> str:
     cause = str(failures[-1]).rstrip(".")
     remedy = "Use 32-bit signals, a larger δ, or a loop with more margin"
     return f"{cause[:1].upper()}{cause[1:]}. {remedy}."
-
-
-def _no_envelope(statement: Statement) -> str:
-    return (
-        "Rounding fails: the accuracy cannot be proved at any word length. Its bound holds while "
-        "nothing saturates, but rounding alone may take the loop to a limit, even at rest, so the "
-        f"envelope is 0. {_largest_jump(statement)}Use a finer sensor, lower the gain at high "
-        "frequencies (as with a longer filter_time, or a region.max_frequency), widen the limits, "
-        "or remove accuracy."
-    )
-
-
-def _largest_jump(statement: Statement) -> str:
-    """A sentence on what one count of a sensor does to an actuator at once, if that is much."""
-    step, limits = statement.program.step, np.array(statement.setting.limits)
-    measured = [x.name for x in statement.ideal.inputs if x.role == "measurement"]
-    lsb = {x.name: float(x.lsb) for x in step.inputs}
-    jumps = abs(feedback_of(statement).D) * [lsb[name] for name in measured]
-    shares = jumps / (np.diff(limits) / 2)
-    i, j = np.unravel_index(shares.argmax(), shares.shape)
-    if shares[i, j] < _LARGE_JUMP:
-        return ""
-    actuator, (low, high) = step.outputs[i], limits[i]
-    jump = f"{jumps[i, j]:.3g} {actuator.unit}".strip()
-    return (
-        f"One count of {measured[j]} moves {actuator.name} by {jump}, "
-        f"and its limits are {low:g} and {high:g}. "
-    )
 
 
 def _too_wide(problem: Problem, fault: TooWide) -> str:
@@ -183,15 +148,13 @@ def _which(fault: RegionFault) -> str:
 
 
 def _off_centre(problem: Problem, law: Law, fault: OffCentre) -> str:
-    sampling = problem.sampling
-    assert sampling is not None
+    sampling = assumptions_of(problem).sampling
     loop = f"the loop sampled at {1 / sampling.period:g} Hz with delay = {sampling.delay}"
     cause = f"even with exact coefficients, {loop} has {_misses(problem, fault.worst_pole)}"
-    return f"Region fails{_which(fault)}: {cause}. {_remedy(problem, law, fault)}."
+    return f"Region fails{_which(fault)}: {cause}. {_remedy(problem, sampling, law, fault)}."
 
 
-def _remedy(problem: Problem, law: Law, fault: OffCentre) -> str:
-    assert problem.sampling is not None
+def _remedy(problem: Problem, sampling: Sampling, law: Law, fault: OffCentre) -> str:
     controller, plant = feedback(law, problem.period), problem.loop_plant(law.measures_state)
     opposite = replace(controller, C=-controller.C, D=-controller.D)
     if plant.close(opposite).is_stable() and not plant.close(controller).is_stable():
@@ -199,8 +162,8 @@ def _remedy(problem: Problem, law: Law, fault: OffCentre) -> str:
         return f"The opposite sign would make the loop stable: fixloop's convention is {convention}"
     family = problem.family
     failed = family.at(fault.parameters) if family and fault.parameters else problem.plant
-    prompt = replace(problem, sampling=replace(problem.sampling, delay=0))
-    is_late = problem.sampling.delay > 0 and _holds(prompt, law, failed)
+    prompt = replace(problem, sampling=replace(sampling, delay=0))
+    is_late = sampling.delay > 0 and _holds(prompt, law, failed)
     pole = fault.worst_pole.pole
     if pole.real < 0 and (resonance := _resonance(problem, law, failed, pole)):
         return resonance
@@ -235,28 +198,23 @@ def _resonance(problem: Problem, law: Law, plant: Plant, pole: complex) -> str |
     is_fast = problem.region.holds(met.close(controller).s_poles(), problem.fast_poles())
     if not (is_nearest or is_fast):
         return None
-    return (
-        f"The controller itself rings, at s = {_place(ringing[ringing.real.argmax()])}, and only "
-        "the delay's poles are excused. Damp that pole of the controller, or widen the region"
-    )
+    place = format_pole(ringing[ringing.real.argmax()])
+    cause = f"The controller itself rings, at s = {place}, and only the delay's poles are excused"
+    return f"{cause}. Damp that pole of the controller, or widen the region"
 
 
 def _misses(problem: Problem, worst_pole: WorstPole) -> str:
     """Where a pole is, and which edges of the region it misses."""
     s = worst_pole.pole
     if s.real > 0:
-        return f"an unstable pole at s = {_place(s)}"
+        return f"an unstable pole at s = {format_pole(s)}"
     broken = [x for x in problem.region.pieces if x.excess(np.array([s]))[0] > 0]
     misses = " and ".join(_miss(piece, s) for piece in broken)
     own_region = f"its own region by {worst_pole.excess:.3g} rad/s"
-    return f"a pole at s = {_place(s)}, which misses {misses or own_region}"
+    return f"a pole at s = {format_pole(s)}, which misses {misses or own_region}"
 
 
 def _miss(piece: Piece, s: complex) -> str:
     if isinstance(piece, Sector):
         return f"{piece} with a damping of {-s.real / abs(s):.4g}"
     return f"{piece} by {piece.excess(np.array([s]))[0]:.3g} rad/s"
-
-
-def _place(s: complex) -> str:
-    return f"{s.real:.4g} ± {abs(s.imag):.4g}j" if s.imag else f"{s.real:.4g}"

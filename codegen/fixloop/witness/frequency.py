@@ -9,26 +9,22 @@ cell sags a quarter as far from its chord, so this ends if the test passes at ev
 All of it is in doubles, and foresees what the checker will find in ball arithmetic.
 """
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from flint import arb
-from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop.checker.balls import Unproved, comparison_inverse, midpoints
-from fixloop.checker.curves import Curve, circle_in_z
 from fixloop.checker.loop import BoxedLoop
 from fixloop.checker.modal import TERMS, FloatModal, Modal, power_sag, quick_sag
 from fixloop.checker.region import PoleClaim
 from fixloop.checker.statement import CostWitness, Cover, PoleWitness
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.numerics import balance
-from fixloop.region import Region
-from fixloop.witness.scalings import Indices, Scalings
+from fixloop.optimize.worst_case import Indices
+from fixloop.witness.scalings import Mask, Scalings
 
 _GAIN_ROUNDS = 4  # of climbing at each frequency; from trials
 MOST_CELLS = 8000  # to a claim, which keeps a proof to seconds and its file to megabytes
@@ -43,7 +39,7 @@ _WORST_CONDITION = 1e12  # of a basis: beyond it, doubles no longer separate the
 _WIDENINGS = (1, 2, 4, 8, 16)  # of the distance at which poles stay coupled
 _FIRST_LENGTH = 0.6  # of a cell, over its distance to the nearest pole
 _MANY_CELLS = 128  # still failing, from which on the slower series pays
-_CELL_STEPS, _POINT_STEPS = 12, 60  # of the descent on the scalings
+_CLOSE = 0.3  # poles stay coupled if their gap is below this share of their distance to a curve
 _MOST_RAISES = 60  # of gamma
 
 
@@ -58,15 +54,13 @@ class SearchStuck(Unproved):
 def find_pole_witness(
     loop: BoxedLoop, claim: PoleClaim, delta: float, cut: float | None, most_cells: int = MOST_CELLS
 ) -> PoleWitness:
-    """Raises SearchStuck if it finds none. `delta` is the one that the loop was boxed with."""
-    claim = claim.cut_at(cut)
+    """Raises SearchStuck if it finds none. The loop is boxed with `delta`, and the claim `cut`."""
     loop = loop.uncertain_part().narrowest()
     A = midpoints(loop.A)
-    paths = Paths(claim.curves(), claim.region, claim.period)
-    cells, idle = _first_cells(paths, np.linalg.eigvals(A).astype(np.complex128))
+    cells, idle = _first_cells(claim, np.linalg.eigvals(A).astype(np.complex128))
     basis = modal_basis(A, np.exp(cells.middle))
-    covers = CoverSearch(Modal(loop, basis).approximate).covers(cells, idle, most_cells)
-    return PoleWitness(delta, claim.fast_poles, cut, basis, covers)
+    covers = CoverSearch(Scalings(Modal(loop, basis).approximate)).covers(cells, idle, most_cells)
+    return PoleWitness(delta, claim.fast.count, cut, basis, covers)
 
 
 class CostSearch:
@@ -76,7 +70,7 @@ class CostSearch:
         loop = loop.narrowest()
         self._basis = modal_basis(midpoints(loop.A))
         self._loop = Modal(loop, self._basis).approximate
-        self._cells, _ = _first_cells(Paths([circle_in_z(arb(0))], Region(), 1.0), self._loop.poles)
+        self._cells, _ = _first_cells(PoleClaim.disc(1.0, period=1.0), self._loop.poles)
         self._G = self._loop.response(np.append(self._cells.halves().halves().ends()[:, 0], -1))
         self.worst = float(worst_gains(self._G, self._loop.radius).max())
 
@@ -94,17 +88,17 @@ class CostSearch:
         return self._raise_from(max(wanted, floor), tolerance)
 
     def _raise_from(self, gamma: float, tolerance: float) -> CostWitness:
-        search = CoverSearch(self._loop, gamma, tolerance)
-        (cover,) = search.covers(self._cells, self._cells[:0])
-        return CostWitness(search.test.gamma, self._basis, cover)
+        test = Scalings(self._loop, gamma)
+        (cover,) = CoverSearch(test, tolerance).covers(self._cells, self._cells[:0])
+        return CostWitness(test.gamma, self._basis, cover)
 
 
 class Paths:
     """The curves of one claim in doubles, with an entry of each array to a curve."""
 
-    def __init__(self, curves: Sequence[Curve], region: Region, period: float) -> None:
-        self.region = region
-        self.period = period
+    def __init__(self, claim: PoleClaim) -> None:
+        self.claim = claim
+        curves = claim.curves()
         numbers = [(c.start, c.run, c.radius, c.turn, c.speed, c.bend) for c in curves]
         table = np.array([[complex(x) for x in row] for row in numbers]).T
         self.start, self.run, self.radius, self.turn = table[:4]
@@ -124,7 +118,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.curve)
 
-    def __getitem__(self, chosen: NDArray[np.bool_] | slice) -> "Cells":
+    def __getitem__(self, chosen: Mask | slice) -> "Cells":
         return Cells(self.paths, self.curve[chosen], self.start[chosen], self.end[chosen])
 
     def __add__(self, other: "Cells") -> "Cells":
@@ -161,14 +155,14 @@ class Cells:
         """z at both ends of each cell."""
         return np.exp(self.sigma(np.stack([self.start, self.end]))).T
 
-    def idle(self, reach: float = 1.0) -> NDArray[np.bool_]:
+    def idle(self, reach: float = 1.0) -> Mask:
         """Where no test is needed within `reach` lengths of the middle.
 
         The default is a whole length, since a complex ball is a rectangle, wider than the cell.
         """
-        paths, sigma = self.paths, self.middle
-        excess = paths.region.excess(sigma / paths.period) * paths.period
-        side = paths.side[self.curve]
+        claim, sigma = self.paths.claim, self.middle
+        excess = claim.region.excess(sigma / claim.period) * claim.period
+        side = self.paths.side[self.curve]
         distance = np.where(side > 0, np.maximum(excess, sigma.imag - np.pi), side * excess)
         return distance > reach * self.length + _ON_EDGE
 
@@ -190,10 +184,9 @@ class Cells:
         with np.errstate(all="ignore"):
             if by_series:
                 X = list(loop.powers(np.exp(self.middle), TERMS))
-                terms = (
-                    np.abs(loop.C @ X[k]) * power_sag(k, reach, z_bend) for k in range(1, TERMS)
-                )
-                sag = sum(terms, 2 * C @ (inverse @ np.abs(X[-1])) * reach**TERMS)
+                sag = 2 * C @ (inverse @ np.abs(X[-1])) * reach**TERMS
+                for k in range(1, TERMS):
+                    sag += np.abs(loop.C @ X[k]) * power_sag(k, reach, z_bend)
             else:
                 sag = C @ quick_sag(partial(np.matmul, inverse), B, z_speed, z_bend, 0.0)
             floor = _ROUNDING * C @ (inverse @ (inverse @ B + B))
@@ -201,8 +194,9 @@ class Cells:
         return sag, floor
 
 
-def _first_cells(paths: Paths, poles: ComplexArray) -> tuple[Cells, Cells]:
+def _first_cells(claim: PoleClaim, poles: ComplexArray) -> tuple[Cells, Cells]:
     """Cells that are short beside their distance to the poles, and cells that need no test."""
+    paths = Paths(claim)
     count = len(paths.side)
     pending = Cells(paths, np.arange(count), np.zeros(count), np.ones(count))
     clear = idle = pending[:0]
@@ -215,34 +209,38 @@ def _first_cells(paths: Paths, poles: ComplexArray) -> tuple[Cells, Cells]:
     return clear, idle
 
 
+@dataclass
 class CoverSearch:
     """With a `tolerance`, gamma rises until the test passes. Without, `SearchStuck` is raised."""
 
-    def __init__(self, loop: FloatModal, gamma: float = 1.0, tolerance: float = 0.0) -> None:
-        self._loop = loop
-        self._tolerance = tolerance
-        self._raises = 0
-        self.test = Scalings(loop.radius, gamma)
+    test: Scalings
+    tolerance: float = 0.0
+    _raises: int = 0
 
     def covers(self, pending: Cells, idle: Cells, most: int = MOST_CELLS) -> tuple[Cover, ...]:
         """A cover of each curve, with at most `most` tested cells, by halving those that fail."""
-        if not self._loop.D.size or not len(pending):
-            free = np.zeros((len(pending), 2 * np.count_nonzero(self._loop.radius)))
+        loop = self.test.loop
+        if not loop.D.size or not len(pending):
+            free = np.zeros((len(pending), 2 * np.count_nonzero(loop.radius)))
             return self._assemble(pending, free, idle)
         # Where the modes are so coupled that not even a cell's middle has a bound, none will pass.
-        inverse = comparison_inverse(pending.distances(self._loop.poles), self._loop.coupling)
+        inverse = comparison_inverse(pending.distances(loop.poles), loop.coupling)
         if (lost := ~np.isfinite(inverse).all(axis=(1, 2)) & ~pending.idle(reach=0)).any():
             raise SearchStuck(complex(pending.middle[lost][0]))
-        free = self.test.start(self._loop.response(pending.ends()))
+        free = self.test.start(loop.response(pending.ends()))
         done, done_free, by_series = pending[:0], free[:0], False
         while len(pending):
             _require_progress(pending, most - len(done))
             by_series |= len(pending) >= _MANY_CELLS
-            G = self._loop.response(pending.ends())
-            free, passed = self._try(pending, free, G, by_series)
+            G = loop.response(pending.ends())
+            sag, floor = pending.sag(loop, by_series)
+            free, passed = self.test.improve(free, G, sag + floor)
+            hopeless = ~passed & (sag <= floor).all(axis=(1, 2))  # halving cannot help these
+            if hopeless.sum() >= _MANY_CELLS:
+                raise SearchStuck(complex(pending.middle[hopeless][0]))
             done, done_free = done + pending[passed], np.vstack([done_free, free[passed]])
             pending, free, G = pending[~passed], free[~passed], G[~passed]
-            marginal = self.test.margin(free, G) < self._tolerance / 2
+            marginal = self.test.margin(free, G) < self.tolerance / 2
             marginal &= ~pending.idle(reach=0)
             free[marginal] = self._settle_middles(pending[marginal], free[marginal])
             pending, free = pending.halves(), np.vstack([free, free])
@@ -250,26 +248,14 @@ class CoverSearch:
             idle, pending, free = idle + pending[skip], pending[~skip], free[~skip]
         return self._assemble(done, done_free, idle)
 
-    def _try(
-        self, cells: Cells, free: Matrix, G: ComplexArray, by_series: bool
-    ) -> tuple[Matrix, NDArray[np.bool_]]:
-        """Better scalings, and which cells pass with them. Gives up if halving cannot help."""
-        sag, floor = cells.sag(self._loop, by_series)
-        free = self.test.improve(free, G, sag + floor, _CELL_STEPS)
-        passed = self.test.passes(free, G, sag + floor)
-        hopeless = ~passed & (sag <= floor).all(axis=(1, 2))
-        if hopeless.sum() >= _MANY_CELLS:
-            raise SearchStuck(complex(cells.middle[hopeless][0]))
-        return free, passed
-
     def _settle_middles(self, cells: Cells, free: Matrix) -> Matrix:
         """Makes the test pass at each cell's middle, since shorter cells cannot help there."""
-        G = self._loop.response(np.exp(cells.middle)[:, None])
+        G = self.test.loop.response(np.exp(cells.middle)[:, None])
         failing, restarted = np.ones(len(cells), bool), False
         while failing.any():
-            free[failing] = self.test.improve(free[failing], G[failing], None, _POINT_STEPS)
+            free[failing], _ = self.test.improve(free[failing], G[failing], None)
             margin = self.test.margin(free, G)
-            failing = margin < self._tolerance / 2
+            failing = margin < self.tolerance / 2
             if failing.any() and not restarted:
                 free[failing], restarted = self._restart(free[failing], G[failing]), True
             elif failing.any():
@@ -278,19 +264,17 @@ class CoverSearch:
 
     def _restart(self, free: Matrix, G: ComplexArray) -> Matrix:
         """Inherited scalings can be a bad start, so a fresh one is tried as well."""
-        fresh = self.test.improve(self.test.start(G), G, None, _POINT_STEPS)
+        fresh, _ = self.test.improve(self.test.start(G), G, None)
         is_better = self.test.margin(fresh, G) > self.test.margin(free, G)
         return np.where(is_better[:, None], fresh, free)
 
     def _raise_gamma(self, margin: float, sigma: complex) -> None:
         """The form's least eigenvalue is about 1 - (gain/γ)², so γ is short by about -margin/2."""
         self._raises += 1
-        if not self._tolerance or self._raises > _MOST_RAISES:
+        if not self.tolerance or self._raises > _MOST_RAISES:
             raise SearchStuck(sigma)
         shortfall = min(max(-margin, 0.0) / 2, 1.0) * (1 + self._raises // 5)
-        self.test = replace(
-            self.test, gamma=self.test.gamma * (1 + shortfall + self._tolerance / 2)
-        )
+        self.test.gamma *= 1 + shortfall + self.tolerance / 2
 
     def _assemble(self, tested: Cells, free: Matrix, idle: Cells) -> tuple[Cover, ...]:
         cells = tested + idle
@@ -311,32 +295,32 @@ def _require_progress(pending: Cells, most: int) -> None:
         raise SearchStuck(complex(pending.middle[lengths.argmin()]))
 
 
-def modal_basis(
-    A: Matrix, boundary: ComplexArray | None = None, close: float = 0.3
-) -> ComplexArray:
+def modal_basis(A: Matrix, edge: ComplexArray | None = None, close: float = _CLOSE) -> ComplexArray:
     """Block-diagonalizes A, with triangular blocks (Bavely and Stewart).
 
     Separating two close poles would give them huge residues that cancel, which bounds cannot see.
-    So those stay coupled whose gap is below `close` times their distance to `boundary`: by
-    default, the unit circle. So do more, if the basis would be too near singular for doubles, as
-    with the delay lines of a plant and of its observer.
+    So those stay coupled whose gap is below `close` times their distance to the points of
+    `edge`: by default, the unit circle. So do more, if the basis would be too near singular for
+    doubles, as with the delay lines of a plant and of its observer.
     """
     balanced, scale = balance(A)
     T, Q = linalg.schur(balanced, output="complex")
     poles = T.diagonal()
-    if boundary is None:
+    if edge is None:
         clearance = np.abs(1 - np.abs(poles))
     else:
         folded = poles.real + 1j * np.abs(poles.imag)
-        clearance = np.abs(folded[:, None] - boundary).min(axis=1, initial=1.0)
+        clearance = np.abs(folded[:, None] - edge).min(axis=1, initial=1.0)
     for widening in _WIDENINGS:
-        V = _separate(T, _clusters(poles, widening * close * clearance))
+        reach = widening * close * clearance
+        neighbours = np.abs(poles[:, None] - poles) <= np.minimum.outer(reach, reach)
+        V = _separate(T, np.linalg.matrix_power(neighbours, len(T)))  # joined by a chain of them
         if np.isfinite(V).all() and np.linalg.cond(V) < _WORST_CONDITION:
             break
     return np.asarray(scale[:, None] * (Q @ V), np.complex128)
 
 
-def _separate(T: ComplexArray, together: Matrix) -> ComplexArray:
+def _separate(T: ComplexArray, together: Mask) -> ComplexArray:
     """Unit columns that undo the coupling in T between all poles that are not `together`.
 
     They solve T V = V (diag(poles) + J) by back substitution, with V[i, j] = 0 where two poles are
@@ -352,15 +336,6 @@ def _separate(T: ComplexArray, together: Matrix) -> ComplexArray:
             else:
                 V[i, j] = rest / (poles[j] - poles[i])
     return np.asarray(V / np.linalg.norm(V, axis=0), np.complex128)
-
-
-def _clusters(poles: ComplexArray, reach: Vector) -> Matrix:
-    """1 where two poles are joined by a chain of close ones."""
-    close = np.abs(poles[:, None] - poles) <= np.minimum.outer(reach, reach)
-    joined = close.astype(np.float64)
-    for _ in range(len(poles).bit_length()):
-        joined = np.minimum(joined @ joined, 1.0)
-    return joined
 
 
 def worst_gains(G: ComplexArray, radius: Matrix) -> Vector:

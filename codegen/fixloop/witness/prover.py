@@ -9,14 +9,13 @@ certificate is the worst among the cells, rounded to the safe side.
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from flint import arb
 
 from fixloop import Refusal
-from fixloop.checker.balls import Unproved, ball, claim, midpoints, precision
+from fixloop.checker.balls import Unproved, claim, midpoints, precision, require
 from fixloop.checker.check import check, region_claim, sample_plant
 from fixloop.checker.fast_poles import fast_poles
 from fixloop.checker.loop import BallPlant
@@ -37,7 +36,7 @@ from fixloop.witness.uncertain import CoverRefinement
 _VERY_CLOSE = 1e-3  # for `modal_basis`: it separates all but nearly repeated poles
 # A cell of an uncertain plant is split while its gamma is this far above the worst gain seen.
 _LOOSE = 1.08
-_SATURATES = "rounding alone may take the loop to a limit"
+_LARGE_JUMP = 0.05  # of an actuator's swing, for one count of a sensor: worth naming as the cause
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,13 @@ class NoEnvelope(Refusal):
     """An accuracy is asked, but its bound holds while nothing saturates, which may be never."""
 
     def __init__(self, statement: Statement) -> None:
-        super().__init__(_SATURATES)
-        self.statement = statement
+        super().__init__(
+            "Rounding fails: the accuracy cannot be proved at any word length. Its bound holds "
+            "while nothing saturates, but rounding alone may take the loop to a limit, even at "
+            f"rest, so the envelope is 0. {_largest_jump(statement)}Use a finer sensor, lower the "
+            "gain at high frequencies (as with a longer filter_time, or a region.max_frequency), "
+            "widen the limits, or remove accuracy."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +112,9 @@ def prove(statement: Statement, targets: ClaimTargets, budget: Budget) -> Proved
         check(proof, cells[0].bounds if statement.setting.family is None else None)
         return Proved(proof, prover.worst_gamma)
 
-    try:
+    with suppress(Unproved):  # what was asked for may hold without the extras
         return checked(widened)
-    except Unproved:  # what was asked for may hold without the extras
-        return checked(cells)
+    return checked(cells)
 
 
 class _Prover:
@@ -175,9 +178,14 @@ class _Prover:
         return _CellProof(search, witness, bounds)
 
     def _require_accuracy(self, plant: BallPlant, bounds: RoundingBounds) -> None:
-        if saturates_by_rounding(plant, self._statement, bounds):
+        """An accuracy needs an envelope, unless resting at a limit is all that makes it 0."""
+        clear = bounds
+        if self._statement.setting.rests_at_limit and not _has_envelope(bounds):
+            _, clear = find_bounds(_AtMidRange(plant, self._statement))
+        if not _has_envelope(clear):
             # The bounds on a smaller cell are tighter, and may leave an envelope.
-            raise NoEnvelope(self._statement) if _is_one_plant(plant) else Unproved(_SATURATES)
+            require(_is_one_plant(plant), "rounding alone may take the loop to a limit")
+            raise NoEnvelope(self._statement)
         for name, most in self._targets.accuracy.items():
             if (bound := round_up(float(bounds.error[name].upper()))) > most:
                 raise Inaccurate(name, bound, most)
@@ -191,6 +199,22 @@ def feedback_of(statement: Statement) -> StateSpace:
     """The controller at the centre of the box, from the measurements to the actuators."""
     whole = as_system(statement.ideal, statement.program.period)
     return whole.with_inputs([x.role == "measurement" for x in statement.ideal.inputs])
+
+
+def _largest_jump(statement: Statement) -> str:
+    """A sentence on what one count of a sensor does to an actuator at once, if that is much."""
+    step, limits = statement.program.step, np.array(statement.setting.limits)
+    measured = statement.ideal.measurements
+    lsb = {x.name: float(x.lsb) for x in step.inputs}
+    jumps = abs(feedback_of(statement).D) * [lsb[name] for name in measured]
+    shares = jumps / (np.diff(limits) / 2)
+    i, j = np.unravel_index(shares.argmax(), shares.shape)
+    if shares[i, j] < _LARGE_JUMP:
+        return ""
+    actuator, (low, high) = step.outputs[i], limits[i]
+    jump = f"{jumps[i, j]:.3g} {actuator.unit}".strip()
+    limited = f"its limits are {low:g} and {high:g}"
+    return f"One count of {measured[j]} moves {actuator.name} by {jump}, and {limited}. "
 
 
 def _certificate(cells: Sequence[_CellProof], delta: float, used: float) -> Certificate:
@@ -207,7 +231,7 @@ def _certificate(cells: Sequence[_CellProof], delta: float, used: float) -> Cert
         error_bound={name: round_up(x) for name, x in errors.items()},
         envelope={name: round_down(x) for name, x in sizes.items()},
         pole_radius=max(radii) if len(radii) == len(cells) else None,
-        fast_rate=cells[0].search.claim.fast_rate,
+        fast_rate=cells[0].search.claim.fast.rate,
     )
 
 
@@ -232,17 +256,8 @@ def _has_envelope(bounds: RoundingBounds) -> bool:
     return all(size > 0 for size in bounds.envelope.values())
 
 
-def saturates_by_rounding(plant: BallPlant, statement: Statement, bounds: RoundingBounds) -> bool:
-    """Whether the envelope is 0 for any other reason than that the loop rests at a limit."""
-    if _has_envelope(bounds):
-        return False
-    if not statement.setting.rests_at_limit:
-        return True
-    return not _has_envelope(find_bounds(_AtMidRange(plant, statement))[1])
-
-
 class _AtMidRange(RoundedLoop):
     """As if each value rested midway between its limits. Its envelope is no claim."""
 
     def _travel(self, guard: Guard) -> arb:
-        return ball(Fraction(guard.high - guard.low) / 2)
+        return arb(guard.high - guard.low) / 2

@@ -1,12 +1,10 @@
-"""Looks for the worst members of the box that a proof is about.
+"""Finds a witness of where the poles lie, or says why there is none.
 
+The corners of the box are looked at first, since a member that breaks the claim refutes it at once.
 The checker's loop is a fixed system in feedback with Δ, the errors of the coefficients, each within
 its radius. That is a `GainBox` about the gain 0, so the search of `optimize.worst_case` applies.
 What it finds refutes a claim, or says how large a box is worth trying. It never proves anything.
 
-Finds a witness of where the poles lie, or says why there is none.
-
-The corners of the box are looked at first, since a member that breaks the claim refutes it at once.
 `frequency` then looks for the witness: for the region as it is or, if a fast pole wanders over the
 region's edge within the box, for the region cut short at a gap between the poles.
 """
@@ -34,9 +32,8 @@ from fixloop.witness.frequency import MOST_CELLS, SearchStuck, find_pole_witness
 _WATCHED_POLES = 6  # whose gradients at the centre give corners to climb from; from trials
 _RANDOM_CORNERS = 4  # that are added to those
 _POLE_ROUNDS = 2  # of climbing: poles that meet turn, so the first move may not be the last
-_SCALE_PRECISION = (
-    1.02  # to this factor the breaking scale is found, since δ is given to two digits
-)
+_SCALE_PRECISION = 1.02  # the breaking scale is found to this factor, since δ has two digits
+_LEAST_SCALE = 1e-9  # of the largest scale: the bisection is geometric, so it cannot start from 0
 WIDEST = 0.99  # of δ: at 1 a gain could vanish
 _EXTRA_WORK = 40_000  # cells times states, for a box that nobody has asked for
 _SMALLEST_DISC = 1e-6  # |z|: rounding scatters the poles of a deadbeat loop at least so far
@@ -54,78 +51,6 @@ class WorstPole:
 
     pole: complex
     excess: float  # rad/s; positive if the claim is broken
-
-
-class Corners:
-    """The poles of the loop at members of its box, scaled by any factor. All are in s, in rad/s."""
-
-    def __init__(self, loop: BoxedLoop, claim: PoleClaim) -> None:
-        part = loop.uncertain_part()
-        A, B, C, D, radius = map(midpoints, (part.A, part.B, part.C, part.D, part.radius))
-        plant = Plant.from_matrices(A, B, C, D, Bw=B[:, :0], Cz=C[:0], period=claim.period)
-        self._box = GainBox((plant,), radius > 0, 1.0, sizes=radius)
-        self._claim = claim
-
-    def poles(self) -> ComplexArray:
-        """At the centre of the box."""
-        return self._box.plants[0].system().s_poles()
-
-    def centre(self) -> WorstPole:
-        """At the centre: the least damped of the modes that must not ring, or else the worst."""
-        s, claim = self.poles(), self._claim
-        ringing = claim.own.ringing(s, claim.region, claim.period)
-        if not ringing.size:
-            return self._worst_pole(s)
-        least_damped = ringing[[np.argmax(ringing.real / abs(ringing))]]
-        return WorstPole(complex(least_damped[0]), float(claim.region.excess(least_damped)[0]))
-
-    def worst(self, scale: float = 1.0) -> WorstPole:
-        """The worst that is found in this multiple of the box."""
-        found = [self.centre(), *map(self._worst_pole, self.suspects(scale))]
-        return max(found, key=lambda worst: worst.excess)
-
-    def breaking_scale(self, most: float, least: float = 0.0) -> float | None:
-        """About the least multiple of the box, between these, at which a corner breaks."""
-        if (
-            least and self.worst(_SCALE_PRECISION * least).excess > 0
-        ):  # as when gains were tuned for `least`
-            return _SCALE_PRECISION * least
-        if self.worst(most).excess <= 0:
-            return None
-        low, high = least or most * 1e-9, most
-        while high > _SCALE_PRECISION * low:
-            middle = (low * high) ** 0.5
-            low, high = (low, middle) if self.worst(middle).excess > 0 else (middle, high)
-        return high
-
-    def suspects(self, scale: float = 1.0) -> ComplexArray:
-        """A row of poles for every corner or, of many, for a climb's starts and ends."""
-        box, claim = replace(self._box, delta=scale), self._claim
-        zero = np.zeros(box.used.shape)
-        if box.used.sum() <= ENUMERATED_GAINS:
-            return box.close(zero, box.members(corner_signs(box.used))).poles()
-        rate = claim.fast.rate_among(self.poles())
-        allowed = claim.fast_poles if rate else 0
-        poles = PoleRequirement(region=claim.region, allowed=allowed, fast_rate=rate)
-        drawn = box.random(_RANDOM_CORNERS)
-        exposed = poles.linearize(box.close(zero, box.nominal)).worst_of_each()
-        outward = np.sign(exposed.slopes[:_WATCHED_POLES])
-        # Close poles split as a square root, which their slopes at the centre do not foresee.
-        seeds = np.vstack([box.members(np.vstack([outward, -outward])), drawn])
-        _, climbed = poles.worst_case(box, zero, seeds, _POLE_ROUNDS)
-        return box.close(zero, np.vstack([seeds, climbed])).poles()
-
-    def _worst_pole(self, s: ComplexArray) -> WorstPole:
-        """By the distance from the region or from being fast, and from the edges of the zones."""
-        excess, fast = self._claim.region.excess(s), self._claim.fast
-        excused = np.argsort(np.where(excess > 0, s.real, np.inf))[: fast.count]
-        excess[excused] = np.minimum(excess[excused], s.real[excused] + fast.rate_among(s))
-        for zone in self._claim.zones:
-            # A zone's own poles must be inside it, and all the others outside.
-            outside = np.abs(s - zone.centre) - zone.radius
-            outside[np.argsort(outside)[zone.poles :]] *= -1
-            excess = np.maximum(excess, outside)
-        return WorstPole(complex(s[excess.argmax()]), float(excess.max()))
 
 
 class RegionFault(Unproved):
@@ -163,7 +88,7 @@ class RegionSearch:
         return boxed_loop(self.plant, self.controller, delta)
 
     @cached_property
-    def corners(self) -> Corners:
+    def corners(self) -> "Corners":
         """Scaled by δ. They leave the plant at the centre of its cell."""
         exact = replace(self.plant, spread=None)
         return Corners(boxed_loop(exact, self.controller, 1.0), self.claim)
@@ -181,11 +106,12 @@ class RegionSearch:
         loop = self.loop(delta)
         # The enclosure of a cell holds more than its plants, so what breaks there refutes nothing.
         hopeless = self.plant.spread and Corners(loop, self.claim).worst().excess > 0
-        for claim, cut in () if hopeless else self._attempts():
+        for count, cut in () if hopeless else self._attempts():
+            claim = self.claim.narrowed(count, cut)
             try:
                 return find_pole_witness(loop, claim, delta, cut, most_cells)
             except SearchStuck as stuck:
-                if self._is_on_slow_edge(stuck.sigma / claim.period):
+                if self._is_on_slow_edge(stuck.sigma / self.claim.period):
                     break
         raise TooWide(self, delta, None)
 
@@ -214,25 +140,100 @@ class RegionSearch:
     def _is_on_slow_edge(self, s: complex) -> bool:
         """Whether s is on a stretch of the region's boundary that every cut leaves in place."""
         is_near = abs(self.claim.region.excess(np.array([s]))[0]) < _NEAR * abs(s)
-        return bool(is_near) and -s.real < (1 + _NEAR) * self.claim.fast_rate
+        return bool(is_near) and -s.real < (1 + _NEAR) * self.claim.fast.rate
 
-    def _attempts(self) -> Iterator[tuple[PoleClaim, float | None]]:
-        """The region as it is; then cut short, since a fast pole may wander over its edges."""
+    def _attempts(self) -> Iterator[tuple[int, float | None]]:
+        """How many poles are fast, and where the region is cut.
+
+        First it is left as it is; then cut short, since a fast pole may wander over its edges.
+        """
         claim, poles = self.claim, self.corners.poles()
         outside = claim.region.excess(poles) > 0
         if claim.region.max_frequency or not any(isinstance(x, Band) for x in claim.region.pieces):
-            yield replace(claim, fast_poles=int(outside.sum())), None
+            yield int(outside.sum()), None
         for cut in _cuts(-poles.real, claim)[:_MOST_CUTS]:
             fast = int((outside | (-poles.real > cut)).sum())
-            if fast <= claim.fast_poles:
-                yield replace(claim, fast_poles=fast), cut
+            if fast <= claim.fast.count:
+                yield fast, cut
+
+
+class Corners:
+    """The poles of the loop at members of its box, scaled by any factor. All are in s, in rad/s."""
+
+    def __init__(self, loop: BoxedLoop, claim: PoleClaim) -> None:
+        part = loop.uncertain_part()
+        A, B, C, D, radius = map(midpoints, (part.A, part.B, part.C, part.D, part.radius))
+        plant = Plant.from_matrices(A, B, C, D, Bw=B[:, :0], Cz=C[:0], period=claim.period)
+        self._box = GainBox((plant,), radius > 0, 1.0, sizes=radius)
+        self._claim = claim
+
+    def poles(self) -> ComplexArray:
+        """At the centre of the box."""
+        return self._box.plants[0].system().s_poles()
+
+    def centre(self) -> WorstPole:
+        """At the centre: the least damped of the modes that must not ring, or else the worst."""
+        s, claim = self.poles(), self._claim
+        ringing = claim.own.ringing(s, claim.region, claim.period)
+        if not ringing.size:
+            return self._worst_pole(s)
+        least_damped = ringing[[np.argmax(ringing.real / abs(ringing))]]
+        return WorstPole(complex(least_damped[0]), float(claim.region.excess(least_damped)[0]))
+
+    def worst(self, scale: float = 1.0) -> WorstPole:
+        """The worst that is found in this multiple of the box."""
+        found = [self.centre(), *map(self._worst_pole, self.suspects(scale))]
+        return max(found, key=lambda worst: worst.excess)
+
+    def breaking_scale(self, most: float, least: float = 0.0) -> float | None:
+        """About the least multiple of the box, between these, at which a corner breaks."""
+        # Gains that were tuned for `least` break just beyond it.
+        if least and self.worst(_SCALE_PRECISION * least).excess > 0:
+            return _SCALE_PRECISION * least
+        if self.worst(most).excess <= 0:
+            return None
+        low, high = least or most * _LEAST_SCALE, most
+        while high > _SCALE_PRECISION * low:
+            middle = (low * high) ** 0.5
+            low, high = (low, middle) if self.worst(middle).excess > 0 else (middle, high)
+        return high
+
+    def suspects(self, scale: float = 1.0) -> ComplexArray:
+        """A row of poles for every corner or, of many, for a climb's starts and ends."""
+        box, claim = replace(self._box, delta=scale), self._claim
+        zero = np.zeros(box.used.shape)
+        if box.used.sum() <= ENUMERATED_GAINS:
+            return box.close(zero, box.members(corner_signs(box.used))).poles()
+        rate = claim.fast.rate_among(self.poles())
+        allowed = claim.fast.count if rate else 0
+        poles = PoleRequirement(region=claim.region, allowed=allowed, fast_rate=rate)
+        exposed = poles.linearize(box.close(zero, box.nominal)).worst_of_each()
+        outward = np.sign(exposed.slopes[:_WATCHED_POLES])
+        # Close poles split as a square root, which their slopes at the centre do not foresee.
+        seeds = np.vstack(
+            [box.members(np.vstack([outward, -outward])), box.random(_RANDOM_CORNERS)]
+        )
+        _, climbed = poles.worst_case(box, zero, seeds, _POLE_ROUNDS)
+        return box.close(zero, np.vstack([seeds, climbed])).poles()
+
+    def _worst_pole(self, s: ComplexArray) -> WorstPole:
+        """By the distance from the region or from being fast, and from the edges of the zones."""
+        excess, fast = self._claim.region.excess(s), self._claim.fast
+        excused = np.argsort(np.where(excess > 0, s.real, np.inf))[: fast.count]
+        excess[excused] = np.minimum(excess[excused], s.real[excused] + fast.rate_among(s))
+        for zone in self._claim.zones:
+            # A zone's own poles must be inside it, and all the others outside.
+            outside = np.abs(s - zone.centre) - zone.radius
+            outside[np.argsort(outside)[zone.poles :]] *= -1
+            excess = np.maximum(excess, outside)
+        return WorstPole(complex(s[excess.argmax()]), float(excess.max()))
 
 
 def _cuts(decays: Vector, claim: PoleClaim) -> list[float]:
     """Rates in the gaps between the fastest poles, the widest gap first."""
     h = claim.period
-    fastest = np.sort(decays)[::-1][: claim.fast_poles + 1]
-    sizes = np.append(0.0, np.exp(-np.maximum(fastest, claim.fast_rate) * h))
+    fastest = np.sort(decays)[::-1][: claim.fast.count + 1]
+    sizes = np.append(0.0, np.exp(-np.maximum(fastest, claim.fast.rate) * h))
     widths = np.diff(sizes)
     middles = (sizes[:-1] + widths / 2)[np.argsort(-widths)][: np.count_nonzero(widths > _NO_GAP)]
     return [float(-np.log(size) / h) for size in middles]

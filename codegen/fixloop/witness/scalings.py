@@ -13,31 +13,36 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fixloop.checker.modal import FloatModal
 from fixloop.checker.small_gain import FloatMultiplier, whitener
 from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.optimize.worst_case import Indices
 
-Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
 _SAFE = 0.9  # of ‖gap‖, which the checker accepts up to 1
 _LEAST_MARGIN = 1e-7  # of the form: below it, the guessed whitener is too inexact
 _LARGEST_U, _LARGEST_THETA = 75.0, 8.0  # d then fits single precision, in which it is stored
 _TINY = 1e-30  # keeps a size positive, for logarithms and quotients
 # These worked in trials.
+_CELL_STEPS, _POINT_STEPS = 12, 60  # of the descent, on a cell and at a single frequency
 _AMPLE_MARGIN = 0.02  # of the form, at a single frequency
 _SOFTNESS = 1e-3  # eigenvalues this near the lowest share the gradient
 _MEMORY = 8  # pairs of steps and changes of gradient
 _LONGEST_STEP = 1.5  # in u or θ
 _LEAST_LENGTH = 1e-4  # of a full step, below which a problem is stuck
+_LEAST_SHARE, _FLAT = 1e-6, 1e-12  # of the largest guessed curvature, and the least that it is
 _LEAST_CURVATURE = 1e-14  # step · change of gradient, for a pair to be remembered
 # For the chosen problems at these points: values, gradients, guessed curvatures, and who is done.
-Evaluation: TypeAlias = tuple[Vector, Matrix, Matrix, NDArray[np.bool_]]
+Evaluation: TypeAlias = tuple[Vector, Matrix, Matrix, Mask]
+Objective: TypeAlias = Callable[[Indices, Matrix], Evaluation]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Scalings:
     """The test for one box and one gamma. Responses G are indexed by cell, then by end."""
 
-    radius: Matrix
-    gamma: float
+    loop: FloatModal
+    gamma: float = 1.0  # the search raises it. Without w and z, it has no effect.
 
     def witness(self, free: Matrix) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """d and g, in the precision that is stored."""
@@ -52,53 +57,49 @@ class Scalings:
         Its right and left Perron vectors give the sizes of y and of a, and d = R |y|/|a| makes
         Young's inequality tight. They have g = 0.
         """
-        m, p = self.radius.shape
+        R = self.loop.radius
+        m, p = R.shape
         size = np.abs(G).max(axis=1)
         size = np.append(size[..., :m], np.linalg.norm(size[..., m:], axis=2, keepdims=True), 2)
         cost = np.linalg.norm(size[:, p:], axis=1, keepdims=True) / self.gamma
-        gain = np.append(self.radius @ size[:, :p], cost, axis=1)
+        gain = np.append(R @ size[:, :p], cost, axis=1)
         right, left = _perron(gain), _perron(gain.mT)
         y = (size[:, :p] @ right[..., None])[..., 0]
         y = y + 1e-9 * y.max(axis=1, keepdims=True, initial=_TINY)
         a = left[:, :m] * (self.gamma**2 * right[:, m:] / left[:, m:] if cost.any() else 1.0)
-        u = np.log((self.radius * y[:, None, :] / a[:, :, None])[:, self.radius > 0])
+        u = np.log((R * y[:, None, :] / a[:, :, None])[:, R > 0])
         return np.asarray(np.append(u, np.zeros_like(u), axis=1))
 
-    def improve(self, free: Matrix, G: ComplexArray, error: Matrix | None, steps: int) -> Matrix:
-        """Descends until the test passes with `error`; with none, until it passes amply."""
+    def improve(self, free: Matrix, G: ComplexArray, error: Matrix | None) -> tuple[Matrix, Mask]:
+        """Better scalings, and which cells pass the test with them.
+
+        A cell passes if the test holds within `error` of both ends or, with none, amply at them.
+        """
 
         def objective(cells: Indices, at: Matrix) -> Evaluation:
-            form = self._form(at, G.shape[2])
-            values, vectors = form.spectrum(G[cells])
-            if error is None:
-                done = values[:, :, 0].min(axis=1) > _AMPLE_MARGIN
-            else:
-                done = _passes(form, G[cells], error[cells], values, vectors)
-            return *self._slope(at, form, G[cells], values, vectors), done
+            form = _Form(self, at, G[cells])
+            done = form.margin > _AMPLE_MARGIN if error is None else form.passes(error[cells])
+            return *form.slope(), done
 
-        return batched_lbfgs(objective, free, steps)
+        return batched_lbfgs(objective, free, _POINT_STEPS if error is None else _CELL_STEPS)
 
     def margin(self, free: Matrix, G: ComplexArray) -> Vector:
         """The lowest eigenvalue of the form, at most about 1; positive where the test passes."""
-        return np.asarray(self._form(free, G.shape[2]).spectrum(G)[0][:, :, 0].min(axis=1))
+        return _Form(self, free, G).margin
 
-    def passes(self, free: Matrix, G: ComplexArray, error: Matrix) -> NDArray[np.bool_]:
-        """For each cell, whether the test passes within `error` of both ends."""
-        form = self._form(free, G.shape[2])
-        return _passes(form, G, error, *form.spectrum(G))
 
-    def _form(self, free: Matrix, outputs: int) -> FloatMultiplier:
-        d, g = (x[:, None].astype(np.float64) for x in self.witness(free))
-        return FloatMultiplier.of(self.radius, d, g, outputs, self.gamma)
+class _Form(FloatMultiplier):
+    """The form F of each cell at its responses G, with the scalings as they would be stored."""
 
-    def _slope(
-        self,
-        free: Matrix,
-        form: FloatMultiplier,
-        G: ComplexArray,
-        values: Vector,
-        vectors: ComplexArray,
-    ) -> tuple[Vector, Matrix, Matrix]:
+    def __init__(self, test: Scalings, free: Matrix, G: ComplexArray) -> None:
+        self._radius = test.loop.radius
+        self._G = G
+        self._d, self._g = (x.astype(np.float64) for x in test.witness(free))
+        super().__init__(test.loop, self._d[:, None], self._g[:, None], test.gamma)
+        self._values, self._vectors = self.spectrum(G)
+        self.margin: Vector = self._values[:, :, 0].min(axis=1)
+
+    def slope(self) -> tuple[Vector, Matrix, Matrix]:
         """Minus a soft least eigenvalue, its gradient in (u, θ), and a guess at its curvature.
 
         The soft minimum is -s log Σ exp(-λ/s), with s = `_SOFTNESS`, so each eigenvalue counts by
@@ -109,41 +110,38 @@ class Scalings:
         where up = d (|a|² - λ |v/T|²) and down = (R cosh θ)² |y|²/d. The term in λ is there because
         the eigenvalues are relative to diag(1/T, γ²), which depends on d too.
         """
-        m, p = self.radius.shape
-        rows, columns = np.nonzero(self.radius)
+        G, values, d, g = self._G, self._values, self._d, self._g
+        m, p = self._radius.shape
+        rows, columns = np.nonzero(self._radius)
         lowest = values.min(axis=(1, 2), keepdims=True)
         share = np.exp((lowest - values) / _SOFTNESS)
         total = share.sum(axis=(1, 2), keepdims=True)
-        x = vectors * np.sqrt(share / total)[:, :, None, :]
-        a, y = form.shifted(G)[:, :, :m] @ x / form.T[..., None], G[:, :, :p] @ x
+        x = self._vectors * np.sqrt(share / total)[:, :, None, :]
+        a, y = self.shifted(G)[:, :, :m] @ x / self.T[..., None], G[:, :, :p] @ x
         aa = (np.abs(a) ** 2).sum(axis=(1, 3))[:, rows]
         yy = (np.abs(y) ** 2).sum(axis=(1, 3))[:, columns]
         ay = (a.conj() @ y.mT).imag.sum(axis=1)[:, rows, columns]
-        v = np.abs(x[:, :, :m] / form.T[..., None]) ** 2
+        v = np.abs(x[:, :, :m] / self.T[..., None]) ** 2
         aa_net = aa - (v * values[:, :, None, :]).sum(axis=(1, 3))[:, rows]
-        d, g = (part.astype(np.float64) for part in self.witness(free))
-        R, cosh = self.radius[rows, columns], np.sqrt(1 + g**2)
+        R, cosh = self._radius[rows, columns], np.sqrt(1 + g**2)
         up, down = d * aa_net, (R * cosh) ** 2 * yy / d
         gradient = np.append(up - down, (up + down) * g / cosh - 2 * R * cosh * ay, axis=1)
         curvature = d * aa + down
-        curvature += 1e-6 * curvature.max(axis=1, keepdims=True, initial=1e-12)
+        curvature += _LEAST_SHARE * curvature.max(axis=1, keepdims=True, initial=_FLAT)
         soft = lowest - _SOFTNESS * np.log(total)
         return -soft[:, 0, 0], gradient, np.tile(curvature, 2)
 
-
-def _passes(
-    form: FloatMultiplier, G: ComplexArray, error: Matrix, values: Vector, vectors: ComplexArray
-) -> NDArray[np.bool_]:
-    """What `Multiplier.holds` will find, in doubles."""
-    m, p = form.S.shape[-2:]
-    X = whitener(values, vectors)
-    slope = form.weights[..., None] * (G @ X)
-    slope[:, :, :p] -= 1j * form.S.mT @ (form.shifted(G)[:, :, :m] @ X / form.T[..., None])
-    E = error[:, None] @ np.abs(X)
-    cross = np.abs(slope).mT @ E
-    gap = cross + cross.mT + E.mT @ (form.weights[..., None] * E)
-    fits = (np.linalg.norm(gap, axis=(2, 3)) < _SAFE) & (values[:, :, 0] > _LEAST_MARGIN)
-    return np.asarray(fits.all(axis=1))
+    def passes(self, error: Matrix) -> Mask:
+        """What `Multiplier.holds` will find within `error` of both ends, in doubles."""
+        m, p = self._radius.shape
+        G, X = self._G, whitener(self._values, self._vectors)
+        slope = self.weights[..., None] * (G @ X)
+        slope[:, :, :p] -= 1j * self.S.mT @ (self.shifted(G)[:, :, :m] @ X / self.T[..., None])
+        E = error[:, None] @ np.abs(X)
+        cross = np.abs(slope).mT @ E
+        gap = cross + cross.mT + E.mT @ (self.weights[..., None] * E)
+        largest: Vector = np.linalg.norm(gap, axis=(2, 3)).max(axis=1)
+        return (largest < _SAFE) & (self.margin > _LEAST_MARGIN)
 
 
 def _perron(gain: Matrix) -> Matrix:
@@ -155,10 +153,10 @@ def _perron(gain: Matrix) -> Matrix:
     return np.asarray(vector / vector.max(axis=1, keepdims=True) + _TINY)
 
 
-def batched_lbfgs(
-    objective: Callable[[Indices, Matrix], Evaluation], start: Matrix, steps: int
-) -> Matrix:
+def batched_lbfgs(objective: Objective, start: Matrix, steps: int) -> tuple[Matrix, Mask]:
     """Lowers each row's objective until it is done or stuck, by L-BFGS with one evaluation a step.
+
+    It returns the points, and which of them are done.
 
     A proof has up to thousands of small, smooth problems without constraints, and each needs only
     a few steps. Here one step of them all is one batched eigenvalue problem. SciPy's L-BFGS takes
@@ -189,7 +187,7 @@ def batched_lbfgs(
         value[moved], done[moved] = new_value[better], new_done[better]
         gradient[moved], curvature[moved] = new_gradient[better], new_curvature[better]
         length[active] = np.where(better, np.minimum(length[active] * 3, 1), length[active] / 2)
-    return points
+    return points, done
 
 
 def _direction(gradient: Matrix, curvature: Matrix, moves: Matrix, changes: Matrix) -> Matrix:

@@ -59,10 +59,6 @@ class _CellNode:
     def leaves(self) -> list["_CellNode"]:
         return [leaf for part in self.parts for leaf in part.leaves()] or [self]
 
-    @property
-    def ranges(self) -> int:
-        return sum(low < high for low, high in self.cell.box)
-
 
 @dataclass
 class CoverRefinement:
@@ -118,11 +114,11 @@ class CoverRefinement:
         )
 
     def _can_split(self, node: _CellNode) -> bool:
-        return node.depth < _HALVINGS * node.ranges and self.splits_left > 0
+        return node.depth < _HALVINGS * len(node.cell.axes) and self.splits_left > 0
 
     def _split(self, node: _CellNode) -> None:
         """Leaves the node as it was, unless both halves are proved."""
-        if node.depth % node.ranges == 0:
+        if node.depth % len(node.cell.axes) == 0:
             self._try_middle(node.cell)
         self.splits_left -= 1
         axis = _widest(node.cell, self.feedback)
@@ -136,9 +132,7 @@ class CoverRefinement:
         try:
             self.prove_one(point.enclose({"left": [], "right": [], "pivots": [], "loose": []}))
         except RegionFault as fault:
-            fault.parameters = {
-                name: low for name, (low, _) in _ranges(point, self.sampling).items()
-            }
+            fault.parameters = {name: x for name, (x, _) in _ranges(point, self.sampling).items()}
             raise
         except Unproved as failure:
             raise Unproved(f"for {self._place(point)}, {failure}") from None
@@ -146,11 +140,8 @@ class CoverRefinement:
 
 def _middle(low: float, high: float) -> float:
     """Geometric for a range of one sign, since such a parameter usually acts as a factor."""
-    if (
-        low < high
-        and min(abs(low), abs(high)) > _NEAR_ZERO * (high - low)
-        and (low > 0) == (high > 0)
-    ):
+    is_off_zero = min(abs(low), abs(high)) > _NEAR_ZERO * (high - low)
+    if low < high and is_off_zero and (low > 0) == (high > 0):
         return float(low * np.sqrt(high / low))
     return low + (high - low) / 2
 
@@ -168,16 +159,15 @@ def _ranges(cell: Cell, sampling: Sampling) -> dict[str, tuple[float, float]]:
 
 def _widest(cell: Cell, feedback: StateSpace) -> int:
     """The range that has the largest effect on the loop."""
-    ranges = [k for k, (low, high) in enumerate(cell.box) if low < high]
     try:
         weight = _weights(cell, feedback)
     except Unproved:  # too wide for a Taylor model: take the largest ratio
-        return max(ranges, key=lambda k: np.ptp(cell.box[k]) / np.abs(cell.box[k]).max())
-    effects = dict.fromkeys(ranges, 0.0)
+        return max(cell.axes, key=lambda k: np.ptp(cell.box[k]) / np.abs(cell.box[k]).max())
+    effects = dict.fromkeys(cell.axes, 0.0)
     for key, term in cell.series.terms.items():
         for k in key:
             effects[k] += float(np.linalg.norm(weight * midpoints(term)))
-    return max(ranges, key=effects.__getitem__)
+    return max(cell.axes, key=effects.__getitem__)
 
 
 def _weights(cell: Cell, feedback: StateSpace) -> Matrix:
@@ -249,8 +239,7 @@ class _Directions:
     def __init__(self, cell: Cell) -> None:
         self.crosses: list[tuple[Matrix, Matrix]] = []
         self.pivots: list[list[int]] = []
-        n, m, p = cell.sizes
-        self._direct = slice(n, n + p), slice(n, n + m)
+        self._sizes = cell.sizes
 
     def rest(self, term: Matrix) -> Matrix:
         if not self.pivots:
@@ -274,14 +263,14 @@ class _Directions:
 
     def _crosses(self, term: Matrix) -> Iterator[tuple[Matrix, Matrix]]:
         """Gaussian elimination with complete pivoting, never filling the entries from u to y."""
-        outputs, inputs = self._direct
+        n, m, p = self._sizes
         for _ in range(_MOST_DIRECTIONS):
             i, j = _largest(term)
             if abs(term[i, j]) < _WORTH_A_DIRECTION:
                 return
             column, row = term[:, j].copy(), term[i] / term[i, j]
-            if column[outputs].any():
-                row[inputs] = 0.0
+            if column[n : n + p].any():
+                row[n : n + m] = 0.0
             yield column, row
             term = term - np.outer(column, row)
 

@@ -6,7 +6,7 @@ be proved not to overflow. One in uint32_t may wrap, and so may a conversion.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from fixloop import ir
 from fixloop.checker.balls import Unproved, require
 from fixloop.checker.reader.header import TYPES
 from fixloop.checker.reader.helpers import Helper, Operations, constant, require_fit
-from fixloop.ir.ranges import Node, Scope
+from fixloop.ir.ranges import Branch, Node, Scope
 from fixloop.ir.structure import INT16, INT32, INT64, UINT32, Interval, word
 
 _INT = (INT16, INT32)
@@ -60,7 +60,7 @@ class Expressions:
         """As by a cast or an assignment."""
         return self._convert(self._read(code).node, (ctype, ctype))
 
-    def choice(self, test: Any, then: Callable[[], Node], otherwise: Callable[[], Node]) -> Node:
+    def choice(self, test: Any, then: Branch, otherwise: Branch) -> Node:
         """C evaluates only the branch that it takes, so each is bounded given its condition."""
         is_comparison = isinstance(test, c_ast.BinaryOp) and test.op in ir.TESTS
         require(is_comparison, "a condition is no comparison")

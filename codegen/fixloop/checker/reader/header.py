@@ -7,15 +7,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from fixloop.checker.balls import blame, require
-from fixloop.checker.reader.tokens import (
-    Macros,
-    Token,
-    capitals,
-    items,
-    join_tokens,
-    spell_tokens,
-    tokenize,
-)
+from fixloop.checker.reader.tokens import Macros, Token, capitals, items, join_tokens, tokenize
 from fixloop.ir import Port, Program
 from fixloop.ir.structure import TYPE_RANGE, Interval
 
@@ -70,14 +62,9 @@ def read_header(text: str, declared: Program, macros: Macros) -> Header:
 
 def _inside_guard(tokens: Sequence[Token], macros: Macros) -> Sequence[Token]:
     opening, closing = tokenize(_OPENING.replace("$", macros.prefix)), tokenize(_CLOSING)
-    require(
-        join_tokens(tokens[: len(opening)]) == join_tokens(opening),
-        "it does not open as fixloop's do",
-    )
-    require(
-        join_tokens(tokens[-len(closing) :]) == join_tokens(closing),
-        "it does not end as fixloop's do",
-    )
+    first, last = join_tokens(tokens[: len(opening)]), join_tokens(tokens[-len(closing) :])
+    require(first == join_tokens(opening), "it does not open as fixloop's do")
+    require(last == join_tokens(closing), "it does not end as fixloop's do")
     return tokens[len(opening) : -len(closing)]
 
 
@@ -96,7 +83,7 @@ def _true_defines(defines: Mapping[str, str], declared: Program, macros: Macros)
             if stem != name and value == float(port.lsb):
                 low, high = TYPE_RANGE[port.ctype]
                 counts = _COUNTS.format(stem=stem, ctype=port.ctype, low=low, high=high)
-                true |= {match[0], spell_tokens(_VALUE.format(stem=stem)), macros.spelled(counts)}
+                true |= {match[0], *map(macros.spelled, (_VALUE.format(stem=stem), counts))}
     return true
 
 

@@ -1,8 +1,8 @@
 """What each inline helper computes. A helper is known by its tokens, whatever it is called.
 
 The tables hold a digest of the tokens of each file in templates/c/helpers/, whose every branch the
-tests hold bit for bit against these meanings. To change a helper, add its new digest, and keep the
-old one for the folders that have it.
+tests hold bit for bit against these meanings. To change a helper, add a row for its new digest, and
+keep the old one for the folders that have it.
 
 A meaning is written with `Operations`, which builds a program's expressions from the bottom up.
 """
@@ -16,35 +16,6 @@ from fixloop.checker.balls import Unproved, require
 from fixloop.checker.reader.tokens import SWITCHES, Token
 from fixloop.ir.ranges import Node, Scope
 from fixloop.ir.structure import INT16, INT32, INT64, UINT32, Interval, word
-
-_DIGESTS: Mapping[str, str] = {
-    "38161fdb7def71d8b86e0e76e3dc5716": "mul",
-    "0aa41f46ae6bb11bcd083d43702c40aa": "mul_16x32",
-    "6cdf7cc0cc37e5fa6eb65777999ab80c": "mul_32x32",
-    "3e1cccd53c8c19a89dfcb42bdca870b1": "mul_64x64",
-    "4b1c9ff82caf6535611b9627812aee0a": "mul_q16",
-    "120ce2912cd56df7ae71d408708bae2f": "mul_q32",
-    "2fd1ce0f348cda70ac3f81f18dfd306f": "mul_shift",
-    "aa8ca0874150847065f9986c799efc13": "mac",
-    "3ad2fc2651156ba8272d97e445cdafcc": "mac_pair",
-    "089620772bdf9542a4806ced6d78e6f7": "mac_q16",
-    "0e8436143c682b487f5e612b0455e83e": "mac_q32",
-    "da1b77a39daae6f05768d5aae7245d62": "add_saturating",
-    "8a9cfa42c2d9d6c681806285add14b40": "sub_saturating",
-    "1bc4959018d27209212652987fcbf2db": "at_least",
-    "e30b7377f8493b76074cafc3b51a897d": "at_most",
-    "9e88a2d6e563d0ce7f5679670b70e882": "clamp",
-    "76cb69a02166e7dcad2d75ce1728e2d7": "clamp_64",
-    "1edeeec1b51088f73c5d016cafdeebab": "modulo",
-    "449e49642642840fd4e0f3842a3dc7c3": "narrow",
-    "b913d430cd78a3182569b6827a9c5c5b": "saturate_16",
-}
-# These come in any width, which is their first number. So their digests leave the numbers out.
-_SIZED_DIGESTS: Mapping[str, str] = {
-    "e5a345f171e87fb73fe61cdcc6435485": "saturate",
-    "937d881596789c9f38430b7cbca7d258": "saturate_unsigned",
-    "5634b5b6672b7c8a6ec9e3da8e97c6c9": "shift_left",
-}
 
 
 class Operations:
@@ -126,9 +97,8 @@ class Helper:
     def call(self, ops: Operations, arguments: Sequence[Node]) -> Node:
         """The value of a call. Raises Unproved if an argument or the result may not fit."""
         require(len(arguments) == len(self.arguments), f"{self.kind} has other arguments")
-        checked = [
-            require_fit(x, limits) for x, limits in zip(arguments, self.arguments, strict=True)
-        ]
+        pairs = zip(arguments, self.arguments, strict=True)
+        checked = [require_fit(x, limits) for x, limits in pairs]
         return require_fit(self.meaning(ops, *checked), self.result)
 
 
@@ -148,6 +118,10 @@ def _mac_top(bits: int) -> Callable[..., Node]:
     return lambda ops, total, a, x: ops.add(total, _top(bits)(ops, a, x))
 
 
+def _modulo(ops: Operations, x: Node) -> Node:
+    return ops.wrap(x, UINT32)
+
+
 def _mul_shift(ops: Operations, a: Node, x: Node, bits: Node) -> Node:
     return _top(constant(bits))(ops, a, x)
 
@@ -160,48 +134,53 @@ def _at_most(ops: Operations, x: Node, high: Node) -> Node:
     return ops.clamp(x, ops.const(INT32.low), high)
 
 
-def _saturating(operation: Callable[..., Node]) -> Callable[..., Node]:
-    return lambda ops, a, b: ops.saturate(operation(ops, a, b), INT32)
+def _saturating(kind: str, operation: Callable[..., Node]) -> Helper:
+    return Helper(kind, INT32, _PAIR, lambda ops, a, b: ops.saturate(operation(ops, a, b), INT32))
 
 
 def _saturation(kind: str, given: Interval, values: Interval) -> Helper:
     return Helper(kind, INT32, (given,), lambda ops, x: ops.saturate(x, values))
 
 
-def _shift_left(bits: int) -> Helper:
-    return Helper("shift_left", INT64, (INT64,), lambda ops, x: ops.mul(x, ops.const(1 << bits)))
-
-
 _PAIR = (INT32, INT32)
-_HELPERS = (
-    Helper("mul", INT32, _PAIR, Operations.mul),
-    Helper("mul_16x32", INT64, (INT16, INT32), Operations.mul),
-    Helper("mul_32x32", INT64, _PAIR, Operations.mul),
-    Helper("mul_64x64", INT64, (INT64, INT64), Operations.mul),
-    Helper("mul_q16", INT32, (INT16, INT32), _top(16)),
-    Helper("mul_q32", INT32, _PAIR, _top(32)),
-    Helper("mul_shift", INT32, (INT16, INT32, Interval(0, 15)), _mul_shift),
-    Helper("mac", INT32, (INT32, *_PAIR), _mac),
-    Helper("mac_pair", INT32, (INT32, INT16, INT16, INT16, INT16), _mac_pair),
-    Helper("mac_q16", INT32, (INT32, INT16, INT32), _mac_top(16)),
-    Helper("mac_q32", INT32, (INT32, *_PAIR), _mac_top(32)),
-    Helper("add_saturating", INT32, _PAIR, _saturating(Operations.add)),
-    Helper("sub_saturating", INT32, _PAIR, _saturating(Operations.sub)),
-    Helper("at_least", INT32, _PAIR, _at_least),
-    Helper("at_most", INT32, _PAIR, _at_most),
-    Helper("clamp", INT32, (INT32, *_PAIR), Operations.clamp),
-    Helper("clamp_64", INT64, (INT64, INT64, INT64), Operations.clamp),
-    Helper("modulo", UINT32, (INT32,), lambda ops, x: ops.wrap(x, UINT32)),
-    _saturation("narrow", INT64, INT32),
-    _saturation("saturate_16", INT32, INT16),
-)
+_MIXED = (INT16, INT32)
+_HALVES = (INT16,) * 4
+_SHIFT = Interval(0, 15)
+_HELPERS: Mapping[str, Helper] = {
+    "38161fdb7def71d8b86e0e76e3dc5716": Helper("mul", INT32, _PAIR, Operations.mul),
+    "0aa41f46ae6bb11bcd083d43702c40aa": Helper("mul_16x32", INT64, _MIXED, Operations.mul),
+    "6cdf7cc0cc37e5fa6eb65777999ab80c": Helper("mul_32x32", INT64, _PAIR, Operations.mul),
+    "3e1cccd53c8c19a89dfcb42bdca870b1": Helper("mul_64x64", INT64, (INT64, INT64), Operations.mul),
+    "4b1c9ff82caf6535611b9627812aee0a": Helper("mul_q16", INT32, _MIXED, _top(16)),
+    "120ce2912cd56df7ae71d408708bae2f": Helper("mul_q32", INT32, _PAIR, _top(32)),
+    "2fd1ce0f348cda70ac3f81f18dfd306f": Helper("mul_shift", INT32, (*_MIXED, _SHIFT), _mul_shift),
+    "aa8ca0874150847065f9986c799efc13": Helper("mac", INT32, (INT32, *_PAIR), _mac),
+    "3ad2fc2651156ba8272d97e445cdafcc": Helper("mac_pair", INT32, (INT32, *_HALVES), _mac_pair),
+    "089620772bdf9542a4806ced6d78e6f7": Helper("mac_q16", INT32, (INT32, *_MIXED), _mac_top(16)),
+    "0e8436143c682b487f5e612b0455e83e": Helper("mac_q32", INT32, (INT32, *_PAIR), _mac_top(32)),
+    "da1b77a39daae6f05768d5aae7245d62": _saturating("add_saturating", Operations.add),
+    "8a9cfa42c2d9d6c681806285add14b40": _saturating("sub_saturating", Operations.sub),
+    "1bc4959018d27209212652987fcbf2db": Helper("at_least", INT32, _PAIR, _at_least),
+    "e30b7377f8493b76074cafc3b51a897d": Helper("at_most", INT32, _PAIR, _at_most),
+    "9e88a2d6e563d0ce7f5679670b70e882": Helper("clamp", INT32, (INT32, *_PAIR), Operations.clamp),
+    "76cb69a02166e7dcad2d75ce1728e2d7": Helper("clamp_64", INT64, (INT64,) * 3, Operations.clamp),
+    "1edeeec1b51088f73c5d016cafdeebab": Helper("modulo", UINT32, (INT32,), _modulo),
+    "449e49642642840fd4e0f3842a3dc7c3": _saturation("narrow", INT64, INT32),
+    "b913d430cd78a3182569b6827a9c5c5b": _saturation("saturate_16", INT32, INT16),
+}
+# These come in any width, which is their first number. So their digests leave the numbers out.
+_SIZED_DIGESTS: Mapping[str, str] = {
+    "e5a345f171e87fb73fe61cdcc6435485": "saturate",
+    "937d881596789c9f38430b7cbca7d258": "saturate_unsigned",
+    "5634b5b6672b7c8a6ec9e3da8e97c6c9": "shift_left",
+}
 
 
 def recognize(definition: Sequence[Token], prefix: str, earlier: Mapping[str, Helper]) -> Helper:
     """`definition` is `<prefix>_INLINE <type> <name>(...) {...}`, and may call `earlier` ones."""
     words = canonical(definition, prefix, earlier)
-    if kind := _DIGESTS.get(digest(words)):
-        return next(helper for helper in _HELPERS if helper.kind == kind)
+    if helper := _HELPERS.get(digest(words)):
+        return helper
     if kind := _SIZED_DIGESTS.get(digest(["$N" if x.isdigit() else x for x in words])):
         return _sized(kind, [x for x in words if x.isdigit()])
     raise Unproved(f"{definition[2].text} is no helper that this version of fixloop knows")
@@ -226,7 +205,8 @@ def _sized(kind: str, numbers: Sequence[str]) -> Helper:
     bits = int(numbers[0][:3])
     require(bits in widths[kind], f"{kind} has no width of {bits} bits")
     if kind == "shift_left":
-        helper, wanted = _shift_left(bits), [bits]
+        helper = Helper(kind, INT64, (INT64,), lambda ops, x: ops.mul(x, ops.const(1 << bits)))
+        wanted = [bits]
     else:
         values = word(bits, signed=kind == "saturate")
         compared = [bits - 1, 31] if values.low else [bits, 0]

@@ -9,21 +9,14 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 from pycparser import CParser, c_ast, c_parser
 
 from fixloop import ir
 from fixloop.checker.balls import Unproved, blame, require
-from fixloop.checker.reader.expressions import (
-    LIMITS,
-    Expressions,
-    FileScope,
-    Variable,
-    spelling,
-    type_name,
-    type_of,
-)
+from fixloop.checker.reader import expressions
+from fixloop.checker.reader.expressions import Expressions, FileScope, Variable, spelling, type_of
 from fixloop.checker.reader.header import TYPES, Fields, Header, read_header
 from fixloop.checker.reader.helpers import constant, recognize
 from fixloop.checker.reader.tokens import Macros, Token, items, join_tokens, spell_tokens, tokenize
@@ -31,12 +24,14 @@ from fixloop.ir.equivalence import differences
 from fixloop.ir.ranges import Node, Scope
 from fixloop.ir.structure import Interval, check_structure, word
 
+_Variables: TypeAlias = dict[str, Variable]  # by their spelling in the C
 # It stops a compiler on which >> or a narrowing conversion would mean something else.
 _ASSUMPTIONS = """typedef char {}_assumptions_t[
     ((((int32_t)-3 >> 1) == -2) && (((int64_t)-3 >> 1) == -2) &&
      ((int16_t)0xFFFEu == -2) && ((int32_t)0xFFFFFFFEu == -2) && (sizeof(int) <= 4u)) ? 1 : -1];"""
 _FILLER: Fields = {"unused": word(8, signed=False)}  # C has no empty struct
-_EDITED = "{} is not the code that was proved"
+EDITED = "{} is not the code that was proved"
+_RESERVED = {"state", "in", "out", *TYPES, *expressions.LIMITS}
 _TYPEDEFS = f"typedef int {', '.join(TYPES)}; "
 
 
@@ -48,7 +43,7 @@ def source_paths(name: str) -> tuple[str, str]:
 def read_back(program: ir.Program, sources: Mapping[str, str]) -> ir.Program:
     """What the C computes. Raises Refusal unless that is what `program` computes."""
     read = read_program(program, sources)
-    with blame(_EDITED.format(source_paths(program.name)[1])):
+    with blame(EDITED.format(source_paths(program.name)[1])):
         changed = differences(read, program)
         require(not changed, f"it computes another {', '.join(changed[:3])}")
     return read
@@ -66,9 +61,9 @@ def read_program(declared: ir.Program, sources: Mapping[str, str]) -> ir.Program
     header_path, source_path = source_paths(declared.name)
     for path in (header_path, source_path):
         require(path in sources, f"{path} is missing.")
-    with blame(_EDITED.format(header_path)):
+    with blame(EDITED.format(header_path)):
         header = read_header(sources[header_path], declared, macros)
-    with blame(_EDITED.format(source_path)):
+    with blame(EDITED.format(source_path)):
         return _Source(declared, header, macros).read(sources[source_path])
 
 
@@ -134,8 +129,8 @@ class _Source:
                 init=c_ast.InitList(exprs=entries),
             ) if size == str(len(entries)):
                 table = Variable(f"table_{len(self._tables)}", type_of(entry))
-                expressions = Expressions(Scope(), {}, self._known)
-                values = (constant(expressions.converted(x, table.ctype)) for x in entries)
+                reader = Expressions(Scope((), (), ()), {}, self._known)
+                values = (constant(reader.converted(x, table.ctype)) for x in entries)
                 self._tables.append(ir.Table(table.name, tuple(values)))
                 self._known.tables[self._own(name)] = table
             case _:
@@ -152,7 +147,7 @@ class _Source:
         self._bodies[routine.name] = statements.read(code[start:])
         self._prototypes.add(prototype)
 
-    def _signature(self, prototype: str, line: int) -> tuple[ir.Routine, dict[str, Variable]]:
+    def _signature(self, prototype: str, line: int) -> tuple[ir.Routine, _Variables]:
         """The routine that a function is, and the fields of its parameters."""
         declared, name = self._declared, self._declared.name
         match = re.fullmatch(
@@ -172,7 +167,7 @@ class _Source:
         fields |= self._port_fields("out", match["outputs"], routine.outputs)
         return routine, fields
 
-    def _state_fields(self, struct: str) -> dict[str, Variable]:
+    def _state_fields(self, struct: str) -> _Variables:
         fields, states = self._header.structs.get(struct, {}), self._declared.states
         is_same = list(fields) == ([x.name for x in states] or list(_FILLER))
         require(is_same, f"{struct} has other fields")
@@ -180,9 +175,7 @@ class _Source:
             require(Interval(x.low, x.high).within(fields[x.name]), f"{x.name} has too few bits")
         return _variables("state", fields)
 
-    def _port_fields(
-        self, side: str, struct: str | None, ports: Sequence[ir.Port]
-    ) -> dict[str, Variable]:
+    def _port_fields(self, side: str, struct: str | None, ports: Sequence[ir.Port]) -> _Variables:
         wanted = {x.name: TYPES[x.ctype] for x in ports}
         fields = _FILLER if struct is None else self._header.structs.get(struct, {})
         is_same = list(fields.items()) == list((wanted or _FILLER).items())
@@ -205,7 +198,7 @@ class _Source:
         return program
 
 
-def _variables(side: str, fields: Fields) -> dict[str, Variable]:
+def _variables(side: str, fields: Fields) -> _Variables:
     return {f"{side}->{name}": Variable(f"{side}.{name}", x) for name, x in fields.items()}
 
 
@@ -213,14 +206,14 @@ class Statements:
     """For one function. `fields` are those of its parameters, and `given` hold a value on entry."""
 
     def __init__(
-        self, scope: Scope, fields: Mapping[str, Variable], given: Sequence[str], known: FileScope
+        self, scope: Scope, fields: _Variables, given: Sequence[str], known: FileScope
     ) -> None:
         self._scope = scope
         self._fields = fields
         self._body: list[ir.Assign] = []
         self._variables = {name: fields[name] for name in given}
         self._expressions = Expressions(scope, self._variables, known)
-        self._reserved = {"state", "in", "out", *TYPES, *LIMITS, *known.helpers, *known.tables}
+        self._reserved = {*_RESERVED, *known.helpers, *known.tables}
 
     def read(self, tokens: Sequence[Token]) -> tuple[ir.Assign, ...]:
         """`tokens` run from the function's opening brace to its closing one."""
@@ -238,7 +231,7 @@ class Statements:
                 self._assign(name, local, self._expressions.converted(value, local.ctype))
             case c_ast.Cast(to_type=c_ast.Typename(type=to), expr=c_ast.ID()):  # (void)unused;
                 # Another type could be that of an array, whose size C would evaluate.
-                require(type_name(to) == "void", "this cast stands alone")
+                require(expressions.type_name(to) == "void", "this cast stands alone")
             case _:
                 name = _assigned(code)
                 variable = self._target(name)

@@ -104,7 +104,8 @@ def _lines(text: str) -> Iterator[list[Token]]:
         if match is None:
             raise Unproved(f"line {number}: {text[position]!r} is unexpected")
         word, position = match[0], match.end()
-        if word == "(" and _names_a_macro(line) and text.endswith(f"{line[2].text}(", 0, position):
+        follows_macro = word == "(" and join_tokens(line[:-1]) == "# define"
+        if follows_macro and text.endswith(f"{line[2].text}(", 0, position):
             line[2] = Token(f"{line[2].text}(", number)  # with no blank, it opens the parameters
         elif word == "\n":
             yield from [line] if line else []
@@ -112,10 +113,6 @@ def _lines(text: str) -> Iterator[list[Token]]:
         elif not match["blank"]:
             line.append(Token(word, number))
         number += word.count("\n")
-
-
-def _names_a_macro(line: Sequence[Token]) -> bool:
-    return join_tokens(line[:-1]) == "# define"
 
 
 def capitals(*words: str) -> str:
