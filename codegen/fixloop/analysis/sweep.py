@@ -30,6 +30,7 @@ from fixloop.build import Build, Design, build_loop, design_loop
 from fixloop.design.registry import every_key
 from fixloop.lti import Vector
 from fixloop.optimize import Budget
+from fixloop.report.chart import png
 from fixloop.spec.job import Job
 from fixloop.spec.loop import RegionSection, SamplingSection, TargetSection
 
@@ -305,9 +306,7 @@ def _cell(value: Value) -> Value:
 
 def to_png(sweep: Sweep, column: str) -> bytes:
     """`draw`, as the bytes of a file."""
-    image = io.BytesIO()
-    draw(sweep, column).savefig(image, format="png", dpi=110, metadata={"Software": None})
-    return image.getvalue()
+    return png(draw(sweep, column))
 
 
 def draw(sweep: Sweep, column: str) -> Figure:
