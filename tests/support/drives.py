@@ -5,7 +5,6 @@ from functools import cache
 from fixloop import api
 from fixloop.checker.drive_claims import gains_in
 from fixloop.drives.loops import DriveLoops
-from fixloop.drives.machine import Hardware
 from fixloop.drives.step import drive_program, slices
 from fixloop.lti.laws import Pid
 from fixloop.optimize import silent
@@ -37,7 +36,7 @@ def built(name=FIRST):
 
 
 def loops_of(spec):
-    return DriveLoops.of(Hardware.of(validate(DriveSpec, spec)))
+    return DriveLoops.of(validate(DriveSpec, spec))
 
 
 def example_program(**changes):

@@ -7,24 +7,17 @@ that the gains in it lie in the certified boxes. `fixloop.build` makes a `Build`
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 from fixloop import InputError, Refusal
 from fixloop.backends.c.render import render
+from fixloop.checker import drive_claims
 from fixloop.checker.codec import encode
-from fixloop.checker.drive_claims import (
-    KIND,
-    LOOP_FOLDER,
-    LOOP_NAMES,
-    DriveStatement,
-    certified_law,
-    check_step,
-)
+from fixloop.checker.drive_claims import LOOP_FOLDER, LOOP_NAMES, DriveStatement, certified_law
 from fixloop.checker.reader.program import read_back
 from fixloop.checker.statement import Proof
 from fixloop.design.controller import Controller
 from fixloop.drives.loops import DriveLoops, data_warnings, loop_data_warnings
-from fixloop.drives.machine import Hardware
 from fixloop.drives.step import drive_program, slices
 from fixloop.drives.transforms import SINE_ERROR
 from fixloop.ir import Program
@@ -52,30 +45,27 @@ _Solved = TypeVar("_Solved", bound=_HasController)
 def solve_loops(
     spec: DriveSpec, solve: Callable[[Job], _Solved], budget: Budget
 ) -> tuple[DriveLoops, dict[str, _Solved]]:
-    """The choices that worked, and what `solve` made of each loop, by its name.
+    """The first choices that work, and what `solve` made of each loop, by its name.
 
     The current loop comes first, since its lag is a part of the speed loop's plant.
     """
-    loops, current = _solve_loop(DriveLoops.of(Hardware.of(spec)), None, solve, budget)
-    assert isinstance(current.controller.law, Pid)
-    loops, speed = _solve_loop(loops, current.controller.law, solve, budget)
-    return loops, {"current": current, "speed": speed}
-
-
-def _solve_loop(
-    loops: DriveLoops, inner: Pid | None, solve: Callable[[Job], _Solved], budget: Budget
-) -> tuple[DriveLoops, _Solved]:
-    """The current loop, or the speed loop around `inner`, with the first choices that work."""
-    name = "speed" if inner else "current"
-    for choice in loops.relaxations(name):
-        try:
-            problem = Job.from_table(choice.speed_spec(inner) if inner else choice.current_spec())
-            return choice, solve(replace(problem, budget=budget))
-        except Refusal as refusal:
-            reason = str(refusal)
-        except InputError as error:
-            raise InputError(f"{name}_loop", f"{error.key}: {error.cause}", _HINTS[name]) from None
-    raise Refusal(f"The {name} loop: {reason}\n{_HINTS[name]}")
+    loops, solved, inner = DriveLoops.of(spec), {}, None
+    for name in LOOP_NAMES:
+        for choice in loops.relaxations(name):
+            try:
+                table = choice.speed_spec(inner) if inner else choice.current_spec()
+                solved[name] = solve(replace(Job.from_table(table), budget=budget))
+                break
+            except Refusal as refusal:
+                reason = str(refusal)
+            except InputError as error:
+                cause = f"{error.key}: {error.cause}"
+                raise InputError(f"{name}_loop", cause, _HINTS[name]) from None
+        else:
+            raise Refusal(f"The {name} loop: {reason}\n{_HINTS[name]}")
+        loops = choice
+        inner = cast(Pid, solved[name].controller.law)
+    return loops, solved
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +87,7 @@ class Drive:
         program = drive_program(loops, *(certified_law(proofs[x]) for x in LOOP_NAMES))
         statement = DriveStatement(program, slices(program))
         read = replace(statement, program=read_back(program, render(program, [])))
-        proved = check_step(read, proofs, loops.hardware.spec.inverter.pwm_period)
+        proved = drive_claims.check_step(read, proofs, loops.hardware.spec.inverter.pwm_period)
         nested = {LOOP_FOLDER.format(x) + path: files[x][path] for x in files for path in files[x]}
         return Drive(loops, proofs, statement, proved, nested)
 
@@ -152,4 +142,4 @@ class Drive:
         """What proof.json holds. The loops' proofs are in their own folders."""
         spec = self.loops.hardware.spec
         table = spec.model_dump(exclude={"scenario", "campaign"}, exclude_none=True)
-        return {"kind": KIND, "spec": table, "statement": encode(self.statement)}
+        return {"kind": drive_claims.KIND, "spec": table, "statement": encode(self.statement)}

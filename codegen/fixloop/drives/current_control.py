@@ -11,23 +11,15 @@ integrates the last line. The decoupling supplies the terms in ω_s and ω, and 
 """
 
 import math
+from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
 
 from fixloop import ir
 from fixloop.drives.machine import CURRENT_BITS, VOLTAGE_BITS, DriveBlock, Hardware
-from fixloop.drives.pi import Pi, PiInputs, Tuning, pi_format
+from fixloop.drives.pi import Pi, PiInputs, Tuning, integral_format
 from fixloop.drives.transforms import PHASE_LSB, Q15, Direction, Pair, Park, Reciprocal, power_below
 from fixloop.ir.structure import word
-from fixloop.realize.arithmetic import (
-    ONE,
-    Quantity,
-    choose,
-    constant,
-    power,
-    power_above,
-    times_gain,
-)
+from fixloop.realize.arithmetic import ONE, Quantity, choose, constant, power, power_above
 from fixloop.realize.blocks import Block
 
 _FINE_BITS = 16  # of the flux model, below a count
@@ -45,7 +37,8 @@ _SHRINK = ir.Table(
 )
 
 
-class FluxFrame(NamedTuple):
+@dataclass(frozen=True)
+class FluxFrame:
     """What the observer knows."""
 
     current: Pair  # d and q, in A
@@ -82,12 +75,12 @@ class FluxObserver(DriveBlock):
         self.store(inverse, better)
         ratio = self.let("slip_ratio", current.y * inverse >> 15, comment="current_q/magnetizing")
         per_step = circuit.rotor_rate * hardware.period
-        slipped = times_gain(ratio, "slip_angle", per_step, "rad", PHASE_LSB)
+        slipped = ratio.times_gain("slip_angle", per_step, "rad", PHASE_LSB)
         self.store(stored, (phase + slipped).wrapped(32), "The flux slips ahead of the rotor")
         rotor = speed.read_as(speed.lsb * circuit.pole_pairs)
-        slip = times_gain(ratio, "rotor_rate", circuit.rotor_rate, "1/s", rotor.lsb)
+        slip = ratio.times_gain("rotor_rate", circuit.rotor_rate, "1/s", rotor.lsb)
         frequency = self.let("frequency", rotor + slip, "rad/s", "Of the flux, electrical")
-        ahead = (phase + times_gain(frequency, "lead", hardware.lead, "s", PHASE_LSB)).wrapped(32)
+        ahead = (phase + frequency.times_gain("lead", hardware.lead, "s", PHASE_LSB)).wrapped(32)
         comment = "Where the flux will be when the voltage acts"
         ahead = self.let("output_phase", ahead, "rad", comment)
         return FluxFrame(current, magnetizing, frequency, ahead)
@@ -96,7 +89,7 @@ class FluxObserver(DriveBlock):
         values, lsb = word(CURRENT_BITS + _FINE_BITS, signed=False), current_d.lsb / 2**_FINE_BITS
         fine = self.state(ir.State("magnetizing", *values, lsb, "A", "The rotor's flux over L_M"))
         share = self.hardware.machine.circuit.rotor_rate * self.hardware.period
-        step = times_gain(current_d - (fine >> _FINE_BITS), "flux_filter", share, "", lsb)
+        step = (current_d - (fine >> _FINE_BITS)).times_gain("flux_filter", share, "", lsb)
         self.store(fine, (fine + step).between(*values), "The flux follows current_d slowly")
         return self.let("magnetizing", fine >> _FINE_BITS, "A")
 
@@ -137,7 +130,7 @@ class Decoupling(DriveBlock):
 def _times_inductance(value: Quantity, name: str, inductance: float, unit: Fraction) -> Quantity:
     """inductance · value in 16 bits, in counts of a power of two times `unit`."""
     size = _GAIN_HEADROOM * inductance * value.size / unit
-    return times_gain(value, name, inductance, "H", unit * power_above(size) * Q15)
+    return value.times_gain(name, inductance, "H", unit * power_above(size) * Q15)
 
 
 class CurrentLoops(Block):
@@ -152,9 +145,9 @@ class CurrentLoops(Block):
             error = self.let(f"current_{axis}_error", wanted[k] - current[k], "A")
             proportional = error if tuning.law.setpoint_weight else current[k]
             inputs.append(PiInputs(error, proportional, feed[k] if feed else None))
-        fixed = pi_format(tuning, limit, inputs)
-        self.pis = [Pi(self.builder, f"voltage_{axis}", tuning, fixed) for axis in "dq"]
-        return Pair(*map(Pi.step, self.pis, inputs))
+        integral = integral_format(tuning, limit, inputs)
+        self.pis = [Pi(self.builder, f"voltage_{axis}", tuning, integral) for axis in "dq"]
+        return Pair(*(pi.step(x, limit.lsb) for pi, x in zip(self.pis, inputs, strict=True)))
 
 
 class VoltageLimit(DriveBlock):

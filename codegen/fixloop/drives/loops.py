@@ -18,6 +18,7 @@ from fixloop import InputError
 from fixloop.drives.machine import Hardware, Machine
 from fixloop.lti.laws import Pid
 from fixloop.region import Sector
+from fixloop.spec.drive import DriveSpec
 from fixloop.spec.loop import RegionSection
 
 FILTER_BITS = 14  # the speed filter keeps this many bits below a count
@@ -28,9 +29,7 @@ _FILTER_PHASE = 0.2  # rad that the speed filter costs at the speed loop's max_f
 _SAMPLE_PHASE = 0.1  # and rad in a sample of the speed loop
 _SLOW_PHASE = 0.4  # the most that either may cost, where the spec sets them
 _LEAST_SPREAD = 0.6  # of a shape's max_frequency over decay, where the spec gives only the decay
-_LEAST_FILTER_GAIN = (
-    4  # counts; rounding a smaller one down could widen the range by over a quarter
-)
+_LEAST_FILTER_GAIN = 4  # counts; rounding a smaller one down could widen the range by over 25 %
 _NOISE_SHARE = 0.1  # of the torque limit, that one count of the encoder may ask for
 
 
@@ -62,11 +61,10 @@ class DriveLoops:
     filter: SpeedFilter
 
     @staticmethod
-    def of(hardware: Hardware) -> "DriveLoops":
-        """Chooses what the spec leaves open."""
-        asked = hardware.spec.speed_loop
-        current = _completed(hardware.spec.current_loop.region, _usual_current(hardware))
-        speed = _completed(asked.region, _usual_speed(hardware, current))
+    def of(spec: DriveSpec) -> "DriveLoops":
+        """Chooses what the spec leaves open. Raises InputError if its parts do not suit."""
+        hardware, asked = Hardware(spec), spec.speed_loop
+        current, speed = _region(hardware, "current"), _region(hardware, "speed")
         bandwidth = _radius(speed)
         divider = asked.divider or max(1, round(_SAMPLE_PHASE / (bandwidth * hardware.period)))
         time = asked.filter_time or _FILTER_PHASE / bandwidth
@@ -75,17 +73,12 @@ class DriveLoops:
     def relaxations(self, loop: str) -> Iterator["DriveLoops"]:
         """Itself, then with less asked of that loop wherever the spec left the choice open."""
         yield self
-        hardware, key = self.hardware, f"{loop}_loop"
-        section = getattr(hardware.spec, key)
-        usual = _usual_current(hardware)
-        if loop == "speed":
-            usual = _usual_speed(hardware, self.current_region)
+        spec, key = self.hardware.spec, f"{loop}_loop"
+        section = getattr(spec, key)
         for shape in _SHAPES[1:]:
-            if (region := _completed(section.region, usual, shape)) != section.region:
-                relaxations = section.model_copy(update={"region": region})
-                yield DriveLoops.of(
-                    Hardware.of(hardware.spec.model_copy(update={key: relaxations}))
-                )
+            if (region := _region(self.hardware, loop, shape)) != section.region:
+                relaxed = section.model_copy(update={"region": region})
+                yield DriveLoops.of(spec.model_copy(update={key: relaxed}))
 
     @property
     def speed_period(self) -> float:
@@ -111,7 +104,7 @@ class DriveLoops:
         current = _signal("current", "A", hardware.current_lsb, range=sensors.current_range)
         voltage = _signal("voltage", "V", hardware.voltage_lsb, limit=hardware.voltage_limit)
         plant = {"num": [1.0], "den": [circuit.leakage, circuit.resistance]}
-        table = self._table("current", self.current_region, current, voltage, setpoint_weight=0.0)
+        table = self._table("current", current, voltage, setpoint_weight=0.0)
         return table | {"plant": plant, "sampling": sampling}
 
     def speed_spec(self, current_law: Pid) -> dict[str, Any]:
@@ -131,17 +124,15 @@ class DriveLoops:
         }
         # The current loop takes the new reference in the same step; its delay is in its lag.
         rest = {"plant": plant, "sampling": {"rate": 1 / self.speed_period, "delay": 0}}
-        return self._table("speed", self.speed_region, speed, current) | rest
+        return self._table("speed", speed, current) | rest
 
-    def _table(
-        self, name: str, region: RegionSection, sensor: object, actuator: object, **keys: float
-    ) -> dict[str, Any]:
+    def _table(self, name: str, sensor: object, actuator: object, **keys: float) -> dict[str, Any]:
         """All of a loop's spec but its plant and its sampling."""
         delta = getattr(self.hardware.spec, f"{name}_loop").delta
         return {
             "name": name,
             "controller": {"structure": "pi", "objective": "hinf", "delta": delta, **keys},
-            "region": region.model_dump(exclude_defaults=True),
+            "region": getattr(self, f"{name}_region").model_dump(exclude_defaults=True),
             "signals": {"measurements": [sensor], "actuators": [actuator]},
             "target": {"cpu": self.hardware.spec.target.cpu},
         }
@@ -155,10 +146,13 @@ def _radius(section: RegionSection) -> float:
     return section.region().max_frequency or math.inf
 
 
-def _completed(
-    section: RegionSection, usual: float, shape: tuple[int, float] = _SHAPES[0]
-) -> RegionSection:
-    """With no bound of each kind, the least norm would come from gains at the edge of stability."""
+def _region(hardware: Hardware, loop: str, shape: tuple[int, float] = _SHAPES[0]) -> RegionSection:
+    """The loop's region, with a bound of each kind that the spec leaves out.
+
+    Without them, the least norm would come from gains at the edge of stability.
+    """
+    section: RegionSection = getattr(hardware.spec, f"{loop}_loop").region
+    usual = _usual_speed(hardware) if loop == "speed" else _CURRENT_PHASE / hardware.lead
     region, (spread, damping) = section.region(), shape
     least = _LEAST_SPREAD * spread * region.decay
     radius = region.max_frequency or max(float(f"{usual:.3g}"), least)
@@ -170,14 +164,11 @@ def _completed(
     return section.model_copy(update=added)
 
 
-def _usual_current(hardware: Hardware) -> float:
-    return _CURRENT_PHASE / hardware.lead
-
-
-def _usual_speed(hardware: Hardware, current: RegionSection) -> float:
-    asked = hardware.spec.speed_loop
+def _usual_speed(hardware: Hardware) -> float:
+    """The speed loop's max_frequency, in rad/s, where the spec gives none."""
+    asked, inner = hardware.spec.speed_loop, _radius(_region(hardware, "current"))
     slowest = max((asked.divider or 1) * hardware.period, asked.filter_time or 0.0)
-    return min(_radius(current) / _SEPARATION, _SLOW_PHASE / slowest, _noise_limit(hardware))
+    return min(inner / _SEPARATION, _SLOW_PHASE / slowest, _noise_limit(hardware))
 
 
 def _noise_limit(hardware: Hardware) -> float:

@@ -104,7 +104,9 @@ class Machine:
 class Hardware:
     """The machine with its inverter and sensors, and the defaults for what the spec leaves open."""
 
-    def __init__(self, spec: DriveSpec, machine: Machine) -> None:
+    def __init__(self, spec: DriveSpec) -> None:
+        """Raises InputError if the parts do not suit each other."""
+        machine = Machine.from_section(spec.motor, spec.motor.inertia, spec.motor.friction)
         sensors, inverter = spec.sensors, spec.inverter
         self.spec: Final = spec
         self.machine: Final = machine
@@ -145,14 +147,8 @@ class Hardware:
         usual_trip = min(_OVER_VOLTAGE * inverter.bus_voltage, self.measurable_bus)
         self.over_voltage: Final = inverter.over_voltage or usual_trip
 
-    @staticmethod
-    def of(spec: DriveSpec) -> "Hardware":
-        """Raises InputError if the parts do not suit each other."""
-        machine = Machine.from_section(spec.motor, spec.motor.inertia, spec.motor.friction)
-        hardware = Hardware(spec, machine)
         for check in (_check_currents, _check_bus, _check_speeds):
-            check(hardware)
-        return hardware
+            check(self)
 
     @property
     def torque_limit(self) -> float:

@@ -5,20 +5,20 @@
     integral⁺ = integral + gained + excess
 
 It is the law of `realize.pid` with a set-point weight of 0 or 1, and as there, the integral has the
-scale of `gained`, so that it takes in every count of the error. It differs in what surrounds it.
-Its limit is another block's, such as that of a vector, and the d and q axes have the same integers.
+scale of `gained`, so that it takes in every count of the error. The two share their coefficients
+and the rule for a scale, but write different statements. Here the limit is another block's, such as
+that of a vector, and the d and q axes have the same integers.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import NamedTuple
 
 from fixloop import ir
 from fixloop.ir.structure import word
 from fixloop.lti.laws import Pid
-from fixloop.realize.arithmetic import Quantity, constant, rounds_within
+from fixloop.realize.arithmetic import Quantity, constant, exponent_to_fit, rounds_within
 from fixloop.realize.blocks import Block, ProgramBuilder
 from fixloop.realize.pid_scales import PidCoefficients
 
@@ -40,7 +40,8 @@ class Tuning:
         return PidCoefficients.of(self.law, self.period)
 
 
-class PiInputs(NamedTuple):
+@dataclass(frozen=True)
+class PiInputs:
     """What one PI works on."""
 
     error: Quantity
@@ -48,15 +49,7 @@ class PiInputs(NamedTuple):
     feed: Quantity | None = None  # added to the output
 
 
-class PiFormat(NamedTuple):
-    """The counts of a PI's output, and the word of its integral."""
-
-    lsb: Fraction
-    scale: int  # the integral's bits below a count of the output
-    bits: int
-
-
-def pi_format(tuning: Tuning, limit: Quantity, channels: Sequence[PiInputs]) -> PiFormat:
+def integral_format(tuning: Tuning, limit: Quantity, channels: Sequence[PiInputs]) -> ir.State:
     """One format for all channels, by the rule of `realize.scales`. `limit` is the largest output.
 
     In counts of the output, and with direct = |kp · proportional| + |ki h/2 · error|:
@@ -71,25 +64,22 @@ def pi_format(tuning: Tuning, limit: Quantity, channels: Sequence[PiInputs]) -> 
     direct = max(kp * x.proportional.bound + half * x.error.bound for x in channels)
     feed = max(x.feed.bound if x.feed else 0 for x in channels)
     n = math.ceil(limit.bound + min(feed, limit.bound) + direct).bit_length()
-    scale = max(31 - math.ceil(2 * (2**n + direct) + limit.bound + feed).bit_length(), 0)
+    scale = max(exponent_to_fit(2 * (2**n + direct) + limit.bound + feed, 32), 0)
     while not all(rounds_within(x * 2**scale, tuning.tolerance) for x in (kp, half)):
         scale += 1
-    return PiFormat(limit.lsb, scale, n + scale + 1)
+    return ir.State("integral", *word(n + scale + 1), limit.lsb / 2**scale, tuning.unit)
 
 
 class Pi(Block):
     """The caller limits `raw`, then stores the integral."""
 
-    def __init__(self, builder: ProgramBuilder, name: str, tuning: Tuning, fixed: PiFormat) -> None:
+    def __init__(self, builder: ProgramBuilder, name: str, tuning: Tuning, state: ir.State) -> None:
         super().__init__(builder, name)
         self._tuning = tuning
-        self._lsb = fixed.lsb
-        lsb = fixed.lsb / 2**fixed.scale
-        state = ir.State("integral", *word(fixed.bits), lsb, tuning.unit, f"The integral in {name}")
-        self.integral = self.state(state)
+        self.integral = self.state(replace(state, comment=f"The integral in {name}"))
 
-    def step(self, inputs: PiInputs) -> Quantity:
-        """The output before its limits."""
+    def step(self, inputs: PiInputs, output_lsb: Fraction) -> Quantity:
+        """The output before its limits, in counts of `output_lsb`."""
         tuning, unit = self._tuning, self._tuning.unit
         lsb = self.integral.lsb / inputs.error.lsb
         even = 2 * round(tuning.gains.half / lsb) * lsb  # so that halving is exact
@@ -99,7 +89,7 @@ class Pi(Block):
         middle = self._advanced - (self.gained >> 1).read_as(self.integral.lsb)
         kp = constant(f"{tuning.name}_kp", tuning.gains.kp, lsb, tuning.gain_unit)
         term = kp * inputs.proportional
-        raw = (middle + term if tuning.law.setpoint_weight else middle - term).to(self._lsb)
+        raw = (middle + term if tuning.law.setpoint_weight else middle - term).to(output_lsb)
         comment = "The trapezoidal PI, before its limits"
         return self.let("raw", inputs.feed + raw if inputs.feed else raw, unit, comment)
 

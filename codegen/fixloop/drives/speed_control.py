@@ -10,7 +10,7 @@ from fractions import Fraction
 from fixloop import ir
 from fixloop.drives.loops import FILTER_BITS, SpeedFilter
 from fixloop.drives.machine import DriveBlock, Hardware
-from fixloop.drives.pi import Pi, PiInputs, Tuning, pi_format
+from fixloop.drives.pi import Pi, PiInputs, Tuning, integral_format
 from fixloop.ir.structure import word
 from fixloop.lti.laws import Pid
 from fixloop.realize.arithmetic import ONE, Quantity, choose, constant, power, power_above
@@ -75,8 +75,8 @@ class SpeedController(DriveBlock):
         enough = _ENOUGH_ERROR * self.hardware.q_limit / direct / error.lsb
         error = self.let("speed_error", error.saturated(int(enough).bit_length() + 2), "rad/s")
         inputs = PiInputs(error, error)
-        pi = Pi(self.builder, "demand", tuning, pi_format(tuning, limit, [inputs]))
-        raw = pi.step(inputs)
+        pi = Pi(self.builder, "demand", tuning, integral_format(tuning, limit, [inputs]))
+        raw = pi.step(inputs, lsb)
         demand = self.let("demand", raw.saturated(_DEMAND_BITS + 1), "A", "Within the limit")
         cut = self.let("demand_cut", demand - raw + unmet, "A")
         cut = cut.read_as(lsb * tracking(tuning.law, tuning.period)).to(pi.integral.lsb)

@@ -77,9 +77,8 @@ class InductionDrive(DriveBlock):
         for axis, pi in enumerate(axes.pis):
             excess = limit.excess(axis, raw[axis], pi.integral.lsb)
             self.store(pi.integral, pi.next_integral(excess))
-        taken = excess.read_as(
-            excess.lsb * speed_control.demand_per_volt(hardware, current_law)
-        )  # of q
+        per_volt = speed_control.demand_per_volt(hardware, current_law)
+        taken = excess.read_as(excess.lsb * per_volt)  # of the last axis, q
         self.store(unmet, taken.to(unmet.lsb).saturated(16))
 
         ahead = Direction(builder, "output").step(frame.output_phase)

@@ -13,8 +13,9 @@ from functools import reduce
 from itertools import pairwise
 
 from fixloop import ir
+from fixloop.ir import Program, Routine
 from fixloop.ir.ranges import BoundedValue, Node
-from fixloop.ir.structure import TYPE_RANGE, Interval, storage_type, walk, word
+from fixloop.ir.structure import INT16, INT32, TYPE_RANGE, Interval, storage_type, walk, word
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,7 @@ class Op:
             yield from arg.walk()
 
 
-_INT16, _INT32 = word(16), word(32)
-
-
-def lower_routine(
-    program: ir.Program, routine: ir.Routine, values: Iterable[BoundedValue]
-) -> list[Op]:
+def lower_routine(program: Program, routine: Routine, values: Iterable[BoundedValue]) -> list[Op]:
     """One operation to each statement."""
     lowering = Lowering(program, routine)
     return [lowering.assign(value.name, value.node, value.ctype) for value in values]
@@ -51,7 +47,7 @@ def lower_routine(
 class Lowering:
     """For one routine. `types` gains each local as it is declared."""
 
-    def __init__(self, program: ir.Program, routine: ir.Routine) -> None:
+    def __init__(self, program: Program, routine: Routine) -> None:
         self.types = {f"state.{x.name}": state_type(x) for x in program.states}
         self.types |= {f"in.{x.name}": x.ctype for x in routine.inputs}
         self._held = held_outputs(routine)
@@ -93,24 +89,18 @@ class Lowering:
                 compared, chosen = _holding(*parts[:2]), _holding(node)
                 args = self._all(compared, parts[:2]) + self._all(chosen, parts[2:])
                 return Op("select", chosen, args, test)
-        return self._arithmetic(node)
-
-    def _arithmetic(self, node: Node) -> Op:
-        match node.expr:
             case ir.Mul():
                 return self._product(node)
             case ir.Shift(_, bits):
                 return self._shift(node, bits)
-            case ir.Clamp():
-                return self._clamp(*node.operands)
             case ir.Wrap(_, bits, signed):
-                return _low_bits(self._modular(node.operands[0]), bits, signed)
-        raise TypeError(f"not an operation: {node.expr!r}")
+                return _low_bits(self._modular(*parts), bits, signed)
+        return self._clamp(*parts)
 
     def _sum(self, terms: Sequence[Node], partials: Sequence[Interval]) -> Op:
         """The terms stay in 32 bits for as long as their partial sums do."""
         needs = [term.range.hull(partial) for term, partial in zip(terms, partials, strict=True)]
-        count = next((k for k, need in enumerate(needs) if not need.within(_INT32)), len(terms))
+        count = next((k for k, need in enumerate(needs) if not need.within(INT32)), len(terms))
         narrow = _sum_of("int32_t", list(self._steps(terms[:count], partials)))
         if count == len(terms):
             return narrow
@@ -142,7 +132,7 @@ class Lowering:
         factors = [x for term in terms if isinstance(term.expr, ir.Mul) for x in term.operands]
         if len(factors) == 4 and (factors[1].expr, factors[3].expr) in self._neighbours:
             gains = factors[::2]
-            if all(isinstance(x.expr, ir.Const) and x.range.within(_INT16) for x in gains):
+            if all(isinstance(x.expr, ir.Const) and x.range.within(INT16) for x in gains):
                 return factors
         return ()
 
@@ -159,8 +149,8 @@ class Lowering:
             return Op("shift_left", ctype, (self._as(ctype, other),), str(size.bit_length() - 1))
         if _holding(*node.operands) != "int32_t":
             return Op("mul_64x64", ctype, self._all(ctype, node.operands))
-        factors = sorted(node.operands, key=lambda x: not x.range.within(_INT16))  # shorter first
-        bits = 16 if factors[0].range.within(_INT16) else 32
+        factors = sorted(node.operands, key=lambda x: not x.range.within(INT16))  # shorter first
+        bits = 16 if factors[0].range.within(INT16) else 32
         return Op(f"mul_{bits}x32", ctype, self._all("int32_t", factors))
 
     def _shift(self, node: Node, bits: int) -> Op:
@@ -170,7 +160,7 @@ class Lowering:
         if dropped <= bits:  # only the product's top word is needed
             shifted = Op(f"mul_q{dropped}", "int32_t", shifted.args)
             bits -= dropped
-        elif dropped == 16 and node.range.within(_INT32):
+        elif dropped == 16 and node.range.within(INT32):
             count = Op("const", "int32_t", const=ir.Const(bits))
             return Op("mul_shift", "int32_t", (*shifted.args, count))
         else:
@@ -184,9 +174,9 @@ class Lowering:
         if _holding(low, high) != "int32_t":
             return Op("clamp_64", "int64_t", self._all("int64_t", (value, low, high)))
         inner = self._saturated(value)
-        reach = value.range.meet(_INT32)
+        reach = value.range.meet(INT32)
         if reach.low > reach.high:
-            reach = _INT32
+            reach = INT32
         cuts_low, cuts_high = reach.low < low.range.high, reach.high > high.range.low
         if not (cuts_low or cuts_high):
             return inner
@@ -202,7 +192,7 @@ class Lowering:
 
     def _saturated(self, value: Node) -> Op:
         """The nearest 32-bit integer to the value."""
-        if value.range.within(_INT32):
+        if value.range.within(INT32):
             return self._as("int32_t", value)
         parts = value.operands
         is_pair = isinstance(value.expr, ir.Add | ir.Sub) and len(parts) == 2
@@ -213,7 +203,7 @@ class Lowering:
 
     def _modular(self, node: Node) -> Op:
         """The value modulo 2**32."""
-        if not isinstance(node.expr, ir.Add | ir.Sub | ir.Mul) or node.range.within(_INT32):
+        if not isinstance(node.expr, ir.Add | ir.Sub | ir.Mul) or node.range.within(INT32):
             return cast("uint32_t", self.lower(node))
         first, *rest = map(self._modular_operand, node.operands)
         if isinstance(node.expr, ir.Mul):
@@ -228,7 +218,7 @@ class Lowering:
         return op
 
 
-def held_outputs(routine: ir.Routine) -> set[str]:
+def held_outputs(routine: Routine) -> set[str]:
     """The outputs that the routine reads again."""
     parts = (part for statement in routine.body for part in walk(statement.value))
     return {x.name for x in parts if isinstance(x, ir.Ref) and x.name.startswith("out.")}
@@ -282,7 +272,7 @@ def _low_bits(value: Op, bits: int, signed: bool) -> Op:
 
 def _joins(total: Interval, pair: Node) -> bool:
     """Whether a sum of two terms may go into `total` one term at a time."""
-    return len(pair.partials) == 2 and total.plus(pair.partials[0]).within(_INT32)
+    return len(pair.partials) == 2 and total.plus(pair.partials[0]).within(INT32)
 
 
 def _type_for(ranges: Sequence[Interval]) -> ir.CType:

@@ -14,7 +14,7 @@ from fixloop import ir
 from fixloop.ir import Cpu, Program
 from fixloop.ir.lower import Lowering, Op, lower_routine, state_bits
 from fixloop.ir.ranges import Node, Scope, prove_ranges
-from fixloop.ir.structure import Interval, storage_type, walk, word
+from fixloop.ir.structure import INT32, Interval, storage_type, walk, word
 
 # Instructions that gcc -O2 spends on an operation, with its constants and moves between registers:
 # with no long multiply (M0, M0+), with one (M3), and with the DSP instructions as well.
@@ -51,7 +51,7 @@ _INSTRUCTIONS = {
 }
 _ON_TWO_WORDS = {"*", "+", "-", ">>", "select", "clamp_64"}
 _LOAD = (1.5, 1, 1)
-_CALL = (3, 3, 3)
+_CALL = 3
 _CYCLES = {"cortex-m0": 1.7, "cortex-m0plus": 1.5, "cortex-m3": 2.1}  # to an instruction
 _CYCLES_WITH_DSP = 1.6
 _ZERO = ir.Const(0)
@@ -84,8 +84,9 @@ def estimate(program: Program, cpu: Cpu, clock_hz: float | None = None) -> CostE
     ops = lower_routine(program, program.step, values)
     fields = {x.detail for op in ops for x in op.walk() if x.kind == "ref" and "." in x.detail}
     stores = sum("." in value.name for value in values)
-    column = core_class(cpu)
-    count = _CALL[column] + _LOAD[column] * len(fields) + stores + _SPILLS * _instructions(ops, cpu)
+    count = (
+        _CALL + _LOAD[core_class(cpu)] * len(fields) + stores + _SPILLS * _instructions(ops, cpu)
+    )
     cycles = round(count * _CYCLES.get(cpu, _CYCLES_WITH_DSP))
     seconds = cycles / clock_hz if clock_hz else None
     share = seconds and seconds / program.period
@@ -236,7 +237,7 @@ def _narrow_first(scope: Scope, expr: ir.Expr) -> ir.Expr:
     parts = [_narrow_first(scope, operand) for operand in ir.operands(expr)]
     if isinstance(expr, ir.Add) and len(parts) > 2:
         node = scope.analyse(ir.Add(tuple(parts)))
-        if not all(partial.within(word(32)) for partial in node.partials):
+        if not all(partial.within(INT32) for partial in node.partials):
             parts = [x.expr for x in sorted(node.operands, key=lambda x: max(map(abs, x.range)))]
     return ir.with_operands(expr, parts)
 

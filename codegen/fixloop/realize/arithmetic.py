@@ -122,6 +122,11 @@ class Quantity:
         """The same counts as another quantity. This multiplies by a constant at no cost."""
         return replace(self, lsb=lsb)
 
+    def times_gain(self, name: str, gain: float, unit: str, lsb: Fraction) -> "Quantity":
+        """gain · self, rounded down to counts of `lsb`, by a short gain that no proof is about."""
+        scale = max(_SHORT_GAIN_BITS - math.frexp(gain * self.lsb / lsb)[1], 0)
+        return (constant(name, gain, lsb / self.lsb / 2**scale, unit) * self).to(lsb)
+
     def between(self, low: "Quantity | int", high: "Quantity | int") -> "Quantity":
         """min(max(self, low), high)."""
         low, high = self.like(low), self.like(high)
@@ -165,12 +170,6 @@ def choose(
     otherwise = then.like(otherwise)
     chosen = ir.Select(left.expr, test, left.like(right).expr, then.expr, otherwise.expr)
     return Quantity(chosen, then.lsb, then.range.hull(otherwise.range))
-
-
-def times_gain(value: Quantity, name: str, gain: float, unit: str, lsb: Fraction) -> Quantity:
-    """gain · value, rounded down to counts of `lsb`, with a short gain that no proof is about."""
-    scale = max(_SHORT_GAIN_BITS - math.frexp(gain * value.lsb / lsb)[1], 0)
-    return (constant(name, gain, lsb / value.lsb / 2**scale, unit) * value).to(lsb)
 
 
 def power(exponent: int) -> Fraction:
@@ -292,18 +291,14 @@ class _ScaledProduct:
             return is_accurate(self.size, scale, self.product.tolerance)
         return scale >= self.exact_scale
 
-    def coefficient(self, scale: int) -> int:
-        """The integer that the C multiplies by."""
-        return round(self.counts * power(scale))
-
     def gain(self, scale: int) -> Fraction:
-        """What that integer stands for, in physical units."""
-        value = self.coefficient(scale)
-        return self.product.gain * value / (self.counts * power(scale)) if value else Fraction(0)
+        """What the coefficient round(cᵢ · 2^scale) stands for, in physical units."""
+        wanted = self.counts * power(scale)
+        return self.product.gain * round(wanted) / wanted if wanted else Fraction(0)
 
     def expr(self, scale: int) -> ir.Expr:
         """The product, with its coefficient named and explained for the C."""
-        product, value = self.product, self.coefficient(scale)
+        product, value = self.product, round(self.counts * power(scale))
         form = f"Q{scale}" if scale else "whole"
         meaning = f"{product.formula or product.label} = {float(self.gain(scale)):.9g}"
         meaning += f", as a {form} gain on counts"
@@ -340,8 +335,7 @@ def _cheapest_grouping(terms: list[_ScaledProduct], long: bool) -> tuple[int, li
             finest = min(finest, exponent_to_fit(largest, 32))
         # An exact term's own scale saves a shift, and so does the upper word of a long sum.
         scales = [x.exact_scale for x in terms if not x.product.tolerance]
-        scales += [32] if bits == 64 else []
-        scales += [finest, finest - 1, finest - 2]
+        scales += [32, finest, finest - 1, finest - 2]
         plans = {s: _group(terms, s, bits) for s in scales if 0 <= s <= min(finest, bits - 1)}
         accurate = [s for s in plans if s >= _GUARD_BITS or all(x.scale == s for x in plans[s])]
         if accurate:

@@ -23,7 +23,7 @@ from typing import TypeAlias
 
 from fixloop import ir
 from fixloop.ir.structure import Interval
-from fixloop.realize.arithmetic import Product, Quantity
+from fixloop.realize.arithmetic import Product, Quantity, state_sum
 
 Presets: TypeAlias = Mapping[Quantity, Sequence[Product]]  # state = Σ products
 
@@ -53,14 +53,15 @@ class Block:
         return []
 
     def input(self, port: ir.Port) -> Quantity:
-        """Adds an input to the step."""
+        """Adds an input to the routine that is being written."""
         self.builder.inputs.append(port)
         return Quantity.of(port)
 
-    def output(self, name: str, ctype: ir.CType, value: Quantity, unit: str, comment: str) -> None:
-        """Adds an output to the step, and assigns it."""
-        self.builder.outputs.append(ir.Port(name, ctype, Fraction(float(value.lsb)), unit, comment))
+    def output(self, name: str, ctype: ir.CType, value: Quantity, unit: str, note: str) -> Quantity:
+        """Adds an output to the routine that is being written, and assigns it."""
+        self.builder.outputs.append(ir.Port(name, ctype, Fraction(float(value.lsb)), unit, note))
         self.builder.body.append(ir.Assign(f"out.{name}", value.expr))
+        return replace(value, expr=ir.Ref(f"out.{name}"))
 
     def state(self, state: ir.State) -> Quantity:
         """Adds a state. Reading it after a `store` gives the new value."""
@@ -77,6 +78,10 @@ class Block:
     def store(self, target: Quantity, value: Quantity | int, comment: str = "") -> None:
         """Assigns a state or an output. The overflow proof fails if it may leave its range."""
         self.builder.body.append(ir.Assign(target.name, target.like(value).expr, comment=comment))
+
+    def store_sum(self, state: Quantity, products: Sequence[Product], comment: str = "") -> None:
+        """Assigns a state the `state_sum` of these products."""
+        self.store(state, state_sum(state, products), comment)
 
     def lookup(self, table: ir.Table, index: Quantity, lsb: Fraction) -> Quantity:
         """An entry of a table, which the program then holds."""
@@ -95,30 +100,31 @@ class ProgramBuilder:
     name: str
     period: float  # s
     blocks: list[Block] = field(default_factory=list)
-    inputs: list[ir.Port] = field(default_factory=list)
-    outputs: list[ir.Port] = field(default_factory=list)
     states: list[ir.State] = field(default_factory=list)
     tables: dict[str, ir.Table] = field(default_factory=dict)
-    body: list[ir.Assign] = field(default_factory=list)  # of the routine that is being written
+    # These three are of the routine that is being written.
+    inputs: list[ir.Port] = field(default_factory=list)
+    outputs: list[ir.Port] = field(default_factory=list)
+    body: list[ir.Assign] = field(default_factory=list)
 
     def program(self, comment: str) -> ir.Program:
         """Ends the step, which `comment` describes, and has the blocks write their other routines.
 
         There is a `start` routine if any block has something to do in it.
         """
-        step = self.routine("step", comment, self.inputs, self.outputs)
-        for block in list(self.blocks):
+        step = self.routine("step", comment)
+        present = (replace(x, comment=f"The present {x.name}") for x in step.outputs)
+        self.inputs = [*step.inputs, *present]
+        for block in self.blocks:
             block.start()
-        present = [replace(x, comment=f"The present {x.name}") for x in self.outputs]
-        others = [self.routine("start", _START, self.inputs + present, [])] if self.body else []
-        others += [routine for block in list(self.blocks) for routine in block.routines()]
+        start = self.routine("start", _START)
+        others = [start] if start.body else []
+        others += [routine for block in self.blocks for routine in block.routines()]
         tables = tuple(self.tables.values())
         return ir.Program(self.name, self.period, tuple(self.states), step, tuple(others), tables)
 
-    def routine(
-        self, name: str, comment: str, inputs: Sequence[ir.Port], outputs: Sequence[ir.Port]
-    ) -> ir.Routine:
-        """Makes a routine of the statements so far. Later ones begin the next."""
-        body = tuple(self.body)
-        self.body.clear()
-        return ir.Routine(name, comment, tuple(inputs), tuple(outputs), body)
+    def routine(self, name: str, comment: str) -> ir.Routine:
+        """Makes a routine of the ports and statements so far. Later ones begin the next."""
+        done = ir.Routine(name, comment, tuple(self.inputs), tuple(self.outputs), tuple(self.body))
+        self.inputs, self.outputs, self.body = [], [], []
+        return done

@@ -22,7 +22,6 @@ from typing import TypeAlias
 import numpy as np
 
 from fixloop import InputError, Refusal
-from fixloop.ir import Cpu
 from fixloop.ir.passes import core_class
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
@@ -57,6 +56,8 @@ _ILL_CONDITIONED = (
     "its order or its gains, or give it as matrices or in continuous time."
 )
 
+_Choice: TypeAlias = tuple[ControllerBlock, str]  # with the reason to choose it
+
 
 def implementations(problem: Problem, law: Law, code: CodeOptions) -> Iterator[Implementation]:
     """The first should do; the others are for a certificate that asks for more.
@@ -67,7 +68,7 @@ def implementations(problem: Problem, law: Law, code: CodeOptions) -> Iterator[I
     plants = [problem.plant, *(problem.family.vertices() if problem.family else [])]
     allows_guard = law.measures_state or not any(x.Dyw.any() for x in plants)
     delta = problem.delta
-    found = (implement(x, allows_guard) for x in _controllers(problem, law, code))
+    found = (implement(x, why, allows_guard) for x, why in _controllers(problem, law, code))
     inside = (x for x in found if not delta or rounding_used(x.ideal, x.rounded) <= delta)
     first = next(inside, None)
     if first is None:
@@ -79,7 +80,7 @@ def implementations(problem: Problem, law: Law, code: CodeOptions) -> Iterator[I
     yield from inside
 
 
-def _controllers(problem: Problem, law: Law, code: CodeOptions) -> Iterator[ControllerBlock]:
+def _controllers(problem: Problem, law: Law, code: CodeOptions) -> Iterator[_Choice]:
     period, delta = problem.period, problem.delta or 0.0
     if period is None:
         raise InputError("sampling", "the C needs a sample rate", "Add [sampling], with rate")
@@ -90,16 +91,16 @@ def _controllers(problem: Problem, law: Law, code: CodeOptions) -> Iterator[Cont
     if isinstance(law, Pid):
         gains, adjustment = PidCoefficients.of(law, period), delta if code.adjustable else 0.0
         formats = PidFormats(gains, ports, Precision(tolerance), adjustment)
-        return (PidBlock(new_builder(), x) for x in formats.candidates())
+        return ((PidBlock(new_builder(), x), "") for x in formats.candidates())
     loop = NominalLoop(problem.loop_plant(law.measures_state), law.system(period), ports)
     sensors = problem.signals.measurements if problem.signals else []
     accuracy = np.array([x.accuracy or math.inf for x in sensors])
-    search = _NetworkSearch(loop, tolerance, accuracy, delta, code.cpu)
+    search = _NetworkSearch(loop, tolerance, accuracy, delta, code)
     if isinstance(law, StateFeedback):
         order = search.rank_state_feedback(law, period)
     else:
-        order = search.rank_dynamic(law, code)
-    return (NetworkBlock(new_builder(), x.network, x.precision, why) for x, why in order)
+        order = search.rank_dynamic(law)
+    return ((NetworkBlock(new_builder(), x.network, x.precision), why) for x, why in order)
 
 
 def _tolerance(law: Law, ports: Ports, delta: float) -> float:
@@ -140,6 +141,7 @@ class WordLengthOption:
         return max(self.error, 1.0), self.cost
 
 
+_Forms: TypeAlias = Mapping[str, StateSpaceForm]
 _Table: TypeAlias = Sequence[WordLengthOption]  # one network, at ever finer precisions
 _Ranking: TypeAlias = list[tuple[WordLengthOption, str]]  # each with the reason to choose it
 
@@ -152,7 +154,7 @@ class _NetworkSearch:
     tolerance: float
     accuracy: Vector  # asked of each measurement, in physical units
     delta: float
-    cpu: Cpu
+    code: CodeOptions
 
     def rank_state_feedback(self, law: StateFeedback, period: float) -> _Ranking:
         """Its one network, at each precision that is worth a try."""
@@ -162,33 +164,31 @@ class _NetworkSearch:
         except np.linalg.LinAlgError:
             raise Refusal(_ILL_CONDITIONED) from None
 
-    def rank_dynamic(self, law: Dynamic, code: CodeOptions) -> _Ranking:
+    def rank_dynamic(self, law: Dynamic) -> _Ranking:
         """States hold all that they can reach. Where that is too coarse at any word length, they
         hold what the linear loop needs, and saturate beyond it.
         """
-        forms = _forms(code, law, self.loop)
+        forms = _forms(self.code, law, self.loop)
         tables = dict(self._tables(forms, saturating=False))
         if not tables:
             raise Refusal(_ILL_CONDITIONED)
         if self._rank(list(tables.values()))[0][0].error > 1:
             tables |= self._tables(forms, saturating=True)
-        is_stated = self.delta and code.has_own_states and dynamic.is_sectioned(self.loop.law.A)
+        is_stated = self.delta and self.code.has_own_states and dynamic.is_sectioned(law.model.A)
         own = tables.get("direct") if is_stated and len(tables) > 1 else None
         order = self._rank(_distinct(list(tables.values())), own)
-        if self.delta and not code.realization and "delta" in tables:
+        if self.delta and not self.code.realization and "delta" in tables:
             order += _fed_by_output(tables["delta"])
         return order
 
-    def _tables(
-        self, forms: Mapping[str, StateSpaceForm], saturating: bool
-    ) -> Iterator[tuple[str, _Table]]:
+    def _tables(self, forms: _Forms, saturating: bool) -> Iterator[tuple[str, _Table]]:
         suffix = ", scaled by closed-loop peak gains" if saturating else ""
         for key, form in forms.items():
-            title = TITLES[key] + suffix if len(form.A) or saturating else "static gain"
-            loop = replace(self.loop, law=form.system)
+            title = TITLES[key] + suffix if form.order or saturating else "static gain"
+            loop = replace(self.loop, law=form)
             with suppress(np.linalg.LinAlgError):
                 most = _OVER_THE_LINEAR_LOOP * loop.linear_sizes() if saturating else math.inf
-                network = dynamic.dynamic_network(title, form, loop.ports, most)
+                network = dynamic.dynamic_network(title, form, most)
                 yield key + suffix, self._table(network, loop)
 
     def _table(self, network: Network, loop: NominalLoop) -> _Table:
@@ -198,11 +198,8 @@ class _NetworkSearch:
         accuracy that is asked leaves less, but never under a sixteenth of that floor.
         """
         if not loop.is_stable:  # any will serve for the certificate to say what is wrong
-            return [
-                WordLengthOption(
-                    network, Precision(self.tolerance), self._cost(network, FINEST), 0, 0
-                )
-            ]
+            cost = self._cost(network, FINEST)
+            return [WordLengthOption(network, Precision(self.tolerance), cost, margin=0, error=0)]
         boxed = _boxed_gains(network)
         margin = loop.margin(boxed)
         tolerance = max(min(self.tolerance, margin * _OF_THE_MARGIN), FINEST_TOLERANCE)
@@ -217,7 +214,7 @@ class _NetworkSearch:
 
     def _cost(self, network: Network, precision: Precision) -> float:
         """Instructions for the products, for adding the terms, and for keeping the states."""
-        short, mixed, full, long = _PRODUCT_COSTS[core_class(self.cpu)]
+        short, mixed, full, long = _PRODUCT_COSTS[core_class(self.code.cpu)]
         if precision.long:
             each = long
         elif precision.tolerance < 2.0**-15:  # the gains need more than 16 bits
@@ -239,15 +236,13 @@ class _NetworkSearch:
         return list(reasons.items())[:_MOST_OPTIONS]
 
 
-def _forms(code: CodeOptions, law: Dynamic, loop: NominalLoop) -> dict[str, StateSpaceForm]:
+def _forms(code: CodeOptions, law: Dynamic, loop: NominalLoop) -> _Forms:
     found, forced = dict(structures(loop, law.antiwindup)), code.realization
-    if not found:
-        raise Refusal(_ILL_CONDITIONED)
-    if forced and forced not in found:
+    if found and forced and forced not in found:
         cause = f'this controller has no "{forced}" form that keeps its response and integrators'
         names = ", ".join(f'"{x}"' for x in found)
         raise InputError("controller.realization", cause, f"Use {names}, or remove the key")
-    return {forced: found[forced]} if forced else found
+    return {key: form for key, form in found.items() if key == forced or not forced}
 
 
 def _boxed_gains(network: Network) -> Matrix:

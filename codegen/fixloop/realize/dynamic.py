@@ -24,8 +24,8 @@ from fixloop.lti.laws import StateFeedback
 from fixloop.lti.numerics import off_diagonal
 from fixloop.realize import forms
 from fixloop.realize.forms import ROUNDING_NOISE, StateSpaceForm
-from fixloop.realize.network import Network, NetworkState, exact_term
-from fixloop.realize.ports import Ports
+from fixloop.realize.network import Network, NetworkState
+from fixloop.realize.ports import Ports, exact_term
 from fixloop.realize.scales import NominalLoop, state_sizes
 
 _MOST_GROWTH = 256  # of an integrator's range for a bumpless start: eight bits of its precision
@@ -35,16 +35,14 @@ _MOST_HEADROOM = 16  # times the limits: four more bits in a past output
 _NO_TRACKING = 1e-12  # what the rounding of doubles leaves of a zero in a pseudo-inverse
 
 
-def dynamic_network(
-    structure: str, law: StateSpaceForm, ports: Ports, most: Vector | float = math.inf
-) -> Network:
+def dynamic_network(structure: str, law: StateSpaceForm, most: Vector | float) -> Network:
     """A diagonal entry of A near ±1 becomes that exact value and a small gain beside it.
 
     A state holds all that it can reach, or `most` if that is less.
     """
-    n, sizes = len(law.A), state_sizes(law.system, law.L, ports)
-    integrals = forms.integrating_rows(law.A)
-    sizes[integrals] = _takeover_sizes(law, ports, sizes)[integrals]
+    ports = law.ports
+    sizes, integrals = state_sizes(law, law.L, ports), forms.integrating_rows(law.A)
+    sizes[integrals] = _takeover_sizes(law, sizes)[integrals]
     sizes = np.minimum(sizes, most)
     states = tuple(
         NetworkState(f"x{i}", size, _describe_state(law.A, i, i in integrals), i in integrals)
@@ -56,13 +54,10 @@ def dynamic_network(
     units = [forms.nearest_unit(x) for x in np.diag(law.A)]
     outputs = _prune(np.hstack([law.C, forms.through_errors(law.D, ports)]), spans)
     updates = _prune(np.hstack([law.A - np.diag(units), forms.through_errors(law.B, ports)]), spans)
-    rows = [
-        Row(x.target, _terms(outputs[i], sources, n, f"C[{i},", f"D[{i},"))
-        for i, x in enumerate(ports.actuators)
-    ]
+    rows = [Row(x.target, _terms(outputs, i, sources, "CD")) for i, x in enumerate(ports.actuators)]
     for i, unit in enumerate(units):
         own = (exact_term(sources[i], unit),) if unit else ()
-        rows.append(Row(f"next.x{i}", own + _terms(updates[i], sources, n, f"A[{i},", f"B[{i},")))
+        rows.append(Row(f"next.x{i}", own + _terms(updates, i, sources, "AB")))
     tracking = np.where(np.abs(law.L) * ports.limits > ROUNDING_NOISE * sizes[:, None], law.L, 0.0)
     return Network(structure, ports, states, tuple(rows), tracking)
 
@@ -96,12 +91,12 @@ def fed_by_output(canonical: Network) -> Network:
     return replace(canonical, structure=structure, rows=tuple(rows), tracking=tracking)
 
 
-def _takeover_sizes(law: StateSpaceForm, ports: Ports, sizes: Vector) -> Vector:
+def _takeover_sizes(law: StateSpaceForm, sizes: Vector) -> Vector:
     """What each state needs by itself to hold an output still against the direct gain.
 
     That is the largest (|D| ranges + limits)/|C| over the outputs.
     """
-    wanted = np.abs(law.D[:, len(ports.references) :]) @ ports.ranges + ports.limits
+    wanted = np.abs(law.D[:, len(law.ports.references) :]) @ law.ports.ranges + law.ports.limits
     effect = (np.abs(law.C) / wanted[:, None]).max(axis=0)
     is_direct = effect * sizes > 1 / _MOST_GROWTH
     needed = np.divide(1, effect, out=sizes.copy(), where=is_direct)
@@ -121,14 +116,12 @@ def _prune(gains: Matrix, spans: Vector) -> Matrix:
     return np.where(effect > ROUNDING_NOISE * largest, gains, 0.0)
 
 
-def _terms(
-    gains: Vector, sources: Sequence[str], order: int, on_states: str, on_inputs: str
-) -> tuple[Term, ...]:
-    """A gain of ±1 to or from a state is structural."""
+def _terms(gains: Matrix, row: int, sources: Sequence[str], letters: str) -> tuple[Term, ...]:
+    """One row of [A B] or [C D], which `letters` name. ±1 to or from a state is structural."""
     terms = []
-    for column, (source, gain) in enumerate(zip(sources, gains.tolist(), strict=True)):
-        signal = source.removeprefix("in.")
-        label = f"{on_states}{column}]" if column < order else f"{on_inputs}{signal}]"
+    for column, (source, gain) in enumerate(zip(sources, gains[row].tolist(), strict=True)):
+        on_input = f"{letters[1]}[{row},{source.removeprefix('in.')}]"
+        label = f"{letters[0]}[{row},{column}]" if source.startswith("state.") else on_input
         if abs(abs(gain) - 1) < ROUNDING_NOISE and not label.startswith("D"):
             terms.append(Term(source, Fraction(round(gain)), exact=True, label=label))
         elif gain:

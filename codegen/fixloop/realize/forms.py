@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop import Refusal
-from fixloop.lti import TINY, ComplexArray, Matrix, Vector
+from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix
 from fixloop.lti.numerics import balance, nonzero_or_one, off_diagonal, spectral_radius
 from fixloop.lti.poles import match_poles
 from fixloop.lti.responses import gramian
@@ -54,21 +54,14 @@ TITLES = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class StateSpaceForm:
-    """x⁺ = A x + B v + L (limited u - u),  u = C x + D v."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StateSpaceForm(StateSpace):
+    """x⁺ = A x + B v + L (limited u - u),  u = C x + D v,  with v and u those of `ports`."""
 
-    A: Matrix
-    B: Matrix
-    C: Matrix
-    D: Matrix
     L: Matrix
+    ports: Ports
     origin: Matrix  # the state in the controller's own coordinates, from x
-
-    @property
-    def system(self) -> StateSpace:
-        """The controller while no limit acts."""
-        return StateSpace(self.A, self.B, self.C, self.D)
+    unit_poles: int = 0  # its integrators, once they are counted
 
     def changed(self, part: slice, T: Matrix) -> "StateSpaceForm":
         """With those states replaced by T times them. A's zeros, and its distance from I, stay.
@@ -82,7 +75,7 @@ class StateSpaceForm:
             rows[part] = T @ rows[part]
         for columns in (M, C, origin):
             columns[:, part] = np.linalg.solve(T.T, columns[:, part].T).T
-        return StateSpaceForm(M + identity, B, C, self.D, L, origin)
+        return replace(self, A=M + identity, B=B, C=C, L=L, origin=origin)
 
     def with_block(self, rows: slice, columns: slice, block: Matrix | float) -> "StateSpaceForm":
         """With a block of A set to the exact value that a change has left it near."""
@@ -91,16 +84,19 @@ class StateSpaceForm:
         return replace(self, A=A)
 
 
+_Builder = Callable[[], StateSpaceForm | None]
+
+
 def structures(loop: NominalLoop, tracking: Matrix | None) -> Iterator[tuple[str, StateSpaceForm]]:
     """Those that exist for this controller, by their keys in `TITLES`."""
-    law = loop.law
+    law, n = loop.law, loop.law.order
     L = np.zeros(law.C.T.shape) if tracking is None else tracking
-    given = StateSpaceForm(law.A, law.B, law.C, law.D, L, np.eye(law.order))
-    if not law.order:
+    given = StateSpaceForm(law.A, law.B, law.C, law.D, L=L, ports=loop.ports, origin=np.eye(n))
+    if not n:
         yield "direct", given
         return
     with suppress(np.linalg.LinAlgError):  # then no form can be trusted
-        for key, build in _Structures(given, loop).builders().items():
+        for key, build in _builders(given, loop).items():
             with suppress(np.linalg.LinAlgError):
                 if (candidate := build()) and _same_response(given, candidate):
                     yield key, candidate
@@ -137,85 +133,78 @@ def through_errors(gains: Matrix, ports: Ports) -> Matrix:
     return np.hstack([on_error, on_r - on_error, rest])
 
 
-class _Structures:
-    """Each form comes from one balanced set of coordinates, with the anti-windup gain in it."""
+def _builders(law: StateSpaceForm, loop: NominalLoop) -> Mapping[str, _Builder]:
+    """Steps 1 to 3, and how to make each form from their result, by its key."""
+    even = law.changed(slice(None), np.diag(1 / balance(off_diagonal(law.A))[1]))
+    parted, blocks = _block_diagonal(_integrators_first(even), _SECTION_COUPLING)
+    parted = _with_antiwindup(parted, blocks, replace(loop, law=parted).rates())
+    own = replace(law, L=parted.origin @ parted.L, unit_poles=parted.unit_poles)
+    balanced = _balanced_form(parted, loop)
+    return {
+        "modal": lambda: _modal_form(balanced, _SECTION_COUPLING),
+        "delta": lambda: _observer_form(balanced, slice(0, law.order)),
+        "direct": lambda: _direct_form(own),
+        "block-modal": lambda: _modal_form(balanced, _BLOCK_COUPLING),
+        "balanced": lambda: balanced,
+    }
 
-    def __init__(self, given: StateSpaceForm, loop: NominalLoop) -> None:
-        self.loop = loop
-        self.limits = loop.ports.limits
-        _, scales = balance(off_diagonal(given.A))
-        even = given.changed(slice(None), np.diag(1 / scales))
-        self.integrators = count = _count_integrators(even.A)
-        parted, blocks = _block_diagonal(_integrators_first(even, count), count, _SECTION_COUPLING)
-        rates = replace(loop, law=parted.system).rates()
-        parted = _with_antiwindup(parted, blocks, rates, loop.ports)
-        self.given = replace(given, L=parted.origin @ parted.L)
-        self.balanced = self._balanced(parted)
 
-    def builders(self) -> Mapping[str, Callable[[], StateSpaceForm | None]]:
-        """How to make each form, by its key."""
-        whole = slice(0, len(self.balanced.A))
-        return {
-            "modal": lambda: self._modal(_SECTION_COUPLING),
-            "delta": lambda: _observer_form(self.balanced, whole, self.limits, self.integrators),
-            "direct": self._direct,
-            "block-modal": lambda: self._modal(_BLOCK_COUPLING),
-            "balanced": lambda: self.balanced,
-        }
+def _direct_form(law: StateSpaceForm) -> StateSpaceForm | None:
+    """Only if its zeros and ones keep the integrators exact.
 
-    def _direct(self) -> StateSpaceForm | None:
-        """Only if its zeros and ones keep the integrators exact.
+    Scaling a state leaves the box as it is, and can make one of its gains a structural 1.
+    """
+    integrals = integrating_rows(law.A)
+    ones = np.abs(np.block([[off_diagonal(law.A), law.B], [law.C, 0 * law.D]])) == 1
+    for k in range(law.order):
+        state, strongest = slice(k, k + 1), np.abs(law.C[:, k] / law.ports.limits).argmax()
+        if k in integrals:
+            law = _summing_counts(law, state)
+        elif law.C[strongest, k] and not (ones[k].any() or ones[:, k].any()):
+            law = law.changed(state, law.C[[strongest], state])
+    return law if len(integrals) == law.unit_poles else None
 
-        Scaling a state leaves the box as it is, and can make one of its gains a structural 1.
-        """
-        law, integrals = self.given, integrating_rows(self.given.A)
-        ones = np.abs(np.block([[off_diagonal(law.A), law.B], [law.C, 0 * law.D]])) == 1
-        for k in range(len(law.A)):
-            state, strongest = slice(k, k + 1), np.abs(law.C[:, k] / self.limits).argmax()
-            if k in integrals:
-                law = self._summing_counts(law, state)
-            elif law.C[strongest, k] and not (ones[k].any() or ones[:, k].any()):
-                law = law.changed(state, law.C[[strongest], state])
-        return law if len(integrals) == self.integrators else None
 
-    def _modal(self, most_coupling: float) -> StateSpaceForm:
-        law, blocks = _block_diagonal(self.balanced, self.integrators, most_coupling)
-        for block in blocks[bool(self.integrators) :]:
-            if block.stop - block.start <= 2:
-                law = _observer_form(law, block, self.limits) or law
+def _modal_form(law: StateSpaceForm, coupling: float) -> StateSpaceForm:
+    law, blocks = _block_diagonal(law, coupling)
+    for block in blocks[bool(law.unit_poles) :]:
+        if block.stop - block.start <= 2:
+            law = _observer_form(law, block) or law
+    return law
+
+
+def _balanced_form(law: StateSpaceForm, loop: NominalLoop) -> StateSpaceForm:
+    """Each state as easy to reach as it is to see in the measurements, in the closed loop.
+
+    With the Gramians R Rᵀ of reach and O Oᵀ of sight, and Oᵀ R = U Σ Vᵀ, T = Σ^(-1/2) Uᵀ Oᵀ makes
+    both Σ. Such coordinates keep the noise of rounding low (Mullis and Roberts).
+    """
+    law = _summing_counts(law, slice(0, law.unit_poles))
+    rest, loop = slice(law.unit_poles, law.order), replace(loop, law=law)
+    A, drive = limited_loop(law, law.L, law.ports)
+    seen = loop.observability() if loop.is_stable else gramian(A.T, law.C.T / law.ports.limits)
+    reach, sight = (_root(x[rest, rest]) for x in (gramian(A, drive), seen))
+    left, values, _ = np.linalg.svd(sight.T @ reach)
+    weights = np.sqrt(np.maximum(values, _LEAST_HANKEL * values.max(initial=0.0)) + TINY)
+    return law.changed(rest, left.T @ sight.T / weights[:, None])
+
+
+def _summing_counts(law: StateSpaceForm, part: slice) -> StateSpaceForm:
+    """These integrators scaled and combined so that each adds up one signal, with gain 1.
+
+    If they form a chain, only the first is.
+    """
+    count, ports = part.stop - part.start, law.ports
+    if not count:
         return law
-
-    def _balanced(self, law: StateSpaceForm) -> StateSpaceForm:
-        """Each state as easy to reach as it is to see in the measurements, in the closed loop.
-
-        With the Gramians R Rᵀ of reach and O Oᵀ of sight, and Oᵀ R = U Σ Vᵀ, T = Σ^(-1/2) Uᵀ Oᵀ
-        makes both Σ. Such coordinates keep the noise of rounding low (Mullis and Roberts).
-        """
-        law = self._summing_counts(law, slice(0, self.integrators))
-        rest, loop = slice(self.integrators, len(law.A)), replace(self.loop, law=law.system)
-        A, drive = limited_loop(law.system, law.L, loop.ports)
-        seen = loop.observability() if loop.is_stable else gramian(A.T, law.C.T / self.limits)
-        reach, sight = (_root(x[rest, rest]) for x in (gramian(A, drive), seen))
-        left, values, _ = np.linalg.svd(sight.T @ reach)
-        weights = np.sqrt(np.maximum(values, _LEAST_HANKEL * values.max(initial=0.0)) + TINY)
-        return law.changed(rest, left.T @ sight.T / weights[:, None])
-
-    def _summing_counts(self, law: StateSpaceForm, part: slice) -> StateSpaceForm:
-        """These integrators scaled and combined so that each adds up one signal, with gain 1."""
-        count, ports = part.stop - part.start, self.loop.ports
-        if not count:
-            return law
-        gains = through_errors(law.B[part], ports)
-        chain = np.tril(law.A[part, part], -1)
-        if chain.any():
-            first = slice(part.start, part.start + 1)
-            return law if count == 1 else self._summing_counts(law, first)
-        sizes = np.r_[ports.sizes[: len(ports.references)], ports.sizes]
-        pivots = np.sort(linalg.qr(gains * sizes, pivoting=True)[2][:count])
-        square = gains[:, pivots]
-        if len(pivots) < count or _condition(square) > _WORST_CONDITION:
-            return law
-        return law.changed(part, np.linalg.inv(square).astype(np.float64))
+    if np.tril(law.A[part, part], -1).any():
+        return _summing_counts(law, slice(part.start, part.start + 1))
+    gains = through_errors(law.B[part], ports)
+    sizes = np.r_[ports.sizes[: len(ports.references)], ports.sizes]
+    pivots = np.sort(linalg.qr(gains * sizes, pivoting=True)[2][:count])
+    if len(pivots) < count or _condition(gains[:, pivots]) > _WORST_CONDITION:
+        return law
+    return law.changed(part, matrix(np.linalg.inv(gains[:, pivots])))
 
 
 def _count_integrators(A: Matrix) -> int:
@@ -229,9 +218,9 @@ def _count_integrators(A: Matrix) -> int:
     return 0
 
 
-def _integrators_first(law: StateSpaceForm, count: int) -> StateSpaceForm:
-    """The first `count` states become exact integrals of the inputs and of each other."""
-    n = len(law.A)
+def _integrators_first(law: StateSpaceForm) -> StateSpaceForm:
+    """Counts them, and makes the first states exact integrals of the inputs and of each other."""
+    n, count = law.order, _count_integrators(law.A)
     size = np.abs(law.A - np.eye(n)).max(initial=0.0)
     for k in range(count):
         rest = slice(k, n)
@@ -240,19 +229,17 @@ def _integrators_first(law: StateSpaceForm, count: int) -> StateSpaceForm:
     own = slice(0, count)
     chain = np.tril(law.A[own, own], -1)
     chain[np.abs(chain) < _NOISE * size] = 0
-    return law.with_block(own, own, np.eye(count) + chain)
+    return replace(law.with_block(own, own, np.eye(count) + chain), unit_poles=count)
 
 
-def _block_diagonal(
-    law: StateSpaceForm, integrators: int, most_coupling: float
-) -> tuple[StateSpaceForm, list[slice]]:
+def _block_diagonal(law: StateSpaceForm, coupling: float) -> tuple[StateSpaceForm, list[slice]]:
     """A block-diagonal A, and its blocks, of which the integrators are the first.
 
     For A = [[A₁, A₁₂], [0, A₂]], the X with A₁ X - X A₂ = A₁₂ gives T = [[I, X], [0, I]], which
-    removes A₁₂. Poles stay in one block if X would be larger than `most_coupling` (the method of
-    Bavely and Stewart).
+    removes A₁₂. Poles stay in one block if X would be larger than `coupling` (the method of Bavely
+    and Stewart).
     """
-    n, start = len(law.A), integrators
+    n, start = law.order, law.unit_poles
     blocks = [slice(0, start)] if start else []
     if 0 < start < n:
         first, rest, A = blocks[0], slice(start, n), law.A
@@ -260,7 +247,7 @@ def _block_diagonal(
         T[rest, first] = linalg.solve_sylvester(A[rest, rest], -A[first, first], A[rest, first])
         law = law.changed(slice(None), T).with_block(rest, first, 0.0)
     while start < n:
-        T, top, bottom = _first_block(law.A[start:, start:], most_coupling)
+        T, top, bottom = _first_block(law.A[start:, start:], coupling)
         part = slice(start, n)
         law = law.changed(part, T).with_block(part, part, linalg.block_diag(top, bottom))
         blocks.append(slice(start, start + len(top)))
@@ -268,7 +255,7 @@ def _block_diagonal(
     return law, blocks
 
 
-def _first_block(A: Matrix, most_coupling: float) -> tuple[Matrix, Matrix, Matrix]:
+def _first_block(A: Matrix, coupling: float) -> tuple[Matrix, Matrix, Matrix]:
     """T and the two diagonal blocks of T A T⁻¹, the first as small as it can be.
 
     It holds the slowest pole and ever more of its neighbours.
@@ -281,7 +268,7 @@ def _first_block(A: Matrix, most_coupling: float) -> tuple[Matrix, Matrix, Matri
         if 0 < k < len(A):
             T = np.eye(len(A))
             T[:k, k:] = linalg.solve_sylvester(S[:k, :k], -S[k:, k:], S[:k, k:])
-            if np.abs(T[:k, k:]).max() <= most_coupling:
+            if np.abs(T[:k, k:]).max() <= coupling:
                 return T @ Z.T, S[:k, :k], S[k:, k:]
     S, Z = linalg.schur(A)
     return Z.T, S, np.zeros((0, 0))
@@ -306,14 +293,12 @@ def _ordered_schur(
     return S, Z, int(count)
 
 
-def _with_antiwindup(
-    law: StateSpaceForm, blocks: Sequence[slice], rates: Vector, ports: Ports
-) -> StateSpaceForm:
+def _with_antiwindup(law: StateSpaceForm, blocks: Sequence[slice], rates: Vector) -> StateSpaceForm:
     """`law` is block diagonal, and `rates` says how fast the loop settles each of its states.
 
     A gain that the law already has is kept, and added to only if it leaves a mode unstable.
     """
-    A, limits = law.A - law.L @ law.C, ports.limits
+    A, limits = law.A - law.L @ law.C, law.ports.limits
     is_slow = np.zeros(len(A), bool)
     for block in blocks:
         slowest = math.exp(-_SLOW * rates[block].min())
@@ -324,7 +309,7 @@ def _with_antiwindup(
     poles = np.linalg.eigvals(A if law.L.any() else A[np.ix_(is_slow, is_slow)])
     if law.L.any():
         poles = poles[abs(poles) >= _MARGINAL]
-    elif (gain := _conditioning(law, is_slow, rate, ports)) is not None:
+    elif (gain := _conditioning(law, is_slow, rate)) is not None:
         return replace(law, L=gain)
     for share in _MIRRORS:
         radius = math.exp(-share * rate)
@@ -337,14 +322,12 @@ def _with_antiwindup(
     )
 
 
-def _conditioning(
-    law: StateSpaceForm, slow: NDArray[np.bool_], rate: float, ports: Ports
-) -> Matrix | None:
+def _conditioning(law: StateSpaceForm, slow: NDArray[np.bool_], rate: float) -> Matrix | None:
     """The slow modes see the measurements that would have given the limited output.
 
     L = B_slow · steady⁺,   steady = D + C_fast (I - A_fast)⁻¹ B_fast,   on the measurements.
     """
-    ranges, limits, fast = ports.ranges, ports.limits, ~slow
+    ranges, limits, fast = law.ports.ranges, law.ports.limits, ~slow
     B, D = law.B[:, -len(ranges) :], law.D[:, -len(ranges) :]
     at_rest = np.linalg.solve(np.eye(fast.sum()) - law.A[np.ix_(fast, fast)], B[fast])
     steady = D + law.C[:, fast] @ at_rest
@@ -378,9 +361,7 @@ def _mirroring(A: Matrix, C: Matrix, moved: ComplexArray, radius: float) -> Matr
     return gain if spectral_radius(A - gain @ C) < _MARGINAL else None
 
 
-def _observer_form(
-    law: StateSpaceForm, block: slice, limits: Vector, integrators: int = 0
-) -> StateSpaceForm | None:
+def _observer_form(law: StateSpaceForm, block: slice) -> StateSpaceForm | None:
     """The block as a chain of accumulators or delays that ends in its strongest output.
 
     That is the transposed direct form II, in the operator z - 1 where the poles are near 1. With
@@ -388,9 +369,10 @@ def _observer_form(
     t₀ = c and tₖ = tₖ₋₁ M + aₖ c.
     """
     A, n = law.A[block, block], block.stop - block.start
+    integrators = 0 if block.start else law.unit_poles
     shift = 1 if integrators else nearest_unit(np.trace(A) / n)
     M = A - shift * np.eye(n)
-    output = int(np.linalg.norm(law.C[:, block] / limits[:, None], axis=1).argmax())
+    output = int(np.linalg.norm(law.C[:, block] / law.ports.limits[:, None], axis=1).argmax())
     coefficients = np.real(np.poly(M))[1:]
     coefficients[n - integrators :] = 0
     T = [law.C[output, block]]
@@ -413,13 +395,12 @@ def _root(square: Matrix) -> Matrix:
     """An invertible R with R Rᵀ close to this Gramian."""
     scale = nonzero_or_one(np.sqrt(np.diag(square)))
     values, vectors = np.linalg.eigh(square / np.outer(scale, scale))
-    root: Matrix = scale[:, None] * vectors * np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
-    return root
+    return matrix(scale[:, None] * vectors * np.sqrt(np.maximum(values, _LEAST_EIGENVALUE)))
 
 
 def _same_response(first: StateSpaceForm, second: StateSpaceForm) -> bool:
     """Over four decades. A gain counts as at least 1e-3 of its peak, and 1e-6 of any entry's."""
     points = np.exp(1j * np.geomspace(1e-4, 3.0, 13))
-    wanted, found = first.system.at(points), second.system.at(points)
+    wanted, found = first.at(points), second.at(points)
     scale = np.abs(wanted) + 1e-3 * np.abs(wanted).max(axis=0) + 1e-6 * np.abs(wanted).max()
     return bool((np.abs(found - wanted) <= _MISMATCH * scale).all())

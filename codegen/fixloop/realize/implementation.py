@@ -10,8 +10,8 @@ from fractions import Fraction
 
 from fixloop import ir
 from fixloop.ir.lower import state_bits
-from fixloop.ir.realization import Realization, Row
-from fixloop.realize.arithmetic import ONE, choose, rounds_within, state_sum
+from fixloop.ir.realization import Input, Realization, Row
+from fixloop.realize.arithmetic import ONE, Quantity, choose, rounds_within, state_sum
 from fixloop.realize.blocks import Block, Presets, ProgramBuilder
 from fixloop.realize.ports import Ports
 from fixloop.realize.scales import Precision
@@ -42,7 +42,6 @@ class ControllerBlock(Block, ABC):
 
     structure: str  # such as "PI"
     title = "controller"  # in the comment on the step
-    reason = ""  # why it was chosen, if there were others
 
     def __init__(self, builder: ProgramBuilder, ports: Ports, precision: Precision) -> None:
         super().__init__(builder)
@@ -55,11 +54,18 @@ class ControllerBlock(Block, ABC):
     def step(self) -> tuple[Realization, Realization]:
         """Writes one sample. Returns its law with the ideal gains, and with the rounded ones."""
 
+    def error(self, index: int, local: str) -> Quantity:
+        """Computes a reference less the quantity that it is for, in the routine being written."""
+        return self.let(local, self.ports.error(index)[0], self.ports.references[index].port.unit)
+
     def realization(self, rows: Sequence[Row]) -> Realization:
         """The law that these rows compute."""
+        inputs = [Input(x.port.name, "reference") for x in self.ports.references]
+        inputs += [Input(x.port.name, "measurement") for x in self.ports.measurements]
+        inputs += [Input(x.port.name, "feedforward") for x in self.ports.feedforwards]
         states = tuple(x.target.removeprefix("next.") for x in rows if x.target.startswith("next."))
         outputs = tuple(x.name for x in self.ports.outputs)
-        return Realization(self.structure, self.ports.roles(), states, outputs, tuple(rows))
+        return Realization(self.structure, tuple(inputs), states, outputs, tuple(rows))
 
 
 class FirstSampleGuard(Block):
@@ -89,8 +95,11 @@ class FirstSampleGuard(Block):
         self.store(self._started, 1)
 
 
-def implement(controller: ControllerBlock, allows_guard: bool) -> Implementation:
-    """The controller's program. If it needs a guard that is not allowed, it gets a warning."""
+def implement(controller: ControllerBlock, reason: str, allows_guard: bool) -> Implementation:
+    """The controller's program. If it needs a guard that is not allowed, it gets a warning.
+
+    `reason` says why it was chosen, if there were others.
+    """
     builder = controller.builder
     ideal, rounded = controller.step()
     presets = {state: x for block in builder.blocks for state, x in block.presets().items()}
@@ -98,7 +107,7 @@ def implement(controller: ControllerBlock, allows_guard: bool) -> Implementation
         FirstSampleGuard(builder).step(presets)
     warnings = (_UNGUARDED.format(builder.name),) if presets and not allows_guard else ()
     program = builder.program(f"One sample of the {controller.title}.")
-    summary = _describe(ideal, rounded, program, controller.reason)
+    summary = _describe(ideal, rounded, program, reason)
     return Implementation(ideal, rounded, program, summary, warnings)
 
 

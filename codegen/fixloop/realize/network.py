@@ -6,9 +6,8 @@ The certificate's box is on the gains of all other terms.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from fractions import Fraction
 
-from fixloop.ir.realization import Row, Term
+from fixloop.ir.realization import Row
 from fixloop.lti import Matrix
 from fixloop.realize.ports import Ports
 
@@ -42,11 +41,6 @@ class Network:
     states: tuple[NetworkState, ...]
     rows: tuple[Row, ...]
     tracking: Matrix  # tracking · (limited u - u) is added to the next states
-
-
-def exact_term(source: str, gain: float = 1) -> Term:
-    """A term with a structural gain."""
-    return Term(source, Fraction(gain), exact=True)
 
 
 def source_name(target: str) -> str:

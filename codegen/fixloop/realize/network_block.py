@@ -16,14 +16,15 @@ from fractions import Fraction
 
 import numpy as np
 
+from fixloop.checker.record import as_system
 from fixloop.ir.realization import Realization, Row, Term
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.numerics import nonzero_or_one
-from fixloop.realize.arithmetic import Product, Quantity, Rounding, scaled_sum, state_sum
+from fixloop.realize.arithmetic import Product, Quantity, Rounding, scaled_sum
 from fixloop.realize.blocks import Presets, ProgramBuilder
 from fixloop.realize.implementation import ControllerBlock
-from fixloop.realize.network import Network, delay_origins, exact_term
-from fixloop.realize.ports import OutputLimit, TrackingError
+from fixloop.realize.network import Network, delay_origins
+from fixloop.realize.ports import OutputLimit, exact_term
 from fixloop.realize.scales import FINEST_TOLERANCE, TRACKING_TOLERANCE, Precision, state_formats
 
 _LEAST_AUTHORITY = 1 / 16  # states that can move an output by less than this share are left at rest
@@ -36,13 +37,10 @@ _ZERO = 1e-9  # what the rounding of doubles leaves of one, in a solved equation
 class NetworkBlock(ControllerBlock):
     """A network at one precision. It gathers the rows that it computes, ideal and rounded."""
 
-    def __init__(
-        self, builder: ProgramBuilder, network: Network, precision: Precision, reason: str
-    ) -> None:
+    def __init__(self, builder: ProgramBuilder, network: Network, precision: Precision) -> None:
         super().__init__(builder, network.ports, precision)
         self.network = network
         self.structure = network.structure
-        self.reason = reason
         states, self._rows = state_formats(network, precision)
         self._states = [self.state(x) for x in states]
         self._values = self.ports.values | {x.name: x for x in self._states}
@@ -67,7 +65,7 @@ class NetworkBlock(ControllerBlock):
         given |= {x.name: Quantity.of(x) for x in self.ports.outputs}
         shares = _resting_state(self.realization(self._rounded), self._spans, self._sizes)
         for state, products in self._products("start", shares, given, self._sizes).items():
-            self.store(state, state_sum(state, products))
+            self.store_sum(state, products)
 
     def presets(self) -> Presets:
         """The states that `start` sets for no output, and references that equal the measurements.
@@ -114,18 +112,18 @@ class NetworkBlock(ControllerBlock):
                 self._values[x.source] = self.let(f"{x.port.name}_kept", x.value, x.port.unit)
         for index, name in enumerate(self.ports.errors):
             if name in self._read:
-                error = TrackingError(self.builder, self.ports, index, name)
-                self._values[name] = error.step()
-                self._ideal.append(error.row)
-                self._rounded.append(error.row)
+                self._values[name] = self.error(index, name)
+                row = Row(name, self.ports.error(index)[1])
+                self._ideal.append(row)
+                self._rounded.append(row)
 
     def _output(self, index: int) -> Quantity | None:
         """Writes an output. Returns what its limits added, if a state tracks that."""
         actuator, row = self.ports.actuators[index], self._rows[index]
         if actuator.feedforward:
             row = Row(row.target, (*row.terms, exact_term(actuator.feedforward.source)))
-        limit = OutputLimit(self.builder, actuator)
-        limit.step(self._sum(row, actuator.port.lsb, self.precision.rounding))
+        limit = OutputLimit(self.builder, actuator.port.name)
+        limit.step(actuator, self._sum(row, actuator.port.lsb))
         is_tracked = self.network.tracking[:, index].any()
         return limit.excess(self.precision.operand_bits) if is_tracked else None
 
@@ -140,12 +138,12 @@ class NetworkBlock(ControllerBlock):
                 if excess and tracking[i, j]
             ]
             self._keep_old_value(state, rows[i + 1 :])
-            total = self._sum(row, state.lsb, Rounding.EACH_DOWN, back)
+            total = self._sum(row, state.lsb, back)
             self.store(state, total.between(*state.range))
 
-    def _sum(
-        self, row: Row, lsb: Fraction, rounding: Rounding, extra: Iterable[Product] = ()
-    ) -> Quantity:
+    def _sum(self, row: Row, lsb: Fraction, extra: Iterable[Product] = ()) -> Quantity:
+        """A row in counts of `lsb`. A state is its own accumulator, and an output is rounded."""
+        rounding = self.precision.rounding if row.target.startswith("out.") else Rounding.EACH_DOWN
         products = [*map(self._product, row.terms), *extra]
         total, gains = scaled_sum(products, lsb, rounding, self.precision.long)
         terms = (replace(x, gain=gain) for x, gain in zip(row.terms, gains, strict=False))
@@ -177,12 +175,9 @@ def _equations(law: Realization, spans: Vector, sizes: Vector) -> Matrix:
 
     That is [[C, D, -I], [A - I, B, 0]], between shares of `spans` for x and of `sizes` for v.
     """
-    forms, n, m = law.forms(), len(spans), len(law.outputs)
-    leaves = [f"state.{x}" for x in law.states] + [f"in.{x.name}" for x in law.inputs]
-    targets = [f"out.{x}" for x in law.outputs] + [f"next.{x}" for x in law.states]
-    whole = np.array([[float(forms[x].get(leaf, 0)) for leaf in leaves] for x in targets])
+    system, n, m = as_system(law, period=1.0), len(spans), len(law.outputs)
+    whole = np.block([[system.C, system.D], [system.A - np.eye(n), system.B]])
     whole = np.hstack([whole, -np.eye(m + n, m)])
-    whole[m:, :n] -= np.eye(n)
     return np.asarray(whole * np.r_[spans, sizes] / np.r_[sizes[-m:], spans][:, None])
 
 

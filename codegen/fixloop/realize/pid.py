@@ -14,34 +14,17 @@ from fractions import Fraction
 
 from fixloop import ir
 from fixloop.ir.realization import Realization, Row, Term
-from fixloop.realize.arithmetic import (
-    ONE,
-    Product,
-    Quantity,
-    Rounding,
-    choose,
-    integer,
-    scaled_sum,
-    state_sum,
-)
+from fixloop.realize.arithmetic import Product, Quantity, Rounding, choose, integer, scaled_sum
 from fixloop.realize.blocks import Block, Presets, ProgramBuilder
 from fixloop.realize.implementation import ControllerBlock
-from fixloop.realize.network import exact_term
 from fixloop.realize.pid_scales import PidCoefficients, PidFormats
-from fixloop.realize.ports import OutputLimit, TrackingError, unique_name
+from fixloop.realize.ports import OutputLimit, exact_term, unique_name
 from fixloop.realize.scales import FINEST_TOLERANCE, TRACKING_TOLERANCE
 
 _HALF = Fraction(1, 2)
 _MOST_TOLERANCE = 0.25  # of kp + ki h/2, where the two nearly cancel
 # The fraction bits of the filter that the derivative acts on, with 32-bit sums and with 64.
 _SHORT_CHANGE_BITS, _LONG_CHANGE_BITS = 2, 8
-_LABELS = {
-    "kp": "kp",
-    "reference": "kp·(b-1)",
-    "half": "ki·h/2",
-    "derivative": "-kd/(Tf+h)",
-    "filter": "h/(Tf+h)",
-}
 
 
 class PidBlock(ControllerBlock):
@@ -55,7 +38,6 @@ class PidBlock(ControllerBlock):
         self.title = f"{self.structure} controller"
         self.sensor = self.ports.measurements[0]
         self.actuator = self.ports.actuators[0]
-        self.error = TrackingError(builder, self.ports, 0, "error")
         self.integral: Quantity | None = None
         self.adjustable: AdjustableGains | None = None
         if gains.half:
@@ -70,15 +52,15 @@ class PidBlock(ControllerBlock):
         self.rounded = replace(self.ideal, half=round(2 * self.ideal.half / grain) * grain / 2)
         if formats.adjustment:
             kp, ki = formats.adjustable(state)
-            self.adjustable = AdjustableGains(self.error, self.integral, kp, ki)
+            self.adjustable = AdjustableGains(self, self.integral, kp, ki)
             self.rounded = replace(self.rounded, kp=kp.initial * kp.lsb)
 
     def step(self) -> tuple[Realization, Realization]:
         """Writes the output, then the next states."""
-        error = self.error.step()
+        error = self.error(0, "error")
         change = self._change(self.filtered) if self.filtered else None
-        limit = OutputLimit(self.builder, self.actuator)
-        limit.step(self._output(error, change))
+        limit = OutputLimit(self.builder, self.actuator.port.name)
+        limit.step(self.actuator, self._output(error, change))
         if self.integral:
             self._integrate(self.integral, error, limit.excess(32))
         if self.filtered and change:
@@ -88,11 +70,11 @@ class PidBlock(ControllerBlock):
     def start(self) -> None:
         """filtered = y, and integral = the present u - the other terms."""
         if self.filtered:
-            self.store(self.filtered, state_sum(self.filtered, [Product(self.sensor.value)]))
+            self.store_sum(self.filtered, [Product(self.sensor.value)])
         if self.integral:
             terms = [Product(self._half_count), Product(Quantity.of(self.actuator.port))]
-            terms += map(_negate, self._direct_terms(self.error.step(), 0).values())
-            self.store(self.integral, state_sum(self.integral, terms))
+            terms += map(_negate, self._direct_terms(self.error(0, "error"), 0).values())
+            self.store_sum(self.integral, terms)
 
     def presets(self) -> Presets:
         """What `start` sets for r = y and u = 0. With no derivative, there is no kick to guard."""
@@ -126,7 +108,9 @@ class PidBlock(ControllerBlock):
         found = dict(zip(terms, gains, strict=True))
         if "both" in found:
             found["kp"] = found["both"] - self.rounded.half
-        self.rounded = replace(self.rounded, **{k: x for k, x in found.items() if k in _LABELS})
+        self.rounded = replace(
+            self.rounded, **{k: found[k] for k in found.keys() & vars(self.ideal)}
+        )
         return total
 
     def _direct_terms(
@@ -176,21 +160,22 @@ class PidBlock(ControllerBlock):
     def _law(self, gains: PidCoefficients) -> Realization:
         """The equations at the top of this module, with the box on each gain that is not 0."""
 
-        def boxed(key: str, source: str) -> list[Term]:
+        def boxed(key: str, label: str, source: str) -> list[Term]:
             is_used = getattr(self.ideal, key)
-            return [Term(source, getattr(gains, key), label=_LABELS[key])] if is_used else []
+            return [Term(source, getattr(gains, key), label=label)] if is_used else []
 
         y = exact_term(self.sensor.source)
-        before, after = {"error": list(self.error.row.terms)}, {}
-        output = boxed("kp", "error") + boxed("reference", self.ports.references[0].source)
+        before, after = {"error": list(self.ports.error(0)[1])}, {}
+        output = boxed("kp", "kp", "error")
+        output += boxed("reference", "kp·(b-1)", self.ports.references[0].source)
         if self.integral:
-            before["half"] = boxed("half", "error")
+            before["half"] = boxed("half", "ki·h/2", "error")
             output += [exact_term("state.integral"), exact_term("half")]
             after["next.integral"] = [exact_term("state.integral"), exact_term("half", 2)]
         if self.filtered:
             before["change"] = [y, exact_term("state.filtered", -1)]
-            output += boxed("derivative", "change")
-            lagging = [exact_term("state.filtered"), *boxed("filter", "change")]
+            output += boxed("derivative", "-kd/(Tf+h)", "change")
+            lagging = [exact_term("state.filtered"), *boxed("filter", "h/(Tf+h)", "change")]
             after["next.filtered"] = [y] if self.ideal.filter == 1 else lagging
         output += [exact_term(x.source) for x in self.ports.feedforwards]
         rows = {**before, self.actuator.target: output, **after}
@@ -209,41 +194,37 @@ class AdjustableGains(Block):
     Each is a state that the step reads and never assigns, and whose range lies in the box.
     """
 
-    def __init__(self, error: TrackingError, integral: Quantity, kp: ir.State, ki: ir.State):
-        super().__init__(error.builder)
-        self._error = error
+    def __init__(self, pid: PidBlock, integral: Quantity, kp: ir.State, ki: ir.State) -> None:
+        super().__init__(pid.builder)
+        self._pid = pid
         self._integral = integral
         self.kp, self.ki = self.state(kp), self.state(ki)
-        self._ports = self._port(kp, 1.0), self._port(ki, 1 / self.builder.period)
 
     def routines(self) -> list[ir.Routine]:
         """set_gains: integral⁺ = integral + (kp - kp⁺) e + (ki - ki⁺) h e/2, so that u stays."""
-        error, gains = self._error.step(), {"kp": self.kp, "ki": self.ki}
+        self.builder.inputs += [self._pid.ports.references[0].port, self._pid.sensor.port]
+        error, gains = self._pid.error(0, "error"), {"kp": self.kp, "ki": self.ki}
         accepted, allowed = integer(1), {}
-        for (name, gain), port in zip(gains.items(), self._ports, strict=True):
-            asked = Quantity.of(port).read_as(gain.lsb)
+        for name, gain in gains.items():
+            asked = self._new_value(name, gain)
             allowed[name] = self.let(f"{name}_allowed", asked.between(*gain.range))
             accepted = choose(allowed[name], "==", asked, accepted, 0)
-        flag = replace(accepted, expr=ir.Ref("out.accepted"))
-        self.store(flag, accepted)
+        flag = self.output("accepted", "uint8_t", accepted, "", "1 if the gains were taken, else 0")
         kp, ki = (self.let(f"{x}_new", choose(flag, "!=", 0, allowed[x], gains[x])) for x in gains)
         moved = Product((self.kp - kp) * error), Product((self.ki - ki) * error, _HALF)
-        total = state_sum(self._integral, [Product(self._integral), *moved])
         comment = "The integral takes up the change, so that the output does not move"
-        self.store(self._integral, total, comment)
+        self.store_sum(self._integral, [Product(self._integral), *moved], comment)
         self.store(self.kp, kp)
         self.store(self.ki, ki)
         comment = (
             "Changes kp and ki without a bump, given the present reference and measurement. Unless "
             "both lie in the certified box, it changes nothing."
         )
-        inputs = (*self.builder.inputs[:2], *self._ports)
-        output = ir.Port("accepted", "uint8_t", ONE, "", "1 if the gains were taken, else 0")
-        return [self.builder.routine("set_gains", comment, inputs, [output])]
+        return [self.builder.routine("set_gains", comment)]
 
-    def _port(self, state: ir.State, factor: float) -> ir.Port:
-        """An input in the state's counts, for a gain of `factor` times what the state holds."""
-        name = unique_name(state.name, {x.name.lower() for x in self.builder.inputs[:2]})
-        lsb = float(state.lsb) * factor
-        comment = f"Accepted from {state.low * lsb:.6g} to {state.high * lsb:.6g}"
-        return ir.Port(name, "int32_t", Fraction(lsb), "", comment)
+    def _new_value(self, name: str, gain: Quantity) -> Quantity:
+        """An input in the gain's counts. Its port states ki, where the state holds ki h."""
+        lsb = float(gain.lsb) * (1 / self.builder.period if gain is self.ki else 1)
+        comment = f"Accepted from {gain.range.low * lsb:.6g} to {gain.range.high * lsb:.6g}"
+        name = unique_name(name, {x.name.lower() for x in self.builder.inputs[:2]})
+        return self.input(ir.Port(name, "int32_t", Fraction(lsb), "", comment)).read_as(gain.lsb)

@@ -1,4 +1,4 @@
-"""The inputs and outputs of a loop's controller: their formats, and the blocks next to them.
+"""The inputs and outputs of a loop's controller: their formats, and the outputs' limits.
 
 Unless the spec gives an lsb, it follows from the signal's size:
 
@@ -7,7 +7,7 @@ Unless the spec gives an lsb, it follows from the signal's size:
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -15,12 +15,12 @@ from functools import cached_property
 import numpy as np
 
 from fixloop import InputError, ir
-from fixloop.ir.realization import Input, Row, Term
+from fixloop.ir.realization import Term
 from fixloop.ir.structure import Interval, word
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Dynamic, Law, Pid
 from fixloop.realize.arithmetic import ONE, Product, Quantity, Rounding, constant, scaled_sum
-from fixloop.realize.blocks import Block, ProgramBuilder
+from fixloop.realize.blocks import Block
 from fixloop.spec.loop import Actuator, Measurement, Signal, SignalsSection
 
 _TYPES: Mapping[int, ir.CType] = {16: "int16_t", 32: "int32_t"}
@@ -86,7 +86,10 @@ class Ports:
     @staticmethod
     def of(signals: SignalsSection | None, law: Law, period: float | None) -> "Ports":
         """Raises InputError unless the signals suit the law. `period` is in s."""
-        signals = _check_signals(signals, law, period)
+        if signals is None:
+            cause = "the C needs to know its inputs and outputs"
+            raise InputError("signals", cause, "Add [signals], with measurements and actuators")
+        _check_counts(signals, law, period)
         measurements = tuple(map(_measurement, signals.measurements))
         tracked = _tracked(law, len(measurements))
         taken = {x.name.lower() for x in (*signals.measurements, *signals.actuators)}
@@ -139,8 +142,8 @@ class Ports:
         values |= {x.target: x.limited for x in self.actuators}
         return values | {name: self.error(k)[0] for k, name in enumerate(self.errors)}
 
-    def error(self, index: int) -> tuple[Quantity, dict[str, Fraction]]:
-        """r - tracked y for one reference, and the weight of each input in it, as rounded."""
+    def error(self, index: int) -> tuple[Quantity, tuple[Term, ...]]:
+        """r - tracked y for one reference, and its terms. Their weights, as rounded, are exact."""
         reference, row = self.references[index], self.tracked[index]
         used = {x: Fraction(-w) for x, w in zip(self.measurements, row, strict=True) if w}
         # With one measurement, only the difference need be in range.
@@ -155,56 +158,35 @@ class Ports:
             lsb = reference.port.lsb / (4 if is_short and len(used) > 1 else 1)
             error, gains = scaled_sum([Product(values[0]), *terms], lsb, Rounding.NEAREST)
         sources = [x.source for x in (reference, *used)]
-        return error.narrowed(2 * reference.size), dict(zip(sources, gains, strict=True))
-
-    def roles(self) -> tuple[Input, ...]:
-        """The inputs, as a `Realization` lists them."""
-        return (
-            *(Input(x.port.name, "reference") for x in self.references),
-            *(Input(x.port.name, "measurement") for x in self.measurements),
-            *(Input(x.port.name, "feedforward") for x in self.feedforwards),
-        )
+        return error.narrowed(2 * reference.size), tuple(map(exact_term, sources, gains))
 
     def with_output_bits(self, bits: int) -> "Ports":
         """The ports of a loop with one actuator, whose limit takes only `bits` bits."""
         return replace(self, actuators=(_actuator(self.actuators[0].signal, bits),))
 
 
-class TrackingError(Block):
-    """A reference less the quantity that it is for. Its weights, as rounded, are structural."""
-
-    def __init__(self, builder: ProgramBuilder, ports: Ports, index: int, local: str) -> None:
-        super().__init__(builder)
-        self._value, weights = ports.error(index)
-        self._unit = ports.references[index].port.unit
-        self.row = Row(local, tuple(Term(x, gain, exact=True) for x, gain in weights.items()))
-
-    def step(self) -> Quantity:
-        """Computes the error, in the routine that is being written."""
-        return self.let(self.row.target, self._value, self._unit)
-
-
 class OutputLimit(Block):
     """out = min(max(raw, low), high), and excess = out - raw for the anti-windup."""
 
-    def __init__(self, builder: ProgramBuilder, actuator: OutputSignal) -> None:
-        super().__init__(builder, actuator.port.name)
-        self._output = actuator.limited
-        self._unit = actuator.port.unit
-
-    def step(self, value: Quantity) -> None:
+    def step(self, actuator: OutputSignal, value: Quantity) -> None:
         """Assigns the output."""
-        self._raw = self.let("raw", value, self._unit, f"{self.name} before its limits")
+        self._unit = actuator.port.unit
+        raw = self.let("raw", value, self._unit, f"{self.name} before its limits")
         low, high = (
             constant(f"{self.name}_{end}", counts * value.lsb, value.lsb, self._unit)
-            for end, counts in zip(("min", "max"), self._output.range, strict=True)
+            for end, counts in zip(("min", "max"), actuator.limits, strict=True)
         )
-        self.store(self._output, self._raw.between(low, high))
+        self.store(actuator.limited, raw.between(low, high))
+        self._excess = actuator.limited - raw
 
     def excess(self, bits: int) -> Quantity:
         """The leading `bits` bits of what the limits added."""
-        excess = (self._output - self._raw).top(bits)
-        return self.let("excess", excess, self._unit, "0 unless it is at a limit")
+        return self.let("excess", self._excess.top(bits), self._unit, "0 unless it is at a limit")
+
+
+def exact_term(source: str, gain: Fraction | float = 1) -> Term:
+    """A term with a structural gain, such as the 1 of an integrator."""
+    return Term(source, Fraction(gain), exact=True)
 
 
 def unique_name(name: str, taken: Collection[str]) -> str:
@@ -213,12 +195,7 @@ def unique_name(name: str, taken: Collection[str]) -> str:
     return next(x for x in names if x.lower() not in taken)
 
 
-def _check_signals(
-    signals: SignalsSection | None, law: Law, period: float | None
-) -> SignalsSection:
-    if signals is None:
-        cause = "the C needs to know its inputs and outputs"
-        raise InputError("signals", cause, "Add [signals], with measurements and actuators")
+def _check_counts(signals: SignalsSection, law: Law, period: float | None) -> None:
     outputs, inputs = law.system(period).D.shape
     what = "state of the plant" if law.measures_state else "output of the plant"
     for key, listed, needed, each in (
@@ -228,7 +205,6 @@ def _check_signals(
         if len(listed) != needed:
             cause = f"it lists {len(listed)}, and the controller has {needed}"
             raise InputError(f"signals.{key}", cause, f"List one for each {each}, in order")
-    return signals
 
 
 def _tracked(law: Law, measurements: int) -> Matrix:
@@ -243,21 +219,19 @@ def _port(signal: Signal, lsb: float) -> ir.Port:
 
 
 def _measurement(signal: Measurement) -> InputSignal:
-    lsb = signal.lsb or _covering(signal.range, _FULL_SCALE[signal.bits])
+    lsb = signal.lsb or _covering(signal.range, signal.bits)
     return InputSignal(_port(signal, lsb), signal.range)
 
 
-def _covering(size: float, counts: int) -> float:
-    """An lsb of which `counts` are no less than `size`."""
-    lsb = size / counts
-    return lsb if Fraction(lsb) * counts >= size else math.nextafter(lsb, math.inf)
+def _covering(size: float, bits: int) -> float:
+    """An lsb at which the full scale of this word is no less than `size`."""
+    lsb = size / _FULL_SCALE[bits]
+    return lsb if Fraction(lsb) * _FULL_SCALE[bits] >= size else math.nextafter(lsb, math.inf)
 
 
-def _reference(
-    row: Vector, measurements: tuple[InputSignal, ...], taken: Collection[str]
-) -> InputSignal:
+def _reference(row: Vector, sensors: Sequence[InputSignal], taken: Collection[str]) -> InputSignal:
     """A reference for one measurement has its format. One for Σ wᵢ yᵢ spans Σ |wᵢ| rangeᵢ."""
-    used = [(float(weight), x) for weight, x in zip(row, measurements, strict=True) if weight]
+    used = [(float(weight), x) for weight, x in zip(row, sensors, strict=True) if weight]
     if len(used) == 1 and used[0][0] == 1:
         port, size = used[0][1].port, used[0][1].size
         name = unique_name(f"{port.name}_ref", taken)
@@ -267,7 +241,7 @@ def _reference(
     formula = " ".join(f"{weight:+.6g} {x.port.name}" for weight, x in used).lstrip("+")
     names = (f"output{number}_ref" for number in range(1, len(taken) + 2))
     name = next(x for x in names if x not in taken)
-    lsb = Fraction(_covering(size, _FULL_SCALE[bits]))
+    lsb = Fraction(_covering(size, bits))
     if len(used) == 1:  # then the error is a difference of counts
         lsb = Fraction(abs(used[0][0]) * float(used[0][1].port.lsb))
     return InputSignal(ir.Port(name, _TYPES[bits], lsb, "", f"The wanted {formula[:200]}"), size)

@@ -40,7 +40,7 @@ import numpy as np
 
 from fixloop import ir
 from fixloop.ir.realization import Row, Term
-from fixloop.lti import ComplexArray, Matrix, Vector
+from fixloop.lti import Matrix, Vector
 from fixloop.lti.numerics import spectral_radius
 from fixloop.lti.plant import Plant
 from fixloop.lti.responses import gramian, peak_gains, strided_response
@@ -53,6 +53,7 @@ FINEST_TOLERANCE = 2.0**-27  # what a 64-bit product of a 33-bit operand can alw
 # An anti-windup gain is not certified: its error only moves where a saturated state rests.
 TRACKING_TOLERANCE = 2.0**-6
 SUM_HEADROOM = 1.02  # over the estimated size of a sum, for the rounding of its gains
+_LONG_BITS = 60  # of a 64-bit sum, that a state may use
 _STATE_HEADROOM = 1.05  # over the estimated size of a state, which comes from a strided sum
 _COUNTS_TO_AN_ERROR = 256  # what one count of error adds to an integral, if its gain is rounded
 _LONGEST_EXACT_GAIN = 256  # the odd factor of a gain that stays exact: it widens a sum by 8 bits
@@ -68,20 +69,15 @@ class Precision:
 
     tolerance: float  # the relative error that rounding may put in a gain
     operand_bits: int = 32  # how many of a state's leading bits are multiplied
-    state_bits: int = 32  # the width of a state's sum
+    long: bool = False  # whether sums have 64 bits
     rounding: Rounding = Rounding.NEAREST  # of an output's sum
-
-    @property
-    def long(self) -> bool:
-        """Whether sums have 64 bits."""
-        return self.state_bits > 32
 
     def multiplied_bits(self, bits: int) -> int:
         """How many of a state's leading bits are multiplied: all of a 16-bit error's 17."""
         return bits if bits <= 17 else min(bits, self.operand_bits)
 
 
-FINEST = Precision(FINEST_TOLERANCE, state_bits=60)
+FINEST = Precision(FINEST_TOLERANCE, long=True)
 
 
 def limited_loop(law: StateSpace, tracking: Matrix, ports: Ports) -> tuple[Matrix, Matrix]:
@@ -123,9 +119,9 @@ def state_formats(network: Network, precision: Precision) -> tuple[list[ir.State
     for state, tracking in zip(network.states, network.tracking, strict=True):
         base, span, row = bases[state.source], spans[state.source], updates[state.source]
         peak = SUM_HEADROOM * max(_peak(row, spans) + abs(tracking) @ excesses, span)
-        lsb = base / power(exponent_to_fit(peak / base, precision.state_bits))
-        if state.integrates and lsb > _coarsest_lsb(row, signals):
-            lsb = base / power(exponent_to_fit(peak / base, FINEST.state_bits))
+        lsb = base / power(exponent_to_fit(peak / base, 32))
+        if precision.long or (state.integrates and lsb > _coarsest_lsb(row, signals)):
+            lsb = base / power(exponent_to_fit(peak / base, _LONG_BITS))
         top = max(round(span / lsb), 2)
         states[state.source] = ir.State(state.name, -top, top - 1, lsb, state.unit, state.comment)
         if not tracking.any():
@@ -211,14 +207,9 @@ class NominalLoop:
         return replace(loop, C=loop.C[seen], D=loop.D[seen])
 
     @cached_property
-    def poles(self) -> ComplexArray:
-        """In z."""
-        return np.linalg.eigvals(self.whole.A).astype(np.complex128)
-
-    @property
     def is_stable(self) -> bool:
         """Whether every pole is inside the unit circle."""
-        return bool(np.abs(self.poles).max() < _ON_THE_CIRCLE)
+        return spectral_radius(self.whole.A) < _ON_THE_CIRCLE
 
     def rates(self) -> Vector:
         """How fast each state of the controller settles after a kick to the actuators, a sample.
@@ -275,13 +266,14 @@ class NominalLoop:
     def margin(self, boxed: Matrix) -> float:
         """About the relative error that the loop tolerates in each of the coefficients `boxed`.
 
-        They map (states, measurements) to (next states, outputs). With G the `inner` loop
-        and |·| taken entry by entry, the small-gain test with the best diagonal scaling
-        gives 1/max ρ(|boxed| |G(z)|), here over a grid on the unit circle.
+        They map (states, measurements) to (next states, outputs). With G the `inner` loop and |·|
+        taken entry by entry, the small-gain test with the best diagonal scaling gives
+        1/max ρ(|boxed| |G(z)|), here over a grid on the unit circle.
         """
-        angles = np.abs(np.angle(self.poles))
-        slowest = max(np.abs(1 - self.poles).min(), _LEAST)
+        poles = self.whole.poles()
+        angles = np.abs(np.angle(poles))
+        slowest = max(np.abs(1 - poles).min(), _LEAST)
         grid = np.geomspace(slowest / 2, np.pi, _GRID_POINTS)
-        lightest = np.argsort((1 - np.abs(self.poles)) / (angles + slowest))[:_GRID_POINTS]
+        lightest = np.argsort((1 - np.abs(poles)) / (angles + slowest))[:_GRID_POINTS]
         points = np.exp(1j * np.unique([0.0, *grid, *angles[lightest]]))
         return 1 / max(spectral_radius(np.abs(boxed) @ np.abs(self.inner.at(points))), _LEAST)

@@ -123,7 +123,8 @@ class Printer:
 
     def _operand(self, op: Op, always: bool) -> Code:
         code = self._code(op, always)
-        is_composite = op.kind in (*_INFIX, "select") or (op.kind == "sum" and _ends_plainly(op))
+        last = op.args[-1] if op.kind == "sum" else op
+        is_composite = last.kind in (*_INFIX, "select", "+", "-")
         return Code("(", (code,), ")") if is_composite or code.head.startswith("-") else code
 
     def _operands(
@@ -133,7 +134,7 @@ class Printer:
         cast sets the type unless 16 bits are sure to hold `size` of them.
         """
         codes = [self._operand(op, always) for op in ops]
-        sizes = [_size(op) for op in takewhile(_is_constant, ops)]
+        sizes = list(takewhile(bool, map(_constant_size, ops)))
         is_short = ops[0].ctype == "int32_t" and len(ops) > 1 and size(sizes) < 2**15
         if len(sizes) >= len(ops[:2]) and not is_short:
             codes[0] = codes[0].between(f"({ops[0].ctype})")
@@ -182,23 +183,16 @@ class Printer:
         return Code("", (start, *signed))
 
 
-def _is_constant(op: Op) -> bool:
-    """Whether it may print as bare constants, whose C type may be narrower than its own."""
-    parts = op.args[2:] if op.kind == "select" else op.args
-    is_plain = op.kind in ("const", "cast", "select", "sum", "+", "-", "*")
-    return is_plain and all(map(_is_constant, parts))
-
-
-def _size(op: Op) -> int:
-    """A bound on the size of such constants' value, and of each step towards it."""
+def _constant_size(op: Op) -> int:
+    """For what may print as bare constants, whose C type may be narrower than its own: a bound on
+    the size of its value, and of each step towards it. For all else, 0.
+    """
     if op.const:
         return max(abs(op.const.value), 1)
-    sizes = map(_size, op.args[2:] if op.kind == "select" else op.args)
-    return math.prod(sizes) if op.kind == "*" else sum(sizes)
-
-
-def _ends_plainly(total: Op) -> bool:
-    return total.args[-1].kind in "+-"
+    if op.kind not in ("cast", "select", "sum", "+", "-", "*"):
+        return 0
+    sizes = [_constant_size(x) for x in (op.args[2:] if op.kind == "select" else op.args)]
+    return sum(sizes) if all(sizes) and op.kind != "*" else math.prod(sizes)
 
 
 def _widens_a_name(op: Op) -> bool:

@@ -24,9 +24,7 @@ _OPERATIONS = 600_000  # of the interpreter, in all
 # By how many bits the values of an episode may differ from the usual ones, as a share of their
 # ranges'. Small signals show the rounding, and large ones the limits.
 _SPREADS = (0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
-_SPREAD_OUT = (
-    0.6  # the share of inputs that have the spread of their episode; the others stay small
-)
+_SPREAD_OUT = 0.6  # the share of inputs that have their episode's spread; the others stay small
 _FOLDER = "examples/selftest"  # an Arduino sketch's, so that the IDE lists it
 _VERSION = "1.0.0"  # both formats require one
 _TEMPLATES = {
@@ -64,7 +62,6 @@ def library_files(
         "description": _markdown(description),
         "claims": [_markdown(x) for x in claims],
         "warnings": [_markdown(x) for x in warnings],
-        "step": program.step,
         "ports": list(_ports(program)),
         "others": [(x.name, _markdown(x.comment)) for x in program.others],
     }

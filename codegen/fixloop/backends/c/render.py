@@ -74,28 +74,24 @@ def _init_contract(program: Program) -> str:
 def _structs(program: Program, ranges: Ranges) -> Iterator[tuple[str, str, list[str]]]:
     """The name, the comment and the lines of each."""
     fields = [_field(x, state_type(x), Interval(x.low, x.high)) for x in program.states]
-    yield _struct(f"{program.name}_state_t", "One instance. Only these functions write it.", fields)
+    structs = [(f"{program.name}_state_t", "One instance. Only these functions write it.", fields)]
     for routine in program.routines:
         function, taken = f"{program.name}_{routine.name}", text.parameters(program, routine)
         if "in" in taken:
             fields = [_field(x, x.ctype, TYPE_RANGE[x.ctype]) for x in routine.inputs]
             words = f"What {function} reads. Every value of each type is safe."
-            yield _struct(struct_name(program, routine, "inputs"), words, fields)
+            structs.append((struct_name(program, routine, "inputs"), words, fields))
         if "out" in taken:
             proved = {x: ranges.of(f"out.{x.name}", routine.name) for x in routine.outputs}
             fields = [_field(x, x.ctype, values) for x, values in proved.items()]
             words = f"What {function} writes, with the proved range of each."
-            yield _struct(struct_name(program, routine, "outputs"), words, fields)
+            structs.append((struct_name(program, routine, "outputs"), words, fields))
+    for name, words, fields in structs:
+        yield name, comment([words], opening="/**"), text.annotate(fields or [_FILLER], indent=4)
 
 
 def _field(item: Port | State, ctype: str, values: Interval) -> tuple[str, list[str]]:
     return f"{ctype} {item.name};", sentences(item.comment, span(values, item.lsb, item.unit))
-
-
-def _struct(
-    name: str, words: str, fields: list[tuple[str, list[str]]]
-) -> tuple[str, str, list[str]]:
-    return name, comment([words], opening="/**"), text.annotate(fields or [_FILLER], indent=4)
 
 
 def _port_scales(program: Program, names: Names) -> list[tuple[object, ...]]:
