@@ -60,7 +60,7 @@ def test_the_integers_follow_the_law_in_the_loop(seed):
     def rounded(given, program=running(built)):  # noqa: B008
         return out * program.step(np.rint(np.pad(given, (0, len(into) - len(given))) / into))
 
-    sizes = np.array([x.size for x in (*ports.measurements, *ports.actuators)])
+    sizes = np.r_[ports.ranges, ports.limits]
     reference = np.array([x.size for x in ports.references])
     reference *= 0.2 / max((abs(loop(ideal(), reference)) / sizes).max(), 1)
     reference = np.rint(reference / into[:count]) * into[:count]

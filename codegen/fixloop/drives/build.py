@@ -104,7 +104,7 @@ class Drive:
     def data_warnings(self) -> list[str]:
         """Where the motor's data is possible, but unlike that of real machines."""
         machine = self.loops.hardware.machine
-        return [*data_warnings(machine), *loop_data_warnings(self.loops, self.law("speed"))]
+        return data_warnings(machine) + loop_data_warnings(self.loops, self.law("speed"))
 
     @property
     def settings(self) -> dict[str, float]:

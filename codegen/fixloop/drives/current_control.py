@@ -27,12 +27,10 @@ _FINE_BITS = 16  # of the flux model, below a count
 _RADIUS_SQUARED = 32767**2 - 1
 _SEGMENT_BITS = 25  # of the squared length in Q30, so that a segment is 1/32
 _GAIN_HEADROOM = 1.001  # over the rounding of a 12-bit gain
+_SEGMENT_STARTS = [_RADIUS_SQUARED + (k << _SEGMENT_BITS) for k in range(34)]  # 1 to 2 + 1/32
 _SHRINK = ir.Table(
     "shrink",
-    tuple(
-        math.isqrt((_RADIUS_SQUARED << 30) // (_RADIUS_SQUARED + (k << _SEGMENT_BITS)))
-        for k in range(34)
-    ),
+    tuple(math.isqrt((_RADIUS_SQUARED << 30) // x) for x in _SEGMENT_STARTS),
     "1/sqrt(1 + k/32) in Q15: what brings a vector of that squared length back to the circle.",
 )
 

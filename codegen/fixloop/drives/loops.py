@@ -165,22 +165,19 @@ def _region(hardware: Hardware, loop: str, shape: tuple[int, float] = _SHAPES[0]
 
 
 def _usual_speed(hardware: Hardware) -> float:
-    """The speed loop's max_frequency, in rad/s, where the spec gives none."""
+    """The speed loop's max_frequency ω, in rad/s, where the spec gives none.
+
+    It is well below the current loop's, and below what the sampling and the filter allow. And one
+    count may ask for only _NOISE_SHARE of the torque limit, through a gain of about J ω. A count of
+    the encoder is a speed of its angle over the filter's time, _FILTER_PHASE/ω, and so asks for
+    count · ω². One of the 16-bit speed asks for coarse · ω.
+    """
     asked, inner = hardware.spec.speed_loop, _radius(_region(hardware, "current"))
     slowest = max((asked.divider or 1) * hardware.period, asked.filter_time or 0.0)
-    return min(inner / _SEPARATION, _SLOW_PHASE / slowest, _noise_limit(hardware))
-
-
-def _noise_limit(hardware: Hardware) -> float:
-    """The bandwidth ω, in rad/s, at which one count asks for _NOISE_SHARE of the torque limit.
-
-    The gain is about J ω. A count of the encoder is a speed of its angle over the filter's time,
-    _FILTER_PHASE/ω, and so asks for count · ω². One of the 16-bit speed asks for coarse · ω.
-    """
     count = hardware.encoder_lsb * hardware.machine.circuit.inertia / _FILTER_PHASE
     coarse = hardware.speed_range / 2**15 * hardware.machine.circuit.inertia
-    torque = _NOISE_SHARE * hardware.torque_limit
-    return min(math.sqrt(torque / count), torque / coarse)
+    most = _NOISE_SHARE * hardware.torque_limit
+    return min(inner / _SEPARATION, _SLOW_PHASE / slowest, math.sqrt(most / count), most / coarse)
 
 
 def _speed_filter(hardware: Hardware, divider: int, time: float) -> SpeedFilter:

@@ -221,9 +221,8 @@ def _check_bus(hardware: Hardware) -> None:
         cause = f"it must be below the bus of {bus:g} V, and at least a quarter of it"
         raise InputError("inverter.under_voltage", cause, f"Try {_UNDER_VOLTAGE * bus:g}")
     if not bus < hardware.over_voltage <= top:
-        cause = (
-            f"it must be above the bus of {bus:g} V, and within the {top:.4g} V that is measured"
-        )
+        ceiling = f"within the {top:.4g} V that is measured"
+        cause = f"it must be above the bus of {bus:g} V, and {ceiling}"
         raise InputError("inverter.over_voltage", cause, "Change it, or sensors.bus_range")
     if not hardware.top_speed(hardware.torque_limit):
         needed = math.sqrt(3) * hardware.machine.voltage_at(0.0, hardware.torque_limit)

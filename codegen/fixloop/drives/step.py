@@ -14,7 +14,7 @@ from fixloop import ir
 from fixloop.checker.drive_claims import LoopSlice
 from fixloop.drives import current_control, sensing, speed_control
 from fixloop.drives.loops import DriveLoops
-from fixloop.drives.machine import CURRENT_BITS, DriveBlock
+from fixloop.drives.machine import CURRENT_BITS
 from fixloop.drives.pi import Tuning
 from fixloop.drives.transforms import PHASE_LSB, Clarke, Direction, InversePark, Pair, Park
 from fixloop.ir.passes import optimize
@@ -33,59 +33,54 @@ _KERNEL_TOLERANCE = 0.002  # of its gains; no box is certified for them
 
 
 def drive_program(loops: DriveLoops, current_law: Pid, speed_law: Pid) -> ir.Program:
-    """Raises Refusal unless the step is proved not to overflow."""
-    spec = loops.hardware.spec
-    builder = ProgramBuilder(spec.name, loops.hardware.period)
-    InductionDrive(builder, loops.hardware).step(loops, current_law, speed_law)
-    return optimize(builder.program(_COMMENT), spec.target.cpu)
+    """The speed loop around the d and q current loops, in the frame of the rotor's flux.
 
+    Raises Refusal unless the step is proved not to overflow.
+    """
+    hardware = loops.hardware
+    builder = ProgramBuilder(hardware.spec.name, hardware.period)
+    drive = Block(builder)
+    comment = "The wanted speed of the shaft"
+    wanted = drive.input(ir.Port("speed_ref", "int16_t", loops.filter.lsb, "rad/s", comment))
+    stator = sensing.CurrentSensors(builder, hardware).step()
+    bus = sensing.BusSensor(builder, hardware).step()
+    fault = sensing.Trips(builder, hardware).step(stator, bus)
+    limit = current_control.VoltageLimit(builder, hardware)
+    longest = limit.measure(bus, fault)
 
-class InductionDrive(DriveBlock):
-    """The speed loop around the d and q current loops, in the frame of the rotor's flux."""
+    turn = sensing.ShaftEncoder(builder, hardware).step()
+    wait = speed_control.Countdown(builder).step(loops.divider)
+    speed = speed_control.SpeedEstimator(builder, hardware).step(loops.filter, turn, wait)
+    magnetized = drive.state(ir.State("magnetized", 0, 1, ONE, "", "1 once the flux is reached"))
+    comment = "What the voltage limit last took from the demand"
+    lsb = speed_control.demand_lsb(hardware)
+    unmet = drive.state(ir.State("unmet", *word(16), lsb, "A", comment))
+    tolerance = _ROUNDING_SHARE * hardware.spec.speed_loop.delta
+    tuning = Tuning("speed", speed_law, loops.speed_period, tolerance, "A", "A s/rad")
+    error = (wanted - speed) * magnetized
+    q_ref = speed_control.SpeedController(builder, hardware).step(tuning, error, wait, unmet)
 
-    def step(self, loops: DriveLoops, current_law: Pid, speed_law: Pid) -> None:
-        """Reads the inputs and writes the outputs of the whole program."""
-        builder, hardware = self.builder, self.hardware
-        comment = "The wanted speed of the shaft"
-        wanted = self.input(ir.Port("speed_ref", "int16_t", loops.filter.lsb, "rad/s", comment))
-        stator = sensing.CurrentSensors(builder, hardware).step()
-        bus = sensing.BusSensor(builder, hardware).step()
-        fault = sensing.Trips(builder, hardware).step(stator, bus)
-        limit = current_control.VoltageLimit(builder, hardware)
-        longest = limit.measure(bus, fault)
+    frame = current_control.FluxObserver(builder, hardware).step(stator, turn, speed)
+    d_ref = current_control.FluxReference(builder, hardware).step(frame.magnetizing, magnetized)
+    feed = current_control.Decoupling(builder, hardware).step(frame, speed, longest.lsb)
+    tolerance = _ROUNDING_SHARE * hardware.spec.current_loop.delta
+    tuning = Tuning("current", current_law, hardware.period, tolerance, "V", "V/A")
+    axes = current_control.CurrentLoops(builder)
+    raw = axes.step(tuning, Pair(d_ref, q_ref), frame.current, longest, feed)
+    modulation = limit.step(raw)
+    for axis, pi in enumerate(axes.pis):
+        excess = limit.excess(axis, raw[axis], pi.integral.lsb)
+        drive.store(pi.integral, pi.next_integral(excess))
+    per_volt = speed_control.demand_per_volt(hardware, current_law)
+    taken = excess.read_as(excess.lsb * per_volt)  # of the last axis, q
+    drive.store(unmet, taken.to(unmet.lsb).saturated(16))
 
-        turn = sensing.ShaftEncoder(builder, hardware).step()
-        wait = speed_control.Countdown(builder).step(loops.divider)
-        speed = speed_control.SpeedEstimator(builder, hardware).step(loops.filter, turn, wait)
-        magnetized = self.state(ir.State("magnetized", 0, 1, ONE, "", "1 once the flux is reached"))
-        comment = "What the voltage limit last took from the demand"
-        lsb = speed_control.demand_lsb(hardware)
-        unmet = self.state(ir.State("unmet", *word(16), lsb, "A", comment))
-        tolerance = _ROUNDING_SHARE * hardware.spec.speed_loop.delta
-        tuning = Tuning("speed", speed_law, loops.speed_period, tolerance, "A", "A s/rad")
-        error = (wanted - speed) * magnetized
-        q_ref = speed_control.SpeedController(builder, hardware).step(tuning, error, wait, unmet)
-
-        frame = current_control.FluxObserver(builder, hardware).step(stator, turn, speed)
-        d_ref = current_control.FluxReference(builder, hardware).step(frame.magnetizing, magnetized)
-        feed = current_control.Decoupling(builder, hardware).step(frame, speed, longest.lsb)
-        tolerance = _ROUNDING_SHARE * hardware.spec.current_loop.delta
-        tuning = Tuning("current", current_law, hardware.period, tolerance, "V", "V/A")
-        axes = current_control.CurrentLoops(builder)
-        raw = axes.step(tuning, Pair(d_ref, q_ref), frame.current, longest, feed)
-        modulation = limit.step(raw)
-        for axis, pi in enumerate(axes.pis):
-            excess = limit.excess(axis, raw[axis], pi.integral.lsb)
-            self.store(pi.integral, pi.next_integral(excess))
-        per_volt = speed_control.demand_per_volt(hardware, current_law)
-        taken = excess.read_as(excess.lsb * per_volt)  # of the last axis, q
-        self.store(unmet, taken.to(unmet.lsb).saturated(16))
-
-        ahead = Direction(builder, "output").step(frame.output_phase)
-        modulation = InversePark(builder).step(modulation, ahead)
-        current_control.Modulator(builder, hardware).step(modulation)
-        self.output("fault", "uint16_t", fault, "", f"The first trip: {sensing.FAULTS}")
-        self.output("speed", "int16_t", speed, "rad/s", "The estimated speed of the shaft")
+    ahead = Direction(builder, "output").step(frame.output_phase)
+    modulation = InversePark(builder).step(modulation, ahead)
+    current_control.Modulator(builder, hardware).step(modulation)
+    drive.output("fault", "uint16_t", fault, "", f"The first trip: {sensing.FAULTS}")
+    drive.output("speed", "int16_t", speed, "rad/s", "The estimated speed of the shaft")
+    return optimize(builder.program(_COMMENT), hardware.spec.target.cpu)
 
 
 def slices(program: ir.Program) -> tuple[LoopSlice, ...]:

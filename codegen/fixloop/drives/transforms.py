@@ -52,10 +52,9 @@ class Park(Block):
         """d and q, in the counts of α and β."""
         (alpha, beta), (cos, sin) = current, direction
         d, q = (x.to(alpha.lsb) for x in (alpha * cos + beta * sin, beta * cos - alpha * sin))
-        return Pair(
-            self.let("current_d", d, "A", "Park: the current along the flux"),
-            self.let("current_q", q, "A", "The current across the flux, which makes the torque"),
-        )
+        d = self.let("current_d", d, "A", "Park: the current along the flux")
+        q = self.let("current_q", q, "A", "The current across the flux, which makes the torque")
+        return Pair(d, q)
 
 
 class InversePark(Block):

@@ -40,8 +40,7 @@ class Op:
 
 def lower_routine(program: Program, routine: Routine, values: Iterable[BoundedValue]) -> list[Op]:
     """One operation to each statement."""
-    lowering = Lowering(program, routine)
-    return [lowering.assign(value.name, value.node, value.ctype) for value in values]
+    return list(map(Lowering(program, routine).assign, values))
 
 
 class Lowering:
@@ -52,16 +51,13 @@ class Lowering:
         self.types |= {f"in.{x.name}": x.ctype for x in routine.inputs}
         self._held = held_outputs(routine)
         self._tables = {table.name: table_type(table) for table in program.tables}
-        self._neighbours = {
-            (ir.Ref(f"in.{a.name}"), ir.Ref(f"in.{b.name}"))
-            for a, b in pairwise(routine.inputs)
-            if a.ctype == b.ctype == "int16_t"
-        }
+        halves = (ir.Ref(f"in.{x.name}") if x.ctype == "int16_t" else None for x in routine.inputs)
+        self._neighbours = set(pairwise(halves))  # with None for an input that is no half word
 
-    def assign(self, target: str, node: Node, ctype: ir.CType) -> Op:
+    def assign(self, value: BoundedValue) -> Op:
         """An output that is read again is held in a local, which spares widening it."""
-        self.types[target] = storage_type(node.range) if target in self._held else ctype
-        return self._as(self.types[target], node)
+        self.types[value.name] = _holding(value.node) if value.name in self._held else value.ctype
+        return self._as(self.types[value.name], value.node)
 
     def _as(self, ctype: ir.CType, node: Node) -> Op:
         return cast(ctype, self.lower(node))
@@ -101,7 +97,7 @@ class Lowering:
         """The terms stay in 32 bits for as long as their partial sums do."""
         needs = [term.range.hull(partial) for term, partial in zip(terms, partials, strict=True)]
         count = next((k for k, need in enumerate(needs) if not need.within(INT32)), len(terms))
-        narrow = _sum_of("int32_t", list(self._steps(terms[:count], partials)))
+        narrow = _sum_of("int32_t", list(self._steps(terms[:count])))
         if count == len(terms):
             return narrow
         ctype = _type_for(needs[count:] + list(partials[max(count - 1, 0) : count]))
@@ -109,7 +105,7 @@ class Lowering:
         start = [Op("+", ctype, (cast(ctype, narrow),))] if count else []
         return _sum_of(ctype, start + steps)
 
-    def _steps(self, terms: Sequence[Node], partials: Sequence[Interval]) -> Iterator[Op]:
+    def _steps(self, terms: Sequence[Node]) -> Iterator[Op]:
         """The steps of a 32-bit sum, each product as a multiply-accumulate where that pays."""
         rest = list(terms)
         is_long = sum(isinstance(term.expr, ir.Mul) for term in terms) > 2
@@ -118,23 +114,18 @@ class Lowering:
                 yield Op("mac_pair", "int32_t", self._all("int16_t", pair))
                 del rest[:2]
                 continue
-            before, node = (Interval(0, 0), *partials)[len(terms) - len(rest)], rest.pop(0)
-            term = self._as("int32_t", node)
+            term = self._as("int32_t", rest.pop(0))
             if term.kind in ("mul_q16", "mul_q32") or (term.kind == "mul" and is_long):
                 yield replace(term, kind=term.kind.replace("mul", "mac"))
-            elif term.kind == "sum" and len(term.args) == 1 and _joins(before, node):
-                yield term.args[0]
             else:
                 yield Op("+", "int32_t", (term,))
 
     def _pair(self, terms: Sequence[Node]) -> Sequence[Node]:
         """The factors of two 16-bit gains times two inputs that one load fetches, if so."""
         factors = [x for term in terms if isinstance(term.expr, ir.Mul) for x in term.operands]
-        if len(factors) == 4 and (factors[1].expr, factors[3].expr) in self._neighbours:
-            gains = factors[::2]
-            if all(isinstance(x.expr, ir.Const) and x.range.within(INT16) for x in gains):
-                return factors
-        return ()
+        gains, inputs = factors[::2], tuple(x.expr for x in factors[1::2])
+        is_short = all(isinstance(x.expr, ir.Const) and x.range.within(INT16) for x in gains)
+        return factors if is_short and inputs in self._neighbours else ()
 
     def _product(self, node: Node) -> Op:
         ctype = _holding(node, *node.operands)
@@ -236,8 +227,7 @@ def state_bits(state: ir.State) -> int:
 
 def table_type(table: ir.Table) -> ir.CType:
     """The narrowest type that holds the entries."""
-    entries = Interval(min(table.values), max(table.values))
-    return next(ctype for ctype, values in TYPE_RANGE.items() if entries.within(values))
+    return _narrowest(Interval(min(table.values), max(table.values)))
 
 
 def cast(ctype: ir.CType, op: Op) -> Op:
@@ -262,17 +252,15 @@ def _sum_of(ctype: ir.CType, steps: Sequence[Op]) -> Op:
 
 def _low_bits(value: Op, bits: int, signed: bool) -> Op:
     """The low bits of a uint32_t."""
-    for ctype, values in TYPE_RANGE.items():
-        if values == word(bits, signed):
-            return cast(ctype, value)
+    if bits in (8, 16, 32):
+        return cast(_narrowest(word(bits, signed)), value)
     if signed:
         return _shift_by(">>", cast("int32_t", _shift_by("<<", value, 32 - bits)), 32 - bits)
     return Op("&", "uint32_t", (value,), f"0x{(1 << bits) - 1:X}u")
 
 
-def _joins(total: Interval, pair: Node) -> bool:
-    """Whether a sum of two terms may go into `total` one term at a time."""
-    return len(pair.partials) == 2 and total.plus(pair.partials[0]).within(INT32)
+def _narrowest(values: Interval) -> ir.CType:
+    return next(ctype for ctype, held in TYPE_RANGE.items() if values.within(held))
 
 
 def _type_for(ranges: Sequence[Interval]) -> ir.CType:

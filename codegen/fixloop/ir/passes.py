@@ -167,13 +167,10 @@ def _simplify(node: Node) -> ir.Expr:
             return _shift(parts[0], bits)
         case ir.Wrap(_, bits, signed), (value,) if value.range.within(word(bits, signed)):
             return parts[0]
-        case ir.Clamp(), (value, low, high):
-            is_idle = value.range.within(Interval(low.range.high, high.range.low))
-            return parts[0] if is_idle else ir.Clamp(*parts)
-        case ir.Select(_, test), (left, right, _, _):
-            outcomes = _outcomes(left, test, right)
-            if len(outcomes) == 1:
-                return parts[2] if True in outcomes else parts[3]
+        case ir.Clamp(), (x, low, high) if x.range.within(Interval(low.range.high, high.range.low)):
+            return parts[0]
+        case ir.Select(_, test), (a, b, _, _) if len(outcomes := _outcomes(a, test, b)) == 1:
+            return parts[2] if True in outcomes else parts[3]
     return ir.with_operands(expr, parts)
 
 

@@ -34,12 +34,13 @@ _SPARE_BITS = 1  # beyond an input's stated range, before it saturates
 _GUARD_BITS = 4  # below a count of the result, where shifted groups meet
 _SHORT_GAIN_BITS = 12  # the fewest significant bits that `times_gain` keeps: an error of 2⁻¹²
 
+_Counts: TypeAlias = "Quantity | int"  # a bare int is in the counts of the quantity beside it
 _Test: TypeAlias = Literal["<", "<=", "==", "!=", ">=", ">"]
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """`expr` counts of `lsb` physical units each. A bare int beside it is in those counts.
+    """`expr` counts of `lsb` physical units each.
 
     Each operation works out the result's lsb, and its range by interval arithmetic.
     """
@@ -77,7 +78,7 @@ class Quantity:
         """The width of the shortest signed word that holds it."""
         return max(-self.range.low - 1, self.range.high).bit_length() + 1
 
-    def like(self, other: "Quantity | int") -> "Quantity":
+    def like(self, other: _Counts) -> "Quantity":
         """`other`, which must be in the same counts. Raises ValueError if it is not."""
         if isinstance(other, int):
             return integer(other).read_as(self.lsb)
@@ -85,12 +86,12 @@ class Quantity:
             raise ValueError(f"counts of {float(self.lsb)} meet counts of {float(other.lsb)}")
         return other
 
-    def __add__(self, other: "Quantity | int") -> "Quantity":
+    def __add__(self, other: _Counts) -> "Quantity":
         other = self.like(other)
         terms = self.expr.terms if isinstance(self.expr, ir.Add) else (self.expr,)
         return Quantity(ir.Add((*terms, other.expr)), self.lsb, self.range.plus(other.range))
 
-    def __sub__(self, other: "Quantity | int") -> "Quantity":
+    def __sub__(self, other: _Counts) -> "Quantity":
         other = self.like(other)
         values = Interval(self.range.low - other.range.high, self.range.high - other.range.low)
         return Quantity(ir.Sub(self.expr, other.expr), self.lsb, values)
@@ -98,7 +99,7 @@ class Quantity:
     def __neg__(self) -> "Quantity":
         return self.like(0) - self
 
-    def __mul__(self, other: "Quantity | int") -> "Quantity":
+    def __mul__(self, other: _Counts) -> "Quantity":
         other = integer(other) if isinstance(other, int) else other
         values = self.range.times(other.range)
         return Quantity(ir.Mul(self.expr, other.expr), self.lsb * other.lsb, values)
@@ -127,7 +128,7 @@ class Quantity:
         scale = max(_SHORT_GAIN_BITS - math.frexp(gain * self.lsb / lsb)[1], 0)
         return (constant(name, gain, lsb / self.lsb / 2**scale, unit) * self).to(lsb)
 
-    def between(self, low: "Quantity | int", high: "Quantity | int") -> "Quantity":
+    def between(self, low: _Counts, high: _Counts) -> "Quantity":
         """min(max(self, low), high)."""
         low, high = self.like(low), self.like(high)
         values = Interval(*map(min, map(max, self.range, low.range), high.range))
@@ -163,12 +164,10 @@ def constant(name: str, size: float | Fraction, lsb: Fraction, unit: str = "") -
     return integer(counts, name, f"{float(counts * lsb):.6g} {unit}".strip()).read_as(lsb)
 
 
-def choose(
-    left: Quantity, test: _Test, right: Quantity | int, then: Quantity, otherwise: Quantity | int
-) -> Quantity:
-    """`then` if `left test right` holds, and else `otherwise`."""
+def choose(a: Quantity, test: _Test, b: _Counts, then: Quantity, otherwise: _Counts) -> Quantity:
+    """`then` if `a test b` holds, and else `otherwise`."""
     otherwise = then.like(otherwise)
-    chosen = ir.Select(left.expr, test, left.like(right).expr, then.expr, otherwise.expr)
+    chosen = ir.Select(a.expr, test, a.like(b).expr, then.expr, otherwise.expr)
     return Quantity(chosen, then.lsb, then.range.hull(otherwise.range))
 
 
@@ -231,8 +230,8 @@ def scaled_sum(
             f"The gains of {labels} are too large for the signals' scales: their sum does not fit "
             "64 bits. Check the units of the gains, ranges and limits."
         )
-    whole = _Group(0, [x for x in terms if x.is_whole])
-    rest = [x for x in terms if not x.is_whole]
+    whole = _Group(0, [x for x in terms if x.suits(0, _WHOLE)])
+    rest = [x for x in terms if not x.suits(0, _WHOLE)]
     if rest and rounding is not Rounding.EACH_DOWN:
         scale, groups = _cheapest_grouping(rest, long)
     else:
@@ -274,21 +273,14 @@ class _ScaledProduct:
         return self.size * self.product.operand.bound * (1 + self.product.tolerance)
 
     @property
-    def is_whole(self) -> bool:
-        """Whether it needs no fraction bits."""
-        if self.product.tolerance:
-            return is_accurate(self.size, 0, _WHOLE)
-        return self.counts.denominator == 1
-
-    @property
     def exact_scale(self) -> int:
         """The fraction bits of a gain that is a sum of powers of 2."""
         return self.counts.denominator.bit_length() - 1
 
-    def suits(self, scale: int) -> bool:
-        """Whether the gain is accurate enough with this many fraction bits."""
+    def suits(self, scale: int, tolerance: float | None = None) -> bool:
+        """Whether this many fraction bits keep the gain within `tolerance`, by default its own."""
         if self.product.tolerance:
-            return is_accurate(self.size, scale, self.product.tolerance)
+            return is_accurate(self.size, scale, tolerance or self.product.tolerance)
         return scale >= self.exact_scale
 
     def gain(self, scale: int) -> Fraction:

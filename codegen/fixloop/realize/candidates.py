@@ -67,9 +67,9 @@ def implementations(problem: Problem, law: Law, code: CodeOptions) -> Iterator[I
     """
     plants = [problem.plant, *(problem.family.vertices() if problem.family else [])]
     allows_guard = law.measures_state or not any(x.Dyw.any() for x in plants)
-    delta = problem.delta
+    delta = problem.delta or math.inf
     found = (implement(x, why, allows_guard) for x, why in _controllers(problem, law, code))
-    inside = (x for x in found if not delta or rounding_used(x.ideal, x.rounded) <= delta)
+    inside = (x for x in found if rounding_used(x.ideal, x.rounded) <= delta)
     first = next(inside, None)
     if first is None:
         raise Refusal(
@@ -158,11 +158,10 @@ class _NetworkSearch:
 
     def rank_state_feedback(self, law: StateFeedback, period: float) -> _Ranking:
         """Its one network, at each precision that is worth a try."""
-        try:
+        with suppress(np.linalg.LinAlgError):
             network = dynamic.state_feedback_network(law, self.loop, period)
             return self._rank([self._table(network, self.loop)])
-        except np.linalg.LinAlgError:
-            raise Refusal(_ILL_CONDITIONED) from None
+        raise Refusal(_ILL_CONDITIONED)
 
     def rank_dynamic(self, law: Dynamic) -> _Ranking:
         """States hold all that they can reach. Where that is too coarse at any word length, they
@@ -174,8 +173,8 @@ class _NetworkSearch:
             raise Refusal(_ILL_CONDITIONED)
         if self._rank(list(tables.values()))[0][0].error > 1:
             tables |= self._tables(forms, saturating=True)
-        is_stated = self.delta and self.code.has_own_states and dynamic.is_sectioned(law.model.A)
-        own = tables.get("direct") if is_stated and len(tables) > 1 else None
+        is_stated = self.code.has_own_states and (dynamic.coupled_states(law.model.A) <= 1).all()
+        own = tables.get("direct") if is_stated and self.delta and len(tables) > 1 else None
         order = self._rank(_distinct(list(tables.values())), own)
         if self.delta and not self.code.realization and "delta" in tables:
             order += _fed_by_output(tables["delta"])
@@ -230,7 +229,7 @@ class _NetworkSearch:
         """`own` is a realization whose box the controller may have been designed for."""
         reasons: dict[WordLengthOption, str] = {}
         if own and own[0].margin >= self.delta:
-            reasons[_best(own)] = "the box is on the coefficients as they were stated"
+            reasons[_from_best(own)[0]] = "the box is on the coefficients as they were stated"
         for option, why in _by_merit(tables, self.delta):
             reasons.setdefault(option, why if len(tables) > 1 else "")
         return list(reasons.items())[:_MOST_OPTIONS]
@@ -279,16 +278,12 @@ def _distinct(tables: Sequence[_Table]) -> list[_Table]:
     return [table for k, table in enumerate(tables) if not alike[k, :k].any()]
 
 
-def _best(table: _Table) -> WordLengthOption:
-    return min(table, key=WordLengthOption.merit)
-
-
 def _by_merit(tables: Sequence[_Table], delta: float) -> Iterator[tuple[WordLengthOption, str]]:
     """The best; then those with ever more margin; finer words for the extremes; and the rest."""
     most = max(table[0].margin for table in tables)
     needed = min(max(_MARGIN_OVER_DELTA * delta, _OF_THE_BEST_MARGIN * most), most)
     robust = [table for table in tables if table[0].margin >= needed]
-    first, *others = sorted(map(_best, robust), key=WordLengthOption.merit)
+    first, *others = sorted((_from_best(x)[0] for x in robust), key=WordLengthOption.merit)
     among = f"of {len(tables)} realizations"
     cheapest = f"the cheapest {among} with enough margin and accuracy"
     yield first, cheapest if first.error <= 1 else f"the most accurate {among}"
@@ -306,7 +301,8 @@ def _by_merit(tables: Sequence[_Table], delta: float) -> Iterator[tuple[WordLeng
 
 
 def _from_best(table: _Table) -> _Table:
-    return table[table.index(_best(table)) :]
+    """The option of the best merit, then the finer ones."""
+    return table[table.index(min(table, key=WordLengthOption.merit)) :]
 
 
 def _fed_by_output(canonical: _Table) -> _Ranking:

@@ -44,10 +44,7 @@ def dynamic_network(structure: str, law: StateSpaceForm, most: Vector | float) -
     sizes, integrals = state_sizes(law, law.L, ports), forms.integrating_rows(law.A)
     sizes[integrals] = _takeover_sizes(law, sizes)[integrals]
     sizes = np.minimum(sizes, most)
-    states = tuple(
-        NetworkState(f"x{i}", size, _describe_state(law.A, i, i in integrals), i in integrals)
-        for i, size in enumerate(sizes)
-    )
+    states = tuple(_state(law.A, i, size, i in integrals) for i, size in enumerate(sizes))
     sources = [x.source for x in states] + ports.errors
     sources += [x.source for x in (*ports.references, *ports.measurements)]
     spans = np.r_[sizes, ports.sizes[: len(ports.references)], ports.sizes]
@@ -72,23 +69,22 @@ def fed_by_output(canonical: Network) -> Network:
     """
     output, *updates = canonical.rows
     first, *direct = output.terms
-    rows, tracking = [output], canonical.tracking.copy()
-    for index, row in enumerate(updates):
+    tracking = canonical.tracking.copy()
+    for i, row in enumerate(updates):
         back = next((x for x in row.terms if x.source == first.source and not x.exact), None)
         if back is None:
-            rows.append(row)
             continue
         terms = {x.source: x for x in row.terms if x.source != first.source}
         for x in direct:
             old = terms.pop(x.source, Term(x.source, Fraction(0)))
             if abs(gain := old.gain - back.gain * x.gain) > ROUNDING_NOISE * abs(old.gain):
-                label = x.label.replace("D[0", f"B[{index}")
+                label = x.label.replace("D[0", f"B[{i}")
                 terms[x.source] = Term(x.source, Fraction(float(gain)), label=label)
         own = (x for x in row.terms if x.source == first.source and x.exact)
-        rows.append(Row(row.target, (*own, replace(back, source=output.target), *terms.values())))
-        tracking[index] -= float(back.gain)  # the output that it reads is the limited one
+        updates[i] = Row(row.target, (*own, replace(back, source=output.target), *terms.values()))
+        tracking[i] -= float(back.gain)  # the output that it reads is the limited one
     structure = f"{canonical.structure}, fed by its output"
-    return replace(canonical, structure=structure, rows=tuple(rows), tracking=tracking)
+    return replace(canonical, structure=structure, rows=(output, *updates), tracking=tracking)
 
 
 def _takeover_sizes(law: StateSpaceForm, sizes: Vector) -> Vector:
@@ -103,10 +99,9 @@ def _takeover_sizes(law: StateSpaceForm, sizes: Vector) -> Vector:
     return np.asarray(np.maximum(sizes, needed), np.float64)
 
 
-def is_sectioned(A: Matrix) -> bool:
-    """Whether no state is coupled to more than one other."""
-    coupled = (A != 0) | (A != 0).T | np.eye(len(A), dtype=bool)
-    return bool((coupled.sum(axis=1) <= 2).all())
+def coupled_states(A: Matrix) -> Vector:
+    """For each state, the number of others that it reads or is read by."""
+    return np.asarray(np.count_nonzero(off_diagonal(abs(A) + abs(A.T)), axis=1))
 
 
 def _prune(gains: Matrix, spans: Vector) -> Matrix:
@@ -129,13 +124,9 @@ def _terms(gains: Matrix, row: int, sources: Sequence[str], letters: str) -> tup
     return tuple(terms)
 
 
-def _describe_state(A: Matrix, index: int, integrates: bool) -> str:
-    if integrates:
-        return "An integrator"
-    coupling = off_diagonal(A)
-    if coupling[index].any() or coupling[:, index].any():
-        return ""
-    return f"The mode at z = {A[index, index]:.9g}"
+def _state(A: Matrix, index: int, size: float, integrates: bool) -> NetworkState:
+    mode = "" if coupled_states(A)[index] else f"The mode at z = {A[index, index]:.9g}"
+    return NetworkState(f"x{index}", size, "An integrator" if integrates else mode, integrates)
 
 
 def state_feedback_network(law: StateFeedback, loop: NominalLoop, period: float) -> Network:

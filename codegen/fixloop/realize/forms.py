@@ -264,7 +264,7 @@ def _first_block(A: Matrix, coupling: float) -> tuple[Matrix, Matrix, Matrix]:
     poles = poles[poles.imag >= 0]
     poles = poles[np.argsort(np.abs(poles - poles[np.abs(poles - 1).argmin()]), kind="stable")]
     for count in range(1, len(poles)):
-        S, Z, k = _ordered_schur(A, poles[:count], poles[count:])
+        S, Z, k = _ordered_schur(A, poles, count)
         if 0 < k < len(A):
             T = np.eye(len(A))
             T[:k, k:] = linalg.solve_sylvester(S[:k, :k], -S[k:, k:], S[:k, k:])
@@ -274,23 +274,19 @@ def _first_block(A: Matrix, coupling: float) -> tuple[Matrix, Matrix, Matrix]:
     return Z.T, S, np.zeros((0, 0))
 
 
-def _ordered_schur(
-    A: Matrix, chosen: ComplexArray, others: ComplexArray
-) -> tuple[Matrix, Matrix, int]:
-    """The real Schur form S = Zᵀ A Z with the `chosen` poles first, and how many these are.
+def _ordered_schur(A: Matrix, poles: ComplexArray, count: int) -> tuple[Matrix, Matrix, int]:
+    """The real Schur form S = Zᵀ A Z that begins with the first `count` of A's `poles`.
 
-    That count is 0 if the two sets are too close to tell apart.
+    With it comes the size of that block, which is 0 if they are too close to the rest to part them.
     """
 
     def is_chosen(real: float, imaginary: float) -> bool:
-        pole = complex(real, abs(imaginary))
-        return bool(np.abs(chosen - pole).min() <= np.abs(others - pole).min(initial=np.inf))
+        return bool(np.abs(poles - complex(real, abs(imaginary))).argmin() < count)
 
-    try:
-        S, Z, count = linalg.schur(A, sort=is_chosen)
-    except np.linalg.LinAlgError:
-        return A, np.eye(len(A)), 0
-    return S, Z, int(count)
+    with suppress(np.linalg.LinAlgError):
+        S, Z, size = linalg.schur(A, sort=is_chosen)
+        return S, Z, int(size)
+    return A, np.eye(len(A)), 0
 
 
 def _with_antiwindup(law: StateSpaceForm, blocks: Sequence[slice], rates: Vector) -> StateSpaceForm:
@@ -349,10 +345,12 @@ def _mirroring(A: Matrix, C: Matrix, moved: ComplexArray, radius: float) -> Matr
     gain = np.zeros(C.T.shape)
     if len(moved):
         poles = np.linalg.eigvals(A).astype(np.complex128)
-        S, Z, count = _ordered_schur(A, moved, np.delete(poles, match_poles(moved, poles)))
+        others = np.delete(poles, match_poles(moved, poles))
+        S, Z, count = _ordered_schur(A, np.r_[moved, others], len(moved))
         if not count:
             return None
         S, H = S[:count, :count], C @ Z[:, :count]
+        # SciPy solves so small an equation directly, where `solve_lyapunov` maps it to s first.
         W = linalg.solve_discrete_lyapunov(radius * np.linalg.inv(S).T, H.T @ H)
         scale = np.sqrt(np.abs(np.diag(W)))
         if not scale.all() or np.linalg.cond(W / np.outer(scale, scale)) > _WORST_GRAMIAN:

@@ -50,11 +50,9 @@ def source_name(target: str) -> str:
 
 def delay_origins(rows: Iterable[Row]) -> dict[str, str]:
     """Each state of a delay line, with the signal at the start of that line."""
-    sources = {
-        source_name(row.target): row.terms[0].source
-        for row in rows
-        if row.target.startswith("next.") and [x.exact and x.gain == 1 for x in row.terms] == [True]
-    }
+    copies = (x for x in rows if len(x.terms) == 1 and x.terms[0].exact and x.terms[0].gain == 1)
+    updates = (x for x in copies if x.target.startswith("next."))
+    sources = {source_name(x.target): x.terms[0].source for x in updates}
     for _ in range(len(sources).bit_length()):  # each pass doubles the length that is followed
         sources = {state: sources.get(source, source) for state, source in sources.items()}
     return sources

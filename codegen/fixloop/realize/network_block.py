@@ -33,6 +33,8 @@ _NEGLIGIBLE = 2.0**-36  # a share of a state's range that is below one count of 
 _AT_REST = 2.0**-12  # an equation's residue; the weights of a tracked output are rounded to 2⁻¹⁴
 _ZERO = 1e-9  # what the rounding of doubles leaves of one, in a solved equation
 
+_Signals = Mapping[str, Quantity]  # by the names of their ports
+
 
 class NetworkBlock(ControllerBlock):
     """A network at one precision. It gathers the rows that it computes, ideal and rounded."""
@@ -91,9 +93,7 @@ class NetworkBlock(ControllerBlock):
         found = self._products("first", shares, given, ports.ranges)
         return {state: products for state, products in found.items() if products}
 
-    def _products(
-        self, label: str, shares: Matrix, given: Mapping[str, Quantity], sizes: Vector
-    ) -> Presets:
+    def _products(self, label: str, shares: Matrix, given: _Signals, sizes: Vector) -> Presets:
         """Each state as a sum of the `given` signals, from gains between shares of full scale."""
         found: dict[Quantity, list[Product]] = {}
         for state, memory, row in zip(self._states, self.network.states, shares, strict=True):
@@ -113,9 +113,8 @@ class NetworkBlock(ControllerBlock):
         for index, name in enumerate(self.ports.errors):
             if name in self._read:
                 self._values[name] = self.error(index, name)
-                row = Row(name, self.ports.error(index)[1])
-                self._ideal.append(row)
-                self._rounded.append(row)
+                self._ideal.append(Row(name, self.ports.error(index)[1]))
+                self._rounded.append(self._ideal[-1])
 
     def _output(self, index: int) -> Quantity | None:
         """Writes an output. Returns what its limits added, if a state tracks that."""

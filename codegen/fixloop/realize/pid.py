@@ -26,6 +26,8 @@ _MOST_TOLERANCE = 0.25  # of kp + ki h/2, where the two nearly cancel
 # The fraction bits of the filter that the derivative acts on, with 32-bit sums and with 64.
 _SHORT_CHANGE_BITS, _LONG_CHANGE_BITS = 2, 8
 
+_Terms = dict[str, Product]  # by the name of the gain, where it is one of `PidCoefficients`
+
 
 class PidBlock(ControllerBlock):
     """`rounded` follows the gains as each sum rounds them."""
@@ -73,7 +75,7 @@ class PidBlock(ControllerBlock):
             self.store_sum(self.filtered, [Product(self.sensor.value)])
         if self.integral:
             terms = [Product(self._half_count), Product(Quantity.of(self.actuator.port))]
-            terms += map(_negate, self._direct_terms(self.error(0, "error"), 0).values())
+            terms += map(_negate, self._direct_terms(self.error(0, "error"), None, 0).values())
             self.store_sum(self.integral, terms)
 
     def presets(self) -> Presets:
@@ -99,7 +101,7 @@ class PidBlock(ControllerBlock):
     def _output(self, error: Quantity, change: Quantity | None) -> Quantity:
         """u before its limits."""
         precision, rounding = self.precision, self.precision.rounding
-        terms = self._direct_terms(error, precision.tolerance, change)
+        terms = self._direct_terms(error, change, precision.tolerance)
         if self.integral:
             terms = {"integral": Product(self.integral)} | terms
             if self._half_count.bound and rounding is Rounding.NEAREST:
@@ -108,14 +110,11 @@ class PidBlock(ControllerBlock):
         found = dict(zip(terms, gains, strict=True))
         if "both" in found:
             found["kp"] = found["both"] - self.rounded.half
-        self.rounded = replace(
-            self.rounded, **{k: found[k] for k in found.keys() & vars(self.ideal)}
-        )
+        kept = {key: gain for key, gain in found.items() if hasattr(self.rounded, key)}
+        self.rounded = replace(self.rounded, **kept)
         return total
 
-    def _direct_terms(
-        self, error: Quantity, tolerance: float, change: Quantity | None = None
-    ) -> dict[str, Product]:
+    def _direct_terms(self, error: Quantity, change: Quantity | None, tolerance: float) -> _Terms:
         """The output's terms but the integral. kp and the trapezoid share a product if they can."""
         gains, terms = self.rounded, {}
         both = gains.kp + gains.half

@@ -84,12 +84,9 @@ class PidFormats:
         A 32-bit output whose lsb is free gives up a few bits, if its whole sum then fits a word.
         """
         actuator, finest = self.ports.actuators[0], replace(self, precision=FINEST)
-        if actuator.signal.bits < 32 or actuator.signal.lsb or actuator.feedforward:
-            return [self, finest]
         peak = self._direct + (self.integral_spans()[0] if self.gains.half else 0)
-        extra = math.ceil(math.log2(peak + 2 * self._limit)) - 31
-        bits = actuator.limited.bits - max(extra, 0)
-        if bits < _FEWEST_OUTPUT_BITS:
+        bits = actuator.limited.bits - max(math.ceil(math.log2(peak + 2 * self._limit)) - 31, 0)
+        if bits < _FEWEST_OUTPUT_BITS or actuator.signal.lsb or actuator.feedforward:
             return [self, finest]
         precision = replace(self.precision, rounding=Rounding.EACH_DOWN)
         return [replace(self, ports=self.ports.with_output_bits(bits), precision=precision), finest]
@@ -115,18 +112,18 @@ class PidFormats:
     def _integral_formats(self, step: float) -> Iterator[tuple[int, int]]:
         """(2^n, s), the cheapest first, for a c of at most `step`."""
         spans, is_short = self.integral_spans(), self._error.bits < 30
-        increments = {span: self._increment(span) for span in spans}
-        finest = [
-            min(exponent_to_fit(span + increments[span], 64), exponent_to_fit(step, 32))
-            for span in spans
-        ]
+        # The most that a sample adds to the integral is |ki h e| + tracking · |excess|.
+        gained, tracking = self._counts(2 * self.gains.half, self._error.size), self.gains.tracking
+        excesses = {x: self._direct + x + self._limit for x in spans}
+        added = {x: SUM_HEADROOM * (gained + tracking * excesses[x]) for x in spans}
+        finest = [min(exponent_to_fit(x + added[x], 64), exponent_to_fit(step, 32)) for x in spans]
         if not self.precision.long:
             for span in spans if is_short else ():
                 yield span, exponent_to_fit(span + self._direct + 1, 32)
-                yield span, exponent_to_fit(span + increments[span], 32)
+                yield span, exponent_to_fit(span + added[span], 32)
             # In 64 bits: with 32-bit products, with 16-bit gains, or the output in its upper word.
-            scales = [exponent_to_fit(increments[spans[0]], 32)] if is_short else []
-            scales += [exponent_to_fit(max(step, self.gains.tracking), 16), 32]
+            scales = [exponent_to_fit(added[spans[0]], 32)] if is_short else []
+            scales += [exponent_to_fit(max(step, tracking), 16), 32]
             yield from ((spans[0], min(x, finest[0])) for x in scales)
         yield from zip(spans, finest, strict=True)
 
@@ -217,8 +214,3 @@ class PidFormats:
         total = self._counts(gains.reference, ports.references[0].value.size)
         total += sum(x.value.bound for x in ports.feedforwards)
         return total + self._counts(gains.derivative, 2 * ports.measurements[0].value.size)
-
-    def _increment(self, span: int) -> float:
-        """|ki h e| + tracking · |excess|: the most that a sample adds to the integral."""
-        gained = self._counts(2 * self.gains.half, self._error.size)
-        return SUM_HEADROOM * (gained + self.gains.tracking * (self._direct + span + self._limit))

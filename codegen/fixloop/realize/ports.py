@@ -68,11 +68,6 @@ class OutputSignal:
         """The output, once it is assigned."""
         return Quantity(ir.Ref(self.target), self.port.lsb, self.limits)
 
-    @property
-    def size(self) -> float:
-        """The larger of its two limits, in physical units."""
-        return self.limited.size
-
 
 @dataclass(frozen=True, eq=False)
 class Ports:
@@ -128,7 +123,7 @@ class Ports:
     @property
     def limits(self) -> Vector:
         """The larger of each actuator's two, in physical units."""
-        return np.array([x.size for x in self.actuators])
+        return np.array([x.limited.size for x in self.actuators])
 
     @property
     def errors(self) -> list[str]:
@@ -172,10 +167,8 @@ class OutputLimit(Block):
         """Assigns the output."""
         self._unit = actuator.port.unit
         raw = self.let("raw", value, self._unit, f"{self.name} before its limits")
-        low, high = (
-            constant(f"{self.name}_{end}", counts * value.lsb, value.lsb, self._unit)
-            for end, counts in zip(("min", "max"), actuator.limits, strict=True)
-        )
+        low = constant(f"{self.name}_min", actuator.limits.low * raw.lsb, raw.lsb, self._unit)
+        high = constant(f"{self.name}_max", actuator.limits.high * raw.lsb, raw.lsb, self._unit)
         self.store(actuator.limited, raw.between(low, high))
         self._excess = actuator.limited - raw
 

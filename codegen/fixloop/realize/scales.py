@@ -85,14 +85,13 @@ def limited_loop(law: StateSpace, tracking: Matrix, ports: Ports) -> tuple[Matri
 
     The last are limited u - feed-forward, which can be twice the limit.
     """
-    sizes = np.r_[ports.sizes, [x.size * (2 if x.feedforward else 1) for x in ports.actuators]]
+    sizes = np.r_[ports.sizes, ports.limits * [2 if x.feedforward else 1 for x in ports.actuators]]
     return law.A - tracking @ law.C, np.hstack([law.B - tracking @ law.D, tracking]) * sizes
 
 
 def state_sizes(law: StateSpace, tracking: Matrix, ports: Ports) -> Vector:
     """How large each state can become: |xᵢ| ≤ Σⱼ Σₜ |(Aᵗ B)ᵢⱼ|, for the `limited_loop` (A, B)."""
-    gains = peak_gains(*limited_loop(law, tracking, ports), np.eye(law.order))
-    return np.asarray(gains.sum(axis=1), np.float64)
+    return np.asarray(peak_gains(*limited_loop(law, tracking, ports), np.eye(law.order)).sum(1))
 
 
 def state_formats(network: Network, precision: Precision) -> tuple[list[ir.State], list[Row]]:
@@ -102,7 +101,7 @@ def state_formats(network: Network, precision: Precision) -> tuple[list[ir.State
 
         peak = Σ |gain| · span(source) + Σ |tracking| · (peak of the output's sum + its limit).
     """
-    signals, actuators = network.ports.values, network.ports.actuators
+    ports, signals = network.ports, network.ports.values
     bases = _bases(network)
     rows = [_keep_exact(row, bases) for row in network.rows]
     updates = {source_name(row.target): row for row in rows}
@@ -111,10 +110,8 @@ def state_formats(network: Network, precision: Precision) -> tuple[list[ir.State
         base = bases[state.source]
         size = _STATE_HEADROOM * (state.size or base)
         spans[state.source] = float(base * power_above(size / base))
-    excesses = [
-        _peak(row, spans) + x.size + (spans[x.feedforward.source] if x.feedforward else 0)
-        for x, row in zip(actuators, rows, strict=False)
-    ]
+    added = [spans[x.feedforward.source] if x.feedforward else 0 for x in ports.actuators]
+    excesses = np.array([_peak(row, spans) for row in rows[: len(added)]]) + ports.limits + added
     states, headrooms = {}, {}
     for state, tracking in zip(network.states, network.tracking, strict=True):
         base, span, row = bases[state.source], spans[state.source], updates[state.source]
@@ -177,9 +174,8 @@ def _coarsest_lsb(row: Row, signals: Mapping[str, Quantity]) -> Fraction | float
 
 def _delay_format(state: ir.State, source: Quantity, headroom: int) -> ir.State:
     """A state that only delays a signal takes that signal's format, so that a step copies it."""
-    low, high = min(source.range.low, 0), max(source.range.high, 0)
-    if headroom > 1:
-        low, high = -headroom * source.bound, headroom * source.bound
+    reach = headroom * source.bound if headroom > 1 else 0
+    low, high = min(source.range.low, -reach), max(source.range.high, reach)
     return replace(state, low=low, high=high, lsb=source.lsb)
 
 

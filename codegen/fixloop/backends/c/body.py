@@ -5,7 +5,7 @@ the constants, tables and helpers that they use, for the top of the file.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
 
@@ -93,7 +93,7 @@ class Printer:
                 then, otherwise = (self._operand(x, always=False) for x in op.args[2:])
                 return Code("", (test, then.between("? "), otherwise.between(": ")))
             case kind if kind in _INFIX:
-                left, *others = self._operands(op.args, math.prod, always)
+                left, *others = self._operands(op.args, "*", always)
                 right = others[0] if others else Code(op.detail)
                 return Code("", (left, right.between(f"{kind} ")))
         return self._helper(op, [], always)
@@ -127,16 +127,14 @@ class Printer:
         is_composite = last.kind in (*_INFIX, "select", "+", "-")
         return Code("(", (code,), ")") if is_composite or code.head.startswith("-") else code
 
-    def _operands(
-        self, ops: Sequence[Op], size: Callable[[list[int]], int], always: bool
-    ) -> list[Code]:
-        """The operands of one operator. If it starts with constants alone, C works in `int`, so a
-        cast sets the type unless 16 bits are sure to hold `size` of them.
+    def _operands(self, ops: Sequence[Op], kind: str, always: bool) -> list[Code]:
+        """The operands of a "+" or a "*". If it starts with constants alone, C works in `int`, so a
+        cast sets the type unless 16 bits are sure to hold their result.
         """
         codes = [self._operand(op, always) for op in ops]
-        sizes = list(takewhile(bool, map(_constant_size, ops)))
-        is_short = ops[0].ctype == "int32_t" and len(ops) > 1 and size(sizes) < 2**15
-        if len(sizes) >= len(ops[:2]) and not is_short:
+        leading = Op(kind, ops[0].ctype, tuple(takewhile(_constant_size, ops)))
+        is_short = ops[0].ctype == "int32_t" and len(ops) > 1 and _constant_size(leading) < 2**15
+        if len(leading.args) >= len(ops[:2]) and not is_short:
             codes[0] = codes[0].between(f"({ops[0].ctype})")
         return codes
 
@@ -174,7 +172,7 @@ class Printer:
         elif len(terms) == 1:
             return self._code(terms[0], always)
         else:
-            start, *codes = self._operands(terms, sum, always)
+            start, *codes = self._operands(terms, "+", always)
             steps = steps[1:]
         if str(start) == "0" and steps[0].kind == "-":
             start, *codes = [codes[0].between("-"), *codes[1:]]

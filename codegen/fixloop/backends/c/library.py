@@ -9,7 +9,8 @@ import json
 import random
 import re
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from fixloop.backends.c.text import WIDTH, literal, macro_name, parameters, quantity, struct_name
 from fixloop.files.templates import template
@@ -27,14 +28,8 @@ _SPREADS = (0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _SPREAD_OUT = 0.6  # the share of inputs that have their episode's spread; the others stay small
 _FOLDER = "examples/selftest"  # an Arduino sketch's, so that the IDE lists it
 _VERSION = "1.0.0"  # both formats require one
-_TEMPLATES = {
-    "CMakeLists.txt": "CMakeLists.txt",
-    "README.md": "README.md",
-    "library.properties": "library.properties",
-    "zephyr/CMakeLists.txt": "zephyr.cmake",
-    "zephyr/Kconfig": "Kconfig",
-    "zephyr/module.yml": "module.yml",
-}
+_OWN_NAMES = ("CMakeLists.txt", "README.md", "library.properties")  # the same as their templates'
+_ZEPHYR = {"CMakeLists.txt": "zephyr.cmake", "Kconfig": "Kconfig", "module.yml": "module.yml"}
 
 
 def library_files(
@@ -51,9 +46,8 @@ def library_files(
     """
     name, rate = program.name, f"{1 / program.period:.9g} Hz"
     sentence = f"The {name} controller, in fixed-point C for {rate}."
+    sides = {"in": program.step.inputs, "out": program.step.outputs}
     context = {
-        "name": name,
-        "NAME": macro_name(program),
         "version": _VERSION,
         "sentence": sentence,
         "rate": rate,
@@ -62,10 +56,10 @@ def library_files(
         "description": _markdown(description),
         "claims": [_markdown(x) for x in claims],
         "warnings": [_markdown(x) for x in warnings],
-        "ports": list(_ports(program)),
+        "ports": [_port_row(side, port) for side, ports in sides.items() for port in ports],
         "others": [(x.name, _markdown(x.comment)) for x in program.others],
     }
-    files = {path: template(f"package/{x}.j2").render(context) for path, x in _TEMPLATES.items()}
+    paths = {x: x for x in _OWN_NAMES} | {f"zephyr/{path}": x for path, x in _ZEPHYR.items()}
     manifest = {
         "name": name,
         "version": _VERSION,
@@ -76,15 +70,19 @@ def library_files(
         "headers": f"{name}.h",
         "build": {"srcDir": "src", "includeDir": "src"},
     }
-    files["library.json"] = json.dumps(manifest, indent=2) + "\n"
+    files = _fill(program, paths, context) | {"library.json": json.dumps(manifest, indent=2) + "\n"}
     return files | selftest_files(program, usual or {})
 
 
-def _ports(program: Program) -> Iterator[tuple[str, ...]]:
-    for side, ports in (("in", program.step.inputs), ("out", program.step.outputs)):
-        for port in ports:
-            count = _markdown(quantity(port.lsb, port.unit))
-            yield f"`{side}.{port.name}`", f"`{port.ctype}`", count, _markdown(port.comment)
+def _fill(program: Program, paths: Mapping[str, str], context: Mapping[str, Any]) -> dict[str, str]:
+    """The text of each path, from the template that it maps to."""
+    known = {"name": program.name, "NAME": macro_name(program), **context}
+    return {path: template(f"package/{x}.j2").render(known) for path, x in paths.items()}
+
+
+def _port_row(side: str, port: Port) -> tuple[str, ...]:
+    count = _markdown(quantity(port.lsb, port.unit))
+    return f"`{side}.{port.name}`", f"`{port.ctype}`", count, _markdown(port.comment)
 
 
 def _markdown(words: str) -> str:
@@ -102,7 +100,7 @@ def selftest_files(program: Program, usual: Mapping[str, int]) -> dict[str, str]
     reaches at once what would take a long run. `usual` is an operating point, in counts. Inputs
     vary about theirs, and states start at theirs.
     """
-    name, half = program.name, len(_HOLDS) // 2
+    half = len(_HOLDS) // 2
     budget = _OPERATIONS // operations(program.step) // len(_SPREADS)
     episode = [(program.step, max(min(x, budget // 2), 1)) for x in _HOLDS]
     episode[half:half] = [(routine, 1) for routine in program.others]
@@ -113,8 +111,6 @@ def selftest_files(program: Program, usual: Mapping[str, int]) -> dict[str, str]
         for routine, calls in episode:
             recorder.record(routine, calls, spread)
     context = {
-        "name": name,
-        "NAME": macro_name(program),
         "states": [x.name for x in program.states],
         "routines": [_routine(program, x, recorder.vectors[x.name]) for x in program.routines],
         "starts": recorder.starts,
@@ -124,11 +120,8 @@ def selftest_files(program: Program, usual: Mapping[str, int]) -> dict[str, str]
         "hash_start": _HASH_START,
         "hash_factor": _HASH_FACTOR,
     }
-    paths = {"c": f"{name}_selftest.c", "h": f"{name}_selftest.h", "ino": "selftest.ino"}
-    return {
-        f"{_FOLDER}/{path}": template(f"package/selftest.{kind}.j2").render(context)
-        for kind, path in paths.items()
-    }
+    paths = {f"{_FOLDER}/{program.name}_selftest.{x}": f"selftest.{x}" for x in "ch"}
+    return _fill(program, paths | {f"{_FOLDER}/selftest.ino": "selftest.ino"}, context)
 
 
 class _Recorder:

@@ -12,7 +12,7 @@ from fixloop.backends.c import text
 from fixloop.backends.c.body import Body, Declarations
 from fixloop.backends.c.text import Code, Names, comment, macro_name, sentences, span, struct_name
 from fixloop.files.templates import template
-from fixloop.ir import Port, Program, Routine, State
+from fixloop.ir import Const, Port, Program, Routine, State
 from fixloop.ir.lower import lower_routine, state_type, table_type
 from fixloop.ir.ranges import Ranges, prove_ranges
 from fixloop.ir.structure import TYPE_RANGE, Interval
@@ -122,16 +122,11 @@ def _source(shared: Declarations, ranges: Ranges, common: dict[str, str]) -> str
     ops = {x.name: lower_routine(program, x, ranges.routines[x.name]) for x in program.routines}
     for part in (part for routine in ops.values() for op in routine for part in op.walk()):
         shared.note(part)
-    helpers = [
-        template(f"c/helpers/{kind}.c.j2").render(
-            common, function=function, bits=bits, helpers=shared.helpers
-        )
-        for (kind, bits), function in shared.helpers.items()
-    ]
-    constants = [
-        (f"#define {name} {text.macro_value(x.value)}", [x.meaning] if x.meaning else [])
-        for name, x in shared.constants.items()
-    ]
+    helpers = []
+    for (kind, bits), function in shared.helpers.items():
+        own = {"function": function, "bits": bits, "helpers": shared.helpers}
+        helpers.append(template(f"c/helpers/{kind}.c.j2").render(common | own))
+    constants = [_define(name, x) for name, x in shared.constants.items()]
     bodies = [Body(shared, x).write(ranges.routines[x.name], ops[x.name]) for x in program.routines]
     return template("c/controller.c.j2").render(
         common,
@@ -142,6 +137,13 @@ def _source(shared: Declarations, ranges: Ranges, common: dict[str, str]) -> str
         states=[(x.name, text.literal(x.initial, state_type(x))) for x in program.states],
         functions=zip([_signature(program, x) for x in program.routines], bodies, strict=True),
     )
+
+
+def _define(name: str, const: Const) -> tuple[str, list[str]]:
+    """A constant's macro, with its note. A minus sign needs brackets there."""
+    value = text.literal(const.value)
+    body = f"({value})" if value.startswith("-") else value
+    return f"#define {name} {body}", [const.meaning] if const.meaning else []
 
 
 def _tables(shared: Declarations) -> Iterator[tuple[str, str, list[str]]]:

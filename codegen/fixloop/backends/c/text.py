@@ -10,6 +10,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import chain, count
 
 from fixloop.ir import Program, Routine
 from fixloop.ir.structure import Interval, check_name, word
@@ -61,13 +62,9 @@ def remarks(notes: Sequence[str], indent: int) -> str:
 def annotate(lines: Sequence[tuple[str, Sequence[str]]], indent: int = 0) -> list[str]:
     """Each line with its notes: beside it, in a column if all fit, or else above it."""
     margin = " " * indent
+    commented = [(x, f"/* {ascii_text(' '.join(notes))} */" if notes else "") for x, notes in lines]
     for column in (max((len(line) for line, _ in lines), default=0), 0):
-        beside = [
-            f"{margin}{line:{column}} /* {ascii_text(' '.join(notes))} */"
-            if notes
-            else margin + line
-            for line, notes in lines
-        ]
+        beside = [f"{margin}{line:{column}} {remark}".rstrip() for line, remark in commented]
         if all(len(line) <= WIDTH for line in beside):
             return beside
     return [f"{remarks(notes, indent)}\n" * bool(notes) + margin + line for line, notes in lines]
@@ -121,11 +118,6 @@ def literal(value: int, ctype: str = "int32_t") -> str:
     return f"-{digits}" if value < 0 else digits
 
 
-def macro_value(value: int) -> str:
-    """A literal that is safe as the body of a macro."""
-    return f"({literal(value)})" if literal(value).startswith("-") else literal(value)
-
-
 def quantity(value: Fraction, unit: str) -> str:
     """A physical value with its unit, to six digits."""
     return f"{float(value):.6g} {unit}".rstrip()
@@ -158,12 +150,9 @@ class Names:
     def give(self, wanted: str, key: object) -> str:
         """The wanted name, with a number if it is taken."""
         if key not in self._given:
-            name, number = wanted, 1
-            while name in self.taken:
-                number += 1
-                name = f"{wanted}_{number}"
-            self.taken.add(name)
-            self._given[key] = name
+            numbered = (f"{wanted}_{number}" for number in count(2))
+            self._given[key] = next(x for x in chain([wanted], numbered) if x not in self.taken)
+            self.taken.add(self._given[key])
         return self._given[key]
 
 
