@@ -358,9 +358,7 @@ def project_poles(region: Region, poles: ComplexArray, rate: float) -> ComplexAr
     return np.concatenate([real.real, upper, upper.conj()])
 
 
-def lmi_pieces(
-    region: Region, rate: float = 1.0, period: float | None = None
-) -> list[tuple[Matrix, Matrix]]:
+def lmi_pieces(region: Region, rate: float, period: float | None) -> list[tuple[Matrix, Matrix]]:
     """The pairs for the poles of a plant that `Scaling.apply` has scaled in time by `rate`.
 
     `period` is that plant's, so scaled too. With one, p = (z - 1)/period, and the pairs describe a

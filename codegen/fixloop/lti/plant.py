@@ -70,14 +70,6 @@ class Plant:
         dzw = _given_or(Dzw, np.zeros((len(cz), bw.shape[1])))
         return Plant(matrix(A), b, c, d, bw, dyw, cz, dzu, dzw, period, dead_time)
 
-    @staticmethod
-    def from_transfer_function(
-        num: ArrayLike, den: ArrayLike, *, period: float | None = None, dead_time: float = 0.0
-    ) -> "Plant":
-        """num/den in descending powers, in controller canonical form."""
-        tf = StateSpace.from_transfer_function(num, den)
-        return Plant.from_matrices(tf.A, tf.B, tf.C, tf.D, period=period, dead_time=dead_time)
-
     @property
     def order(self) -> int:
         """The number of states."""
