@@ -1,4 +1,4 @@
-"""`fixloop analyze`: how much uncertainty a loop bears."""
+"""`fixloop analyze`: how much uncertainty a loop tolerates."""
 
 import json
 import math
@@ -21,7 +21,7 @@ _LABELS = {
 
 
 def analyze(spec: SpecFile, as_json: AsJson = False, time_limit: TimeLimit = None) -> None:
-    """Find how much uncertainty the loop bears with its poles in the region."""
+    """Find how much uncertainty the loop tolerates with its poles in the region."""
     with guarded(spec):
         from fixloop.spec.job import Job
 
@@ -31,7 +31,7 @@ def analyze(spec: SpecFile, as_json: AsJson = False, time_limit: TimeLimit = Non
         with progress(problem.options.time_limit if time_limit is None else time_limit) as budget:
             found = analyze(replace(problem, budget=budget))
         if budget.expired:
-            print("The time ran out, so the loop may bear more than this.", file=sys.stderr)
+            print("The time ran out, so the loop may tolerate more than this.", file=sys.stderr)
         if as_json:
             print(json.dumps(found.to_json(), indent=2))
             return
