@@ -84,6 +84,12 @@ def test_each_type_is_where_the_page_says():
         assert name in [getattr(node, "name", None) for node in parsed(PACKAGE / path).body]
 
 
+@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("__init__.py")), ids=lambda x: x.parent.name)
+def test_a_packages_guide_lists_only_its_own_modules(path):
+    listed = re.findall(r"^(?:- `| {4})(\w+)(?:`:|\.py )", ast.get_docstring(parsed(path)), re.M)
+    assert set(listed) <= {x.stem for x in path.parent.iterdir()}
+
+
 def test_each_class_name_is_used_once():
     classes = (x for path in SOURCES for x in parsed(path).body if isinstance(x, ast.ClassDef))
     counts = Counter(x.name.lstrip("_") for x in classes)

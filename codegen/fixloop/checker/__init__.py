@@ -4,6 +4,10 @@ The checker never searches. `fixloop.witness` finds witnesses in floating point,
 proves each claim from them in exact fractions or in ball arithmetic. A wrong witness can only make
 a check fail. `check.check` is the entry point, both in a build and in `fixloop verify`.
 
+One thing is decided by eigenvalues in doubles, and so is not proved: *which* poles may be excused
+from the region as fast ones. `fast_poles` sets their greatest number and least rate that way, and
+`region` checks that they are the delay's. That the loop keeps to that number and rate is proved.
+
 The *box* is the set of controllers whose coefficients each lie within ±δ of their design. With an
 uncertain plant, each claim holds for every plant in the ranges.
 

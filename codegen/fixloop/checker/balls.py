@@ -2,8 +2,8 @@
 
 A ball is a midpoint and a radius, and each operation gives a ball that holds every possible result.
 A comparison of balls is true only if it holds for all their points, so every check is written as
-`require(a < b)`. A NaN or an unbounded ball then fails it. Doubles serve only for guesses, and a
-wrong guess can only make a check fail.
+`require(a < b)`. A NaN or an unbounded ball then fails it. Beside balls, doubles serve for guesses,
+and a wrong guess can only make a check fail. The package's own docstring has the one exception.
 
 Theorem (Ostrowski's comparison). Let M = diag(d) - coupling, with coupling ≥ 0. If M x > b ≥ 0 for
 some x > 0, then every matrix H with

@@ -60,7 +60,7 @@ def zone_edge(zone: Zone, h: float) -> Curve:
     """The edge of a zone: a whole circle, or half of one that is centred on the real axis."""
     centre, radius = acb(zone.centre) * h, arb(zone.radius) * h
     is_below = abs(centre.imag) + radius < arb.pi()
-    require(is_below, "a pole's own region passes the Nyquist frequency")
+    require(is_below, "a zone passes the Nyquist frequency")
     return Curve(centre, acb(0), radius, arb.pi() * (2 if zone.centre.imag else 1))
 
 

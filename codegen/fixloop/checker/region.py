@@ -20,6 +20,9 @@ box. The eigenvalues move continuously and cross no boundary, so each count stay
 `small_gain.check_curve` shows 2 and 3 together, cell by cell along each curve. No corner of the box
 is visited, so the work does not double with each coefficient.
 
+The theorem does not say whose the fast poles are. That they are the delay's, and not a resonance of
+the plant or the controller, is only checked in doubles at the box's centre (`_check_excused`).
+
 Theorem (Cost). If the loop is stable for every Δ, and the test of `small_gain` passes along the
 unit circle with w and z included, then the H∞ norm from w to z is below γ for every Δ.
 """

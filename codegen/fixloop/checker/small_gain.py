@@ -4,20 +4,21 @@ This is the scaled small-gain test for real uncertainty (Fan, Tits and Doyle), c
 curve with no gaps between frequencies.
 
 At one point. Let (y, z) = G (v, w) be the frequency response of a `BoxedLoop`, and v = Δ y with Δ
-real and |Δ[i, j]| ≤ R[i, j]. Take any d > 0 and real g, one of each to an entry of Δ, and let
+real and |Δ[i, k]| ≤ R[i, k]. Take any d > 0 and real g, one of each to an entry of Δ, and let
 
-    S = R g,   T[i] = Σⱼ d[i, j],   c[j] = Σᵢ R² (1 + g²)/d,
-    F(v, w) = Σ |v - j S y|²/T - Σ c |y|² + γ² |w|² - |z|².
+    S[i, k] = R[i, k] g[i, k],   T[i] = Σₖ d[i, k],   c[k] = Σᵢ R[i, k]² (1 + g[i, k]²)/d[i, k],
+    F(v, w) = Σᵢ |v - j S y|ᵢ²/T[i] - Σₖ c[k] |yₖ|² + γ² |w|² - |z|²,   with j = √-1.
 
 Theorem. If F is positive definite, then no Δ puts a pole at this point, and |z| < γ |w| there.
 
-Proof. Δ is real, so adding j (S/d) yⱼ to aᵢ leaves Re(aᵢ* Δ[i, j] yⱼ) as it is. For any complex a,
-Young's inequality on each entry then gives
+Proof. Δ is real, so adding j (S/d) yₖ to aᵢ leaves Re(aᵢ* Δ[i, k] yₖ) as it is, where S, d and R
+stand for their entries [i, k]. For any complex a, Young's inequality on each entry then gives
 
-    0 ≥ 2 Re aᴴv - Σᵢⱼ (d |aᵢ + j (S/d) yⱼ|² + R² |yⱼ|²/d),
+    0 ≥ 2 Re aᴴv - Σᵢₖ (d |aᵢ + j (S/d) yₖ|² + R² |yₖ|²/d),
 
-and the largest value of the right side over a is Σ |v - j S y|²/T - Σ c |y|². So every solution of
-the loop has F ≤ γ² |w|² - |z|². A pole would be a solution with w = 0 and v ≠ 0, where F > 0.
+and the largest value of the right side over a is the first two sums of F. So every solution of the
+loop has F ≤ γ² |w|² - |z|². A has no eigenvalue at this point (`modal.Resolvent`), so a pole there
+would be a solution with w = 0 and v ≠ 0, where F > 0.
 
 Between points. The right side above is concave in a and G together, so F is concave in G. On a cell
 of the curve, G stays within `error` of the chord between its two ends, which `modal` bounds. So if
@@ -55,7 +56,7 @@ def check_curve(
             d, g = next(scalings)
             test.check(start, end, d.astype(np.float64), g.astype(np.float64))
         else:
-            require(is_idle(curve.at(arb(start).union(end))), "a stretch of a boundary is untested")
+            require(is_idle(curve.at(arb(start).union(end))), "a cell of a boundary is untested")
 
 
 class _CellTest:
@@ -80,7 +81,7 @@ class _CellTest:
         whiteners = whitener(*guide.spectrum(np.stack([first.approximate, last.approximate])))
         ends = list(zip((first.value, last.value), whiteners, strict=True))
         holds = (all(multiplier.holds(G, x, X) for G, X in ends) for x in chain([quick], errors))
-        require(any(holds), "the small-gain test fails on a stretch of the boundary")
+        require(any(holds), "the small-gain test fails on a cell of the boundary")
 
     def _errors(self, start: arb, end: arb, residual: arb_mat) -> Iterator[arb_mat]:
         """Bounds on how far the response is from the chord of its computed ends.
@@ -113,7 +114,7 @@ class Multiplier:
 
     def __init__(self, modal: Modal, d: Vector, g: Vector, gamma: float) -> None:
         """`d` and `g` follow the order of `modal.radii`."""
-        require(bool((d > 0).all()), "a scaling is not positive")
+        require(bool((d > 0).all()), "a witness has a weight that is not positive")
         m, p = modal.approximate.radius.shape
         outputs, inputs = modal.approximate.D.shape
         T, c = [arb(0)] * m, [arb(0)] * p

@@ -7,7 +7,8 @@
 It is the law of `realize.pid` with a set-point weight of 0 or 1, and as there, the integral has the
 scale of `gained`, so that it takes in every count of the error. The two share their coefficients
 and the rule for a scale, but write different statements. Here the limit is another block's, such as
-that of a vector, and the d and q axes have the same integers.
+that of a vector, and the d and q axes have the same integers. So the format is chosen here too:
+there is no excess of its own to bound a span by, and kp must be whole at the integral's scale.
 """
 
 import math

@@ -18,7 +18,7 @@ from fixloop.realize.blocks import Block
 
 _DEMAND_BITS = 14  # the limit of the q current is 2**14 counts, so one instruction saturates to it
 _ENOUGH_ERROR = 4  # times the error whose direct term alone reaches the limit
-_TRACKING_SPEED = 5  # over Hanus's rate, ki h/(kp + ki h), so that the integral stops early
+_TRACKING_SPEED = 5  # over the PI's own rate, so that the integral stops early
 
 
 class Countdown(Block):
@@ -110,6 +110,10 @@ def demand_per_volt(hardware: Hardware, current_law: Pid) -> Fraction:
 
 
 def tracking(law: Pid, period: float) -> Fraction:
-    """The share of a cut that the integral gives back: small, yet enough to stop it early."""
+    """The share of a cut that the integral gives back: small, yet enough to stop it early.
+
+    It is a multiple of ki h/(kp + ki h), which is about Hanus's rate in `PidCoefficients.tracking`.
+    The exact figure does not matter, since it is rounded up to a power of two.
+    """
     step = abs(law.ki) * period
     return min(power_above(_TRACKING_SPEED * step / (abs(law.kp) + step)), ONE)

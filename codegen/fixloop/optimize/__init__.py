@@ -1,7 +1,7 @@
 """The numerical searches that every design method shares. None of them is trusted.
 
-- `worst_case`: the box of gains, its closed loops, and the search for its worst corner.
-- `gradients`: the gradients of the H-infinity and H2 norms in the gains.
+- `worst_case`: the box of gains, its closed loops, the gradients of their poles and norms, and the
+  search for the worst corner.
 - `descent`: the nonsmooth descent on a largest-of-many cost, under constraints.
 - `lmi`: linear matrix inequalities, and a solve whose answer is checked. It imports cvxpy.
 - `linear_program`: linear programs.

@@ -44,8 +44,9 @@ _OF_THE_FLOOR = 2.0  # the arithmetic's error, over that of the signals' own cou
 _OF_THE_RANGE = 2.0**-24  # an error that single precision would make too
 _OF_THE_MARGIN = 2.0**-8  # the share of the loop's margin that rounded gains may take
 # Instructions for a product of 16 bits by 16, of 16 by 32, of 32 by 32, and one that keeps 64, by
-# `core_class`.
+# `core_class`. They are rough, and only rank the options: `ir.passes.estimate` counts a step.
 _PRODUCT_COSTS = np.array([(3, 8, 20, 28), (2, 3, 3, 4), (2.2, 2, 2.5, 4)])
+_STATE_COSTS = {False: 3, True: 12}  # to load, limit and store a state, by whether it has 64 bits
 _MARGIN_OVER_DELTA = 2.0  # the region and the cost bind well before stability does
 _OF_THE_BEST_MARGIN = 1 / 32  # a realization more sensitive than this is not worth its speed
 _BETTER_MARGIN = 1.2  # after a failure, a form with less than this times its margin would fail too
@@ -212,7 +213,10 @@ class _NetworkSearch:
         return table
 
     def _cost(self, network: Network, precision: Precision) -> float:
-        """Instructions for the products, for adding the terms, and for keeping the states."""
+        """Instructions for the products, for adding the terms, and for keeping the states.
+
+        Most additions are part of a multiply-accumulate, so a term counts a quarter.
+        """
         short, mixed, full, long = _PRODUCT_COSTS[core_class(self.code.cpu)]
         if precision.long:
             each = long
@@ -222,7 +226,7 @@ class _NetworkSearch:
             each = mixed if precision.operand_bits > 16 else short
         terms = [term for row in network.rows for term in row.terms]
         products = sum(not x.exact for x in terms) + np.count_nonzero(network.tracking)
-        per_state = 12 if precision.long else 3
+        per_state = _STATE_COSTS[precision.long]
         return float(each * products + len(terms) / 4 + len(network.states) * per_state)
 
     def _rank(self, tables: Sequence[_Table], own: _Table | None = None) -> _Ranking:

@@ -3,16 +3,24 @@
 Sizes here are in counts of the output, and |x| is the largest size of x. The integral spans ±2^n
 and has s fraction bits, so that its lsb is lsb(u)/2^s.
 
-Its span is the first of three that lets s be large enough (`PidFormats.integral_spans`).
-
-From above, s is bounded by the word of each sum that holds the integral:
+There are three spans to choose from (`PidFormats.integral_spans`), and two sums hold the integral.
+Each sum fits a word of `bits` bits while
 
     the output's:   (2^n + |the other terms|) · 2^s < 2^(bits - 1)
     its own update: (2^n + |ki h e| + tracking · |excess|) · 2^s < 2^(bits - 1)
 
-From below, s is bounded by the gain. One count of error adds c = ki h · lsb(e)/lsb(u) counts in a
-sample. The C multiplies by the whole number round(c · 2^s) and shifts nothing, so that no count of
-the error is lost. That needs
+Each bound gives a candidate for s. It is not a limit, since `arithmetic.scaled_sum` widens any sum
+that passes 32 bits, at a cost. The candidates are tried from the cheapest on:
+
+1. for each span, the widest first: the s at which the output's sum fits 32 bits, then the s at
+   which the update does;
+2. with 64-bit sums and the widest span: the s that keeps the products to 32 bits, that which keeps
+   the gains to 16, and s = 32, which leaves the output in the sum's upper word;
+3. the finest s that 64 bits allow, for each span.
+
+The first one that is fine enough for the gain is taken. One count of error adds
+c = ki h · lsb(e)/lsb(u) counts in a sample. The C multiplies by the whole number round(c · 2^s) and
+shifts nothing, so that no count of the error is lost. That needs
 
     |round(c · 2^s) - c · 2^s| ≤ tolerance · c · 2^s.
 
@@ -36,6 +44,8 @@ _LEAST_WEIGHT = 0.25
 _FEWEST_STEPS = 256  # counts in a gain that can change at run time, so that a step is under 0.4 %
 _FEWEST_OUTPUT_BITS = 22  # of a 32-bit output, about the precision of a float
 _ROUNDING_COUNTS = 4  # of the output: more than the shifts of its sum can lose
+_SHORT_BITS = 30  # of a value, so that a sum of a few still fits a 32-bit word
+_UPPER_WORD = 32  # the s at which the output is the upper word of a 64-bit sum, and needs no shift
 _LONG_FILTER_BITS = 28  # below a count, which keeps a 32-bit measurement within 60 bits
 
 
@@ -111,7 +121,7 @@ class PidFormats:
 
     def _integral_formats(self, step: float) -> Iterator[tuple[int, int]]:
         """(2^n, s), the cheapest first, for a c of at most `step`."""
-        spans, is_short = self.integral_spans(), self._error.bits < 30
+        spans, is_short = self.integral_spans(), self._error.bits < _SHORT_BITS
         # The most that a sample adds to the integral is |ki h e| + tracking · |excess|.
         gained, tracking = self._counts(2 * self.gains.half, self._error.size), self.gains.tracking
         excesses = {x: self._direct + x + self._limit for x in spans}
@@ -123,20 +133,20 @@ class PidFormats:
                 yield span, exponent_to_fit(span + added[span], 32)
             # In 64 bits: with 32-bit products, with 16-bit gains, or the output in its upper word.
             scales = [exponent_to_fit(added[spans[0]], 32)] if is_short else []
-            scales += [exponent_to_fit(max(step, tracking), 16), 32]
+            scales += [exponent_to_fit(max(step, tracking), 16), _UPPER_WORD]
             yield from ((spans[0], min(x, finest[0])) for x in scales)
         yield from zip(spans, finest, strict=True)
 
     def integral_spans(self) -> list[int]:
         """Powers of two that the integral could span, the widest first. With T = `tracking`:
 
-            steady   = |limit| + |feed-forward| + |reference r|
-            settled  = |limit| + |terms not on e| + |(ki h/T - kp - ki h/2) e| + what rounding adds
             takeover = steady + (|kp| + |ki h/2|) · the sensor's range, and no less than settled
+            settled  = |limit| + |terms not on e| + |(ki h/T - kp - ki h/2) e| + what rounding adds
+            steady   = |limit| + |feed-forward| + |reference r|
 
-        The first holds it in every steady state. Back-calculation keeps it within the second, where
-        ki h e + T (limit - u) = 0, which therefore needs no clamp. The third lets the controller
-        take over at any error within the sensor's range.
+        `takeover` lets the controller take over at any error within the sensor's range.
+        Back-calculation keeps the integral within `settled`, where ki h e + T (limit - u) = 0, so
+        that span needs no clamp. `steady` holds it in every steady state.
         """
         gains, size = self.gains, self.ports.measurements[0].size
         steady = self._limit * (1 + len(self.ports.feedforwards))
@@ -152,7 +162,7 @@ class PidFormats:
         port, value = self.ports.measurements[0].port, self.ports.measurements[0].value
         if self.gains.filter == 1:
             return ir.State("filtered", *value.range, port.lsb, port.unit, f"The last {port.name}")
-        scale = _LONG_FILTER_BITS if self.precision.long else max(30 - value.bits, 0)
+        scale = _LONG_FILTER_BITS if self.precision.long else max(_SHORT_BITS - value.bits, 0)
         low, high = value.range.low << scale, ((value.range.high + 1) << scale) - 1
         comment = f"{port.name} through the derivative's filter"
         return ir.State("filtered", low, high, port.lsb / 2**scale, port.unit, comment)

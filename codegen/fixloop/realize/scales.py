@@ -9,20 +9,24 @@ state then gets its format in three steps, and each gain in a fourth.
 
        peak/base · 2^s < 2^(bits - 1),   peak ≥ Σ |gain| · span(source),   lsb = base/2^s.
 
-   That is `arithmetic.exponent_to_fit`. The word has 32 bits, or 64 at a finer `Precision`.
+   That is `arithmetic.exponent_to_fit`. The word has 32 bits or, at a finer `Precision`, 60 of 64.
 3. The check from below. An integrator must take in a single count of its input, or the loop would
-   rest with an error. If the lsb is too coarse for that, the state gets 64 bits.
+   rest with an error: lsb ≤ |gain| · lsb(input), and 256 times finer if the gain is rounded. If the
+   lsb is too coarse for that, the state gets 64 bits.
 4. The gains. With all lsbs known, `arithmetic.scaled_sum` gives each gain the fraction bits that
    keep it within its tolerance. That is δ/4 at most, for a certified box of ±δ.
 
 For a PID, the bounds of steps 1 to 3 are closed forms: see `pid_scales`.
 
-For a dynamic controller x⁺ = A x + B v + L (limited u - u), u = C x + D v, substituting u gives
+A dynamic controller is x⁺ = A x + B v + L (limited u - u), u = C x + D v, where v holds the
+references and the measurements, and L is its anti-windup gain. Substituting u gives
 
     x⁺ = (A - L C) x + (B - L D) v + L · limited u,
 
 which holds at a limit or not, is stable by the choice of L, and has bounded inputs. So step 1 is
-the ℓ₁ norm of its impulse response (`state_sizes`), and `state_formats` does steps 2 and 3.
+the ℓ₁ norm of its impulse response (`state_sizes`), and `state_formats` does steps 2 and 3. Between
+the two, `dynamic.dynamic_network` widens each integrator for a bumpless start. If every form is too
+coarse with those spans, it narrows them to a multiple of the linear loop's own peaks.
 
 Which form of the controller and which `Precision` to take is then a matter of what the rounding
 does to the closed loop. `NominalLoop` estimates that, and `candidates` compares the estimates. All
@@ -55,7 +59,7 @@ TRACKING_TOLERANCE = 2.0**-6
 SUM_HEADROOM = 1.02  # over the estimated size of a sum, for the rounding of its gains
 _LONG_BITS = 60  # of a 64-bit sum, that a state may use
 _STATE_HEADROOM = 1.05  # over the estimated size of a state, which comes from a strided sum
-_COUNTS_TO_AN_ERROR = 256  # what one count of error adds to an integral, if its gain is rounded
+_LSBS_PER_ERROR_COUNT = 256  # what one count of error adds to an integral, if its gain is rounded
 _LONGEST_EXACT_GAIN = 256  # the odd factor of a gain that stays exact: it widens a sum by 8 bits
 _UNKNOWN_RATE = 1 / 32  # a sample; for a loop that is not stable, and will be refused
 _ON_THE_CIRCLE = 1 - 1e-12  # doubles cannot tell a pole beyond this radius from an unstable one
@@ -150,6 +154,7 @@ def _bases(network: Network) -> dict[str, Fraction]:
                 bases[term.source] = bases[target] / abs(term.gain)
             else:
                 bases[target] = bases[term.source] * abs(term.gain)
+        # 1 % over the headroom, so that rounding the span up to a power of two does not double it.
         bases.setdefault(state.source, Fraction(_STATE_HEADROOM * 1.01 * state.size or 1.0))
     return bases
 
@@ -168,7 +173,7 @@ def _keep_exact(row: Row, bases: Mapping[str, Fraction]) -> Row:
 def _coarsest_lsb(row: Row, signals: Mapping[str, Quantity]) -> Fraction | float:
     """The coarsest lsb at which an integral takes in a single count of its input."""
     steps = [(abs(x.gain) * signals[x.source].lsb, x) for x in row.terms if x.source in signals]
-    rounded = max((step / _COUNTS_TO_AN_ERROR for step, _ in steps), default=math.inf)
+    rounded = max((step / _LSBS_PER_ERROR_COUNT for step, _ in steps), default=math.inf)
     return min((step for step, term in steps if term.exact), default=rounded)
 
 

@@ -126,7 +126,7 @@ def _area(region: Region, reach: float) -> ChartSeries:
 def _discs(zones: Sequence[Zone]) -> Iterator[ChartSeries]:
     for zone in zones:
         for centre in dict.fromkeys((zone.centre, zone.centre.conjugate())):
-            yield _series("zone", "a pole's own region", centre + zone.radius * _CIRCLE)
+            yield _series("zone", "a zone", centre + zone.radius * _CIRCLE)
 
 
 def box_blocks(loop: CertifiedLoop) -> Iterator[Element]:

@@ -65,8 +65,6 @@ def certify(problem: Problem, controller: Controller, code: CodeOptions) -> Cert
                 break
             if isinstance(fault, TooWide | OutOfSplits) and problem.delta is not None:
                 fragile.append(candidate.ideal)  # more bits cannot narrow the box
-    if not failures:
-        raise Refusal("Membership fails: no word length keeps the coefficients within δ. Raise it.")
     raise Refusal(explain(problem, controller.law, failures))
 
 
@@ -210,8 +208,8 @@ def _misses(problem: Problem, worst_pole: WorstPole) -> str:
         return f"an unstable pole at s = {format_pole(s)}"
     broken = [x for x in problem.region.pieces if x.excess(np.array([s]))[0] > 0]
     misses = " and ".join(_miss(piece, s) for piece in broken)
-    own_region = f"its own region by {worst_pole.excess:.3g} rad/s"
-    return f"a pole at s = {format_pole(s)}, which misses {misses or own_region}"
+    zone = f"its zone by {worst_pole.excess:.3g} rad/s"
+    return f"a pole at s = {format_pole(s)}, which misses {misses or zone}"
 
 
 def _miss(piece: Piece, s: complex) -> str:

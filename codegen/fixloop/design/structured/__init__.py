@@ -3,10 +3,10 @@
 To see how a PI is tuned, begin with `tuning`, which states the optimization problem and takes the
 steps in order. Each step has its module:
 
-- `structures`: a PI, a PID or a state feedback as one matrix of gains K, with u = -K y.
-- `problem`: what K is tuned for, and the cost and constraints of a given K.
-- `initial_guesses`: first gains, by loop shaping or from LQ regulators.
-- `search`: from those guesses into the region, down the cost, and on to safer gains.
+- `problem`: a PI, a PID or a state feedback as one matrix of gains K, with u = -K y; and the cost
+  and the constraints of a given K.
+- `search`: first guesses, by loop shaping or from LQ regulators; then from those into the region,
+  down the cost, and on to safer gains.
 - `advice`: if no gains are found, what was missed and what could be met instead.
 
 `pid_placement` gives a PI or PID the poles that the user lists, with no tuning. The classes here
