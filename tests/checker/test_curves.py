@@ -40,7 +40,7 @@ def test_the_whole_boundary_is_swept_as_far_as_the_nyquist_frequency(pieces):
         sigma
         for curve in (curves.piece_edge(piece, region, H) for piece in region.pieces)
         for sigma in points(curve)
-        if not curves.is_idle(curve, sigma + acb(arb(0, 1e-9), arb(0, 1e-9)), region, H)
+        if not curves.can_skip(curve, sigma + acb(arb(0, 1e-9), arb(0, 1e-9)), region, H)
     ]
     assert distance(boundary[boundary.imag * H < np.pi], swept) < 0.03
 
@@ -78,4 +78,4 @@ def test_a_sector_outside_the_left_half_plane_is_refused(angle):
 def test_a_stretch_is_idle_only_if_it_is_wholly_on_its_curves_idle_side(side, expected):
     curve, region = curves.circle_in_z(arb(0), side), Region((LeftOf(-10.0),))
     stretches = [acb(arb(middle, 0.2)) for middle in (-1.5, -1.1, -0.5)]
-    assert [curves.is_idle(curve, sigma, region, H) for sigma in stretches] == expected
+    assert [curves.can_skip(curve, sigma, region, H) for sigma in stretches] == expected

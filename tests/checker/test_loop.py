@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fixloop.checker.balls import Unproved, midpoints
-from fixloop.checker.loop import Spread, boxed_loop, sample
+from fixloop.checker.loop import PlantError, boxed_loop, sample
 from fixloop.ir.realization import Input, Realization, Row, Term
 from fixloop.lti.plant import Plant, Sampling
 from support.ball_loops import exactly
@@ -38,7 +38,7 @@ def test_the_box_is_on_every_term_of_every_row():
 
 def spread(row, column, radius):
     """The lag, with one entry of its system matrix uncertain."""
-    where = Spread(np.eye(3)[:, [row]], np.eye(3)[[column]], np.array([[radius]]))
+    where = PlantError(np.eye(3)[:, [row]], np.eye(3)[[column]], np.array([[radius]]))
     return replace(exactly(LAG), spread=where)
 
 

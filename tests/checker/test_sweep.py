@@ -107,8 +107,8 @@ def test_a_cell_that_runs_backwards_is_refused():
 
 @pytest.mark.parametrize(("cuts", "tested"), [([0.25, 0.55], [0, 0, 1]), ([0.45, 0.75], [1, 0, 0])])
 def test_a_cell_may_go_untested_only_if_all_of_it_is_idle(cuts, tested):
-    def check(is_idle):
-        check_curve(lag(0.0), segment(0, 0.1j), cover(cuts, np.array(tested, bool)), 2.0, is_idle)
+    def check(can_skip):
+        check_curve(lag(0.0), segment(0, 0.1j), cover(cuts, np.array(tested, bool)), 2.0, can_skip)
 
     side = 1 if tested[0] else -1
     check(lambda sigma: side * (sigma.imag - 0.05) > -0.01)

@@ -4,7 +4,7 @@ The poles in z are those in the strip |Im σ| ≤ π. The loop is real, so its u
 both. A region is the set where `_excess(piece, s)` < 0 for each of its pieces.
 
 Lemma. Each point of the region's boundary in that half strip lies on some `piece_edge`, and on no
-stretch that `is_idle` accepts.
+stretch that `can_skip` accepts.
 
 For at a point of the boundary some piece has an excess of 0, and none has more. Each piece's curve
 runs along all of its own edge there, but for a band's, which ends where another piece ends the
@@ -93,7 +93,7 @@ def is_inside(sigma: acb, region: Region, h: float) -> bool:
     return all(_excess(piece, sigma / h) < 0 for piece in region.pieces)
 
 
-def is_idle(curve: Curve, sigma: acb, region: Region, h: float) -> bool:
+def can_skip(curve: Curve, sigma: acb, region: Region, h: float) -> bool:
     """Whether this stretch of the curve is no boundary at all."""
     if curve.idle == "outside":
         beyond_nyquist = sigma.imag > arb.pi()

@@ -5,7 +5,7 @@ with the controller at the centre of the box. Each row of the controller is targ
 and each gain may be off by Δ[target, source], of size at most δ |gain|. So the row gains a term
 v[target] = Σ Δ[target, source] y[source], where y lists the sources. The result is a `BoxedLoop`: a
 fixed linear system in feedback with a real matrix Δ, which is a linear fractional transformation.
-An uncertain plant's `Spread` is a further block on the diagonal of Δ.
+An uncertain plant's `PlantError` is a further block on the diagonal of Δ.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ Rows: TypeAlias = Sequence[NDArray[Any]]  # a row of balls to each signal
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class PlantError:
     """The true system matrix is S + left Δ right, for a real Δ with |Δ[i, j]| ≤ radius[i, j]."""
 
     left: Matrix
@@ -42,7 +42,7 @@ class BallPlant:
     order: int
     inputs: int
     outputs: int
-    spread: Spread | None = None
+    spread: PlantError | None = None
 
 
 def sample(plant: Plant, sampling: Sampling) -> BallPlant:
@@ -126,7 +126,7 @@ class SignalRows:
     def __init__(self, plant: BallPlant, states: int, inputs: int) -> None:
         """`states` and `inputs` are how many the controller adds."""
         n, m, S = plant.order, plant.inputs, plant.S
-        empty = Spread(np.zeros((S.nrows(), 0)), np.zeros((0, S.ncols())), np.zeros((0, 0)))
+        empty = PlantError(np.zeros((S.nrows(), 0)), np.zeros((0, S.ncols())), np.zeros((0, 0)))
         self._plant = plant
         self.spread = plant.spread or empty
         sizes = [n, states, len(self.spread.radius), inputs, S.ncols() - n - m]

@@ -94,8 +94,8 @@ def check_poles(loop: BoxedLoop, claim: PoleClaim, witness: PoleWitness) -> None
     require(stable and claim.fast.rate >= 0, "the region allows unstable poles")
     _check_counts(poles, claim)
     for curve, cover in zip(claim.curves(), witness.covers, strict=True):
-        is_idle = partial(curves.is_idle, curve, region=claim.region, h=claim.period)
-        check_curve(modal, curve, cover, 1.0, is_idle)
+        can_skip = partial(curves.can_skip, curve, region=claim.region, h=claim.period)
+        check_curve(modal, curve, cover, 1.0, can_skip)
 
 
 def check_cost(loop: BoxedLoop, gamma: float, witness: CostWitness) -> None:

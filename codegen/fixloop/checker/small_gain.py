@@ -44,7 +44,7 @@ _LEAST_EIGENVALUE = 1e-30  # keeps a whitener finite where the form is not posit
 
 
 def check_curve(
-    modal: Modal, curve: Curve, cover: Cover, gamma: float, is_idle: Callable[[acb], bool]
+    modal: Modal, curve: Curve, cover: Cover, gamma: float, can_skip: Callable[[acb], bool]
 ) -> None:
     """No Δ puts a pole on the curve, and the gain from w to z, if any, is below gamma there."""
     ends = [0.0, *cover.cuts.tolist(), 1.0]
@@ -56,7 +56,7 @@ def check_curve(
             d, g = next(scalings)
             test.check(start, end, d.astype(np.float64), g.astype(np.float64))
         else:
-            require(is_idle(curve.at(arb(start).union(end))), "a cell of a boundary is untested")
+            require(can_skip(curve.at(arb(start).union(end))), "a cell of a boundary is untested")
 
 
 class _CellTest:

@@ -9,7 +9,7 @@ Theorem. For every plant of a cell, the sampled system matrix is
 
     S + left Δ right,   for some S in the balls and some real Δ with |Δ[i, j]| ≤ radius[i, j],
 
-where these are the `BallPlant` and `Spread` that `Cell.enclose` gives. For take any polynomials
+where these are the `BallPlant` and `PlantError` that `Cell.enclose` gives. For take any polynomials
 shareₖ(t). The model is Σ shareₖ(t) left[k] right[k]ᵀ plus a rest. Each share's Bernstein
 coefficients bound its range, which gives radius[k, k], and the rest is enclosed in the balls.
 
@@ -34,7 +34,7 @@ from flint import arb, arb_mat
 
 from fixloop.checker import loop
 from fixloop.checker.balls import entries, magnitudes, midpoints, real, require
-from fixloop.checker.loop import BallPlant, Spread, block_diagonal
+from fixloop.checker.loop import BallPlant, PlantError, block_diagonal
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.plant import Sampling
 from fixloop.lti.uncertain import Formula, UncertainPlant, evaluate, names
@@ -147,7 +147,7 @@ class Cell:
             loose[i, j] = _above(loose[i, j] + table[i, j].rad() / abs(arb(a[i]) * arb(b[j])))
             table[i, j] = table[i, j].mid()
         rows, columns = loose.any(axis=1), loose.any(axis=0)
-        spread = Spread(
+        spread = PlantError(
             np.hstack([left, np.diag(a)[:, rows]]),
             np.vstack([right, np.diag(b)[columns]]),
             block_diagonal(np.diag(radii), loose[rows][:, columns]),
