@@ -135,6 +135,10 @@ def run(built: "Build", folder: str | Path | None = None, **options: Any) -> "Ru
     """
     from fixloop_hil import run as harness
 
+    if not hasattr(built, "program"):
+        raise InputError(
+            "", f"`run` was given a {type(built).__name__}", "Give what `build` returns"
+        )
     place = None if folder is None else Path(folder)
     return harness.run(built, place, harness.RunOptions(**options))
 

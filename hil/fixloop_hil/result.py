@@ -33,6 +33,10 @@ class RunResult:
     overshoot_percent: float | None = None  # the most that the spec asks for
     build_warnings: Sequence[str] = ()
 
+    def __repr__(self) -> str:
+        count, verdict = len(self.trials), "passed" if self.passed else "failed"
+        return f"<RunResult {self.name}: {count} scenario{'s' * (count != 1)}, {verdict}>"
+
     @property
     def passed(self) -> bool:
         """Whether every scenario passed, all targets agreed, and the step fits its period."""

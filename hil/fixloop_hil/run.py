@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from fixloop import ToolError
+from fixloop import InputError, ToolError
 from fixloop.build import Build
 from fixloop.files import output
 from fixloop.ir import Cpu
@@ -43,6 +43,10 @@ class RunOptions:
     serial: str | None = None  # also run the loop server on this port
     baud: int = BAUD
     draw: Draw | None = None  # a campaign's plant, in place of the nominal one
+
+    def __post_init__(self) -> None:
+        if isinstance(self.scenarios, str):
+            raise InputError("scenarios", "it is one name", f"Give a list, [{self.scenarios!r}]")
 
 
 def run(

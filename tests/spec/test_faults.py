@@ -1,17 +1,18 @@
 """One run names every fault of a spec, each with its line."""
 
+import re
 import runpy
 import tomllib
 from pathlib import Path
 
 import pytest
 
-from fixloop import InputError, build, design
+from fixloop import InputError, build, design, run
 from fixloop.design.registry import METHODS
 from fixloop.files.text import blamed_on
 from fixloop.spec.job import Job
 from support.commands import fixloop
-from support.specs import EXAMPLES, table
+from support.specs import EXAMPLES, speed_pi, table
 
 FAULTY = """\
 name = "speed"
@@ -104,6 +105,52 @@ def test_a_key_like_no_other_gets_no_long_list():
     with pytest.raises(InputError, match="no such key") as caught:
         Job.from_table(table() | {"controller": {"structure": "pi", "xyzzy": 1}})
     assert caught.value.remedy.count(",") < 3
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("[region]\ndecay", "[regoin]\ndecy", ["The nearest is region", "The nearest is decay"]),
+        ("[sampling]\nrate", "rate = 1.0\n[sampling]\n#", ["Move it to [sampling]"]),
+        ("[region]", "Td = 1\n[region]", ["Remove it, or see the reference"]),
+        ("[plant]", "detla = 0.1\n[plant]", ["The nearest is controller.delta"]),
+        ("[region]", "[scenario]\n[region]", ["Head each of these tables [[scenario]]"]),
+        ("[region]", "[uncertainty]\nk.rang = [1, 2]\n[region]", ["The nearest is range"]),
+    ],
+)
+def test_each_mistake_gets_one_useful_remedy(tmp_path, old, new, expected):
+    text = (EXAMPLES / "speed-pi.toml").read_text(encoding="utf-8")
+    assert old in text
+    with pytest.raises(InputError) as caught:
+        design(saved(tmp_path, text.replace(old, new, 1)))
+    assert [x.remedy for x in (caught.value, *caught.value.others)] == expected
+
+
+def test_a_drive_is_told_from_a_loop_even_with_a_stray_key():
+    drive = table(EXAMPLES / "induction-drive.toml")
+    with pytest.raises(InputError, match="spec of a whole drive"):
+        Job.from_table(drive)
+    with pytest.raises(InputError) as caught:
+        design(drive | {"controller": {"structure": "pi"}, "speed_loop": {"decay": 5.0}})
+    remedies = {x.key: x.remedy for x in (caught.value, *caught.value.others)}
+    assert remedies["speed_loop.decay"] == "Move it to [speed_loop.region]"
+    assert {key.split(".")[0] for key in remedies} == {"controller", "speed_loop"}
+
+
+def test_a_run_names_every_unknown_signal_with_its_line(tmp_path):
+    text = (EXAMPLES / "speed-pi.toml").read_text(encoding="utf-8")
+    scenario = ["[[scenario]]", "duration = 1.0", "reference.sped = []", "vary.gian = 2.0"]
+    lines = [*text.splitlines(), *scenario, 'name = "a"', *scenario[:3], 'name = "b"']
+    outcome = fixloop("run", saved(tmp_path, "\n".join(lines)), "-o", tmp_path / "out")
+    wrong = [k for k, line in enumerate(lines, 1) if "sped" in line or "gian" in line]
+    assert [int(x) for x in re.findall(r"line (\d+): scenario", outcome.stderr)] == wrong
+
+
+def test_run_says_what_it_takes():
+    with pytest.raises(InputError, match="what `build` returns"):
+        run("spec.toml")
+    with pytest.raises(InputError, match="Give a list"):
+        run(speed_pi(), scenarios="step")
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda x: f"{x.structure}-{x.objective}")

@@ -15,7 +15,7 @@ Volts: TypeAlias = Annotated[float, Field(ge=1, le=1e5)]
 Amperes: TypeAlias = Annotated[float, Field(ge=1e-3, le=1e5)]
 Inertia: TypeAlias = Annotated[float, Field(ge=1e-9, le=1e6)]
 Friction: TypeAlias = Annotated[float, Field(ge=0, le=1e6)]
-_OWN_SECTIONS = {"motor", "inverter", "sensors", "current_loop", "speed_loop"}
+_OWN_SECTIONS = {"inverter", "sensors", "current_loop", "speed_loop"}
 
 
 class WindingSection(Section):
@@ -196,4 +196,5 @@ class DriveSpec(Section):
 
 def is_drive(table: Mapping[str, object]) -> bool:
     """Whether a spec describes a whole drive, and not one loop around a [plant]."""
-    return table.keys().isdisjoint({"plant", "controller"}) and not _OWN_SECTIONS.isdisjoint(table)
+    is_motor_alone = "motor" in table and "controller" not in table  # a loop may have a motor too
+    return "plant" not in table and (is_motor_alone or not _OWN_SECTIONS.isdisjoint(table))

@@ -26,7 +26,7 @@ from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.sampling import sample
 from fixloop.lti.uncertain import UncertainPlant
 from fixloop.spec.controller import BoxOptions, Options
-from fixloop.spec.drive import DriveSpec, MotorSection
+from fixloop.spec.drive import DriveSpec, MotorSection, is_drive
 from fixloop.spec.loop import RegionSection, SamplingSection, SignalsSection, TargetSection
 from fixloop.spec.plant import PlantSection
 from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
@@ -77,6 +77,9 @@ class Job(Problem):
     @staticmethod
     def from_table(table: Mapping[str, Any], folder: Path = Path()) -> "Job":
         """From a spec given as nested dictionaries. Its relative paths start at `folder`."""
+        if is_drive(table):
+            cause = "it is the spec of a whole drive, and this takes one loop"
+            raise InputError("", cause, "Give a spec with [plant] and [controller]")
         with Faults() as faults:
             with faults.noted():
                 table = with_nominal(table)
@@ -84,8 +87,7 @@ class Job(Problem):
             if "plant" in table and not faults.any_under("plant", "uncertainty"):
                 with faults.noted():
                     plant, family = read_plants(table, folder)
-                    if not faults.any_under("sampling"):
-                        sampling = _sampling(table.get("sampling"), plant, family)
+                    sampling = _sampling(table.get("sampling"), plant, family)
         assert spec is not None
         options = spec.controller
         region = spec.region.region()
@@ -143,9 +145,10 @@ def _read_spec(table: Mapping[str, Any], faults: Faults) -> Spec | None:
 
 def _sampling(table: Any, plant: Plant, family: UncertainPlant | None) -> Sampling | None:
     """The [sampling] table, once it is seen to suit the plant with its longest dead time."""
-    if table is None:
-        return None
-    section = validate(SamplingSection, table, "sampling")
+    try:
+        section = validate(SamplingSection, table)
+    except InputError:
+        return None  # it is absent, or its faults have been named
     if family:
         plant = replace(plant, dead_time=family.dead_times()[1])
     if plant.period and not math.isclose(plant.period * section.rate, 1, rel_tol=1e-4):

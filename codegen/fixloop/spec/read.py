@@ -14,9 +14,9 @@ from pydantic_core import ErrorDetails
 
 from fixloop import FixloopError, InputError
 from fixloop.files.text import MOST_SPEC_BYTES, blamed_on, read_text
-from fixloop.spec.section import Section, descriptions
+from fixloop.spec.section import descriptions
 
-S = TypeVar("S", bound=Section)
+S = TypeVar("S", bound=BaseModel)
 _Path: TypeAlias = tuple[str | int, ...]
 
 _MOST_ERRORS = 30  # about a screen; a long matrix of text would give thousands
@@ -107,8 +107,12 @@ def validate(model: type[S], table: Any, key: str = "") -> S:
             valid = model.model_validate(table)
         except ValidationError as error:
             for path, fault in _distinct_faults(error, model, table):
-                name = "".join(f"[{x}]" if isinstance(x, int) else f".{x[:60]}" for x in path)
-                faults.add(f"{key}{name}".lstrip("."), *_explain(fault, path, model))
+                name = f"{key}.{_dotted(path)}".strip(".")
+                faults.add(name, *_explain(fault, path, model))
+                meant = _meant(path, model) if fault["type"] == "extra_forbidden" else None
+                if meant and isinstance(fault["input"], Mapping) and _is_table(model, meant):
+                    with faults.noted():  # a table with a misspelt name has its own faults
+                        validate(_section(model, meant), fault["input"], name)
     return valid
 
 
@@ -117,7 +121,8 @@ def nearest(word: str, choices: Iterable[str]) -> str | None:
     by_lower = {choice.lower(): choice for choice in choices}
     word = word[:60].lower()
     parts = (x for x in by_lower if min(len(x), len(word)) > 2 and (x in word or word in x))
-    close = [*difflib.get_close_matches(word, by_lower, 1), *parts]
+    words = [x for x in by_lower if len(x) > 1 or x == word]  # one letter is near to anything
+    close = [*difflib.get_close_matches(word, words, 1), *parts]
     return by_lower[close[0]] if close else None
 
 
@@ -137,12 +142,8 @@ def _distinct_faults(
 ) -> Iterator[tuple[_Path, ErrorDetails]]:
     """One fault to each mistake, in the order of the model's keys."""
     found = [(_path(x, table), x) for x in error.errors(include_url=False)[: 10 * _MOST_ERRORS]]
-    # A misspelt key also leaves the right one missing.
-    meant = [
-        (*path[:-1], nearest(str(path[-1]), _section(model, path[:-1]).model_fields))
-        for path, fault in found
-        if fault["type"] == "extra_forbidden"
-    ]
+    # A misspelt or misplaced key also leaves the right one missing.
+    meant = [_meant(path, model) for path, fault in found if fault["type"] == "extra_forbidden"]
     for path, fault in found:
         # Each member of a union reports apart. The one meant got furthest, or is of the right type.
         rivals = [x for x in found if x[0][: len(path)] == path]
@@ -167,12 +168,14 @@ def _explain(fault: ErrorDetails, path: _Path, model: type[BaseModel]) -> tuple[
     """The cause and the remedy."""
     kind, given, message = fault["type"], _shown(fault["input"]), fault["msg"]
     if kind == "extra_forbidden":
-        return "there is no such key", _advise_key(str(path[-1]), _section(model, path[:-1]), model)
+        return "there is no such key", _advise_key(path, model)
     if kind == "missing":
         own = descriptions(_section(model, path[:-1])).get(str(path[-1]))
         return "it is missing", f"Add it. {own or (_section(model, path).__doc__ or '').strip()}"
     if kind == "value_error":
         return split_message(message.removeprefix("Value error, "))
+    if kind == "list_type" and len(path) == 1 and _is_table(model, path):
+        return f"it is {given}", f"Head each of these tables [[{path[0]}]]"
     if kind in _KINDS:
         return f"it is {given}", f"Write {_KINDS[kind]}"
     if kind == "literal_error":
@@ -199,27 +202,43 @@ def _shown(value: Any) -> str:
     return text if len(text) <= 40 else f"{text[:40]}…"
 
 
-def _advise_key(name: str, section: type[BaseModel], whole: type[BaseModel]) -> str:
-    """The remedy for a key that this section of a spec of the kind `whole` does not have."""
-    for key in whole.model_fields:
-        other = _section(whole, (key,))
-        if other is not whole and name in other.model_fields:
-            return f"Move it to [{key}]"
-    if name in whole.model_fields:
+def _advise_key(path: _Path, model: type[BaseModel]) -> str:
+    """The remedy for a key that its table does not have."""
+    meant, keys = _meant(path, model), _section(model, path[:-1]).model_fields
+    if meant is None:
+        is_short = len(keys) <= _MOST_CHOICES
+        return f"Use one of {', '.join(keys)}" if is_short else "Remove it, or see the reference"
+    if meant[-1] != path[-1]:
+        return f"The nearest is {meant[-1] if meant[:-1] == path[:-1] else _dotted(meant)}"
+    if len(meant) == 1:
         return "Move it to the top of the file, above the first table"
-    keys = section.model_fields
-    if near := nearest(name, keys):
-        return f"The nearest is {near}"
-    if len(keys) <= _MOST_CHOICES:
-        return f"Use one of {', '.join(keys)}"
-    return "Remove it, or look the key up in the reference"
+    return f"Move it to [{_dotted(meant[:-1])}]"
 
 
-def _section(model: type[BaseModel], path: Sequence[str | int]) -> type[BaseModel]:
+def _meant(path: _Path, model: type[BaseModel]) -> _Path | None:
+    """What an unknown key stands for: itself in another table, or the nearest key in any."""
+    name, own = str(path[-1]), path[:-1]
+    inner = [(*place, key) for place in (own, ()) for key in _section(model, place).model_fields]
+    tables = [own, *(x for x in inner if _is_table(model, x)), ()]
+    places = {key: (*x, key) for x in reversed(tables) for key in _section(model, x).model_fields}
+    near = name if name in places else nearest(name, _section(model, own).model_fields)
+    return places.get(near or nearest(name, places if not own else ()) or "")
+
+
+def _dotted(path: _Path) -> str:
+    return "".join(f"[{x}]" if isinstance(x, int) else f".{x[:60]}" for x in path).lstrip(".")
+
+
+def _is_table(model: type[BaseModel], path: _Path) -> bool:
+    return _section(model, path) is not _section(model, path[:-1])
+
+
+def _section(model: type[BaseModel], path: _Path) -> type[BaseModel]:
     """The model of the innermost table on this path."""
-    for part in path:
-        if field := model.model_fields.get(str(part)):
-            model = next(_models(field.annotation), model)
+    for key in (x for x in path if isinstance(x, str)):
+        field = model.model_fields.get(key)
+        named_by_user = model.__annotations__.get("__pydantic_extra__")
+        model = next(_models(field.annotation if field else named_by_user), model)
     return model
 
 

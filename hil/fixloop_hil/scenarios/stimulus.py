@@ -9,6 +9,7 @@ import numpy as np
 
 from fixloop import InputError
 from fixloop.lti import Vector
+from fixloop.spec.read import Faults
 from fixloop.spec.scenarios import Move, ScenarioSection
 from fixloop_hil.bench import BenchSignals, Stimulus
 
@@ -51,24 +52,37 @@ def require_known(key: str, names: Iterable[str], known: Collection[str], kind: 
             raise InputError(key, f"there is no {kind} called {name!r}", remedy)
 
 
-def require_runnable(scenario: ScenarioSection, panel: BenchSignals, period: float) -> None:
-    """Refuses a scenario with a name that the bench lacks, or that `period` cannot sample."""
-    key = f"scenario {scenario.name!r}"
-    require_known(f"{key}, reference", scenario.reference, panel.references, "reference")
-    require_known(f"{key}, load", scenario.load, panel.loads, "load")
-    require_known(f"{key}, noise", scenario.noise, panel.sensors, "sensor")
-    require_known(f"{key}, vary", scenario.vary, panel.parameters, "parameter")
-    require_known(f"{key}, parameters", scenario.parameters, panel.parameters, "parameter")
-    require_known(f"{key}, check", (x.signal for x in scenario.check), panel.signals, "signal")
-    windows = [(check.after, check.until or scenario.duration) for check in scenario.check]
-    for after, until in [(0.0, scenario.duration), *windows]:
-        if sample_at(until, period) - sample_at(after, period) < 2:
-            cause = f"{after:g} s to {until:g} s holds fewer than two samples of {period:g} s"
-            raise InputError(key, cause, "Make it longer")
-    for moves in (*scenario.reference.values(), *scenario.load.values()):
-        if (fastest := max((move.hz or 0.0 for move in moves), default=0.0)) * period >= 0.5:
-            cause = f"a sinusoid of {fastest:g} Hz cannot be sampled at {1 / period:g} Hz"
-            raise InputError(key, cause, f"Keep it below {0.5 / period:g} Hz")
+def require_runnable(
+    scenario: ScenarioSection, key: str, panel: BenchSignals, period: float
+) -> None:
+    """Refuses a scenario with names that the bench lacks, or that `period`, in s, cannot sample.
+
+    `key` is its place in the spec. The error has all its faults.
+    """
+    tables: dict[str, tuple[Collection[str], str]] = {
+        "reference": (panel.references, "reference"),
+        "load": (panel.loads, "load"),
+        "noise": (panel.sensors, "sensor"),
+        "vary": (panel.parameters, "parameter"),
+        "parameters": (panel.parameters, "parameter"),
+    }
+    named = [(f"{t}.{x}", x, *tables[t]) for t in tables for x in getattr(scenario, t)]
+    windows = {"duration": (0.0, scenario.duration)}
+    for k, check in enumerate(scenario.check):
+        named.append((f"check[{k}].signal", check.signal, panel.signals, "signal"))
+        windows[f"check[{k}]"] = check.after, check.until or scenario.duration
+    with Faults() as faults:
+        for place, name, known, kind in named:
+            with faults.noted():
+                require_known(f"{key}.{place}", [name], known, kind)
+        for place, (after, until) in windows.items():
+            if sample_at(until, period) - sample_at(after, period) < 2:
+                cause = f"{after:g} s to {until:g} s holds fewer than two samples of {period:g} s"
+                faults.add(f"{key}.{place}", cause, "Make it longer")
+        for moves in (*scenario.reference.values(), *scenario.load.values()):
+            if (fastest := max((move.hz or 0.0 for move in moves), default=0.0)) * period >= 0.5:
+                cause = f"a sinusoid of {fastest:g} Hz cannot be sampled at {1 / period:g} Hz"
+                faults.add(key, cause, f"Keep it below {0.5 / period:g} Hz")
 
 
 def stimulus(

@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from fixloop import InputError
+from fixloop.spec.read import Faults
 from fixloop.spec.scenarios import ScenarioSection
 from fixloop_hil.bench import Bench, CompiledBench, Dynamics, ModelledBench, Stimulus, Subject
 from fixloop_hil.scenarios.criteria import Verdict, judge
@@ -77,7 +78,7 @@ def bench_of(subject: Subject, scenario: ScenarioSection) -> Bench:
     name = scenario.plant or default
     if name not in subject.benches:
         remedy = "Add a [motor] section, or remove" if name == "motor" else "Remove"
-        key = f"scenario {scenario.name!r}, plant"
+        key = f"{_key(subject, scenario)}.plant"
         raise InputError(key, f"this spec has no {name} plant to run on", f"{remedy} this key")
     return subject.benches[name]
 
@@ -92,9 +93,16 @@ def chosen_scenarios(subject: Subject, names: Sequence[str] = ()) -> list[Scenar
     panels = [bench_of(subject, scenario).panel for scenario in chosen]
     columns = max(len(x.signals) + len(x.references) + len(x.loads) for x in panels)
     require_short(chosen, subject.program.period, columns)
-    for scenario, panel in zip(chosen, panels, strict=True):
-        require_runnable(scenario, panel, subject.program.period)
+    with Faults() as faults:
+        for scenario, panel in zip(chosen, panels, strict=True):
+            with faults.noted():
+                require_runnable(scenario, _key(subject, scenario), panel, subject.program.period)
     return chosen
+
+
+def _key(subject: Subject, scenario: ScenarioSection) -> str:
+    """Its place in the spec, whose own scenarios come first among the subject's."""
+    return f"scenario[{[x.name for x in subject.scenarios].index(scenario.name)}]"
 
 
 def run_trial(
