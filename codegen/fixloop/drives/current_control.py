@@ -17,7 +17,7 @@ from fractions import Fraction
 from fixloop import ir
 from fixloop.drives.machine import CURRENT_BITS, VOLTAGE_BITS, DriveBlock, Hardware
 from fixloop.drives.pi import Pi, PiInputs, Tuning, integral_format
-from fixloop.drives.transforms import PHASE_LSB, Q15, Direction, Pair, Park, Reciprocal, power_below
+from fixloop.drives.transforms import PHASE_LSB, Q15, Direction, Pair, Park, Reciprocal
 from fixloop.ir.structure import word
 from fixloop.realize.arithmetic import ONE, Quantity, choose, constant, power, power_above
 from fixloop.realize.blocks import Block
@@ -48,7 +48,7 @@ class FluxFrame:
 def least_magnetizing(hardware: Hardware) -> Fraction:
     """The slip is worked out as if i_m were no less than this, in A."""
     lsb = hardware.current_lsb
-    return lsb * power_below(hardware.machine.flux_current / 2 / lsb)
+    return lsb * power_above(hardware.machine.flux_current / 4 / lsb)
 
 
 class FluxObserver(DriveBlock):

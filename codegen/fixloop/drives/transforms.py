@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fixloop import ir
 from fixloop.ir.structure import word
-from fixloop.realize.arithmetic import ONE, Quantity, constant, power
+from fixloop.realize.arithmetic import ONE, Quantity, constant, power, power_above
 from fixloop.realize.blocks import Block
 
 PHASE_LSB = Fraction(math.tau) / 2**32  # rad
@@ -98,9 +98,9 @@ class Reciprocal(Block):
     def step(self, divisor: Quantity, least: float, usual: float) -> tuple[Quantity, Quantity]:
         """The state, and the next value for the caller to store. The sizes are in counts of x.
 
-        The state has 15 bits, so a divisor under `power_below(least)` counts as that much.
+        The state has 15 bits, so a divisor under `power_above(least)`/2 counts as that much.
         """
-        one, values = power_below(least) << 15, word(15, signed=False)
+        one, values = int(power_above(least)) << 14, word(15, signed=False)
         initial = min(round(one / usual), values.high)
         lsb, comment = 1 / (one * divisor.lsb), f"1/{self.name}, tracked by Newton's method"
         inverse = self.state(ir.State("inverse", *values, lsb, "", comment, initial))
@@ -108,8 +108,3 @@ class Reciprocal(Block):
         residual = (constant("", 1, product.lsb) - product).to(Q15).saturated(15)
         residual = self.let("residual", residual, comment=f"1 - {self.name} · {self.name}_inverse")
         return inverse, (inverse + (inverse * residual).to(lsb)).between(*values)
-
-
-def power_below(counts: float | Fraction) -> int:
-    """The greatest power of two that is no more than `counts`, which is at least 1."""
-    return 1 << (int(counts).bit_length() - 1)

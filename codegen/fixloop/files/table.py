@@ -10,6 +10,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -110,9 +111,7 @@ def _layout(lines: Sequence[str]) -> tuple[str, int]:
 def _headings(above: Sequence[list[str]], width: int, delimiter: str) -> list[str]:
     """From the last line above the data, and the one before if the last holds only units."""
     rows = [x for x in above if sum(map(bool, x)) > 1 and not any(map(_NUMBER.fullmatch, x))]
-    if not rows:
-        return [""] * width
-    last = [rows[-1][0].lstrip("#%/ "), *rows[-1][1:]]
+    last = [rows[-1][0].lstrip("#%/ "), *rows[-1][1:]] if rows else [""] * width
     if delimiter == "," and len(last) < width and re.match(r"(?i)t(ime|\b|_)", last[0]):
         cause = f"the header has {len(last)} cells and the rows {width}, so some commas are decimal"
         raise InputError("", cause, "Save it with semicolons between the cells")
@@ -151,17 +150,15 @@ def _decimal_mark(cells: Sequence[str]) -> str | None:
 
 
 def _float(text: str) -> float:
-    try:
+    with suppress(ValueError):
         return value if math.isfinite(value := float(text)) else math.nan
-    except ValueError:
-        return math.nan
+    return math.nan
 
 
 def _seconds(text: str) -> float:
     """A time of day, or a date with one, in s. With no zone it is taken as UTC."""
     dated = text if text[4:5] == "-" else f"2000-01-01T{'0' * (text[1:2] == ':')}{text}"
-    try:
+    with suppress(ValueError):
         moment = datetime.fromisoformat(dated)
-    except ValueError:
-        return math.nan
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return math.nan

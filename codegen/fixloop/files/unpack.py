@@ -67,15 +67,11 @@ def _classic(path: Path) -> Found:
                     yield from _fields(name, value, _MOST_DEPTH)
 
 
-def _opaque(name: str, value: Any) -> tuple[str, str, str]:
-    """SciPy's record is (name, type system, class, data); later versions leave the name out."""
-    *head, kind, _ = (x.decode() if isinstance(x, bytes) else x for x in value.item())
-    return "objects", head[0] if len(head) == 2 and head[0] else name, str(kind)
-
-
 def _fields(name: str, value: Any, depth: int) -> Found:
     if type(value).__name__ == "MatlabOpaque":
-        yield _opaque(name, value)
+        # SciPy's record is (name, type system, class, data); later versions leave the name out.
+        *head, kind, _ = (x.decode() if isinstance(x, bytes) else x for x in value.item())
+        yield "objects", head[0] if len(head) == 2 and head[0] else name, str(kind)
     elif value.size == 1 and getattr(value, "classname", "") == "tfpoly":  # in Octave's tf
         yield from _array(name, value["poly"].item())
     elif value.size == 1 and value.dtype.names and (depth > 0 or name.endswith(_PARENT_CLASS)):

@@ -156,9 +156,7 @@ class Lowering:
             return Op("mul_shift", "int32_t", (*shifted.args, count))
         else:
             shifted = cast(_holding(value), shifted)
-        if bits > 31 and shifted.ctype != "int64_t":
-            shifted = cast("int64_t", shifted)
-        return _shift_by(">>", shifted, bits)
+        return _shift_by(">>", cast("int64_t", shifted) if bits > 31 else shifted, bits)
 
     def _clamp(self, value: Node, low: Node, high: Node) -> Op:
         """Only the sides that can act; and to a whole word, by the saturating instruction."""

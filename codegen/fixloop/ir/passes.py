@@ -84,9 +84,8 @@ def estimate(program: Program, cpu: Cpu, clock_hz: float | None = None) -> CostE
     ops = lower_routine(program, program.step, values)
     fields = {x.detail for op in ops for x in op.walk() if x.kind == "ref" and "." in x.detail}
     stores = sum("." in value.name for value in values)
-    count = (
-        _CALL + _LOAD[core_class(cpu)] * len(fields) + stores + _SPILLS * _instructions(ops, cpu)
-    )
+    loads = _LOAD[core_class(cpu)] * len(fields)
+    count = _CALL + loads + stores + _SPILLS * _instructions(ops, cpu)
     cycles = round(count * _CYCLES.get(cpu, _CYCLES_WITH_DSP))
     seconds = cycles / clock_hz if clock_hz else None
     share = seconds and seconds / program.period
@@ -207,13 +206,9 @@ def add_terms(terms: list[ir.Expr]) -> ir.Expr:
 
 def _product(left: ir.Expr, right: ir.Expr) -> ir.Expr:
     for factor, other in ((left, right), (right, left)):
-        match _value(factor):
-            case 0:
-                return _ZERO
-            case 1:
-                return other
-            case -1:
-                return ir.Sub(_ZERO, other)
+        by_gain: dict[int | None, ir.Expr] = {0: _ZERO, 1: other, -1: ir.Sub(_ZERO, other)}
+        if (gain := _value(factor)) in by_gain:
+            return by_gain[gain]
     return ir.Mul(left, right)
 
 

@@ -71,8 +71,7 @@ def implementations(problem: Problem, law: Law, code: CodeOptions) -> Iterator[I
     delta = problem.delta or math.inf
     found = (implement(x, why, allows_guard) for x, why in _controllers(problem, law, code))
     inside = (x for x in found if rounding_used(x.ideal, x.rounded) <= delta)
-    first = next(inside, None)
-    if first is None:
+    if (first := next(inside, None)) is None:
         raise Refusal(
             f"Membership fails: even the longest words round a gain by more than δ = {delta:g}. "
             "Raise controller.delta, or remove it."

@@ -43,19 +43,16 @@ class PidBlock(ControllerBlock):
         self.integral: Quantity | None = None
         self.adjustable: AdjustableGains | None = None
         if gains.half:
-            self._add_integral(formats)
+            state = formats.integral()
+            self.integral = self.state(state)
+            self._half_count = integer(state.initial).read_as(state.lsb)
+            grain = state.lsb / self.sensor.port.lsb
+            self.rounded = replace(gains, half=round(2 * gains.half / grain) * grain / 2)
+            if formats.adjustment:
+                kp, ki = formats.adjustable(state)
+                self.adjustable = AdjustableGains(self, self.integral, kp, ki)
+                self.rounded = replace(self.rounded, kp=kp.initial * kp.lsb)
         self.filtered = self.state(formats.filtered()) if gains.derivative else None
-
-    def _add_integral(self, formats: PidFormats) -> None:
-        state = formats.integral()
-        self.integral = self.state(state)
-        self._half_count = integer(state.initial).read_as(state.lsb)
-        grain = state.lsb / self.sensor.port.lsb
-        self.rounded = replace(self.ideal, half=round(2 * self.ideal.half / grain) * grain / 2)
-        if formats.adjustment:
-            kp, ki = formats.adjustable(state)
-            self.adjustable = AdjustableGains(self, self.integral, kp, ki)
-            self.rounded = replace(self.rounded, kp=kp.initial * kp.lsb)
 
     def step(self) -> tuple[Realization, Realization]:
         """Writes the output, then the next states."""

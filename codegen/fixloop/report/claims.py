@@ -204,7 +204,7 @@ def _input_bound(statement: Statement, name: str, size: float) -> InputBound:
             return InputBound(name, size)
         k = int(re.sub(r"\D", "", name) or "0")  # "disturbance[k]" adds to actuator k
         return InputBound(name, size, step.outputs[k].unit, limits[k], "the limit")
-    measured = [x.name for x in statement.ideal.inputs if x.role == "measurement"]
+    measured = statement.ideal.measurements
     spans = {f"{x}_ref": span for x, span in zip(measured, setting.ranges, strict=True)}
     spans |= {f"{x.name}_ff": span for x, span in zip(step.outputs, limits, strict=True)}
     whole_word = float(TYPE_RANGE[port.ctype].high * port.lsb)  # for a sum of measurements

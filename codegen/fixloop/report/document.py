@@ -154,18 +154,11 @@ def percent(share: float, digits: int = 4) -> str:
     return f"{Decimal(amount(100 * share, digits=digits)):f}\N{NO-BREAK SPACE}%"
 
 
-def degrees(phase: float) -> str:
-    """A phase margin, given in degrees."""
-    if math.isinf(phase):
+def margin(value: float, unit: Literal["°", " dB"]) -> str:
+    """A phase margin in degrees, or a gain margin in dB."""
+    if math.isinf(value):
         return "unlimited"
-    return f"{phase:.1f}°" if phase >= 1 else f"{amount(phase, digits=2)}°"
-
-
-def decibels(gain: float) -> str:
-    """A gain margin, given in dB."""
-    if math.isinf(gain):
-        return "unlimited"
-    return f"{gain:.1f} dB" if gain >= 1 else amount(gain, "dB", 2)
+    return (f"{value:.1f}" if value >= 1 else amount(value, digits=2)) + unit
 
 
 def duration(seconds: float) -> str:

@@ -108,11 +108,8 @@ class CertifiedLoop:
         """The designed controller, as `law`, with each coefficient c changed to c (1 + offset)."""
         ideal = self.proof.statement.ideal
         factors = map(Fraction, 1 + np.broadcast_to(offsets, len([*ideal.coefficients()])))
-        rows = []
-        for row in ideal.rows:
-            terms = (x if x.exact else replace(x, gain=x.gain * next(factors)) for x in row.terms)
-            rows.append(replace(row, terms=tuple(terms)))
-        return replace(self, rounded=as_system(replace(ideal, rows=tuple(rows)), self.period)).law
+        changed = ideal.with_gains(lambda x: x.gain if x.exact else x.gain * next(factors))
+        return replace(self, rounded=as_system(changed, self.period)).law
 
     def ports(self, role: str) -> list[Port]:
         """The step's inputs that are a "reference", a "measurement" or a "feedforward"."""

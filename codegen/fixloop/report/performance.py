@@ -22,7 +22,7 @@ from fixloop.lti.responses import SETTLING_BAND, StepFigures, step_figures, step
 from fixloop.lti.systems import StateSpace, series
 from fixloop.report import document
 from fixloop.report.chart import LINES, Axis, Chart, ChartSeries
-from fixloop.report.document import Element, amount, decibels, degrees, duration, percent
+from fixloop.report.document import Element, amount, duration, margin, percent
 from fixloop.report.loop import CertifiedLoop, excused_words
 
 _DECIBELS = 100  # the most that the plot shows, either way
@@ -108,7 +108,7 @@ def _cells(margins: Margins) -> tuple[str, ...]:
     gain = ", ".join(f"{20 * math.log10(x):+.1f} dB" for x in ends) or "unlimited"
     where = f" at {margins.crossover:,.5g} rad/s" if margins.crossover else ""
     delay = duration(margins.delay) if margins.crossover else "unlimited"
-    return gain, degrees(margins.phase) + where, delay, amount(margins.peak, digits=3)
+    return gain, margin(margins.phase, "°") + where, delay, amount(margins.peak, digits=3)
 
 
 @dataclass(frozen=True)
@@ -253,8 +253,9 @@ def _largest_of_each_kind(loop: CertifiedLoop, sizes: Matrix) -> Matrix:
 
 def margin_words(margins: Margins) -> str:
     """The phase margin, the gain margin and the peak sensitivity, as part of a sentence."""
-    words = f"phase margin {degrees(margins.phase)}, gain margin {decibels(margins.gain_db)}, "
-    words += f"peak sensitivity {amount(margins.peak, digits=3)}"
+    phase, gain = margin(margins.phase, "°"), margin(margins.gain_db, " dB")
+    peak = amount(margins.peak, digits=3)
+    words = f"phase margin {phase}, gain margin {gain}, peak sensitivity {peak}"
     if margins.joint_peak is None:
         return words
     together = f"with all loops together, peak sensitivity {amount(margins.joint_peak, digits=3)}"

@@ -32,7 +32,7 @@ from fixloop.lti.transfer import Transfer
 from fixloop.realize.implementation import Implementation, shortest_word
 from fixloop.realize.ports import Ports
 from fixloop.report.claims import LINEAR, drive_claims, figure_name, loop_claims, model_name
-from fixloop.report.document import Claim, Figure, amount, capitalize, degrees
+from fixloop.report.document import Claim, Figure, amount, capitalize, margin
 from fixloop.report.performance import Performance
 from fixloop.spec.drive import DriveSpec
 from fixloop.spec.job import Job, Spec, choices
@@ -182,7 +182,7 @@ class BuiltLoop(DesignedLoop):
                 words += f"; the limit is {amount(metric.limit, metric.unit)}"
             lines.append(("Design goal", words))
         subject = f"{model_name(name)}, with the nominal plant and the rounded coefficients"
-        phase = degrees(self.performance.frequency.worst().phase)
+        phase = margin(self.performance.frequency.worst().phase, "°")
         figure = Figure(figure_name("Least phase margin", name), phase, "measured")
         for label, words in lines:
             shown = figure if label == "Margins" else None
@@ -244,9 +244,7 @@ class BuildResult(LoopSet[BuiltLoop]):
     @property
     def summary(self) -> str:
         """What the program is, in a sentence or two."""
-        if self.drive:
-            return _DRIVE_SUMMARY
-        return f"{capitalize(self.implementation.summary)}."
+        return _DRIVE_SUMMARY if self.drive else f"{capitalize(self.implementation.summary)}."
 
     @property
     def proved_claims(self) -> list[Claim]:

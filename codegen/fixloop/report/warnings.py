@@ -70,9 +70,7 @@ _SAMPLES_A_CYCLE = 4  # the fewest with which a loop can see a mode and act on i
 _DRIVE_ADVICE: Mapping[Kind, str] = {
     "margins": "raise {region}.damping to 0.8 or more, or lower {region}.max_frequency",
     "overshoot": "ramp the reference, or raise {region}.damping and lower {region}.decay",
-    "settling": "raise {region}.decay",
-    "bandwidth": "raise {region}.decay",
-    "steady error": "raise {region}.decay",
+    **dict.fromkeys(("settling", "bandwidth", "steady error"), "raise {region}.decay"),
     "ringing": "raise {region}.damping, or lower {region}.max_frequency",
 }
 MODELS = (

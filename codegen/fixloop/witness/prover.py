@@ -71,15 +71,6 @@ class Inaccurate(Refusal):
 class NoEnvelope(Refusal):
     """An accuracy is asked, but its bound holds while nothing saturates, which may be never."""
 
-    def __init__(self, statement: Statement) -> None:
-        super().__init__(
-            "Rounding fails: the accuracy cannot be proved at any word length. Its bound holds "
-            "while nothing saturates, but rounding alone may take the loop to a limit, even at "
-            f"rest, so the envelope is 0. {_largest_jump(statement)}Use a finer sensor, lower the "
-            "gain at high frequencies (as with a longer filter_time, or a region.max_frequency), "
-            "widen the limits, or remove accuracy."
-        )
-
 
 @dataclass(frozen=True, eq=False)
 class _CellProof:
@@ -185,7 +176,13 @@ class _Prover:
         if not _has_envelope(clear):
             # The bounds on a smaller cell are tighter, and may leave an envelope.
             require(_is_one_plant(plant), "rounding alone may take the loop to a limit")
-            raise NoEnvelope(self._statement)
+            raise NoEnvelope(
+                "Rounding fails: the accuracy cannot be proved at any word length. Its bound holds "
+                "while nothing saturates, but rounding alone may take the loop to a limit, even at "
+                f"rest, so the envelope is 0. {_largest_jump(self._statement)}Use a finer sensor, "
+                "lower the gain at high frequencies (as with a longer filter_time, or a "
+                "region.max_frequency), widen the limits, or remove accuracy."
+            )
         for name, most in self._targets.accuracy.items():
             if (bound := round_up(float(bounds.error[name].upper()))) > most:
                 raise Inaccurate(name, bound, most)

@@ -210,9 +210,8 @@ class Corners:
         exposed = poles.linearize(box.close(zero, box.nominal)).worst_of_each()
         outward = np.sign(exposed.slopes[:_WATCHED_POLES])
         # Close poles split as a square root, which their slopes at the centre do not foresee.
-        seeds = np.vstack(
-            [box.members(np.vstack([outward, -outward])), box.random(_RANDOM_CORNERS)]
-        )
+        foreseen = box.members(np.vstack([outward, -outward]))
+        seeds = np.vstack([foreseen, box.random(_RANDOM_CORNERS)])
         _, climbed = poles.worst_case(box, zero, seeds, _POLE_ROUNDS)
         return box.close(zero, np.vstack([seeds, climbed])).poles()
 

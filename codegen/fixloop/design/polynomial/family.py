@@ -88,11 +88,6 @@ class Family:
         """The loop's characteristic polynomial."""
         return self.plant.den * self.model * self.p + self.plant.num * self.q
 
-    @cached_property
-    def roots(self) -> ComplexArray:
-        """The loop's poles, in the plant's own plane."""
-        return poly.roots(self.poles)
-
     @property
     def order(self) -> int:
         """The order of the controllers."""
@@ -106,10 +101,6 @@ class Family:
     def is_proper(self) -> bool:
         """Whether the controllers are proper, and their loop well posed."""
         return bool(self.p) and self.q.degree() <= (self.p * self.model).degree() == self.order
-
-    def over_poles(self, num: Poly) -> Transfer:
-        """The closed-loop function with this numerator."""
-        return Transfer(num, self.poles, self.plant.period)
 
     def numerators(self) -> list[Poly]:
         """The controller's numerator at w = 0, then what each coefficient of w adds to it."""
@@ -163,11 +154,6 @@ class ClosedLoop:
     def output(self) -> Transfer:
         """From r to y."""
         return self.over_poles(self.plant.num * self.t)
-
-    @property
-    def control(self) -> Transfer:
-        """From r to u."""
-        return self.over_poles(self.plant.den * self.t)
 
     def channel(self, name: Channel) -> Transfer:
         """The sensitivity S, or the complementary sensitivity T = 1 - S."""

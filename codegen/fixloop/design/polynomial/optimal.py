@@ -268,10 +268,8 @@ class Matching:
         moved = points + self.rate if period is None else points * math.exp(self.rate * period)
         on_it = points[np.isin(moved, self.plant.on_boundary(moved))]
         if on_it.size and self.rate:
-            raise Refusal(
-                f"{what} at {self.plant.named(on_it)}, on the very line along which the norm is "
-                "taken, so there is no optimum. Change region.decay a little."
-            )
+            where = f"at {self.plant.named(on_it)}, on the very line along which the norm is taken"
+            raise Refusal(f"{what} {where}, so there is no optimum. Change region.decay a little.")
         if on_it.size:
             raise Refusal(
                 f"{what} on the stability boundary, at {self.plant.named(on_it)}, so there is no "

@@ -132,7 +132,8 @@ def _refine(search: PoleSetSearch, poles: ComplexArray) -> ComplexArray:
     trials = _MOST_TRIALS // len(poles) if best < math.inf else 0
     first = min(1.5, (search.region.fastest / search.region.slowest) ** 0.2)
     for power, k in product(_REFINING_STEPS, np.flatnonzero(poles.imag >= 0).tolist()):
-        for moved in _neighbours(search.plant, poles, k, first**power):
+        for pole in _neighbours(search.plant, poles[k], first**power):
+            moved = np.r_[poles[:k], pole, poles[k + 1 :]]
             trials -= 1
             if trials < 0 or search.problem.budget.expired:
                 return poles
@@ -142,19 +143,15 @@ def _refine(search: PoleSetSearch, poles: ComplexArray) -> ComplexArray:
     return poles
 
 
-def _neighbours(
-    plant: Transfer, poles: ComplexArray, k: int, step: float
-) -> Iterator[ComplexArray]:
-    """The set with pole k faster or slower. Only the upper one of a pair is ever read."""
-    if plant.period is not None and poles[k].imag == 0 and poles[k].real <= 0:
+def _neighbours(plant: Transfer, pole: complex, step: float) -> Iterator[ComplexArray]:
+    """The pole, faster or slower. Only the upper one of a pair is ever read."""
+    if plant.period is not None and pole.imag == 0 and pole.real <= 0:
         return
-    s = complex(plant.in_s(poles[k]))
+    s = complex(plant.in_s(np.array(pole)))
     scales = [(step, 1.0), (1 / step, 1.0)] + ([(1.0, step), (1.0, 1 / step)] if s.imag else [])
     for re, im in scales:
         if s.imag * im * (plant.period or 0.0) < math.pi:
-            moved = poles.copy()
-            moved[k] = plant.from_s(np.array(complex(s.real * re, s.imag * im)))
-            yield moved
+            yield plant.from_s(np.array(complex(s.real * re, s.imag * im)))
 
 
 def design_deadbeat(problem: Problem, options: InternalModelOptions) -> Iterator[Controller]:

@@ -9,6 +9,7 @@ This is all heuristic. A constant with no reason beside it is one that worked in
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -176,12 +177,10 @@ class PoleSetSearch(SisoProblem):
     def families(self, sets: Iterable[ComplexArray]) -> Iterator[Family]:
         """The controllers of least order for each set of poles, where there are any."""
         for poles in sets:
-            try:
+            with suppress(Refusal):
                 family = Family.placing(self.plant, from_roots(poles), self.model)
-            except Refusal:
-                continue
-            if family.p:
-                yield family
+                if family.p:
+                    yield family
 
     def rank(self, controllers: Iterable[Transfer]) -> list[Transfer]:
         """Those that keep to the region, the best first."""

@@ -24,7 +24,7 @@ from fixloop.design.polynomial.family import ClosedLoop, Family
 from fixloop.design.polynomial.pole_sets import PoleSetSearch
 from fixloop.design.polynomial.problem import describe_missed_bounds, require_sampled, skip_refused
 from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix, numerics, transfer
-from fixloop.lti.polynomials import Poly, X, from_roots
+from fixloop.lti.polynomials import ONE, Poly, X, from_roots, roots
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.transfer import Transfer
 from fixloop.optimize.linear_program import is_bounded, maximum_at, minimize_maximum
@@ -69,7 +69,7 @@ class Bounds:
         y = u = (-math.inf, math.inf)
         if loop.is_stable():
             y = transfer.step_range(loop.output)
-            u = transfer.step_range(loop.control)
+            u = transfer.step_range(loop.over_poles(loop.plant.den * loop.t))  # from r to u
         return [
             Metric("overshoot", 100 * max(y[1] - 1, 0.0), self.overshoot, "%"),
             Metric("undershoot", 100 * max(-y[0], 0.0), self.undershoot, "%"),
@@ -147,7 +147,7 @@ class BoundedSearch:
             if self.search.problem.budget.expired and self.nearest:
                 return
             is_allowed = family.is_proper() and (self.order is None or family.order <= self.order)
-            if not is_allowed or self.search.misplaced(family.roots):
+            if not is_allowed or self.search.misplaced(roots(family.poles)):
                 continue
             fit = self.fit(family)
             if fit and (self.nearest is None or fit.usage < self.nearest.usage):
@@ -205,8 +205,8 @@ def shape_step_response(family: Family, bounds: Bounds) -> BoundedDesign | None:
 
     The loop must follow steps: the plant or the family's internal model has an integrator.
     """
-    output = _step_responses(family, family.over_poles(family.plant.num))
-    control = _step_responses(family, family.over_poles(family.plant.den))
+    output = _step_responses(family, family.plant.num)
+    control = _step_responses(family, family.plant.den)
     rows = bounds.rows(output, control)
     if (nearest := minimize_maximum(rows)) is None:
         return None
@@ -218,9 +218,10 @@ def shape_step_response(family: Family, bounds: Bounds) -> BoundedDesign | None:
     return BoundedDesign(family.controller(w), maximum_at(rows, w))
 
 
-def _step_responses(family: Family, path: Transfer) -> Matrix:
-    """The step response of q `path` at w = 0, then what each coefficient of w adds to it."""
-    functions = (replace(path, num=path.num * q) for q in family.numerators())
+def _step_responses(family: Family, num: Poly, den: Poly = ONE) -> Matrix:
+    """The step response of (q/d)(num/den) at w = 0, then what each coefficient of w adds to it."""
+    period = family.plant.period
+    functions = (Transfer(num * q, family.poles * den, period) for q in family.numerators())
     return np.column_stack([transfer.step_response(function, _DENSITY) for function in functions])
 
 
@@ -266,9 +267,8 @@ def within_limits(family: Family, limits: Limits) -> BoundedDesign | None:
     Each round adds to the program the corners that are worst at each sample under the last w.
     """
     # The step response of (1 - 1/z) G is the impulse response of G.
-    difference = Transfer(X - 1, X * limits.hidden)
-    paths = (family.over_poles(-c) * difference for c in limits.free)
-    control = np.stack([_step_responses(family, x) for x in paths], 1)  # samples × states × [1, w]
+    impulses = [_step_responses(family, -c * (X - 1), X * limits.hidden) for c in limits.free]
+    control = np.stack(impulses, 1)  # samples × states × [1, w]
     w = np.zeros(family.freedom)
     rows = worst = _worst_corners(control, limits, w)
     for _ in range(_MOST_ROUNDS):
