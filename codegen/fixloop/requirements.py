@@ -21,14 +21,7 @@ from fixloop.lti import TINY, ComplexArray, Matrix, Vector
 from fixloop.lti.norms import h2_norm, hinf_norm
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
-from fixloop.optimize.worst_case import (
-    ClosedLoops,
-    GainBox,
-    Indices,
-    Linearization,
-    h2_gradients,
-    hinf_gradients,
-)
+from fixloop.optimize.worst_case import ClosedLoops, GainBox, Indices, Linearization, WorstCase
 from fixloop.region import Band, Disc, LeftOf, Piece, Region, RightOf, Sector
 
 _NEAR_PEAKS = 0.1  # a figure this near the worst is followed to its own worst corner; from trials
@@ -74,9 +67,7 @@ class TunedRequirement(ABC):
         """The box on which it is judged, given that of the poles."""
         return box
 
-    def worst_case(
-        self, box: GainBox, K: Matrix, seeds: Matrix, rounds: int
-    ) -> tuple[Linearization, Matrix]:
+    def worst_case(self, box: GainBox, K: Matrix, seeds: Matrix, rounds: int) -> WorstCase:
         """Its worst rows over the box about K, and their members: see `GainBox.worst`."""
         return self.own_box(box).worst(K, self.linearize, seeds, _NEAR_PEAKS, rounds)
 
@@ -100,7 +91,7 @@ class NormRequirement(TunedRequirement):
 
     def linearize(self, loops: ClosedLoops) -> Linearization:
         """The logarithm of the norm; for H-infinity, of each high peak."""
-        return h2_gradients(loops) if self.is_h2 else hinf_gradients(loops)
+        return loops.h2_gradients() if self.is_h2 else loops.hinf_gradients()
 
     def own_box(self, box: GainBox) -> GainBox:
         """The same gains, around its own plants."""
@@ -172,9 +163,7 @@ class PoleRequirement(TunedRequirement):
                 parts.append(Linearization(excess, slopes, member, keys[member, pole] + kind))
         return Linearization.join(parts)
 
-    def worst_case(
-        self, box: GainBox, K: Matrix, seeds: Matrix, rounds: int
-    ) -> tuple[Linearization, Matrix]:
+    def worst_case(self, box: GainBox, K: Matrix, seeds: Matrix, rounds: int) -> WorstCase:
         """The search also starts from the corners at which poles collide."""
         nominal = box.close(K, box.nominal)
         probe = partial(self.linearize, fast_count=self._fast_count(nominal))

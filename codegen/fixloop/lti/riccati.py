@@ -121,19 +121,9 @@ def solve_riccati(
 
 
 def lq_gain(
-    A: Matrix,
-    B: Matrix,
-    Q: Matrix,
-    R: Matrix,
-    period: float | None,
-    N: Matrix | None = None,
-    decay: float = 0.0,
+    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, period: float | None, N: Matrix | None = None
 ) -> Matrix:
-    """The optimal gain, unchecked, with every pole decaying at `decay` rad/s or faster.
-
-    Raises ValueError if the solver finds none.
-    """
-    A, B = shift_for_decay(A, B, decay, period)
+    """The optimal gain, unchecked. Raises ValueError if the solver finds none."""
     solve = linalg.solve_continuous_are if period is None else linalg.solve_discrete_are
     with warnings.catch_warnings(action="ignore"):  # the caller judges the gain
         is_large = period and N is None and len(A) > _LARGE_ORDER

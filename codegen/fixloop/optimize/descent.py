@@ -14,6 +14,10 @@ Cost and constraints are merged by Polak's progress function. At the point K₀,
 F(K₀) = 0, and a step must make it negative. So an infeasible point may pay cost for feasibility,
 and a feasible one is followed only by feasible ones. At a point with no cost, F = g(K) - g(K₀).
 
+A point that passed for feasible may turn out not to be, when a worse scenario is found. With a high
+price μ the next step would give up most of the cost that was won, to go far deeper inside than it
+needs to. So a problem may name a lower `price`, which doubles at each infeasible point in a row.
+
 The step control suits functions of which 0.01 is a small change and 1 a large one, such as
 logarithms. The result is a local optimum at best.
 """
@@ -35,7 +39,7 @@ _PATIENCE = 25  # steps over which progress is judged
 _FIRST_REACH = 0.1  # of the first step
 _ACCEPTED = 0.05  # a step is taken if F falls by this share of what the cuts foretold
 _TRUSTED = 0.6  # and from this share on, the next step may be much longer
-_PRICE_OF_FEASIBILITY = 30.0  # μ
+FULL_PRICE = 30.0  # the highest μ
 _AGEING = 0.1  # share of a step's progress by which old cuts sink, so that they fade
 _OVERLOOKED = 1e-4  # a cut this far above F(K₀) suggests that a worse scenario was missed
 
@@ -95,6 +99,10 @@ class MinimaxProblem(Protocol):
     def high(self) -> Matrix:
         """The greatest value of each entry of K, or inf."""
 
+    @property
+    def price(self) -> float:
+        """The least μ: the cost that a step may pay for each unit of violation that it removes."""
+
     def assess(self, K: Matrix, near: Iterate, /) -> Iterate:
         """The cuts at K: of at least one constraint, and of the cost where there is one."""
 
@@ -115,6 +123,7 @@ class StoppingRule:
 def descend(problem: MinimaxProblem, point: Iterate, stop: StoppingRule, budget: Budget) -> Iterate:
     """A point no worse than the given one. If there is no cost, the violation is minimized."""
     reach = _FIRST_REACH
+    price = problem.price
     basis = _basis(problem, point.K)
     memory = point.cuts[:0]
     progress: list[float] = []
@@ -125,7 +134,7 @@ def descend(problem: MinimaxProblem, point: Iterate, stop: StoppingRule, budget:
         cuts = point.cuts + memory
         # The constraints weigh little at first, which keeps the path clear of their curved edges.
         weight = 0.5 * 10 ** min(len(progress) / min(2 * basis.shape[1], 40), 1.0)
-        terms = _progress_terms(point, cuts, weight)
+        terms = _progress_terms(point, cuts, weight, price)
         step, active = _proximal_step(problem, point, terms, basis, reach)
         foretold = -terms.moved(step).values.max()
         if foretold < stop.tolerance / 100:
@@ -139,8 +148,9 @@ def descend(problem: MinimaxProblem, point: Iterate, stop: StoppingRule, budget:
         K = np.clip(point.K + step.reshape(point.K.shape), problem.low, problem.high)
         step = (K - point.K).ravel()
         trial = problem.assess(K, point)
-        fall = -_progress_terms(point, trial.cuts, weight).values.max()
+        fall = -_progress_terms(point, trial.cuts, weight, price).values.max()
         fall = -math.inf if trial.cost == math.inf > point.cost else fall
+        price = min(2 * price, FULL_PRICE) if point.violation > 0 else problem.price
         if fall > _ACCEPTED * foretold:
             point = trial
             basis = _basis(problem, K)
@@ -150,21 +160,22 @@ def descend(problem: MinimaxProblem, point: Iterate, stop: StoppingRule, budget:
             lent = trial.cuts.moved(-step)
             memory = memory[active[len(point.cuts.values) :]] + _downshift(lent, point)
             reach *= 0.6 if fall < -foretold else 0.9
-            if _progress_terms(point, lent, 1.0).values.max() > _OVERLOOKED:
+            if _progress_terms(point, lent, 1.0, price).values.max() > _OVERLOOKED:
                 point = _reassess(problem, point, trial)
         progress.append(fall if point is trial else 0.0)
-        budget.report(_describe_progress(point, len(progress)))
+        aim = "Meeting the requirements" if math.isinf(point.cost) else "Tuning the gains"
+        budget.report(f"{aim}: step {len(progress)}")
         if len(progress) >= _PATIENCE and sum(progress[-_PATIENCE:]) < stop.tolerance:
             break
     return point
 
 
-def _progress_terms(point: Iterate, cuts: Cuts, weight: float) -> Cuts:
+def _progress_terms(point: Iterate, cuts: Cuts, weight: float, price: float) -> Cuts:
     """The cuts as terms of the progress function F about `point`, which is their largest."""
     if math.isinf(point.cost):
         return replace(cuts, values=cuts.values - point.violation)
     excess = max(point.violation, 0.0)
-    level = np.where(cuts.is_cost, point.cost + _PRICE_OF_FEASIBILITY * excess, excess)
+    level = np.where(cuts.is_cost, point.cost + price * excess, excess)
     weights = np.where(cuts.is_cost, 1.0, weight)
     return Cuts(weights * (cuts.values - level), weights[:, None] * cuts.slopes, cuts.is_cost)
 
@@ -213,19 +224,14 @@ def _downshift(cuts: Cuts, point: Iterate, ageing: float = 0.0) -> Cuts:
 
     A tangent of a function that is not convex can overshoot it, and would then bar every step.
     """
-    ceiling = np.where(cuts.is_cost, point.cost, max(point.violation, 0.0))
-    if math.isinf(point.cost):
-        ceiling[:] = point.violation
+    with_cost = np.where(cuts.is_cost, point.cost, max(point.violation, 0.0))
+    ceiling = point.violation if math.isinf(point.cost) else with_cost
     return replace(cuts, values=ceiling - abs(ceiling - cuts.values) - ageing)
 
 
 def _reassess(problem: MinimaxProblem, point: Iterate, trial: Iterate) -> Iterate:
     """`point`, searched again from the scenarios that the trial found as well."""
-    both = {key: np.vstack([own, trial.scenarios[key]]) for key, own in point.scenarios.items()}
-    again = problem.assess(point.K, replace(point, scenarios=both)) if both else point
+    # Only those of the functions that were searched: nothing would thin out the others.
+    both = {key: np.vstack([point.scenarios[key], trial.scenarios[key]]) for key in point.values}
+    again = problem.assess(point.K, replace(point, scenarios=point.scenarios | both))
     return again if math.isinf(again.cost) == math.isinf(point.cost) else point
-
-
-def _describe_progress(point: Iterate, steps: int) -> str:
-    aim = "Meeting the requirements" if math.isinf(point.cost) else "Tuning the gains"
-    return f"{aim}: step {steps}"

@@ -1,4 +1,4 @@
-"""The box of gains, its closed loops, and the search for its worst member.
+"""The box of gains, its closed loops with their gradients, and the search for its worst member.
 
 A controller in fixed point does not have the designed gains K, but some gains in the box
 
@@ -11,15 +11,12 @@ sign(g), which is the worst by the linear model, and repeats.
 
 This is a search. A bad corner refutes a claim; only `fixloop.checker` proves one.
 
-The gradients of a loop's norms in its gains, and a measure of the length of a step.
-
-The loops are `ClosedLoops`, in which a change dK of the gains acts as the input e = -dK y. So the
-transfer matrix from w to z changes by
+The gradients, for the climb and for a descent, come from `ClosedLoops`. There a change dK of the
+gains acts as the input e = -dK y, so the transfer matrix from w to z changes by
 
     dT_zw = -T_ze dK T_yw.
 
-Norms are given as logarithms, so that a difference of 0.01 means 1 % in any units. The gradients
-of the poles are in `worst_case.ClosedLoops.pole_gradients`.
+Norms are given as logarithms, so that a difference of 0.01 means 1 % in any units.
 """
 
 import math
@@ -150,8 +147,80 @@ class ClosedLoops:
             driven = driven / ((values[member, pole, None] + TINY) * self.period)
         return (-driven[:, :, None] * seen[:, None, :]).reshape(len(member), self.K[0].size)
 
+    def hinf_gradients(self) -> Linearization:
+        """log σ for the two largest singular values σ of T_zw, at each high peak of each loop.
 
-Linearizer: TypeAlias = Callable[[ClosedLoops], Linearization]
+        With the singular vectors u and v, so that T_zw v = σ u,
+
+            dσ = Re(uᴴ dT_zw v) = -Re((uᴴ T_ze) dK (T_yw v)).
+
+        The peak's frequency moves too, but that changes its height only to second order. This is
+        the subgradient of the H-infinity norm that Apkarian and Noll use for nonsmooth synthesis.
+        """
+        response = _ModalResponse(self)
+        member, frequency = response.peaks()
+        z_w, z_e, y_w = (T[:, 0] for T in response.transfers(member, frequency[:, None]))
+        U, gains, Vh = np.linalg.svd(z_w, full_matrices=False)
+        gains = gains + _LEAST_NORM
+        # A peak is known from one loop to the next by how many poles are slower than it.
+        band = (abs(self.s_poles[member]) < frequency[:, None]).sum(axis=1)
+        parts = []
+        for k, gain in enumerate(gains.T[:2]):
+            driven = U[:, None, :, k].conj() @ z_e
+            seen = y_w @ Vh[:, k, :, None].conj()
+            slopes = -(seen * driven).real.transpose(0, 2, 1).reshape(len(member), -1)
+            rows = Linearization(np.log(gain), slopes / gain[:, None], member, 2 * band + k)
+            parts.append(rows[gain >= _RIVAL * gains[:, 0]])
+        return Linearization.join(parts)
+
+    def h2_gradients(self) -> Linearization:
+        """The logarithm of each loop's H2 norm from w to z.
+
+        With the Gramians P of (A, Bw) and Q of (Aᵀ, Czᵀ), the norm's square is
+        J = tr(Cz P Czᵀ + Dzw Dzwᵀ), and as in Levine and Athans' optimal output feedback
+
+            -½ dJ/dK = (Beᵀ Q A + Dzeᵀ Cz) P Cyᵀ + (Beᵀ Q Bw + Dzeᵀ Dzw) Dywᵀ.
+
+        A continuous loop has Q in place of Q A.
+        """
+        values, slopes = [], []
+        for k, loop in enumerate(self.systems()):
+            P = solve_lyapunov(loop.A, loop.B @ loop.B.T, loop.period)
+            Q = solve_lyapunov(loop.A.T, loop.C.T @ loop.C, loop.period)
+            J = abs(np.trace(loop.C @ P @ loop.C.T + loop.D @ loop.D.T)) + _LEAST_NORM
+            onward = Q if loop.period is None else Q @ loop.A
+            by_state = (self.Be[k].T @ onward + self.Dze[k].T @ loop.C) @ P @ self.Cy[k].T
+            by_noise = (self.Be[k].T @ Q @ loop.B + self.Dze[k].T @ loop.D) @ self.Dyw[k].T
+            values.append(math.log(J) / 2)
+            slopes.append(-(by_state + by_noise).ravel() / J)
+        members = np.arange(len(values))
+        return Linearization(np.array(values), np.array(slopes), members, 0 * members)
+
+    def metric(self) -> Matrix:
+        """H such that dKᵀ H dK is about the mean square of the relative change of the first loop.
+
+        dK multiplies the return difference by I + dK T_ye. The measure is the mean of |dK T_ye|²
+        over frequency, so a step of given length means the same in any units and any state
+        coordinates. With several inputs, they are weighted so that all have the same leverage.
+        Gains on what the actuators cannot move leave the poles alone but change the cost, so a
+        share of the relative change of T_zw is added.
+        """
+        first = np.zeros(1, dtype=np.intp)
+        response = _ModalResponse(self)
+        grid = response.grid()[:1, 1:]
+        y_e = (response.Cy[0] * response.resolvent(first, grid)[0]) @ response.Be[0]
+        weights = np.eye(y_e.shape[2])
+        for _ in range(3 if len(weights) > 1 else 0):
+            sensors = _gram(y_e @ _inverse_root(weights))
+            weights = _gram(y_e.mT @ _inverse_root(sensors))
+        metric = np.kron(weights, _gram(y_e @ _inverse_root(weights)))
+        z_w, z_e, y_w = (T[0] for T in response.transfers(first, grid))
+        peak = np.linalg.norm(z_w, axis=(1, 2)).max() or 1.0
+        return _regularize(metric + _COST_SHARE * np.kron(_gram(z_e.mT), _gram(y_w)) / peak**2)
+
+
+Probe: TypeAlias = Callable[[ClosedLoops], Linearization]
+WorstCase: TypeAlias = tuple[Linearization, Matrix]  # the worst rows, and members of the box
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,9 +278,7 @@ class GainBox:
         direct = Dyw - D @ by_w, Dzu @ by_e, Dzw - Dzu @ by_w
         return ClosedLoops(gains, *to_state, *from_state, *direct, self.plants[0].period)
 
-    def worst(
-        self, K: Matrix, probe: Linearizer, seeds: Matrix, near: float, rounds: int
-    ) -> tuple[Linearization, Matrix]:
+    def worst(self, K: Matrix, probe: Probe, seeds: Matrix, near: float, rounds: int) -> WorstCase:
         """The worst rows of `probe` that were found, and the members to start from next time.
 
         From the `seeds`, each figure within `near` of the worst climbs for at most `rounds` moves.
@@ -219,11 +286,11 @@ class GainBox:
         1 + δ sign sign(K) times as fast as K does.
         """
         listed = self._all_corners(K)
-        members = _unique_rows(np.vstack([self.nominal, seeds])) if listed is None else listed
+        members = unique_rows(np.vstack([self.nominal, seeds])) if listed is None else listed
         rows = probe(self.close(K, members))
         for _ in range(rounds if listed is None else 0):
             known = len(members)
-            members = _unique_rows(np.vstack([members, self._climb(K, rows, members, near)]))
+            members = unique_rows(np.vstack([members, self._climb(K, rows, members, near)]))
             if len(members) == known:
                 break
             more = probe(self.close(K, members[known:]))
@@ -256,9 +323,8 @@ class GainBox:
             return self.nominal
         if self.common:
             return self.members(np.outer(np.linspace(-1, 1, 5), np.sign(K)))
-        if self.used.sum() > ENUMERATED_GAINS:
-            return None
-        return self.members(corner_signs(self.used))
+        are_few = self.used.sum() <= ENUMERATED_GAINS
+        return self.members(corner_signs(self.used)) if are_few else None
 
     def _climb(self, K: Matrix, rows: Linearization, members: Matrix, near: float) -> Matrix:
         """The corners where figures are foreseen to come within `near` of the worst.
@@ -285,83 +351,9 @@ def _draw_signs(varied: NDArray[np.bool_], count: int) -> Stack:
     return np.asarray(np.random.default_rng(0).choice([-1.0, 1.0], (count, *varied.shape)) * varied)
 
 
-def _unique_rows(members: Matrix) -> Matrix:
+def unique_rows(members: Matrix) -> Matrix:
     """Without repeats, in the order given. Adding 0.0 makes the two zeros alike."""
     return np.array(list({(row + 0.0).tobytes(): row for row in members}.values()))
-
-
-def hinf_gradients(loops: ClosedLoops) -> Linearization:
-    """log σ for the two largest singular values σ of T_zw, at each high peak of each loop.
-
-    With the singular vectors u and v, so that T_zw v = σ u,
-
-        dσ = Re(uᴴ dT_zw v) = -Re((uᴴ T_ze) dK (T_yw v)).
-
-    The peak's frequency moves too, but that changes its height only to second order. This is the
-    subgradient of the H-infinity norm that Apkarian and Noll use for nonsmooth synthesis.
-    """
-    response = _ModalResponse(loops)
-    member, frequency = response.peaks()
-    z_w, z_e, y_w = (T[:, 0] for T in response.transfers(member, frequency[:, None]))
-    U, gains, Vh = np.linalg.svd(z_w, full_matrices=False)
-    gains = gains + _LEAST_NORM
-    # A peak is known from one loop to the next by how many poles are slower than it.
-    band = (abs(loops.s_poles[member]) < frequency[:, None]).sum(axis=1)
-    parts = []
-    for k in range(min(gains.shape[1], 2)):
-        driven = U[:, None, :, k].conj() @ z_e
-        seen = y_w @ Vh[:, k, :, None].conj()
-        slopes = -(seen * driven).real.transpose(0, 2, 1).reshape(len(member), -1)
-        rows = Linearization(np.log(gains[:, k]), slopes / gains[:, k, None], member, 2 * band + k)
-        parts.append(rows[gains[:, k] >= _RIVAL * gains[:, 0]])
-    return Linearization.join(parts)
-
-
-def h2_gradients(loops: ClosedLoops) -> Linearization:
-    """The logarithm of each loop's H2 norm from w to z.
-
-    With the Gramians P of (A, Bw) and Q of (Aᵀ, Czᵀ), the norm's square is
-    J = tr(Cz P Czᵀ + Dzw Dzwᵀ), and as in Levine and Athans' optimal output feedback
-
-        -½ dJ/dK = (Beᵀ Q A + Dzeᵀ Cz) P Cyᵀ + (Beᵀ Q Bw + Dzeᵀ Dzw) Dywᵀ.
-
-    A continuous loop has Q in place of Q A.
-    """
-    values, slopes = [], []
-    for k, loop in enumerate(loops.systems()):
-        P = solve_lyapunov(loop.A, loop.B @ loop.B.T, loop.period)
-        Q = solve_lyapunov(loop.A.T, loop.C.T @ loop.C, loop.period)
-        J = abs(np.trace(loop.C @ P @ loop.C.T + loop.D @ loop.D.T)) + _LEAST_NORM
-        onward = Q if loop.period is None else Q @ loop.A
-        by_state = (loops.Be[k].T @ onward + loops.Dze[k].T @ loop.C) @ P @ loops.Cy[k].T
-        by_noise = (loops.Be[k].T @ Q @ loop.B + loops.Dze[k].T @ loop.D) @ loops.Dyw[k].T
-        values.append(math.log(J) / 2)
-        slopes.append(-(by_state + by_noise).ravel() / J)
-    members = np.arange(len(values))
-    return Linearization(np.array(values), np.array(slopes), members, 0 * members)
-
-
-def loop_metric(loops: ClosedLoops) -> Matrix:
-    """H such that dKᵀ H dK is about the mean square of the relative change of the first loop.
-
-    dK multiplies the return difference by I + dK T_ye. The measure is the mean of |dK T_ye|² over
-    frequency, so a step of given length means the same in any units and any state coordinates.
-    With several inputs, they are weighted so that all have the same leverage. Gains on what the
-    actuators cannot move leave the poles alone but change the cost, so a share of the relative
-    change of T_zw is added.
-    """
-    first = np.zeros(1, dtype=np.intp)
-    response = _ModalResponse(loops)
-    grid = response.grid()[:1, 1:]
-    y_e = (response.Cy[0] * response.resolvent(first, grid)[0]) @ response.Be[0]
-    weights = np.eye(y_e.shape[2])
-    for _ in range(3 if len(weights) > 1 else 0):
-        sensors = _gram(y_e @ _inverse_root(weights))
-        weights = _gram(y_e.mT @ _inverse_root(sensors))
-    metric = np.kron(weights, _gram(y_e @ _inverse_root(weights)))
-    z_w, z_e, y_w = (T[0] for T in response.transfers(first, grid))
-    peak = np.linalg.norm(z_w, axis=(1, 2)).max() or 1.0
-    return _regularize(metric + _COST_SHARE * np.kron(_gram(z_e.mT), _gram(y_w)) / peak**2)
 
 
 class _ModalResponse:

@@ -13,6 +13,7 @@ from scipy import linalg, signal
 from fixloop import InputError, Refusal
 from fixloop.design.structured.advice import what_can_be_met
 from fixloop.design.structured.problem import structure_of, tuning_problem
+from fixloop.design.structured.search import GainSearch, initial_guesses
 from fixloop.design.structured.tuning import is_feasible
 from fixloop.lti.laws import feedback
 from fixloop.optimize import Budget
@@ -267,3 +268,15 @@ def test_the_default_design_loads_no_lmi_solver():
         design({spec(MOTOR, 2000.0)})
         sys.exit(bool({{"cvxpy", "clarabel", "control", "scipy.signal"}} & set(sys.modules)))"""
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_restart_finishes_a_descent_that_was_cut_short():
+    problem = Job.from_table(spec(COUPLED, 50.0, delta=0.05))
+    structure = structure_of(problem, problem.options)
+    task = tuning_problem(problem, structure, {"hinf": None})
+    search = GainSearch(task, Budget())
+    start = search.attempts(initial_guesses(problem, structure, task))[-1]
+    restarted = search.restart(start)
+    assert restarted.met
+    assert restarted.point.cost < start.point.cost - 0.01
+    assert restarted.point.cost < search.best([start]).point.cost + 0.005

@@ -1,13 +1,11 @@
-"""Each structure as a matrix of gains, u = -K y, on a plant that includes the law's own states.
+"""A structure as a matrix of gains, u = -K y, and what those gains are tuned for.
 
 Once a law's integrators and filters are moved into the plant, all that is left of it is a static
 gain. So one search tunes every structure. Each says how to `augment` a plant, which entries of K
 are free, and which `law` a K stands for.
 
-What the gains are tuned for, in the form that `optimize.descent` solves.
-
-The cost is the logarithm of the worst norm over the box, plus a penalty on gains that would
-amplify the sensors' rounding:
+A `TuningProblem` has the form that `optimize.descent` solves. The cost is the logarithm of the
+worst norm over the box, plus a penalty on gains that would amplify the sensors' rounding:
 
     f(K) = log max ‖T_zw‖ + Σ (K/gain_scale)².
 
@@ -31,8 +29,8 @@ from fixloop.lti.controllability import typical_rate
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
-from fixloop.optimize.descent import Cuts, Iterate
-from fixloop.optimize.worst_case import GainBox, Linearization, Stack, loop_metric
+from fixloop.optimize.descent import FULL_PRICE, Cuts, Iterate
+from fixloop.optimize.worst_case import GainBox, Linearization, Stack, unique_rows
 from fixloop.region import Disc, Region
 from fixloop.requirements import GainRequirement, NormRequirement, PoleRequirement, TunedRequirement
 from fixloop.spec.controller import IntegralOptions, Options
@@ -57,6 +55,8 @@ class PidGains:
     options: PiOptions
     measures_state = False
     integral = True
+    may_drop_gains = False
+    remedies = (_RICHER_STRUCTURE,)
 
     @property
     def derivative(self) -> bool:
@@ -94,10 +94,6 @@ class PidGains:
         """How far one count of the sensor moves each measurement in a sample."""
         return np.multiply([1.0, self.problem.period or 0.0, 1.0][: 2 + self.derivative], counts)
 
-    def remedies(self) -> tuple[str, ...]:
-        """The changes to it that may help if no gains are found."""
-        return (_RICHER_STRUCTURE,)
-
     def law(self, K: Matrix) -> Law:
         """The PI or PID of these gains."""
         law = Pid(float(K[0, 0]), float(K[0, 1]), setpoint_weight=self.options.setpoint_weight)
@@ -116,6 +112,7 @@ class StaticGains:
     integral: bool = False
     measures_state: bool = True
     pattern: list[list[Literal[0, 1]]] | None = None
+    may_drop_gains = True
 
     @property
     def tracked(self) -> Matrix:
@@ -143,6 +140,7 @@ class StaticGains:
         """How far one count of each sensor moves each measurement in a sample."""
         return np.append(counts, (self.problem.period or 0.0) * abs(self.tracked) @ counts)
 
+    @property
     def remedies(self) -> tuple[str, ...]:
         """The changes to it that may help if no gains are found."""
         more_gains = ("allow more gains in controller.pattern",) if self.pattern else ()
@@ -207,6 +205,8 @@ class TuningProblem:
     gain_scale: Matrix  # a gain of this size costs a factor e
     remedies: tuple[str, ...] = ()  # changes of the structure that may help, in words
     margin: float = 0.0
+    price: float = FULL_PRICE
+    memory: int = 0  # each figure's worst corners are filled up to this many with earlier ones
 
     @property
     def free_gains(self) -> int:
@@ -221,7 +221,7 @@ class TuningProblem:
     def assess(self, K: Matrix, near: Iterate | None = None, draws: int = 0) -> Iterate:
         """The cost and constraints at K. Only the poles are judged if some loop may be unstable.
 
-        The box is searched from the worst corners of `near`, and from `draws` random ones.
+        The box is searched from the corners of `near`, and from `draws` random ones.
         """
         rounds = 1 if near and not draws else 3  # along a descent, the corners change slowly
         corners = dict(near.scenarios) if near else {}
@@ -229,7 +229,9 @@ class TuningProblem:
         cuts, values = [], {}
         for each in (self.poles, *self.requirements):
             seeds = np.vstack([corners.get(each.key, drawn), drawn])
-            rows, corners[each.key] = each.worst_case(self.box, K, seeds, rounds)
+            rows, worst = each.worst_case(self.box, K, seeds, rounds)
+            longer = unique_rows(np.vstack([worst, seeds]))[: self.memory]
+            corners[each.key] = max(worst, longer, key=len)
             values[each.key] = float(rows.values[0])
             cuts.append(self._cuts(K, rows, each.limit))
             if not values[self.poles.key] < _SURELY_STABLE:
@@ -242,7 +244,7 @@ class TuningProblem:
 
     def metric(self, K: Matrix) -> Matrix:
         """A step is long if it changes the loop much, or the penalty on large gains."""
-        own = loop_metric(self.box.close(K, self.box.nominal[:1]))
+        own = self.box.close(K, self.box.nominal[:1]).metric()
         return own + np.diag(self.gain_scale.ravel() ** -2.0)
 
     def gain_penalty(self, gains: Stack) -> Vector:
@@ -288,7 +290,7 @@ def tuning_problem(
         with np.errstate(divide="ignore"):
             scale[: len(swings)] = swings[:, None] / (COUNTS_TO_SATURATE * structure.jumps(counts))
     poles = pole_requirement(problem)
-    return TuningProblem(problem, box, poles, norms, low, high, scale, structure.remedies())
+    return TuningProblem(problem, box, poles, norms, low, high, scale, structure.remedies)
 
 
 def least_gain_problem(problem: Problem, structure: Structure) -> TuningProblem:

@@ -3,12 +3,12 @@
 A descent finds only a local optimum, and may overlook a corner of the box. So several starts are
 tried, and each result is audited at random corners. Every design backs off from the spec, to a
 wider box and with its poles further inside, because the proof is not exact and rounding moves the
-gains. The counts and shares in this module come from trials on the benchmark plants.
+gains.
 
-Cheap first guesses of the gains: PIDs shaped at a crossover frequency, or LQ regulators.
+The starts are picked from `initial_guesses`: PIDs shaped at a crossover frequency, or LQ
+regulators, over all the speeds that the region allows. They are cheap, and most are poor.
 
-A few hundred are made, over all the speeds that the region allows. Most are poor, and
-`GainSearch.starts` picks among them. The grids here only have to be wide, and come from trials.
+The counts, shares and grids in this module come from trials on the benchmark plants.
 """
 
 import contextlib
@@ -19,17 +19,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fixloop.design.structured.problem import PidGains, Structure, TuningProblem
 from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.controllability import Scaling, typical_rate
 from fixloop.lti.numerics import nonzero_or_one, solve_lyapunov
 from fixloop.lti.plant import Plant, Sampling
-from fixloop.lti.riccati import lq_gain
+from fixloop.lti.riccati import lq_gain, shift_for_decay
 from fixloop.optimize import Budget
 from fixloop.optimize.descent import Iterate, StoppingRule, descend
-from fixloop.optimize.worst_case import ENUMERATED_GAINS, Stack
+from fixloop.optimize.worst_case import ENUMERATED_GAINS, GainBox, Stack
 from fixloop.spec.problem import Problem
 
 _LARGE_ORDER = 16  # above it, the search saves time
@@ -40,6 +39,10 @@ _UNCERTAIN_MARGIN = 0.015  # with less, the proof must split the plant's ranges 
 _STARTS = 6  # that are tried before the search gives up
 _STEPS = 60  # of the shortest full descent
 _FEASIBILITY_STEPS = 250  # failing here refuses the spec, so it gets more
+_RESTARTS = 4  # at most; a large plant gets half
+_MEMORY = 20  # corners that are kept for each figure; a large plant gets half
+_LOW_PRICE = 1.0  # of feasibility, where corners are often overlooked
+_SAME_COST = 1e-3  # a restart that ends this near to where it began has found nothing new
 _AUDITS = 4  # each followed by a repair, before a result is given up
 _COSTED = 40  # guesses whose cost is found
 _BOXED = 12  # of those, whose box is searched
@@ -83,10 +86,14 @@ class GainSearch:
     least_margin = 0.0
 
     @property
+    def is_large(self) -> bool:
+        """Whether the loop has so many states that the search must save time."""
+        return self.task.box.plants[0].order > _LARGE_ORDER
+
+    @property
     def steps(self) -> int:
         """The length of a full descent."""
-        is_large = self.task.box.plants[0].order > _LARGE_ORDER
-        usual = _STEPS if is_large else min(max(20 * self.task.free_gains, _STEPS), 150)
+        usual = _STEPS if self.is_large else min(max(20 * self.task.free_gains, _STEPS), 150)
         return usual * (8 if self.thorough else 1)
 
     @property
@@ -94,9 +101,8 @@ class GainSearch:
         """How many starts are worth a descent."""
         if self.thorough:
             return _STARTS
-        order = self.task.box.plants[0].order
-        is_simple = self.task.free_gains <= 2 and order <= 3
-        return 1 if is_simple or order > _LARGE_ORDER else 3
+        is_simple = self.task.free_gains <= 2 and self.task.box.plants[0].order <= 3
+        return 1 if is_simple or self.is_large else 3
 
     def backoffs(self) -> list[Backoff]:
         """What to leave for the proof: first little, then more and more."""
@@ -123,10 +129,7 @@ class GainSearch:
             if (len(tried) >= enough and any(x.met for x in tried)) or self.budget.expired:
                 break
         if not any(x.met for x in tried):
-            tried += [
-                self.make_feasible(K, backoff)
-                for K in self._most_robust(np.array(guesses), backoff)
-            ]
+            tried += [self.make_feasible(K, backoff) for K in self._most_robust(guesses, backoff)]
         for delta in (math.sqrt(self.task.box.delta * backoff.delta), self.task.box.delta):
             if not any(x.met for x in tried):
                 nearest = min((x.point for x in tried), key=lambda point: point.violation)
@@ -174,6 +177,23 @@ class GainSearch:
         if len(feasible) > 1:
             feasible = [self.improve(x, self.steps // self.trial_divisor) for x in feasible]
         return self.improve(min(feasible, key=lambda x: x.point.cost), self.steps)
+
+    def restart(self, best: SearchResult) -> SearchResult:
+        """The best of further descents, each from the end of the last, until one changes nothing.
+
+        With many gains, a descent is apt to jam where poles meet at the region's edge. A new one
+        has long steps again and weighs the constraints lightly, so it leaves the edge and comes
+        back to it elsewhere. Each figure also has several local maxima in the box, and a descent
+        that forgets one soon makes it the worst again, unseen. So these descents remember more
+        corners, and at first pay little to step back from one that they had overlooked.
+        """
+        task = replace(best.task, memory=_MEMORY // (2 if self.is_large else 1), price=_LOW_PRICE)
+        ends = [SearchResult(task, best.point)]
+        for _ in range(_RESTARTS // (2 if self.is_large else 1)):
+            ends.append(self.improve(ends[-1], _STEPS))
+            if abs(ends[-1].point.cost - ends[-2].point.cost) < _SAME_COST:
+                break
+        return min(ends, key=lambda x: x.point.cost)
 
     def improve(self, start: SearchResult, steps: int) -> SearchResult:
         """Lowers the cost, and repairs what an audit finds. Failing that, it goes part way back."""
@@ -259,12 +279,12 @@ class GainSearch:
                 prices[k] = costs[k] + 2 * max(poles_only.assess(stack[k]).violation, 0.0)
         return int(prices.argmin())
 
-    def _most_robust(self, stack: Stack, backoff: Backoff) -> list[Matrix]:
+    def _most_robust(self, guesses: Sequence[Matrix], backoff: Backoff) -> list[Matrix]:
         """Of the guesses in the region, if there is one, that which does best over the box.
 
         Those that lie deepest or cost least may have gains so high that any error upsets them.
         """
-        inside = stack[self._violations(stack) < 0]
+        inside = np.array(guesses)[self._violations(np.array(guesses)) < 0]
         poles_only = replace(self._backed_off(backoff), requirements=())
         tried = inside[:: len(inside) // _COSTED + 1]
         return sorted(tried, key=lambda K: poles_only.assess(K).violation)[:1]
@@ -326,8 +346,9 @@ def _regulators(task: TuningProblem, plant: Plant) -> Iterator[Matrix]:
         for decay in region.decay * np.array(_DECAYS):
             # A poor guess is only ranked last.
             with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                K = lq_gain(A, B, Q / size / R.max(), R / R.max(), plant.period, decay=decay)
-                yield _fit_output_gain(plant, scaling.gain(K), task.box.used)
+                shifted = shift_for_decay(A, B, decay, plant.period)
+                K = lq_gain(*shifted, Q / size / R.max(), R / R.max(), plant.period)
+                yield _fit_output_gain(plant, scaling.gain(K), task.box)
 
 
 def _crossovers(task: TuningProblem, count: int) -> Vector:
@@ -337,17 +358,17 @@ def _crossovers(task: TuningProblem, count: int) -> Vector:
     return np.geomspace(region.decay, max(fastest, 2 * region.decay), count)
 
 
-def _fit_output_gain(plant: Plant, full: Matrix, used: NDArray[np.bool_]) -> Matrix:
+def _fit_output_gain(plant: Plant, full: Matrix, box: GainBox) -> Matrix:
     """The allowed gains on y that act most like `full` on the states (after Kosut).
 
     With X the covariance of x as noise at the input drives the loop of `full`, each row k minimizes
     the mean of (k C x - full x)². That gives (C X Cᵀ) kᵀ = C X fullᵀ.
     """
-    if used.all() and np.array_equal(plant.C, np.eye(plant.order)):
+    if box.used.all() and np.array_equal(plant.C, np.eye(plant.order)):
         return full
     X = solve_lyapunov(plant.A - plant.B @ full, plant.B @ plant.B.T, plant.period)
-    K = np.zeros(used.shape)
-    for row, allowed in enumerate(used):
+    K = np.zeros(box.used.shape)
+    for row, allowed in enumerate(box.used):
         C = plant.C[allowed]
         K[row, allowed] = np.linalg.lstsq(C @ X @ C.T, C @ X @ full[row])[0]
     return K

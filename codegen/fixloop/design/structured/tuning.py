@@ -19,6 +19,7 @@ The problem is neither convex nor smooth, so it is solved locally, from several 
 2. `GainSearch.attempts` moves the best of those until the poles lie in the region.
 3. `GainSearch.best` lowers the norm, by the descent of `optimize.descent`. At each step,
    `optimize.worst_case` finds the worst corners of the box, and the gradients there.
+   With more gains than a PID has, `GainSearch.restart` descends again while that helps.
 4. `GainSearch.safer` tunes again, for a wider box and with the poles further inside. Those designs
    are computed only if the certificate cannot be found for the earlier ones.
 
@@ -30,18 +31,12 @@ from itertools import chain
 
 from fixloop import Refusal
 from fixloop.design.controller import Controller
-from fixloop.design.structured import TuningOptions
-from fixloop.design.structured.advice import require_feasible, require_movable_modes
-from fixloop.design.structured.problem import (
-    PidGains,
-    Structure,
-    TuningProblem,
-    structure_of,
-    tuning_problem,
-)
+from fixloop.design.structured import TuningOptions, advice
+from fixloop.design.structured.problem import Structure, TuningProblem, structure_of, tuning_problem
 from fixloop.design.structured.search import GainSearch, initial_guesses
 from fixloop.lti import Matrix
 from fixloop.optimize.descent import Iterate
+from fixloop.optimize.worst_case import ENUMERATED_GAINS
 from fixloop.spec.controller import LmiOptions
 from fixloop.spec.problem import Problem
 
@@ -68,13 +63,16 @@ def tune(
     thorough: bool = False,
 ) -> Iterator[Iterate]:
     """The best gains found for `task` from these guesses, then gains with wider margins."""
-    require_movable_modes(task, structure.integral)
+    advice.require_movable_modes(task, structure.integral)
     search = GainSearch(task, problem.budget, thorough)
-    best = search.best(require_feasible(search.attempts(guesses, search.descents)))
+    best = search.best(advice.require_feasible(search.attempts(guesses, search.descents)))
+    # One descent settles a few gains. For the least gain, restarts bought little and raised γ.
+    if task.free_gains > ENUMERATED_GAINS and task.requirements[0].key != "gain":
+        best = search.restart(best)
     for result in chain([best], search.safer(best)):
         if structure.integral and not problem.region.decay:
             result = search.speed_up(result)
-        yield (result if isinstance(structure, PidGains) else search.prune(result)).point
+        yield (search.prune(result) if structure.may_drop_gains else result).point
 
 
 def is_feasible(problem: Problem, options: TuningOptions) -> bool:
@@ -82,7 +80,7 @@ def is_feasible(problem: Problem, options: TuningOptions) -> bool:
     structure = structure_of(problem, options)
     task = tuning_problem(problem, structure, options.norm_limits())
     try:
-        require_movable_modes(task, structure.integral)
+        advice.require_movable_modes(task, structure.integral)
     except Refusal:
         return False
     attempts = GainSearch(task, problem.budget).attempts(initial_guesses(problem, structure, task))
