@@ -46,7 +46,8 @@ _STARTS, _STARTS_IF_LARGE = 16, 6  # sizes between those, each with and without 
 _SHORT_RUNS = 4  # starts that are tried at a time,
 _ROUNDS = 3  # for at most so many times
 _STEPS = 80
-_TRIALS_A_STEP = 3  # on average: a search that needs more has stalled in its line searches
+_PATIENCE = 50  # a search has stalled after so many trials in a row that do not lower
+_PROGRESS = 0.999  # the best trial's violation, or else its cost, to this share
 _COST_SCALE = 0.1  # on log |K|², which keeps SLSQP's first step short
 _COST_TOLERANCE = 1e-5
 
@@ -346,15 +347,20 @@ class _WeightSearch:
     def descend(self, start: LqIterate, steps: int) -> LqIterate:
         """The best trial on SLSQP's way from `start`. Its x is the point divided by `size`."""
         weights, size = self.weights, float(np.linalg.norm(start.point))
-        trials = [start]
+        best = last = start
+        idle = 0
 
         def visit(x: Vector) -> LqIterate:
-            if not np.array_equal(x * size, trials[-1].point):
-                is_over = self.budget.expired or len(trials) > _TRIALS_A_STEP * steps
+            nonlocal best, last, idle
+            if not np.array_equal(x * size, last.point):
+                is_over = self.budget.expired or idle > _PATIENCE
                 if is_over or not (trial := weights.trial(x * size)):
                     raise _SearchEnded
-                trials.append(trial)
-            return trials[-1]
+                rank, (violation, cost) = self.rank(trial), self.rank(best)
+                idle = 0 if rank < (_PROGRESS * violation, _PROGRESS * cost) else idle + 1
+                best = trial if rank < (violation, cost) else best
+                last = trial
+            return last
 
         # SLSQP keeps its constraints positive.
         constraints = {
@@ -371,7 +377,7 @@ class _WeightSearch:
                 constraints=constraints,
                 options={"maxiter": steps, "ftol": _COST_TOLERANCE},
             )
-        return min(trials, key=self.rank)
+        return best
 
 
 class _SearchEnded(Exception):
