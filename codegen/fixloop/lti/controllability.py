@@ -63,14 +63,26 @@ class Scaling:
 
         A discrete plant comes in delta form, (x⁺ - x)/period = A x + B u, with its period scaled.
         That keeps fast sampling well conditioned, but `Plant.close` no longer applies.
+
+        Where a least gain has a double pole, the searches for it turn on the last bit of these
+        numbers. So another order of the same operations changes some designs.
         """
         step = (plant.period or 1.0) * self.rate
-        A = delta_form(plant.A, plant.period) / self.rate
-        timed = replace(plant, A=A, B=plant.B / step, Bw=plant.Bw / step)
-        w = self.disturbance * np.eye(plant.Bw.shape[1])
-        z = np.eye(len(plant.Cz)) / self.output
-        scaled = timed.transform(x=np.diag(self.states), u=np.diag(self.inputs), w=w, z=z)
-        return replace(scaled, period=plant.period and step)
+        change = plant.A if plant.period is None else plant.A - np.eye(plant.order)
+        rows = step * self.states[:, None]
+        return replace(
+            plant,
+            A=change * self.states / rows,
+            B=plant.B * self.inputs / rows,
+            Bw=plant.Bw * self.disturbance / rows,
+            C=plant.C * self.states,
+            D=plant.D * self.inputs,
+            Dyw=plant.Dyw * self.disturbance,
+            Cz=plant.Cz * self.states / self.output,
+            Dzu=plant.Dzu * self.inputs / self.output,
+            Dzw=plant.Dzw * self.disturbance / self.output,
+            period=plant.period and step,
+        )
 
     def pair(self, A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
         """A pair with its states and inputs in these units, and its time base unchanged."""

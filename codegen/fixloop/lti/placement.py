@@ -16,7 +16,7 @@ from fixloop import InputError, Refusal
 from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix
 from fixloop.lti import poles as pole_lists
 from fixloop.lti.controllability import Scaling, scale_pair, split_reachable
-from fixloop.lti.systems import delta_to_s, s_to_delta
+from fixloop.lti.systems import from_s_plane, to_s_plane
 from fixloop.region import Region, project_poles
 
 _SAME_POLE = 1e-3  # relative: a listed pole that is this near a fixed one is meant to be it
@@ -74,8 +74,10 @@ class PoleAssignment:
         a, b, scaling = scale_pair(A, B, period, rate)
         basis = split_reachable(a, b)[0]
         a, b = basis.T @ a @ basis, basis.T @ b
-        own = delta_to_s(np.linalg.eigvals(a) * rate, period)
-        poles = s_to_delta(project_poles(region, own, rate), period) / rate
+        step = rate * (period or 1.0)
+        shift = float(period is not None)  # an eigenvalue p of `a` is shift + step p of A
+        own = to_s_plane(np.linalg.eigvals(a) * step + shift, period)
+        poles = (from_s_plane(project_poles(region, own, rate), period) - shift) / step
         return cls(a, b, poles, basis, scaling)
 
     def small_gain(self) -> Matrix:

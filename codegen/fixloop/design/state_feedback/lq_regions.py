@@ -5,6 +5,9 @@ half-lines of the real axis. Loh and Ma search over P with penalties. Here the s
 factor of Q (`WeightFamily`), so every trial is an optimal, stable loop, and the gradients of the
 gain's norm and of the poles are exact. They drive sequential quadratic programming, which on these
 smooth problems reached smaller gains in trials than the bundle method of `optimize.descent`.
+
+The poles have no gradient where two of them meet, as they often do on the region's edge. A search
+may stall there with a gain that is not the least, and where it stalls turns on rounding.
 """
 
 import contextlib
@@ -272,7 +275,7 @@ class WeightFamily:
         decay = min(decay, _MOST_GUIDE_DECAY / self.period) if self.period else decay
         shifted = riccati.shift_for_decay(self.A, self.B, decay, self.period)
         P = riccati.solve_riccati(*shifted, small, self.R, self.period)
-        rise = math.expm1(2 * decay * self.period) if self.period else 2 * decay
+        rise = np.exp(decay * self.period) ** 2 - 1 if self.period else 2 * decay
         return np.eye(len(self.A)) if P is None or not decay else small + rise * P
 
     def _weight(self, point: Vector) -> Matrix:
