@@ -40,3 +40,12 @@ def test_an_integrator_behind_a_zero_at_the_origin_is_explained():
     a, b = np.array([[-1.0, 0], [-1, 0]]), np.array([[1.0], [1]])  # s/(s + 1), then 1/s
     with pytest.raises(Refusal, match="A zero of the plant at s = 0"):
         require_controllable(a, b, None, Region(), integrates=True)
+
+
+def test_a_scaled_pair_has_the_last_bits_that_the_least_gain_searches_turn_on():
+    random = np.random.default_rng(0)
+    A, B = random.normal(size=(4, 4)), random.normal(size=(4, 2))
+    a, b, scaling = scale_pair(A, B, period=0.02, rate=7.0)
+    rows = 0.02 * 7.0 * scaling.states[:, None]
+    assert np.array_equal(a, (A - np.eye(4)) * scaling.states / rows)
+    assert np.array_equal(b, B * scaling.inputs / rows)

@@ -72,3 +72,24 @@ def test_badly_scaled_plants_are_brought_into_the_region(seed):
     A, B, rate = badly_scaled(seed, most_states=3)
     K = least_gain(A, B, Region.of(rate))
     assert -1.1 * rate < np.linalg.eigvals(A - B @ K).real.max() <= -rate
+
+
+def test_the_start_from_the_lmis_leads_to_a_gain_that_the_other_starts_miss():
+    A = np.vstack([np.eye(3, 4, 1), [0.11, 1.24, -2.67, -3.66]])
+    plant = {"A": A.tolist(), "B": [[0], [0], [0], [1.59]], "C": [[1, 0, 0, 0]]}
+    sections = {"region": {"decay": 3.8, "max_frequency": 40}, "sampling": {"rate": 100}}
+    design = designed(plant, sections, objective="min-gain", delta=0.01)
+    assert design["gain_norm"] < 1.01 * 581.74  # the others lead to 598.17
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [({"objective": "lq"}, 1.05), ({"objective": "min-gain", "method": "lmi"}, 1.15)],
+)
+def test_searches_that_end_near_a_double_pole_come_near_its_gain(options, most):
+    """Where they end turns on rounding, so each has a bound and not a figure."""
+    plant = {"A": [[0, 1], [-2, -3]], "B": [[0], [4]], "C": [[1, 0]]}
+    sections = {"region": {"decay": 2, "max_frequency": 40}, "sampling": {"rate": 50}}
+    K = designed(plant, sections, **options)["K_undelayed"]
+    double = np.hypot(0.5, 0.25)  # s² + (3 + 4 k₂) s + 2 + 4 k₁ = (s + 2)²
+    assert 0.95 * double < np.linalg.norm(K) < most * double

@@ -33,15 +33,24 @@ _FIXED_CHOICES = 12  # denominators with the same zeros that are tried; from tri
 
 
 def gain_in_region(
-    A: Matrix, B: Matrix, period: float | None, region: Region, rate: float, budget: Budget
+    A: Matrix,
+    B: Matrix,
+    period: float | None,
+    region: Region,
+    rate: float,
+    budget: Budget,
+    thorough: bool = True,
 ) -> Matrix | None:
     """A small K with the poles in the region (Problem 4.6), or None, which proves nothing.
 
     `period` is in s, and `rate` is a typical speed of the loop, in rad/s. The first central
     polynomials have the plant's own poles, moved into the region. After that each answer is the
-    next one's centre, for as long as the true norm falls.
+    next one's centre, for as long as the true norm falls. Unless it is `thorough`, one central
+    polynomial is all that is tried.
     """
-    regions = (shrink_region(region, depth, rate) for depth in _DEPTHS)
+    regions = (
+        shrink_region(region, depth, rate) for depth in (_DEPTHS if thorough else _DEPTHS[2:3])
+    )
     tasks = [PoleAssignment.into(A, B, period, inner, rate) for inner in regions]
     pieces = lmi_pieces(region, rate, period and period * rate)
     task = tasks[0]  # they differ only in their poles
@@ -50,7 +59,7 @@ def gain_in_region(
     best = min(found, key=task.norm, default=None)
     if best is None:
         return None
-    for _ in range(_RECENTRINGS):
+    for _ in range(_RECENTRINGS if thorough else 0):
         K = fraction.in_region(best, pieces)
         if K is None or task.norm(K) > _PROGRESS * task.norm(best):
             break

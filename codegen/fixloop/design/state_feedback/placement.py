@@ -2,8 +2,8 @@
 
 With listed poles, objective = "place" and "min-gain" choose among the gains of `lti.placement`.
 With only a region, the least gain is found by the tuner of `design.structured`, with the Frobenius
-norm as its cost, from gains that move just the poles that are outside. With method = "lmi",
-`design.lmi` finds it instead.
+norm as its cost, from gains that move just the poles that are outside, and from one of
+`design.lmi`. With method = "lmi", those LMIs alone find it.
 
 Objective = "deadbeat" makes A - B K nilpotent, so that every state comes to rest in the fewest
 samples. With several inputs there are many such gains, and "lq-deadbeat" takes one that is also an
@@ -11,6 +11,7 @@ LQ regulator with R = 0. After Kučera, "Deadbeat control, pole placement, and L
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,6 +42,7 @@ from fixloop.spec.problem import Problem
 _POLES_REMEDY = "Choose other poles, widen the region, or lower controller.delta"
 _REGION_REMEDY = "Widen the region, or lower controller.delta"
 _START_DEPTHS = (0.1, 0.5)  # how far inside the region the first guesses put poles; from trials
+_LARGEST_LMI = 8  # states; beyond this the LMIs are too slow, and too seldom solved, for a guess
 _NO_ANSWER = (
     "The LMIs found no gain about any central polynomial tried, which does not prove that there "
     "is none. Remove controller.method, to search on the true norm."
@@ -172,8 +174,9 @@ def _tune_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
         return
     structure = StaticGains(problem, integral=bool(len(reduced.tracked)))
     task = least_gain_problem(problem, structure)
-    starts = [*_initial_gains(reduced), *initial_guesses(problem, structure, task)]
-    points = tune(problem, structure, task, starts)
+    static = map(reduced.static_gain, _initial_gains(reduced))
+    starts = [full[:, ~reduced.pending] for full in static if full is not None]
+    points = tune(problem, structure, task, [*starts, *initial_guesses(problem, structure, task)])
     if problem.sampling is None and not problem.delta:
         points = (_tighten(problem, task, point) for point in points)
     yield from (reduced.widen(point.K) for point in points)
@@ -190,14 +193,19 @@ def _tighten(problem: Problem, task: TuningProblem, point: Iterate) -> Iterate:
 
 
 def _initial_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
-    """Static gains that move only the poles that must move."""
-    region = reduced.problem.region
-    rate = typical_rate(reduced.problem.plant, region)
+    """Gains for the pair that move only the poles that must move, and then one from the LMIs."""
+    problem = reduced.problem
+    pair = reduced.A, reduced.B, reduced.period
+    rate = typical_rate(problem.plant, problem.region)
     for depth in _START_DEPTHS:
-        inner = shrink_region(region, depth, rate)
-        task = PoleAssignment.into(reduced.A, reduced.B, reduced.period, inner, rate)
-        if (full := reduced.static_gain(task.unscaled(task.small_gain()))) is not None:
-            yield full[:, ~reduced.pending]
+        task = PoleAssignment.into(*pair, shrink_region(problem.region, depth, rate), rate)
+        yield task.unscaled(task.small_gain())
+    if len(reduced.A) <= _LARGEST_LMI:
+        from fixloop.design.lmi.matrix_fraction import gain_in_region
+
+        with suppress(Refusal):  # the pair may have no companion form
+            K = gain_in_region(*pair, problem.region, rate, problem.budget, thorough=False)
+            yield from () if K is None else (K,)
 
 
 @dataclass(frozen=True, eq=False)
