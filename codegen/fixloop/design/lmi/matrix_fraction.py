@@ -21,38 +21,33 @@ from scipy import linalg
 from fixloop.lti import Matrix
 from fixloop.lti.controllability import CompanionForm
 from fixloop.lti.placement import PoleAssignment
+from fixloop.lti.plant import Plant
 from fixloop.lti.poles import has_eigenvalues
 from fixloop.optimize import Budget
 from fixloop.optimize.lmi import Expression, region_lmi, solve_lmis
 from fixloop.region import Region, lmi_pieces, shrink_region
 
 _DEPTHS = (0.01, 0.04, 0.15, 0.6)  # how far inside the region a central polynomial's zeros are put
+_QUICK_DEPTH = 0.15  # the same, where only one is tried; from trials
 _RECENTRINGS = 16  # at most; from trials
 _PROGRESS = 0.995  # a recentring must lower the norm to this share, or it is the last
 _FIXED_CHOICES = 12  # denominators with the same zeros that are tried; from trials
 
 
 def gain_in_region(
-    A: Matrix,
-    B: Matrix,
-    period: float | None,
-    region: Region,
-    rate: float,
-    budget: Budget,
-    thorough: bool = True,
+    pair: Plant, region: Region, rate: float, budget: Budget, thorough: bool = True
 ) -> Matrix | None:
     """A small K with the poles in the region (Problem 4.6), or None, which proves nothing.
 
-    `period` is in s, and `rate` is a typical speed of the loop, in rad/s. The first central
+    `pair` gives A, B and the period, and `rate` is the loop's speed, in rad/s. The first central
     polynomials have the plant's own poles, moved into the region. After that each answer is the
     next one's centre, for as long as the true norm falls. Unless it is `thorough`, one central
     polynomial is all that is tried.
     """
-    regions = (
-        shrink_region(region, depth, rate) for depth in (_DEPTHS if thorough else _DEPTHS[2:3])
-    )
-    tasks = [PoleAssignment.into(A, B, period, inner, rate) for inner in regions]
-    pieces = lmi_pieces(region, rate, period and period * rate)
+    depths = _DEPTHS if thorough else (_QUICK_DEPTH,)
+    regions = (shrink_region(region, depth, rate) for depth in depths)
+    tasks = [PoleAssignment.into(pair.A, pair.B, pair.period, inner, rate) for inner in regions]
+    pieces = lmi_pieces(region, rate, pair.period and pair.period * rate)
     task = tasks[0]  # they differ only in their poles
     fraction = _MatrixFraction(task, budget)
     found = [K for x in tasks if (K := fraction.in_region(x.small_gain(), pieces)) is not None]

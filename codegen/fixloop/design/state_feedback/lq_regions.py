@@ -351,17 +351,18 @@ class _WeightSearch:
         """The best trial on SLSQP's way from `start`. Its x is the point divided by `size`."""
         weights, size = self.weights, float(np.linalg.norm(start.point))
         best = last = start
+        least = self.rank(start)
         idle = 0
 
         def visit(x: Vector) -> LqIterate:
-            nonlocal best, last, idle
+            nonlocal best, least, last, idle
             if not np.array_equal(x * size, last.point):
                 is_over = self.budget.expired or idle > _PATIENCE
                 if is_over or not (trial := weights.trial(x * size)):
                     raise _SearchEnded
-                rank, (violation, cost) = self.rank(trial), self.rank(best)
-                idle = 0 if rank < (_PROGRESS * violation, _PROGRESS * cost) else idle + 1
-                best = trial if rank < (violation, cost) else best
+                rank = self.rank(trial)
+                idle = 0 if rank < tuple(_PROGRESS * figure for figure in least) else idle + 1
+                best, least = (trial, rank) if rank < least else (best, least)
                 last = trial
             return last
 

@@ -139,7 +139,7 @@ def _design_in_region(reduced: ReducedPlant, options: LeastGainOptions) -> Itera
     if options.method == "lmi":
         gains = _solve_gains(reduced)
     else:
-        plant = Plant.from_matrices(reduced.A, reduced.B, period=reduced.period)
+        plant = reduced.pair
         undelayed = replace(reduced.problem, plant=plant, sampling=None, family=None, signals=None)
         gains = _tune_gains(ReducedPlant(undelayed, _PLAIN))
     yield from to_controllers(reduced, map(CandidateGain, gains), _REGION_REMEDY)
@@ -157,7 +157,7 @@ def _solve_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
     rate = typical_rate(problem.plant, problem.region)
     for margin in (0.0, *BACKOFF_SHARES[1::2]):
         region = shrink_region(problem.region, margin, rate)
-        K = gain_in_region(reduced.A, reduced.B, reduced.period, region, rate, problem.budget)
+        K = gain_in_region(reduced.pair, region, rate, problem.budget)
         if K is None and not margin:
             raise Refusal(_NO_ANSWER)
         if K is None:
@@ -195,16 +195,16 @@ def _tighten(problem: Problem, task: TuningProblem, point: Iterate) -> Iterate:
 def _initial_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
     """Gains for the pair that move only the poles that must move, and then one from the LMIs."""
     problem = reduced.problem
-    pair = reduced.A, reduced.B, reduced.period
     rate = typical_rate(problem.plant, problem.region)
     for depth in _START_DEPTHS:
-        task = PoleAssignment.into(*pair, shrink_region(problem.region, depth, rate), rate)
+        inner = shrink_region(problem.region, depth, rate)
+        task = PoleAssignment.into(reduced.A, reduced.B, reduced.period, inner, rate)
         yield task.unscaled(task.small_gain())
     if len(reduced.A) <= _LARGEST_LMI:
         from fixloop.design.lmi.matrix_fraction import gain_in_region
 
         with suppress(Refusal):  # the pair may have no companion form
-            K = gain_in_region(*pair, problem.region, rate, problem.budget, thorough=False)
+            K = gain_in_region(reduced.pair, problem.region, rate, problem.budget, thorough=False)
             yield from () if K is None else (K,)
 
 

@@ -28,6 +28,7 @@ from fixloop.lti.controllability import require_controllable
 from fixloop.lti.laws import StateFeedback, feedback
 from fixloop.lti.numerics import balance
 from fixloop.lti.placement import PoleAssignment
+from fixloop.lti.plant import Plant
 from fixloop.lti.systems import from_s_plane, poles_of
 from fixloop.optimize.worst_case import box_corners
 from fixloop.region import Zone, sampled_real_span
@@ -67,6 +68,7 @@ class ReducedPlant:
         self.prediction: Matrix = np.linalg.matrix_power(self.loop.A, self.delay)[~self.pending]
         self.A: Matrix = self.loop.A[np.ix_(~self.pending, ~self.pending)]
         self.B: Matrix = self.prediction @ self.loop.B
+        self.pair = Plant.from_matrices(self.A, self.B, period=self.period)
 
     def require_controllable(self) -> None:
         """Refuses a plant with a pole outside the region that no gain moves."""
