@@ -13,6 +13,8 @@ Cost and constraints are merged by Polak's progress function. At the point K₀,
 
 F(K₀) = 0, and a step must make it negative. So an infeasible point may pay cost for feasibility,
 and a feasible one is followed only by feasible ones. At a point with no cost, F = g(K) - g(K₀).
+In the code, μ is `price`, and `weight` rises from 0.5 to 5 over the first steps. The penalty on a
+step is its squared length over `reach`, which grows after a step that is taken and else shrinks.
 
 A point that passed for feasible may turn out not to be, when a worse scenario is found. With a high
 price μ the next step would give up most of the cost that was won, to go far deeper inside than it
@@ -39,6 +41,8 @@ _PATIENCE = 25  # steps over which progress is judged
 _FIRST_REACH = 0.1  # of the first step
 _ACCEPTED = 0.05  # a step is taken if F falls by this share of what the cuts foretold
 _TRUSTED = 0.6  # and from this share on, the next step may be much longer
+_GROWTH = {"trusted": 2.5, "taken": 1.5, "refused": 0.9, "worse": 0.6}  # of reach, by the last step
+_RAMP = 40  # the most steps over which the weight rises; fewer with few gains
 FULL_PRICE = 30.0  # the highest μ
 _AGEING = 0.1  # share of a step's progress by which old cuts sink, so that they fade
 _OVERLOOKED = 1e-4  # a cut this far above F(K₀) suggests that a worse scenario was missed
@@ -133,7 +137,7 @@ def descend(problem: MinimaxProblem, point: Iterate, stop: StoppingRule, budget:
             break
         cuts = point.cuts + memory
         # The constraints weigh little at first, which keeps the path clear of their curved edges.
-        weight = 0.5 * 10 ** min(len(progress) / min(2 * basis.shape[1], 40), 1.0)
+        weight = 0.5 * 10 ** min(len(progress) / min(2 * basis.shape[1], _RAMP), 1.0)
         terms = _progress_terms(point, cuts, weight, price)
         step, active = _proximal_step(problem, point, terms, basis, reach)
         foretold = -terms.moved(step).values.max()
@@ -155,11 +159,11 @@ def descend(problem: MinimaxProblem, point: Iterate, stop: StoppingRule, budget:
             point = trial
             basis = _basis(problem, K)
             memory = _downshift(cuts[active].moved(step), point, _AGEING * fall)
-            reach *= 2.5 if fall > _TRUSTED * foretold else 1.5
+            reach *= _GROWTH["trusted" if fall > _TRUSTED * foretold else "taken"]
         else:
             lent = trial.cuts.moved(-step)
             memory = memory[active[len(point.cuts.values) :]] + _downshift(lent, point)
-            reach *= 0.6 if fall < -foretold else 0.9
+            reach *= _GROWTH["worse" if fall < -foretold else "refused"]
             if _progress_terms(point, lent, 1.0, price).values.max() > _OVERLOOKED:
                 point = _reassess(problem, point, trial)
         progress.append(fall if point is trial else 0.0)

@@ -7,7 +7,8 @@ are free, and which `law` a K stands for.
 A `TuningProblem` has the form that `optimize.descent` solves. The cost is the logarithm of the
 worst norm over the box, plus a penalty on gains that would amplify the sensors' rounding:
 
-    f(K) = log max ‖T_zw‖ + Σ (K/gain_scale)².
+    f(K) = log max ‖T_zw‖ + Σ (K/gain_scale)²,
+    gain_scale = (half the actuator's span)/(64 · the change that one count of the sensor makes).
 
 The constraints are each pole's excess over each piece of the region, and log(norm/limit) for each
 bounded norm. A `margin` is added to all of them, to leave the proof some slack.
@@ -38,6 +39,8 @@ from fixloop.spec.problem import Problem
 
 _RICHER_STRUCTURE = "choose a richer structure"
 COUNTS_TO_SATURATE = 64  # of a sensor, to saturate an actuator: no sensible gain takes fewer
+_LEAST_DECAY = 0.02  # of the typical rate: the most decay that is asked where a spec asks for none
+_MOST_SPEED = 20  # of the typical rate: the least bound on the speed where a spec has none
 _AUDIT_DRAWS = 24  # random corners that test a result afresh; from trials
 _SURELY_STABLE = 0.5  # with less excess, every pole decays at half the rate that is asked
 
@@ -90,7 +93,7 @@ class PidGains:
             low[1, 2] = high[1, 2] = 1 / (self.filter_time + period)
         return low, high
 
-    def jumps(self, counts: Vector) -> Vector:
+    def change_per_count(self, counts: Vector) -> Vector:
         """How far one count of the sensor moves each measurement in a sample."""
         return np.multiply([1.0, self.problem.period or 0.0, 1.0][: 2 + self.derivative], counts)
 
@@ -136,7 +139,7 @@ class StaticGains:
             raise InputError("controller.pattern", "it allows no gain", "Set some entries to 1")
         return free_where(pattern)
 
-    def jumps(self, counts: Vector) -> Vector:
+    def change_per_count(self, counts: Vector) -> Vector:
         """How far one count of each sensor moves each measurement in a sample."""
         return np.append(counts, (self.problem.period or 0.0) * abs(self.tracked) @ counts)
 
@@ -288,7 +291,9 @@ def tuning_problem(
     if sizes := signal_scales(problem, structure.measures_state):
         counts, swings = sizes
         with np.errstate(divide="ignore"):
-            scale[: len(swings)] = swings[:, None] / (COUNTS_TO_SATURATE * structure.jumps(counts))
+            scale[: len(swings)] = swings[:, None] / (
+                COUNTS_TO_SATURATE * structure.change_per_count(counts)
+            )
     poles = pole_requirement(problem)
     return TuningProblem(problem, box, poles, norms, low, high, scale, structure.remedies)
 
@@ -302,16 +307,18 @@ def least_gain_problem(problem: Problem, structure: Structure) -> TuningProblem:
 def pole_requirement(problem: Problem) -> PoleRequirement:
     """The spec's region, closed where a norm alone would drive a pole to zero or to infinity.
 
-    The edges that are added lie well beyond the plant's own poles; how far comes from trials.
+    With no decay, it asks for half that of the plant's slowest mode, or less. A continuous loop
+    with no bound on its speed gets one at three times the plant's fastest pole, or more. A sampled
+    one with no rate for its fast poles counts those beyond 0.3/h as fast. All that is from trials.
     """
     region, period, fast = problem.region, problem.period, problem.fast_poles()
     rate = typical_rate(problem.plant, region)
     poles = problem.plant.system().s_poles()
     if not region.decay:
         decays = -poles.real[-poles.real > 1e-6 * rate]
-        region = region.with_decay(min(0.5 * decays.min(initial=rate), 0.02 * rate))
+        region = region.with_decay(min(0.5 * decays.min(initial=rate), _LEAST_DECAY * rate))
     if period is None and not region.bounds_speed:
-        region &= Region((Disc(max(20 * rate, 3 * abs(poles).max())),))
+        region &= Region((Disc(max(_MOST_SPEED * rate, 3 * abs(poles).max())),))
     if period and not fast.rate:
         # Any stable pole would pass for a fast one, and escape the decay that was added.
         poles = problem.loop_plant(measures_state=False).system().s_poles()

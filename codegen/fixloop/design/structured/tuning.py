@@ -13,6 +13,9 @@ one, and over all gains K̃ with |K̃ - K| ≤ δ |K|, entry by entry. T_zw is t
 disturbance w to the output z, and its norm is H-infinity or H2. Rounding to fixed point keeps the
 gains within that box, which is why the design is for all of it.
 
+Two things are added, which `problem` states: a small penalty on gains that would amplify the
+sensors' rounding, and far edges on the sides where the region is open.
+
 The problem is neither convex nor smooth, so it is solved locally, from several starts:
 
 1. `initial_guesses` shapes the loop at many crossover frequencies.
@@ -22,6 +25,8 @@ The problem is neither convex nor smooth, so it is solved locally, from several 
    With more gains than a PID has, `GainSearch.restart` descends again while that helps.
 4. `GainSearch.safer` tunes again, for a wider box and with the poles further inside. Those designs
    are computed only if the certificate cannot be found for the earlier ones.
+5. A norm hardly sees the integral gain. So where no decay is asked, `GainSearch.speed_up` gives up
+   3 % of the norm for a faster integral. `GainSearch.prune` zeroes static gains that do nothing.
 
 Nothing here is proved: `fixloop.checker` proves the region and γ of the rounded controller.
 """
