@@ -275,7 +275,7 @@ def test_a_restart_finishes_a_descent_that_was_cut_short():
     structure = structure_of(problem, problem.options)
     task = tuning_problem(problem, structure, {"hinf": None})
     search = GainSearch(task, Budget())
-    start = search.attempts(initial_guesses(problem, structure, task))[-1]
+    start = search.attempts(initial_guesses(structure, task))[-1]
     restarted = search.restart(start)
     assert restarted.met
     assert restarted.point.cost < start.point.cost - 0.01

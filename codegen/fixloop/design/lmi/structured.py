@@ -56,7 +56,7 @@ def convex_designs(
     audit = SearchResult(task, task.audit(first.K))
     if audit.point.violation >= 0:
         # If no gains at all suit the sampled loop, that is found sooner without a solver.
-        guesses = [first.K, *initial_guesses(problem, structure, task)]
+        guesses = [first.K, *initial_guesses(structure, task)]
         advice.require_feasible(GainSearch(task, problem.budget).attempts(guesses))
 
     def solve(region: Region, near: StaticGainSolution | None) -> StaticGainSolution | None:

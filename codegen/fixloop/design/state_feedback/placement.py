@@ -24,7 +24,7 @@ from fixloop.design.observer import ObserverOptions
 from fixloop.design.state_feedback import DeadbeatOptions, LeastGainOptions, PlacementOptions
 from fixloop.design.state_feedback.predictor import CandidateGain, ReducedPlant, to_controllers
 from fixloop.design.structured.problem import StaticGains, TuningProblem, least_gain_problem
-from fixloop.design.structured.search import Backoff, GainSearch, initial_guesses
+from fixloop.design.structured.search import Backoff, GainSearch
 from fixloop.design.structured.tuning import tune
 from fixloop.lti import Matrix, controllability
 from fixloop.lti.controllability import CompanionForm, Scaling, as_pair, split_range, typical_rate
@@ -176,7 +176,7 @@ def _tune_gains(reduced: ReducedPlant) -> Iterator[Matrix]:
     task = least_gain_problem(problem, structure)
     static = map(reduced.static_gain, _initial_gains(reduced))
     starts = [full[:, ~reduced.pending] for full in static if full is not None]
-    points = tune(problem, structure, task, [*starts, *initial_guesses(problem, structure, task)])
+    points = tune(structure, task, starts)
     if problem.sampling is None and not problem.delta:
         points = (_tighten(problem, task, point) for point in points)
     yield from (reduced.widen(point.K) for point in points)

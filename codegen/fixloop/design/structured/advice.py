@@ -110,7 +110,7 @@ def feasible_gains(problem: Problem, options: TuningOptions, hint: Matrix | None
         task = tuning_problem(problem, structure, options.norm_limits())
         search = GainSearch(task, problem.budget)
         backoff = search.backoffs()[1 if problem.plant.inputs > 1 else 0]
-        starts = search.starts(initial_guesses(problem, structure, task), 3 if hint is None else 1)
+        starts = search.starts(initial_guesses(structure, task), 3 if hint is None else 1)
         for K in starts if hint is None else [hint, *starts]:
             attempt = search.make_feasible(K, backoff)
             if attempt.met and attempt.task.margin == backoff.margin:

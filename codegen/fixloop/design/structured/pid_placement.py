@@ -16,7 +16,6 @@ from fixloop.design.checks import requested_poles, require_region
 from fixloop.design.controller import Controller
 from fixloop.design.structured import PiPlacementOptions
 from fixloop.design.structured.problem import PidGains, least_gain_problem, structure_of
-from fixloop.design.structured.search import initial_guesses
 from fixloop.design.structured.tuning import tune
 from fixloop.lti import TINY, ComplexArray, Matrix, Vector, matrix
 from fixloop.lti.plant import Plant
@@ -35,7 +34,7 @@ def design(problem: Problem, options: PiPlacementOptions) -> Iterator[Controller
     assert isinstance(structure, PidGains)
     if options.objective == "min-gain" and options.poles is None:
         task = least_gain_problem(problem, structure)
-        for point in tune(problem, structure, task, initial_guesses(problem, structure, task)):
+        for point in tune(structure, task):
             norm = float(np.linalg.norm(point.K))
             yield Controller(structure.law(point.K), facts={"gain_norm": norm})
         return

@@ -29,7 +29,6 @@ from fixloop.lti.riccati import lq_gain, shift_for_decay
 from fixloop.optimize import Budget
 from fixloop.optimize.descent import Iterate, StoppingRule, descend
 from fixloop.optimize.worst_case import ENUMERATED_GAINS, GainBox, Stack
-from fixloop.spec.problem import Problem
 
 _LARGE_ORDER = 16  # above it, the search saves time
 # Factors on δ, and margins. The proof is nearly exact for one input, and coarser for several.
@@ -290,11 +289,12 @@ class GainSearch:
         return sorted(tried, key=lambda K: poles_only.assess(K).violation)[:1]
 
 
-def initial_guesses(problem: Problem, structure: Structure, task: TuningProblem) -> list[Matrix]:
+def initial_guesses(structure: Structure, task: TuningProblem) -> list[Matrix]:
     """Gains within the task's bounds, in no order of merit."""
     if isinstance(structure, PidGains):
         found = list(_loop_shaping_guesses(task))
     else:
+        problem = task.problem
         sampling = Sampling(problem.period, delay=0) if problem.period else None
         undelayed = replace(problem, plant=replace(problem.plant, dead_time=0.0), sampling=sampling)
         plant = structure.augment(undelayed.loop_plant(structure.measures_state))

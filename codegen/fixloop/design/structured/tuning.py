@@ -55,27 +55,23 @@ def design(problem: Problem, options: TuningOptions) -> Iterator[Controller]:
 
         yield from convex_designs(options, structure, task)
         return
-    guesses = initial_guesses(problem, structure, task)
-    for point in tune(problem, structure, task, guesses, options.thorough):
+    for point in tune(structure, task, thorough=options.thorough):
         yield task.controller(structure.law(point.K), point)
 
 
 def tune(
-    problem: Problem,
-    structure: Structure,
-    task: TuningProblem,
-    guesses: Sequence[Matrix],
-    thorough: bool = False,
+    structure: Structure, task: TuningProblem, starts: Sequence[Matrix] = (), thorough: bool = False
 ) -> Iterator[Iterate]:
-    """The best gains found for `task` from these guesses, then gains with wider margins."""
+    """The best gains found from these starts and the usual guesses, then those of wider margins."""
+    guesses = [*starts, *initial_guesses(structure, task)]
     advice.require_movable_modes(task, structure.integral)
-    search = GainSearch(task, problem.budget, thorough)
+    search = GainSearch(task, task.problem.budget, thorough)
     best = search.best(advice.require_feasible(search.attempts(guesses, search.descents)))
     # One descent settles a few gains. For the least gain, restarts bought little and raised γ.
     if task.free_gains > ENUMERATED_GAINS and task.requirements[0].key != "gain":
         best = search.restart(best)
     for result in chain([best], search.safer(best)):
-        if structure.integral and not problem.region.decay:
+        if structure.integral and not task.problem.region.decay:
             result = search.speed_up(result)
         yield (search.prune(result) if structure.may_drop_gains else result).point
 
@@ -88,5 +84,5 @@ def is_feasible(problem: Problem, options: TuningOptions) -> bool:
         advice.require_movable_modes(task, structure.integral)
     except Refusal:
         return False
-    attempts = GainSearch(task, problem.budget).attempts(initial_guesses(problem, structure, task))
+    attempts = GainSearch(task, problem.budget).attempts(initial_guesses(structure, task))
     return any(attempt.met for attempt in attempts)
