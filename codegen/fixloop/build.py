@@ -21,7 +21,7 @@ from fixloop.backends.c.library import library_files
 from fixloop.backends.c.render import render
 from fixloop.checker import folder
 from fixloop.checker.codec import encode
-from fixloop.design.controller import Controller, controllers
+from fixloop.design.controller import Controller, controllers, require_region
 from fixloop.files import output
 from fixloop.ir.passes import estimate
 from fixloop.optimize import Budget
@@ -147,8 +147,6 @@ def design_loop(problem: Job, advise: bool = False) -> Design:
     """With `advise`, a refusal also says what could be met, which takes some seconds to find."""
     controller = result.name_signals(problem, next(_controllers(problem, advise)))
     if problem.options.structure == "given":  # no method has looked at its poles
-        from fixloop.design.checks import require_region
-
         require_region(problem, controller.law, "Change the controller or the region")
     loops = {problem.spec.name: DesignedLoop(problem, controller)}
     return Design(problem.spec, loops, list(warnings.design_warnings(problem)))

@@ -1,8 +1,7 @@
 """Design methods. Each goes from a `Problem` and its own options to some `Controller`s.
 
 registry          the list of methods, and which of them a spec asks for
-controller        what a method returns, and the one call that runs a method
-checks            floating-point checks of poles, which word the methods' refusals
+controller        what a method returns, the call that runs one, and checks of a loop's poles
 structured/       PI, PID and static gains, tuned over the box of gains
 state_feedback/   pole placement, least gain, LQ and deadbeat
 observer/         any state feedback, run from the plant's outputs

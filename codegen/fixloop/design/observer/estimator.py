@@ -17,8 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import describe_nominal_miss, requested_poles
-from fixloop.design.controller import Controller, Design
+from fixloop.design.controller import Controller, Design, describe_nominal_miss, requested_poles
 from fixloop.design.observer import ObserverOptions, ObserverSection
 from fixloop.design.state_feedback.predictor import ReducedPlant
 from fixloop.design.structured import StaticOptions, TuningOptions

@@ -19,8 +19,7 @@ from itertools import chain
 import numpy as np
 
 from fixloop import Refusal
-from fixloop.design.checks import describe_ringing
-from fixloop.design.controller import Controller
+from fixloop.design.controller import Controller, describe_ringing
 from fixloop.design.output_feedback import OutputFeedbackOptions
 from fixloop.design.output_feedback.model import ModalGains, ScaledPlant, lqg_designs
 from fixloop.design.output_feedback.weighting import Weighting

@@ -12,8 +12,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import describe_misplaced_poles, requested_poles
-from fixloop.design.controller import Controller
+from fixloop.design.controller import Controller, describe_misplaced_poles, requested_poles
 from fixloop.design.polynomial import InternalModelOptions, PoleSetOptions
 from fixloop.design.polynomial.family import ClosedLoop, internal_model
 from fixloop.lti import ComplexArray, Json

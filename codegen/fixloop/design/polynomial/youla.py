@@ -19,8 +19,7 @@ import numpy as np
 from scipy import linalg
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import require_region
-from fixloop.design.controller import Controller
+from fixloop.design.controller import Controller, require_region
 from fixloop.design.polynomial import PoleSetOptions, YoulaOptions
 from fixloop.design.polynomial import problem as single_loop
 from fixloop.design.polynomial.family import internal_model

@@ -18,8 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import requested_poles
-from fixloop.design.controller import Controller
+from fixloop.design.controller import Controller, requested_poles
 from fixloop.design.observer import ObserverOptions
 from fixloop.design.state_feedback import DeadbeatOptions, LeastGainOptions, PlacementOptions
 from fixloop.design.state_feedback.predictor import CandidateGain, ReducedPlant, to_controllers

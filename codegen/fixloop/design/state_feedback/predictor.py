@@ -17,8 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from fixloop import Refusal
-from fixloop.design.checks import describe_misplaced_poles
-from fixloop.design.controller import Controller
+from fixloop.design.controller import Controller, describe_misplaced_poles
 from fixloop.design.observer import ObserverOptions
 from fixloop.design.state_feedback import StateFeedbackOptions
 from fixloop.design.state_feedback.lq_regions import PoleZones

@@ -12,8 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from fixloop import InputError, Refusal
-from fixloop.design.checks import requested_poles, require_region
-from fixloop.design.controller import Controller
+from fixloop.design.controller import Controller, requested_poles, require_region
 from fixloop.design.structured import PiPlacementOptions
 from fixloop.design.structured.problem import PidGains, least_gain_problem, structure_of
 from fixloop.design.structured.tuning import tune

@@ -71,7 +71,7 @@ sys.exit(runner.run([path], {path: [Weakening("checker", *x) for x in changes]},
 def mutate(folder, tests):
     (folder / "checker.py").write_text(CHECKER)
     (folder / "test_it.py").write_text(tests)
-    paths = {"PYTHONPATH": str(Path(__file__).parents[1]), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    paths = {"PYTHONPATH": str(Path(__file__).parent), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     environment = os.environ | paths | {"PYTEST_ADDOPTS": ""}
     command = [sys.executable, "-c", SCRIPT]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
