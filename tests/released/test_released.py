@@ -94,7 +94,7 @@ LATER = {
     ),
     "codegen/fixloop/checker/record.py": ('"unit": port.unit', '"unit": port.unit, "zero": 0'),
     "codegen/fixloop/ir/passes.py": ('"estimated"', '"guessed", "pipeline_stages": 3'),
-    "codegen/fixloop/drives/pi.py": ("scale = max(31 -", "scale = max(30 -"),
+    "codegen/fixloop/drives/pi.py": ("+ feed, 32), 0)", "+ feed, 31), 0)"),
 }
 VERIFY_ALL = """
 import sys, fixloop
