@@ -91,7 +91,7 @@ def plain_lmis(problem: Job) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         try:
-            cp.Job(cp.Minimize(square), constraints).solve(solver=cp.CLARABEL, max_threads=1)
+            cp.Problem(cp.Minimize(square), constraints).solve(solver=cp.CLARABEL, max_threads=1)
         except cp.SolverError:
             return math.nan
     return math.nan if square.value is None else math.sqrt(abs(square.value))

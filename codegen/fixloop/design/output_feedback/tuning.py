@@ -88,7 +88,7 @@ class OutputFeedbackProblem:
             # Its y is already less the references, so the feedback alone closes it.
             weighted = weighting.weighted(weighting.channel(problem.plant))
             plants = [problem.loop_plant(False, weighted)] * len(plants)
-        aside = ", less the integrals," if weighting.integral_weight else ""
+        aside = " without the integrals" if weighting.integral_weight else ""
         cost = self._norm("hinf", f"weighted H-infinity norm{aside}", plants)
         if not (weighting.weights or weighting.integral_weight):
             cost = replace(cost, claim="Cost")
