@@ -9,7 +9,7 @@ are the failures that a user is meant to see. Any other exception is a bug.
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -98,11 +98,16 @@ class _Package(ModuleType):
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        """As the last of the import system's finders, it serves the paths of earlier releases."""
+        """As a finder of the import system, it serves the paths of earlier releases.
+
+        It comes first, since a checkout may keep an old package's folder for its __pycache__ alone,
+        and Python would import that as an empty namespace.
+        """
         is_ours = name.startswith("fixloop.")
-        return import_module("fixloop.api").released_module(name) if is_ours else None
+        is_gone = is_ours and not getattr(PathFinder.find_spec(name, path), "origin", None)
+        return import_module("fixloop.api").released_module(name) if is_gone else None
 
 
 _package = sys.modules[__name__]
 _package.__class__ = _Package
-sys.meta_path.append(_package)
+sys.meta_path.insert(0, _package)

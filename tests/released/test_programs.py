@@ -5,10 +5,13 @@ manual-0.1.0/ has the Python of each page of that release's manual, as it stood.
 
 import importlib
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+import fixloop
 from support.specs import EXAMPLES
 from support.tools import needs
 
@@ -53,3 +56,11 @@ def test_each_name_is_at_its_old_path(path):
 def test_a_path_that_never_was_is_not_made_up():
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module("fixloop.design.state_space.nothing")
+
+
+def test_the_empty_folder_of_an_old_package_does_not_hide_its_names(tmp_path):
+    package = shutil.copytree(Path(fixloop.__file__).parent, tmp_path / "fixloop")
+    (package / "design" / "state_space" / "__pycache__").mkdir(parents=True, exist_ok=True)
+    (package / "sweep" / "__pycache__").mkdir(parents=True, exist_ok=True)
+    program = "from fixloop.sweep import sweep; from fixloop.design.state_space.riccati import lqr"
+    assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == 0
