@@ -207,5 +207,10 @@ def system_matrix(plant: Plant) -> Matrix:
     return np.block([[getattr(plant, key) for key in keys] for keys in LAYOUT])
 
 
+def sensor_matrix(plant: Plant) -> Matrix:
+    """[C D Dyw], which maps (x, u, w) to y."""
+    return np.hstack([plant.C, plant.D, plant.Dyw])
+
+
 def _given_or(values: ArrayLike | None, default: Matrix) -> Matrix:
     return default if values is None else matrix(values)

@@ -42,7 +42,7 @@ def lacks_conjugate(pole: complex, poles: ComplexArray) -> bool:
 
 def match_poles(poles: ComplexArray, among: ComplexArray) -> NDArray[np.intp]:
     """For each pole, the index of its own match in `among`, which must have at least as many."""
-    from scipy.optimize import linear_sum_assignment  # slow to import, and a PI never needs it
+    from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
 
     return np.asarray(linear_sum_assignment(abs(poles[:, None] - among))[1])
 

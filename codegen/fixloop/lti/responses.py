@@ -26,7 +26,7 @@ from scipy import linalg
 from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.margins import SchurSystem
 from fixloop.lti.numerics import spectral_radius
-from fixloop.lti.plant import Plant
+from fixloop.lti.plant import Plant, sensor_matrix
 from fixloop.lti.systems import StateSpace
 
 SETTLING_BAND = 0.02  # of the final value; the usual band of a settling time
@@ -126,7 +126,7 @@ def simulate_loop(
     be 0. If the plant diverges, the remaining rows are NaN.
     """
     n, m = plant.B.shape
-    sense = np.hstack([plant.C, plant.D, plant.Dyw])
+    sense = sensor_matrix(plant)
     advance = np.hstack([plant.A, plant.B, plant.Bw])
     rows = np.full((len(loads), len(sense) + m), np.nan)
     y, u = np.hsplit(rows, [len(sense)])

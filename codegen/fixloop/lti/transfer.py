@@ -41,6 +41,7 @@ _TIME_CONSTANTS = 25  # after which a mode is e⁻²⁵ = 1e-11 of what it was
 _MOST_SAMPLES = 2**22  # of a response: 32 MB
 _CHECK_DENSITY = 1024  # instants to each doubling of time, at which a step's peaks are sought
 _HIGHEST_POWER = 60  # of exp(-g t) in a response taken as a polynomial, whose roots must be found
+_MOST_DENOMINATOR = 12  # of a pole's ratio to the slowest, if both are to be multiples of one g
 
 
 @dataclass(frozen=True, eq=False)
@@ -463,7 +464,7 @@ def _step_polynomial(function: Transfer) -> Poly | None:
     if function.period is not None or poles.imag.any() or not len(poles):
         return None
     slowest = poles.real.max()
-    ratios = [Fraction(pole / slowest).limit_denominator(12) for pole in poles.real]
+    ratios = [Fraction(pole / slowest).limit_denominator(_MOST_DENOMINATOR) for pole in poles.real]
     lowest_power = math.lcm(*(ratio.denominator for ratio in ratios))
     powers = [int(ratio * lowest_power) for ratio in ratios]
     are_multiples = np.allclose(np.array(ratios, float) * slowest, poles.real, rtol=1e-9, atol=0)

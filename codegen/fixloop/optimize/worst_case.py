@@ -30,9 +30,9 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from fixloop.lti import TINY, ComplexArray, Matrix, Vector
-from fixloop.lti.numerics import corner_signs, solve_lyapunov
+from fixloop.lti.numerics import corner_signs, off_diagonal, solve_lyapunov
 from fixloop.lti.plant import Plant
-from fixloop.lti.systems import StateSpace, to_s_plane
+from fixloop.lti.systems import StateSpace, from_s_plane, to_s_plane
 
 Indices: TypeAlias = NDArray[np.intp]
 Stack: TypeAlias = NDArray[np.float64]  # one matrix to each member of a box
@@ -119,7 +119,7 @@ class ClosedLoops:
         delay line, which have no such form.
         """
         n = self.A.shape[1]
-        coupling = abs(self.A).max(axis=0) * (1 - np.eye(n))
+        coupling = off_diagonal(abs(self.A).max(axis=0))
         scale = linalg.lapack.dgebal(coupling, scale=1)[3]
         A = self.A * scale / scale[:, None]
         noise = _JORDAN_NOISE * abs(A).max() * np.sin(np.arange(n * n) ** 2 + 1).reshape(n, n)
@@ -370,8 +370,7 @@ class _ModalResponse:
 
     def resolvent(self, member: Indices, frequency: Matrix) -> ComplexArray:
         """1/(p - λ), as an array of member × frequency × 1 × mode."""
-        period = self.loops.period
-        point = 1j * frequency if period is None else np.exp(1j * frequency * period)
+        point = from_s_plane(np.asarray(1j * frequency), self.loops.period)
         return np.asarray(1 / (point[:, :, None, None] - self.values[member, None, None, :]))
 
     def gain(self, member: Indices, frequency: Matrix) -> Matrix:

@@ -9,7 +9,7 @@ from struct import calcsize
 import numpy as np
 
 from fixloop.lti import Matrix
-from fixloop.lti.plant import Plant
+from fixloop.lti.plant import Plant, sensor_matrix
 from fixloop_hil.bench import Stimulus
 from fixloop_hil.binding import layouts
 from fixloop_hil.linear.wiring import Wiring
@@ -82,7 +82,7 @@ def _arrays(plant: Plant, delay: int, wiring: Wiring, target: HostTarget) -> dic
     advance = np.hstack([plant.A, plant.B, plant.Bw])
     lsb, low, high = wiring.formats()
     reals = {
-        "sense": np.hstack([plant.C, plant.D, plant.Dyw]),
+        "sense": sensor_matrix(plant),
         "advance": advance,
         "lsb": lsb,
         "low": low,

@@ -39,6 +39,8 @@ _FAR_OFF = 1e-3  # scaled LMIs that are missed by more are not mended by new uni
 _BOX_ROUNDS = 6  # at most; from trials
 _LEAST_BOX = 0.2  # a share of the box that the third failure in a row falls below
 _SETTLED = 5e-3  # a round for the box that changes the bound by less is the last
+_FLOOR = 1e-9  # of X's size: keeps a nearly singular X definite, for its Cholesky factor
+_RELAXED_MARGIN = 1e-6  # a relaxed LMI always has a solution, so one margin will do
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ class Coordinates:
 
     def fitted_to(self, X: Matrix, plant: Plant) -> "Coordinates":
         """Coordinates in which the Lyapunov matrix X, of these ones, is about the identity."""
-        floor = 1e-9 * np.diag(abs(np.diag(X)) + np.trace(X))
+        floor = _FLOOR * np.diag(abs(np.diag(X)) + np.trace(X))
         fitted = replace(self, basis=self.basis @ np.linalg.cholesky(X + floor))
         push = np.linalg.norm(fitted.apply(plant).B, axis=0)
         return replace(fitted, inputs=self.inputs / nonzero_or_one(push))
@@ -246,7 +248,7 @@ class StaticGainProblem:
         blocks = [block for each in conditions for block in each.along(Z, self.box.delta)]
         relaxed = [block - excess * np.eye(block.shape[0]) for block in (-X, *blocks)]
         normal = [cp.trace(X) == X.shape[0]]
-        found = lmi.solve_lmis(excess, relaxed, normal, margins=(1e-6,), budget=self.budget)
+        found = lmi.solve_lmis(excess, relaxed, normal, (_RELAXED_MARGIN,), self.budget)
         if not found or excess.value > _FAR_OFF:
             return None
         lift = max(-2 * np.linalg.eigvalsh(X.value)[0], 0.0)

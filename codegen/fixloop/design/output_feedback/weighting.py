@@ -16,13 +16,16 @@ from fixloop import InputError
 from fixloop.design.output_feedback import OutputFeedbackOptions
 from fixloop.design.structured.problem import with_integrals
 from fixloop.lti import ComplexArray
-from fixloop.lti.plant import Plant
+from fixloop.lti.plant import Plant, sensor_matrix
 from fixloop.lti.systems import StateSpace, from_s_plane, to_s_plane
 from fixloop.region import Region
 from fixloop.spec.controller import WeightSection
 from fixloop.spec.problem import Problem
 
 _INSET = 1.3  # the factor by which a moved pole keeps clear of the region's edge; from trials
+_MOST_INSET = 0.4  # of the region's real span, in logarithms: under half, so both insets fit
+_SPEED_RANGE = 1e9  # that span is sought from the region's decay up to this many times it,
+_SPEED_POINTS = 900  # at 100 points to a decade
 
 
 class WeightFilter:
@@ -56,11 +59,11 @@ class WeightFilter:
             return self.system
         poles = self.system.s_poles()
         outside = region.excess(poles) >= 0
-        speeds = np.geomspace(region.decay, 1e9 * region.decay, 900)
+        speeds = np.geomspace(region.decay, _SPEED_RANGE * region.decay, _SPEED_POINTS)
         inside = speeds[region.excess(-speeds.astype(np.complex128)) < 0]
         if not (outside.any() and len(inside)):
             return self.system
-        inset = min((inside[-1] / inside[0]) ** 0.4, _INSET)
+        inset = min((inside[-1] / inside[0]) ** _MOST_INSET, _INSET)
         clipped = np.clip(abs(poles), inside[0] * inset, inside[-1] / inset)
         moved = np.where(outside, -clipped, poles)
         # The gain is kept at high frequency if a pole got faster, and at low if it got slower.
@@ -118,7 +121,7 @@ class Weighting:
         plant = replace(plant, Dyw=np.hstack([plant.Dyw[:, :count], -references]))
         if self.error:
             for row in self.tracked:
-                error = -row[None] @ np.hstack([plant.C, plant.D, plant.Dyw])
+                error = -row[None] @ sensor_matrix(plant)
                 plant = plant.with_filter(self.error.within(region), error, "z")
         if self.control:
             for k in range(plant.inputs):
@@ -135,7 +138,7 @@ class Weighting:
         plant = with_integrals(errors, self.integrated, trapezoidal=False)
         if self.integral_weight is None:
             return plant
-        sums = np.hstack([plant.C, plant.D, plant.Dyw])[len(errors.C) :]
+        sums = sensor_matrix(plant)[len(errors.C) :]
         weight = StateSpace.static(self.integral_weight * np.eye(len(sums)))
         return plant.with_filter(weight, sums, "z")
 

@@ -28,7 +28,7 @@ from fixloop.design.structured import PidOptions, PiOptions, StaticOptions
 from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.controllability import typical_rate
 from fixloop.lti.laws import Dynamic, Law, Pid, StateFeedback
-from fixloop.lti.plant import Plant
+from fixloop.lti.plant import Plant, sensor_matrix
 from fixloop.lti.systems import StateSpace
 from fixloop.optimize.descent import FULL_PRICE, Cuts, Iterate
 from fixloop.optimize.worst_case import GainBox, Linearization, Stack, unique_rows
@@ -192,7 +192,7 @@ def free_where(used: ArrayLike) -> tuple[Matrix, Matrix]:
 def with_integrals(plant: Plant, tracked: Matrix, trapezoidal: bool) -> Plant:
     """With the integrals of tracked · y as further states and measurements."""
     integrators = StateSpace.integrators(len(tracked), plant.period, trapezoidal)
-    return plant.with_filter(integrators, tracked @ np.hstack([plant.C, plant.D, plant.Dyw]), "y")
+    return plant.with_filter(integrators, tracked @ sensor_matrix(plant), "y")
 
 
 @dataclass(frozen=True, eq=False)
