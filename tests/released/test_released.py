@@ -51,7 +51,8 @@ DATA_AND_FILES = """
     region lti lti.laws lti.plant lti.systems lti.uncertain
     files files.output files.text
 """
-WORDING = "report report.claims report.document"  # of the command, once all is checked
+# Of the command, once all is checked.
+WORDING = "report report.claims report.document report.margin_claims"
 LOADED = """
 import json, sys
 {}

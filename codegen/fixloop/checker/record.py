@@ -31,12 +31,13 @@ def proved_result(proof: Proof) -> dict[str, Any]:
     family = statement.setting.family
     ranges = {x.name: [x.low, x.high] for x in family.parameters} if family else None
     claims = encode(proof.certificate) | {"uncertainty": ranges}
+    margins = claims.pop("margins") or {}
     return {
         "name": statement.program.name,
         "status": "certified",
         "implemented": {"period": system.period}
         | {key: getattr(system, key).tolist() for key in "ABCD"},
-        "certificate": {k: x for k, x in claims.items() if x is not None},
+        "certificate": {k: x for k, x in claims.items() if x is not None} | margins,
         "coefficients": [
             {"name": label, "ideal": float(ideal.gain), "rounded": float(rounded.gain)}
             for label, ideal, rounded in paired_terms(statement.ideal, statement.rounded)

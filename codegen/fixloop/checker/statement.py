@@ -37,15 +37,37 @@ class Assumptions:
     region: Region
     ranges: tuple[float, ...]  # of the sensors, each in its own unit
     limits: tuple[tuple[float, float], ...]  # of the actuators, likewise
+    # Ranges and limits are absolute values. A sensor gives ±range unless it has a span here.
+    spans: tuple[tuple[float, float], ...] | None = None
+    # Of the sensors, then of the actuators. The plant is in deviations from it. None is all 0.
+    operating_point: tuple[float, ...] | None = None
 
     def plants(self) -> list[Plant]:
         """The nominal plant, then those at the ends of the uncertain ranges."""
         return [self.plant, *(self.family.vertices() if self.family else [])]
 
     @property
+    def sensor_spans(self) -> tuple[tuple[float, float], ...]:
+        """The least and the greatest value that each sensor gives."""
+        return self.spans or tuple((-size, size) for size in self.ranges)
+
+    @property
+    def sensor_points(self) -> tuple[float, ...]:
+        """Each sensor's value at the operating point."""
+        return (self.operating_point or (0.0,) * len(self.ranges))[: len(self.ranges)]
+
+    @property
+    def actuator_points(self) -> tuple[float, ...]:
+        """Each actuator's value at the operating point."""
+        return (self.operating_point or (0.0,) * len(self.limits))[-len(self.limits) :]
+
+    @property
     def rests_at_limit(self) -> bool:
-        """Whether some actuator's limits leave no travel on one side of 0, as [0, 24] does."""
-        return not all(low < 0 < high for low, high in self.limits)
+        """Whether a signal has no travel on one side of its operating point, as [0, 24] at 0."""
+        ends = zip(
+            self.sensor_spans + self.limits, self.sensor_points + self.actuator_points, strict=True
+        )
+        return not all(low < point < high for (low, high), point in ends)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +98,9 @@ class Certificate:
     # The fast poles have Re s < -fast_rate. With None, as in format 1, it is the region's own
     # `fast_rate`, and any pole of the plant that decays so fast may be among them.
     fast_rate: float | None = None
+    # Bounds throughout the box, by their keys in [requirements]. None is a margin with no limit,
+    # and one that is not proved is left out. Earlier builds, which tried none, have no table.
+    margins: Mapping[str, float | None] | None = None
 
     @property
     def has_envelope(self) -> bool:

@@ -5,7 +5,7 @@ passes what it asks as plain data, to `check_loop_answers` or `check_drive_answe
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,7 @@ class LoopRequest:
     delta: float  # 0 if the spec leaves it open
     accuracies: Mapping[str, float | None]  # of every measurement by name, in its own unit
     choices: Mapping[str, Any]  # whatever else shapes the C, as `spec` in result.json records it
+    margins: Mapping[str, float] = field(default_factory=dict)  # as in `Certificate.margins`
 
 
 def check_loop_answers(proof: Proof, result: Mapping[str, Any], asked: LoopRequest) -> None:

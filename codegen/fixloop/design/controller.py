@@ -22,6 +22,7 @@ from fixloop.region import FastPoles, Region, Zone
 from fixloop.requirements import Requirement
 from fixloop.spec.controller import Options
 from fixloop.spec.problem import Problem
+from fixloop.spec.requirements import RequirementsSection
 
 _ROUNDING = 1e-9  # relative: a pole that was put on the slow edge may come out this far beyond it
 
@@ -46,6 +47,9 @@ class Controller:
     drawings: Mapping[str, Drawing] = field(default_factory=dict)  # by file name
     period: float | None = None  # s, of the loop that it is for; None if that is continuous
     names: Mapping[str, Sequence[str]] = field(default_factory=dict)  # "inputs" and "outputs"
+    # What the method asked of the loop where the spec is silent. It is checked like the spec's own.
+    assumed: RequirementsSection = field(default_factory=RequirementsSection)
+    warnings: tuple[str, ...] = ()  # such as that a default had to be eased
 
     def to_control(self) -> Any:
         """As a `control.StateSpace` from the references, then the measurements, to u."""

@@ -16,7 +16,7 @@ The results are measurements in floating point. They prove nothing.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,6 +89,23 @@ def _step_figures(channel: SchurSystem) -> StepFigures | None:
     corners = channel.crossings(lambda G: np.asarray(abs(G / final) - _HALF_POWER))
     bandwidth = float(corners.min(initial=math.inf)) / math.tau
     return StepFigures(final, overshoot_percent(values, final), settling, bandwidth)
+
+
+def load_figures(system: StateSpace) -> tuple[float, float]:
+    """The largest |y| and the largest ∫ Σ |y| dt, after a unit step of any one input.
+
+    The integral is over all outputs, as a sum of the samples. It is infinite unless they die out.
+    """
+    schur = SchurSystem.of(system)
+    peaks, areas = [0.0], [0.0]
+    for k in range(system.D.shape[1]):
+        column = replace(schur, B=schur.B[:, [k]], D=schur.D[:, [k]])
+        response = _step_response(column, _FIGURE_DENSITY)
+        peaks.append(float(response.peak.max()))
+        area = abs(response.values - response.final).sum(axis=(1, 2))[:-1] @ np.diff(response.times)
+        dies_out = abs(response.final).max() <= _NO_FINAL_VALUE * peaks[-1]
+        areas.append(float(area) if dies_out else math.inf)
+    return max(peaks), max(areas)
 
 
 def overshoot_percent(values: Vector, final: float) -> float:

@@ -23,6 +23,7 @@ from fixloop.checker.rounding import UNLIMITED
 from fixloop.checker.statement import Proof, Statement
 from fixloop.ir.structure import TYPE_RANGE
 from fixloop.report.document import Claim, Figure, Mark, amount, count_of, percent
+from fixloop.report.margin_claims import margin_claims
 
 LINEAR = "the model, the timing, and that nothing saturates"
 DRIVE_CONDITIONS = (
@@ -120,6 +121,8 @@ def _box_claims(proof: Proof, delta_used: float, loop: str = "") -> Iterator[Cla
     cost = f"Throughout that box, the H∞ norm from disturbance to output is at most γ = {gamma}."
     figure = Figure(figure_name("H∞ norm, w to z", loop), f"≤ {proved.gamma:g}", "proved")
     yield Claim("proved", subject, "Cost", cost, LINEAR, figure)
+
+    yield from margin_claims(proof, subject, loop)
 
     shares = f"uses {percent(delta_used)}, and leaves {percent(proved.delta - delta_used)}"
     member = f"The rounded coefficients lie in the box: rounding {shares}."

@@ -31,6 +31,7 @@ from fixloop.spec.loop import RegionSection, SamplingSection, SignalsSection, Ta
 from fixloop.spec.plant import PlantSection
 from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
 from fixloop.spec.read import Faults, read_table, validate
+from fixloop.spec.requirements import PROVED_KEYS, RequirementsSection
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
 from fixloop.spec.section import ProgramName, Section
 from fixloop.spec.uncertainty import UncertaintySection, formula_keys, read_plants, with_nominal
@@ -55,6 +56,7 @@ class Spec(Section):
     plant: PlantSection
     uncertainty: UncertaintySection | None = None
     controller: SerializeAsAny[Options]
+    requirements: RequirementsSection | None = None
     region: RegionSection = Field(default_factory=RegionSection)
     sampling: SamplingSection | None = None
     signals: SignalsSection | None = None
@@ -92,7 +94,8 @@ class Job(Problem):
         options = spec.controller
         region = spec.region.region()
         common = isinstance(options, BoxOptions) and options.delta_set == "common"
-        return Job(plant, region, sampling, family, spec.signals, options.delta, common, spec=spec)
+        job = Job(plant, region, sampling, family, spec.signals, options.delta, common, spec=spec)
+        return replace(job, requirements=spec.requirements or job.requirements)
 
     @staticmethod
     def from_file(path: Path) -> "Job":
@@ -195,12 +198,13 @@ def loop_request(job: Job) -> LoopRequest:
     """What the spec asks of a build, as plain data for the checker."""
     sensors = job.signals.measurements if job.signals else []
     accuracies = {sensor.name: sensor.accuracy for sensor in sensors}
-    return LoopRequest(assumptions_of(job), job.delta or 0.0, accuracies, choices(job))
+    margins = {key: x for key, x in job.requirements.limits().items() if key in PROVED_KEYS}
+    return LoopRequest(assumptions_of(job), job.delta or 0.0, accuracies, choices(job), margins)
 
 
 def choices(problem: Job) -> dict[str, Any]:
     """What else in a spec shapes its C. It is recorded, so that a stale build can be told."""
-    sections = {"name", "controller", "signals", "target"}
+    sections = {"name", "controller", "requirements", "signals", "target"}
     return problem.spec.model_dump(mode="json", include=sections, exclude_defaults=True)
 
 

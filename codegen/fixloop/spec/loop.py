@@ -126,6 +126,11 @@ class Measurement(Signal):
     largest_step: Positive | None = Field(default=None, exclude=True)
     """The largest step from rest that `run` asks of it; by default nearly all that can be held."""
 
+    @property
+    def resolution(self) -> float:
+        """About one count, in the signal's unit."""
+        return self.lsb or self.range / 2.0 ** (self.bits - 1)
+
     @model_validator(mode="after")
     def _fits(self) -> Self:
         self._fit_word(self.range)

@@ -15,6 +15,7 @@ from fixloop.lti.uncertain import UncertainPlant
 from fixloop.optimize import Budget
 from fixloop.region import FastPoles, Region
 from fixloop.spec.loop import SignalsSection
+from fixloop.spec.requirements import RequirementsSection
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Problem:
     delta: float | None = None  # relative tolerance on each coefficient; None: what rounding needs
     common_delta: bool = False  # whether the coefficients are all off by the same factor
     budget: Budget = field(default_factory=Budget)
+    requirements: RequirementsSection = field(default_factory=RequirementsSection)
 
     @property
     def period(self) -> float | None:

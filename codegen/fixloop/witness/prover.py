@@ -8,7 +8,7 @@ certificate is the worst among the cells, rounded to the safe side.
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,8 @@ class ClaimTargets:
     delta: float | None  # with none, what rounding needs
     accuracy: Mapping[str, float]  # the largest error bound allowed, by measurement
     prove_pole_radius: bool = False  # also prove the smallest disc of poles
+    # Bounds for `Certificate.margins` to reach, by their keys. One that is missed is a refusal.
+    margins: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,22 @@ class Proved:
 
     proof: Proof
     worst_gamma_found: float  # measured at members of the box: gamma cannot be below it
+    # Likewise measured, by the keys of `Certificate.margins`. A margin with no limit is infinite.
+    worst_margins_found: Mapping[str, float] = field(default_factory=dict)
+
+
+class MarginShort(Refusal):
+    """A bound that is required is not proved. `key` is its key in [requirements].
+
+    `found` is the worst figure that was measured in the box, and `proved` the best bound, if any.
+    """
+
+    def __init__(self, key: str, wanted: float, found: float, proved: float | None) -> None:
+        super().__init__(f"requirements.{key} is {wanted:g}, and the box has {found:.4g}.")
+        self.key = key
+        self.wanted = wanted
+        self.found = found
+        self.proved = proved
 
 
 class Inaccurate(Refusal):

@@ -333,7 +333,7 @@ def signal_scales(problem: Problem, measures_state: bool) -> tuple[Vector, Vecto
     sizes = (measured, problem.plant.inputs)
     if signals is None or (len(signals.measurements), len(signals.actuators)) != sizes:
         return None
-    counts = np.array([x.lsb or x.range / 2 ** (x.bits - 1) for x in signals.measurements])
+    counts = np.array([x.resolution for x in signals.measurements])
     return counts, np.array([(x.high - x.low) / 2 for x in signals.actuators])
 
 

@@ -1,0 +1,64 @@
+"""The [requirements] section: what an engineer asks of a loop.
+
+The margins and the noise gain are proved, for the whole box and every plant in the ranges. The
+others are measured on the nominal loop, which has the nominal plant and the rounded controller.
+"""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from fixloop.spec.section import Positive, Section
+
+PROVED_KEYS = ("max_sensitivity", "phase_margin_deg", "gain_margin_db", "max_noise_gain")
+LOWER_BOUNDS = ("phase_margin_deg", "gain_margin_db", "crossover_hz")  # the rest are upper bounds
+STEP_KEYS = ("overshoot_percent", "settling_time")
+
+
+class LoadSection(Section):
+    """How far a step in the disturbance w may move the loop."""
+
+    step: float = 1.0
+    """The size of the step in w, which by default adds to the actuator, in its unit."""
+    max_error: Positive
+    """The largest size of the error after it, in the measurement's unit."""
+
+    @model_validator(mode="after")
+    def _has_size(self) -> Self:
+        if not self.step:
+            raise ValueError("a step of 0 asks for nothing. Give the size of the load")
+        return self
+
+
+class RequirementsSection(Section):
+    """What the loop must achieve. All the keys that are given apply together."""
+
+    max_sensitivity: Annotated[float, Field(gt=1, le=1000)] | None = None
+    """The largest peak of the sensitivity at the plant's input; 1.4 to 2 is usual."""
+    phase_margin_deg: Annotated[float, Field(gt=0, lt=180)] | None = None
+    """The least phase margin, at every gain crossover, for lead and for lag, in degrees."""
+    gain_margin_db: Annotated[float, Field(gt=0, le=80)] | None = None
+    """The least gain margin, upward and downward, in dB."""
+    crossover_hz: Positive | None = None
+    """The least frequency at which the nominal loop's gain crosses 1 for the last time, in Hz."""
+    max_noise_gain: Positive | None = None
+    """The largest gain from a measurement to an actuator in the closed loop, in their units."""
+    overshoot_percent: Annotated[float, Field(ge=0, le=1000)] | None = None
+    """The largest overshoot of the nominal loop after a step of a reference, in percent."""
+    settling_time: Positive | None = None
+    """Seconds until that response stays within 2 % of its final value."""
+    load: LoadSection | None = None
+
+    def limits(self) -> dict[str, float]:
+        """Each bound that is given, by its key. That of `load` is on the error, for its step."""
+        given = {key: x for key, x in vars(self).items() if isinstance(x, int | float)}
+        return given | ({"load": self.load.max_error} if self.load else {})
+
+    def with_defaults(self, defaults: "RequirementsSection") -> "RequirementsSection":
+        """With each key that is not given here taken from `defaults`."""
+        return defaults.model_copy(update={k: x for k, x in vars(self).items() if x is not None})
+
+
+def meets(key: str, value: float, limit: float) -> bool:
+    """Whether a figure keeps to the bound with this key. A NaN does not."""
+    return value >= limit if key in LOWER_BOUNDS else value <= limit
