@@ -90,7 +90,7 @@ def _linear_loop(problem: Job, law: Law, program: Program) -> LinearLoop:
     plant = Plant.from_matrices(plant.A, plant.B * outs, measured, Bw=plant.Bw * outs)
     signals = problem.signals
     assert signals
-    ranges = np.array([x.range for x in signals.measurements]) / ins[law.references :]
+    ranges = np.array([x.size for x in signals.measurements]) / ins[law.references :]
     limits = np.array([x.high for x in signals.actuators]) / outs
     loop = LinearLoop(plant, model, [0] * law.references, _SHARE * limits)
     excess = (abs(loop.run(loop.ideal(), float)) / (_SHARE * ranges)).max()

@@ -147,7 +147,7 @@ def test_fault_in_the_program_is_caught(name):
         check(proof)
 
 
-def test_a_bias_in_the_program_breaks_the_rounding_bound():
+def test_a_bias_in_the_program_keeps_it_from_resting():
     def biased(statement):
         leak = ir.Add((statement.value, ir.Const(1000)))
         ends = [ir.Const(x) for x in (integral.low, integral.high)]
@@ -155,7 +155,7 @@ def test_a_bias_in_the_program_breaks_the_rounding_bound():
         return replace(statement, value=ir.Clamp(leak, *ends)) if is_integral else statement
 
     (integral,) = speed_pi().proof.statement.program.states
-    with pytest.raises(Refusal, match="Rounding"):
+    with pytest.raises(Refusal, match="next.integral does not rest"):
         check(
             forged(speed_pi().proof, {"statement.program.step.body": rewriting(ir.Assign, biased)})
         )

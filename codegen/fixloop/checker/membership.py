@@ -4,6 +4,9 @@ Membership has two steps. Each coefficient of the `rounded` controller is within
 one's, and each structural gain is the same in both. And the program, read as affine forms by
 `ir.affine`, has exactly the rounded controller's linear part. So, while no clamp acts, the program
 is a member of the box plus the bits that its shifts drop, which `rounding` bounds.
+
+Those controllers are in deviations from the operating point. Nothing is assumed of how the program
+takes the offsets off: it is run from `init` at the ports' operating points, and must stay there.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -15,7 +18,7 @@ from typing import NamedTuple, TypeAlias
 from fixloop import ir
 from fixloop.checker.balls import claim, require
 from fixloop.checker.statement import Statement
-from fixloop.ir.affine import linearize
+from fixloop.ir.affine import drift_at_rest, linearize
 from fixloop.ir.ranges import prove_ranges
 from fixloop.ir.realization import Form, Realization, Term
 
@@ -36,6 +39,7 @@ def check_program(statement: Statement, delta: float, delta_used: float) -> None
         check_in_box(statement.ideal, statement.rounded, delta_used)
         check_computes(statement.program, statement.rounded)
         check_adjustable(statement, delta)
+        check_operating_point(statement)
 
 
 def paired_terms(ideal: Realization, rounded: Realization) -> Iterator[tuple[str, Term, Term]]:
@@ -73,6 +77,25 @@ def check_computes(program: ir.Program, rounded: Realization) -> None:
     require(computes(program, rounded), "the program does not compute the rounded controller")
 
 
+def check_operating_point(statement: Statement) -> None:
+    """The ports have the assumed operating point, and the program rests there after `init`.
+
+    A reference for a sum of measurements has no assumed one, so its port's is what is claimed.
+    """
+    setting, controller, step = statement.setting, statement.rounded, statement.program.step
+    points = setting.operating_point or (*setting.sensor_points, *setting.actuator_points)
+    stated = {x.name: x.operating_point for x in step.inputs}
+    sensed = {name: stated[name] for name in controller.measurements}
+    found = (*sensed.values(), *(x.operating_point for x in step.outputs))
+    require(found == points, "the ports have another operating point than is assumed")
+    for x in controller.inputs:
+        own = sensed.get(x.name.removesuffix("_ref"), stated[x.name])
+        wanted = 0.0 if x.role == "feedforward" else own
+        require(stated[x.name] == wanted, f"{x.name} has another operating point than {wanted:g}")
+    moved = drift_at_rest(statement.program)
+    require(not moved, f"{', '.join(moved[:3])} does not rest at the operating point after init")
+
+
 def computes(program: ir.Program, rounded: Realization) -> bool:
     """Whether each output and next state is the same linear form in both."""
     targets = [f"out.{x}" for x in rounded.outputs] + [f"next.{x}" for x in rounded.states]
@@ -81,7 +104,7 @@ def computes(program: ir.Program, rounded: Realization) -> bool:
 
 
 def _linear_part(program: ir.Program, measured: Collection[str]) -> Mapping[str, Form]:
-    """In physical units. It is that of the first step too, if the measurements are then 0."""
+    """In physical units. It is that of the first step too, if the measurements are at rest."""
     lsb = {f"in.{x.name}": x.lsb for x in program.step.inputs}
     lsb |= {f"out.{x.name}": x.lsb for x in program.step.outputs}
     lsb |= {f"{side}.{x.name}": x.lsb for x in program.states for side in ("state", "next")}
@@ -96,7 +119,7 @@ def check_no_overflow(statement: Statement) -> None:
     ranges = prove_ranges(statement.program)
     outputs = statement.program.step.outputs
     for port, (low, high) in zip(outputs, statement.setting.limits, strict=True):
-        ends = [end * port.lsb for end in ranges.of(f"out.{port.name}")]
+        ends = [port.value(end) for end in ranges.of(f"out.{port.name}")]
         reach = f"{float(min(ends)):.9g} to {float(max(ends)):.9g}"
         slack = _DECIMALS * Fraction(max(abs(low), abs(high)))
         inside = Fraction(low) - slack <= min(ends) and max(ends) <= Fraction(high) + slack

@@ -18,6 +18,7 @@ from fixloop.ir.realization import Realization
 from fixloop.lti.systems import StateSpace
 
 FORMAT = 2  # the one that is written. Every earlier one is read too.
+OFFSETS = ("zero", "operating_point")  # of a port. Leaving one out states that it is 0.
 
 
 def digest(data: Any) -> str:
@@ -73,4 +74,5 @@ def as_system(controller: Realization, period: float) -> StateSpace:
 
 
 def _port(port: Port) -> dict[str, Any]:
-    return {"name": port.name, "ctype": port.ctype, "lsb": float(port.lsb), "unit": port.unit}
+    stated = {"name": port.name, "ctype": port.ctype, "lsb": float(port.lsb), "unit": port.unit}
+    return stated | {key: value for key in OFFSETS if (value := getattr(port, key))}

@@ -5,9 +5,12 @@ Those, and each sensor's half count, are inputs within ±1 to a linear loop. Fro
 such a loop never exceeds Σⱼ gains[j] max |inputⱼ|, where a *peak gain* is the sum of the sizes of
 an impulse response: its ℓ1 norm.
 
+Every signal is counted from its exact operating point, which need not be a whole count. What the
+program's own offsets leave of that is a constant, and one more of those inputs.
+
 Theorem. Let `noise` be an output's peak gains summed over the rounding errors, and reach[j] its
 peak gain from the reference, feed-forward or disturbance j. Each *guard* is a value that must stay
-within limits, and may move by `travel` from rest. With
+within limits, and may move by `travel` from rest, which is the room on its nearer side. With
 
     error = noise of a measured quantity,
     envelope[j] = the least (travel - noise)/reach[j] among the guards,
@@ -35,7 +38,7 @@ from fixloop.checker.modal import Modal
 from fixloop.checker.statement import Statement
 from fixloop.ir.affine import Guard, linearize
 from fixloop.ir.ranges import Affine
-from fixloop.ir.structure import TYPE_RANGE
+from fixloop.ir.structure import TYPE_RANGE, Interval
 from fixloop.lti import ComplexArray
 
 _TIME_CONSTANTS = 8  # after this many of the slowest mode's, the tail is too small to matter
@@ -62,11 +65,13 @@ class RoundedLoop:
 
     def __init__(self, plant: BallPlant, statement: Statement) -> None:
         self._statement = statement
-        self._lsb = {x.name: x.lsb for x in statement.program.step.inputs}
-        self._initial = {f"state.{x.name}": x.initial for x in statement.program.states}
+        inputs = statement.program.step.inputs
+        self._lsb = {x.name: x.lsb for x in inputs}
+        self._rest = {f"state.{x.name}": Fraction(x.initial) for x in statement.program.states}
+        self._rest |= {f"in.{x.name}": x.counts(x.operating_point) for x in inputs}
         self._measured = statement.rounded.measurements
         self._given = [x.name for x in statement.rounded.inputs if x.role != "measurement"]
-        model = linearize(statement.program, _zero_at_first(statement, self._measured))
+        model = linearize(statement.program, _resting_at_first(statement, self._measured))
         self._guards = [*model.guards, *self._port_guards()]
         forms = [*model.forms.values(), *(guard.form for guard in model.guards)]
         shifts = sorted({name for x in forms for name in x.terms if name.startswith("noise.")})
@@ -87,13 +92,14 @@ class RoundedLoop:
 
     def _port_guards(self) -> list[Guard]:
         """An input saturates too: at the end of its type, or of its sensor's range."""
-        ranges = dict(zip(self._measured, self._statement.setting.ranges, strict=True))
+        spans = dict(zip(self._measured, self._statement.setting.sensor_spans, strict=True))
         guards = []
         for port in self._statement.program.step.inputs:
-            low, high = TYPE_RANGE[port.ctype]
-            most = int(Fraction(ranges[port.name]) / port.lsb) if port.name in ranges else high
-            form = Affine.symbol(f"in.{port.name}")
-            guards.append(Guard(port.name, form, max(low, -most), min(high, most)))
+            counts = TYPE_RANGE[port.ctype]
+            if port.name in spans:
+                low, high = map(port.counts, spans[port.name])
+                counts = counts.meet(Interval(math.ceil(low), math.floor(high)))
+            guards.append(Guard(port.name, Affine.symbol(f"in.{port.name}"), *counts))
         return guards
 
     def _close(self, plant: BallPlant, forms: Mapping[str, Affine]) -> BoxedLoop:
@@ -112,14 +118,15 @@ class RoundedLoop:
             return np.asarray(sum(terms, signals[_BIAS] * ball(self._at_rest(form) - less)))
 
         outputs = self._statement.program.step.outputs
-        u = [row(forms[f"out.{x.name}"]) * ball(x.lsb) for x in outputs]
-        next_states = [row(forms[f"next.{x}"], self._initial[f"state.{x}"]) for x in states]
+        points = {x: x.counts(x.operating_point) for x in outputs}
+        u = [row(forms[f"out.{x.name}"], points[x]) * ball(x.lsb) for x in outputs]
+        next_states = [row(forms[f"next.{x}"], self._rest[f"state.{x}"]) for x in states]
         guarded = [row(x.form, self._at_rest(x.form)) for x in self._guards]
         watched = [*wiring.measurements, *guarded]
         return wiring.close(u, next_states, watched, radius=np.zeros((0, 0)), with_z=False)
 
     def _at_rest(self, form: Affine) -> Fraction:
-        return form.constant + sum(w * self._initial.get(x, 0) for x, w in form.terms.items())
+        return form.constant + sum(w * self._rest.get(x, 0) for x, w in form.terms.items())
 
     def _travel(self, guard: Guard) -> arb:
         """How far the value may move either way from rest, in counts."""
@@ -127,11 +134,11 @@ class RoundedLoop:
         return ball(min(guard.high - centre, centre - guard.low))
 
 
-def _zero_at_first(statement: Statement, measured: list[str]) -> list[str]:
-    """The measurements that read 0 at the first sample from rest.
+def _resting_at_first(statement: Statement, measured: list[str]) -> list[str]:
+    """The measurements that read their operating point at the first sample from rest.
 
     No output has reached the plant yet, so y = Dyw w. Where the row of Dyw is 0 for every plant,
-    the count is a whole number within a half of 0.
+    the count is a whole number within a half of that point.
     """
     plant, family = statement.setting.plant, statement.setting.family
     if statement.measures_state:

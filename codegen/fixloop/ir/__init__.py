@@ -20,6 +20,7 @@ The checker trusts these modules:
 program that is read back from the C.
 """
 
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -41,6 +42,7 @@ OPPOSITE: Mapping[str, str] = {"<": ">=", "<=": ">", "==": "!=", "!=": "==", ">=
 Cpu: TypeAlias = Literal[
     "cortex-m0", "cortex-m0plus", "cortex-m3", "cortex-m4", "cortex-m7", "cortex-m33"
 ]
+_HALF_A_COUNT = Fraction(501, 1000)  # and a little more, since doubles may break a tie either way
 
 
 @dataclass(frozen=True)
@@ -132,13 +134,37 @@ Expr: TypeAlias = Const | Ref | Add | Sub | Mul | Shift | Clamp | Select | Wrap 
 
 @dataclass(frozen=True)
 class Port:
-    """A field of the input or output struct. An input may hold any value of its type."""
+    """A field of the input or output struct. An input may hold any value of its type.
+
+    A count stands for (count - zero) · lsb.
+    """
 
     name: str
     ctype: CType
     lsb: Fraction  # physical units to one count; exactly a double, for the result file's sake
     unit: str = ""
     comment: str = ""
+    zero: int = 0
+    operating_point: float = 0.0  # in physical units. The linear claims are in deviations from it
+
+    def counts(self, value: float) -> Fraction:
+        """A physical value in counts, unrounded."""
+        return self.zero + Fraction(value) / self.lsb
+
+    def value(self, counts: int) -> Fraction:
+        """What a count stands for, in physical units."""
+        return (counts - self.zero) * self.lsb
+
+    @property
+    def rest(self) -> int:
+        """The count that is nearest to the operating point."""
+        return round(self.counts(self.operating_point))
+
+    @property
+    def readings_at_rest(self) -> range:
+        """What a sensor may read at the operating point: two counts, if that is midway between."""
+        exact = self.counts(self.operating_point)
+        return range(math.ceil(exact - _HALF_A_COUNT), math.floor(exact + _HALF_A_COUNT) + 1)
 
 
 @dataclass(frozen=True)

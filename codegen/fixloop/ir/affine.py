@@ -13,10 +13,13 @@ and the first has no clamp of its own that could act, then the model holds for t
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
+from itertools import product
 
 from fixloop import Refusal, ir
 from fixloop.ir.ranges import Affine, Scope, Symbols
 from fixloop.ir.structure import walk, word
+
+_MOST_TIES = 10  # sensors that rest midway between two counts: each doubles the first steps to read
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ def linearize(program: ir.Program, resting: Collection[str] = ()) -> LinearModel
     """Raises Refusal if the step is not linear. A state that it never assigns is a constant.
 
     The model holds from the second sample on. It holds at the first too if the inputs named in
-    `resting` are then 0, whatever the others are.
+    `resting` then read their operating point, whatever the others are.
     """
     flags = _flags(program)
     assigned = {statement.target for statement in program.step.body}
@@ -50,11 +53,35 @@ def linearize(program: ir.Program, resting: Collection[str] = ()) -> LinearModel
     model = _Reader(program, constants, flags, Symbols()).model()
     if flags:
         rest = {name: value for name, value in initial.items() if name not in flags}
-        rest |= {f"in.{name}": 0 for name in resting}
-        symbols = Symbols()  # shared, so that equal shifts drop equal bits
-        first = _Reader(program, rest, {x: initial[x] for x in flags}, symbols).model()
-        _require_same(first, _Reader(program, rest, flags, symbols).model())
+        for readings in _readings_at_rest(program, resting):
+            symbols = Symbols()  # shared, so that equal shifts drop equal bits
+            first = _Reader(program, rest | readings, {x: initial[x] for x in flags}, symbols)
+            later = _Reader(program, rest | readings, flags, symbols)
+            _require_same(first.model(), later.model())
     return model
+
+
+def drift_at_rest(program: ir.Program) -> list[str]:
+    """What a step moves from rest, with each input at its operating point and no clamp acting.
+
+    That is each output that is not at its operating point, and each state but a flag that changes.
+    """
+    flags = _flags(program)
+    states = {x.name: x.initial for x in program.states if f"state.{x.name}" not in flags}
+    given = {f"state.{name}": value for name, value in states.items()}
+    given |= {f"in.{x.name}": x.rest for x in program.step.inputs}
+    forms = _Reader(program, given | flags, flags, Symbols()).model().forms
+    wanted = {f"out.{x.name}": x.rest for x in program.step.outputs}
+    wanted |= {f"next.{name}": value for name, value in states.items()}
+    return [name for name, count in wanted.items() if forms[name] != Affine.number(count)]
+
+
+def _readings_at_rest(program: ir.Program, resting: Collection[str]) -> list[dict[str, int]]:
+    """Each way in which these inputs can read their operating point."""
+    options = {f"in.{x.name}": x.readings_at_rest for x in program.step.inputs if x.name in resting}
+    if sum(len(x) > 1 for x in options.values()) > _MOST_TIES:
+        raise Refusal(f"Over {_MOST_TIES} operating points lie midway between two counts.")
+    return [dict(zip(options, counts, strict=True)) for counts in product(*options.values())]
 
 
 def _flags(program: ir.Program) -> dict[str, int]:

@@ -174,7 +174,7 @@ def _takeover_headroom(direct: Matrix, Kd: Matrix, ports: Ports) -> int:
     if not Kd.size or np.linalg.matrix_rank(effect) < len(effect):
         return 1
     headroom = math.ceil((abs(np.linalg.pinv(effect)) @ wanted).max())
-    fits_a_word = headroom * max(x.limited.bound for x in ports.actuators) < 2**31
+    fits_a_word = headroom * max(x.value.bound for x in ports.actuators) < 2**31
     return headroom if headroom <= _MOST_HEADROOM and fits_a_word else 1
 
 

@@ -18,8 +18,9 @@ from fixloop.realize.scales import Precision
 
 _MOST_BITS = 54  # a double, with its sign
 _UNGUARDED = (
-    "The first sample after init kicks the output unless the measurements are 0, since a loop in "
-    "which w feeds through to y has no first-sample guard. Call {}_start after init."
+    "The first sample after init kicks the output unless the measurements are at their operating "
+    "point, since a loop in which w feeds through to y has no first-sample guard. Call {}_start "
+    "after init."
 )
 
 
@@ -71,9 +72,9 @@ class ControllerBlock(Block, ABC):
 class FirstSampleGuard(Block):
     """Keeps the first sample after `init` from a derivative kick.
 
-    `init` cannot know where the measurements stand, and a state that remembers them as 0 sees a
-    jump. So the first step presets such states from the measurements. It reads no reference, and so
-    changes nothing if the measurements are 0: `fixloop.ir.affine` checks that, for the certificate.
+    `init` cannot know where the measurements stand, and a state that remembers the operating point
+    sees a jump. So the first step presets such states from the measurements. It reads no reference,
+    and so changes nothing at that point: `fixloop.ir.affine` checks that, for the certificate.
     """
 
     def step(self, presets: Presets) -> None:

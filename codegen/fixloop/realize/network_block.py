@@ -7,7 +7,7 @@ The step computes the errors, then each output and its limit, then each state:
 The start and the presets both need the state at which the controller rests. With v = (inputs,
 outputs), a state x gives those outputs if C x + D inputs - outputs = 0, and is at rest if
 (A - I) x + B inputs = 0. They are solved by least squares, with every signal as a share of its full
-scale, and become constant gains from v to x.
+scale, and become constant gains from v to x. All these are deviations from the operating point.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,7 +24,7 @@ from fixloop.realize.arithmetic import Product, Quantity, Rounding, scaled_sum
 from fixloop.realize.blocks import Presets, ProgramBuilder
 from fixloop.realize.implementation import ControllerBlock
 from fixloop.realize.network import Network, delay_origins
-from fixloop.realize.ports import OutputLimit, exact_term
+from fixloop.realize.ports import OutputLimit, deviation, exact_term
 from fixloop.realize.scales import FINEST_TOLERANCE, TRACKING_TOLERANCE, Precision, state_formats
 
 _LEAST_AUTHORITY = 1 / 16  # states that can move an output by less than this share are left at rest
@@ -64,7 +64,7 @@ class NetworkBlock(ControllerBlock):
         if not self._states:
             return
         given = {x.port.name: x.value for x in self.ports.sensed}
-        given |= {x.name: Quantity.of(x) for x in self.ports.outputs}
+        given |= {x.name: deviation(x) for x in self.ports.outputs}
         shares = _resting_state(self.realization(self._rounded), self._spans, self._sizes)
         for state, products in self._products("start", shares, given, self._sizes).items():
             self.store_sum(state, products)
@@ -77,7 +77,7 @@ class NetworkBlock(ControllerBlock):
         and past outputs would be set, since those give no derivative kick.
         """
         ports, spans, sizes = self.ports, self._spans, self._sizes
-        given = {x.port.name: x.value for x in ports.measurements}
+        given = {x.port.name: x.at_first(x.value) for x in ports.measurements}
         if not (self._states and ports.references and self._read & {f"in.{x}" for x in given}):
             return {}
         settled = np.vstack([ports.tracked, np.eye(len(given))]) * ports.ranges
@@ -108,7 +108,7 @@ class NetworkBlock(ControllerBlock):
     def _read_inputs(self) -> None:
         """Computes once each saturated input and each error that a row reads."""
         for x in self.ports.sensed:
-            if x.source in self._read and x.value != Quantity.of(x.port):
+            if x.source in self._read and x.is_saturated:
                 self._values[x.source] = self.let(f"{x.port.name}_kept", x.value, x.port.unit)
         for index, name in enumerate(self.ports.errors):
             if name in self._read:
@@ -122,7 +122,7 @@ class NetworkBlock(ControllerBlock):
         if actuator.feedforward:
             row = Row(row.target, (*row.terms, exact_term(actuator.feedforward.source)))
         limit = OutputLimit(self.builder, actuator.port.name)
-        limit.step(actuator, self._sum(row, actuator.port.lsb))
+        limit.step(actuator, actuator.from_deviation(self._sum(row, actuator.port.lsb)))
         is_tracked = self.network.tracking[:, index].any()
         return limit.excess(self.precision.operand_bits) if is_tracked else None
 

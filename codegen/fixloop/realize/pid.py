@@ -7,6 +7,9 @@
 
 ki h is a whole number at the integral's scale, so the integral takes in every count of the error.
 `pid_scales` chooses that scale.
+
+The signals are deviations from the operating point. That costs no instruction in e, where it
+cancels, nor in u and y - filtered, since `init` puts it in the two states.
 """
 
 from dataclasses import replace
@@ -18,7 +21,7 @@ from fixloop.realize.arithmetic import Product, Quantity, Rounding, choose, inte
 from fixloop.realize.blocks import Block, Presets, ProgramBuilder
 from fixloop.realize.implementation import ControllerBlock
 from fixloop.realize.pid_scales import PidCoefficients, PidFormats
-from fixloop.realize.ports import OutputLimit, exact_term, unique_name
+from fixloop.realize.ports import OutputLimit, deviation, exact_term, unique_name
 from fixloop.realize.scales import FINEST_TOLERANCE, TRACKING_TOLERANCE
 
 _HALF = Fraction(1, 2)
@@ -42,10 +45,15 @@ class PidBlock(ControllerBlock):
         self.actuator = self.ports.actuators[0]
         self.integral: Quantity | None = None
         self.adjustable: AdjustableGains | None = None
+        self._level, self._level_at_rest = formats.level
+        self._holds_rest = False  # whether the integral has the output's operating point in it
         if gains.half:
             state = formats.integral()
             self.integral = self.state(state)
-            self._half_count = integer(state.initial).read_as(state.lsb)
+            per_count = self.actuator.port.lsb / state.lsb
+            self._holds_rest = per_count >= 1
+            self._initial = integer(state.initial).read_as(state.lsb)
+            self._half_count = integer(int(state.initial % per_count)).read_as(state.lsb)
             grain = state.lsb / self.sensor.port.lsb
             self.rounded = replace(gains, half=round(2 * gains.half / grain) * grain / 2)
             if formats.adjustment:
@@ -59,7 +67,10 @@ class PidBlock(ControllerBlock):
         error = self.error(0, "error")
         change = self._change(self.filtered) if self.filtered else None
         limit = OutputLimit(self.builder, self.actuator.port.name)
-        limit.step(self.actuator, self._output(error, change))
+        total = self._output(error, change)
+        limit.step(
+            self.actuator, total if self._holds_rest else self.actuator.from_deviation(total)
+        )
         if self.integral:
             self._integrate(self.integral, error, limit.excess(32))
         if self.filtered and change:
@@ -69,25 +80,27 @@ class PidBlock(ControllerBlock):
     def start(self) -> None:
         """filtered = y, and integral = the present u - the other terms."""
         if self.filtered:
-            self.store_sum(self.filtered, [Product(self.sensor.value)])
+            self.store_sum(self.filtered, [Product(self._level)])
         if self.integral:
-            terms = [Product(self._half_count), Product(Quantity.of(self.actuator.port))]
+            port = self.actuator.port
+            present = Quantity.of(port) if self._holds_rest else deviation(port)
+            terms = [Product(self._half_count), Product(present)]
             terms += map(_negate, self._direct_terms(self.error(0, "error"), None, 0).values())
             self.store_sum(self.integral, terms)
 
     def presets(self) -> Presets:
-        """What `start` sets for r = y and u = 0. With no derivative, there is no kick to guard."""
+        """What `start` sets for r = y and u at rest. With no derivative, no kick needs guarding."""
         if self.filtered is None:
             return {}
-        presets = {self.filtered: [Product(self.sensor.value)]}
+        presets = {self.filtered: [Product(self.sensor.at_first(self._level, self._level_at_rest))]}
         if self.integral and self.rounded.reference:
-            weighted = _negate(self._weighting(self.sensor.value, 0))
-            presets[self.integral] = [Product(self._half_count), weighted]
+            weighted = _negate(self._weighting(self.sensor.at_first(self.sensor.value), 0))
+            presets[self.integral] = [Product(self._initial), weighted]
         return presets
 
     def _change(self, filtered: Quantity) -> Quantity:
         """y - filtered, with a few fraction bits."""
-        value = self.sensor.value
+        value = self._level
         fraction = _LONG_CHANGE_BITS if self.precision.long else _SHORT_CHANGE_BITS
         filtered = filtered.top(value.bits + min(fraction, max(30 - value.bits, 0)))
         change = scaled_sum([Product(value)], filtered.lsb, Rounding.NEAREST)[0] - filtered
@@ -145,7 +158,7 @@ class PidBlock(ControllerBlock):
         self.store(integral, total.between(*integral.range), comment)
 
     def _filter(self, filtered: Quantity, change: Quantity) -> None:
-        total, tolerance = self.sensor.value, self.precision.tolerance
+        total, tolerance = self._level, self.precision.tolerance
         if self.ideal.filter != 1:
             moved = Product(change, self.ideal.filter, tolerance, "filter", "h/(Tf + h)")
             terms = Product(filtered), moved

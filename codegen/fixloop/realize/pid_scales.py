@@ -36,7 +36,7 @@ from fractions import Fraction
 from fixloop import Refusal, ir
 from fixloop.lti.laws import Pid
 from fixloop.realize.arithmetic import Quantity, Rounding, exponent_to_fit, is_accurate, power
-from fixloop.realize.ports import Ports
+from fixloop.realize.ports import Ports, counted_unit
 from fixloop.realize.scales import FINEST, SUM_HEADROOM, TRACKING_TOLERANCE, Precision
 
 # With less set-point weight than this, tracking would be so fast that noise reset the integrator.
@@ -117,7 +117,11 @@ class PidFormats:
         top, lsb = round(span * power(scale)), port.lsb / power(scale)
         comment = "The integral, plus half a count to round the output"
         half = 1 << (scale - 1) if scale > 0 else 0
-        return ir.State("integral", -top, top - 1, lsb, port.unit, comment, half)
+        if scale < 0 or not port.rest:
+            return ir.State("integral", -top, top - 1, lsb, port.unit, comment, half)
+        comment = "The integral and the operating point, plus half a count to round the output"
+        initial = (port.rest << scale) + half
+        return ir.State("integral", -top, top - 1, lsb, counted_unit(port), comment, initial)
 
     def _integral_formats(self, step: float) -> Iterator[tuple[int, int]]:
         """(2^n, s), the cheapest first, for a c of at most `step`."""
@@ -159,13 +163,27 @@ class PidFormats:
 
     def filtered(self) -> ir.State:
         """The measurement's range, with as many fraction bits as bring it to 30 bits or to 60."""
-        port, value = self.ports.measurements[0].port, self.ports.measurements[0].value
+        port, (value, rest) = self.ports.measurements[0].port, self.level
+        unit = counted_unit(port) if rest == port.rest else port.unit
         if self.gains.filter == 1:
-            return ir.State("filtered", *value.range, port.lsb, port.unit, f"The last {port.name}")
+            return ir.State("filtered", *value.range, port.lsb, unit, f"The last {port.name}", rest)
         scale = _LONG_FILTER_BITS if self.precision.long else max(_SHORT_BITS - value.bits, 0)
         low, high = value.range.low << scale, ((value.range.high + 1) << scale) - 1
         comment = f"{port.name} through the derivative's filter"
-        return ir.State("filtered", low, high, port.lsb / 2**scale, port.unit, comment)
+        return ir.State("filtered", low, high, port.lsb / 2**scale, unit, comment, rest << scale)
+
+    @property
+    def level(self) -> tuple[Quantity, int]:
+        """What the derivative's filter takes in, and its count at rest.
+
+        The operating point cancels in y - filtered, so it comes off only if y must be saturated.
+        """
+        sensor = self.ports.measurements[0]
+        counts = Quantity.of(sensor.port)
+        is_plain = counts.narrowed(sensor.size) == counts and counts.bits <= 32
+        if is_plain and counts.range.low <= sensor.port.rest <= counts.range.high:
+            return counts, sensor.port.rest
+        return sensor.value, 0
 
     def adjustable(self, integral: ir.State) -> list[ir.State]:
         """kp and ki h as states, whose ranges lie in the box.
@@ -200,7 +218,8 @@ class PidFormats:
 
     @property
     def _limit(self) -> float:
-        return self.ports.actuators[0].limited.bound
+        actuator = self.ports.actuators[0]
+        return max(actuator.limited.bound, actuator.value.bound)
 
     @property
     def _deviation(self) -> float:

@@ -4,6 +4,12 @@ Unless the spec gives an lsb, it follows from the signal's size:
 
     a measurement or a reference:  lsb = range/(2¹⁵ - 1) in 16 bits, and range/(2³⁰ - 1) in 32
     an actuator:                   lsb = limit/2¹⁵ in 16 bits, and limit/2²⁹ in 32
+
+A port that is unsigned or has a zero comes with its lsb, from `spec.counts`.
+
+A controller acts on deviations from the operating point, so a port's `rest`, the count nearest to
+that point, comes off each input and is added to each output. A reference and its measurement have
+the same rest, which cancels in their error.
 """
 
 import math
@@ -16,14 +22,15 @@ import numpy as np
 
 from fixloop import InputError, ir
 from fixloop.ir.realization import Term
-from fixloop.ir.structure import Interval, word
+from fixloop.ir.structure import TYPE_RANGE, Interval, word
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Dynamic, Law, Pid
-from fixloop.realize.arithmetic import ONE, Product, Quantity, Rounding, constant, scaled_sum
+from fixloop.realize.arithmetic import ONE, Product, Quantity, Rounding, choose, integer, scaled_sum
 from fixloop.realize.blocks import Block
 from fixloop.spec.loop import Actuator, Measurement, Signal, SignalsSection
 
 _TYPES: Mapping[int, ir.CType] = {16: "int16_t", 32: "int32_t"}
+_UNSIGNED_TYPES: Mapping[int, ir.CType] = {16: "uint16_t", 32: "uint32_t"}
 # A 32-bit range takes half its word, so that a reference less a measurement still fits.
 _FULL_SCALE = {16: 2**15 - 1, 32: 2**30 - 1}
 # Of a measurement's weight in a tracked output: about a count at 16 bits, and at 32 the least that
@@ -36,7 +43,7 @@ class InputSignal:
     """A reference, a measurement or a feed-forward."""
 
     port: ir.Port
-    size: float  # the largest that it is expected to be, in physical units
+    size: float  # the largest deviation that it is expected to have, in physical units
 
     @property
     def source(self) -> str:
@@ -45,8 +52,23 @@ class InputSignal:
 
     @property
     def value(self) -> Quantity:
-        """The input, saturated if its type is far wider than its range."""
-        return Quantity.of(self.port).narrowed(self.size)
+        """The input's deviation, saturated if its type is far wider than its range."""
+        return deviation(self.port).narrowed(self.size)
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether `value` is."""
+        return self.value != deviation(self.port)
+
+    def at_first(self, value: Quantity, rest: int = 0) -> Quantity:
+        """`value` for a first-sample preset. It is `rest` at every reading of the operating point.
+
+        A point midway between two counts has two readings, and the proof starts from one state.
+        """
+        for count in self.port.readings_at_rest:
+            if count != self.port.rest:
+                value = choose(Quantity.of(self.port), "!=", count, value, rest)
+        return value
 
 
 @dataclass(frozen=True)
@@ -67,6 +89,15 @@ class OutputSignal:
     def limited(self) -> Quantity:
         """The output, once it is assigned."""
         return Quantity(ir.Ref(self.target), self.port.lsb, self.limits)
+
+    @property
+    def value(self) -> Quantity:
+        """The output's deviation, once it is assigned."""
+        return deviation(self.port, self.limited)
+
+    def from_deviation(self, value: Quantity) -> Quantity:
+        """A deviation in the port's own counts."""
+        return value + _rest(self.port) if self.port.rest else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +143,7 @@ class Ports:
 
     @property
     def ranges(self) -> Vector:
-        """Of the measurements, in physical units."""
+        """The measurements' largest deviations, in physical units."""
         return np.array([x.size for x in self.measurements])
 
     @property
@@ -122,8 +153,8 @@ class Ports:
 
     @property
     def limits(self) -> Vector:
-        """The larger of each actuator's two, in physical units."""
-        return np.array([x.limited.size for x in self.actuators])
+        """The actuators' largest deviations, in physical units."""
+        return np.array([x.value.size for x in self.actuators])
 
     @property
     def errors(self) -> list[str]:
@@ -134,7 +165,7 @@ class Ports:
     def values(self) -> dict[str, Quantity]:
         """The inputs, errors and outputs, by the names that a network's rows use."""
         values = {x.source: x.value for x in self.sensed}
-        values |= {x.target: x.limited for x in self.actuators}
+        values |= {x.target: x.value for x in self.actuators}
         return values | {name: self.error(k)[0] for k, name in enumerate(self.errors)}
 
     def error(self, index: int) -> tuple[Quantity, tuple[Term, ...]]:
@@ -142,9 +173,10 @@ class Ports:
         reference, row = self.references[index], self.tracked[index]
         used = {x: Fraction(-w) for x, w in zip(self.measurements, row, strict=True) if w}
         # With one measurement, only the difference need be in range.
-        values = [Quantity.of(x.port) if len(used) == 1 else x.value for x in (reference, *used)]
-        if list(used.values()) == [-1]:
-            error, gains = values[0] - values[1], [ONE, -ONE]
+        values = [deviation(x.port) if len(used) == 1 else x.value for x in (reference, *used)]
+        if list(used.values()) == [-1]:  # the two have one rest
+            wanted, measured = (Quantity.of(x.port) for x in (reference, *used))
+            error, gains = wanted - measured, [ONE, -ONE]
         else:
             is_short = reference.value.bits <= 16
             tolerance = _SHORT_WEIGHT if is_short else _LONG_WEIGHT
@@ -164,17 +196,41 @@ class OutputLimit(Block):
     """out = min(max(raw, low), high), and excess = out - raw for the anti-windup."""
 
     def step(self, actuator: OutputSignal, value: Quantity) -> None:
-        """Assigns the output."""
-        self._unit = actuator.port.unit
-        raw = self.let("raw", value, self._unit, f"{self.name} before its limits")
-        low = constant(f"{self.name}_min", actuator.limits.low * raw.lsb, raw.lsb, self._unit)
-        high = constant(f"{self.name}_max", actuator.limits.high * raw.lsb, raw.lsb, self._unit)
+        """Assigns the output, from a value in the port's own counts."""
+        port = actuator.port
+        self._unit = port.unit
+        raw = self.let("raw", value, counted_unit(port), f"{self.name} before its limits")
+        low = _level(f"{self.name}_min", actuator.limits.low, port)
+        high = _level(f"{self.name}_max", actuator.limits.high, port)
         self.store(actuator.limited, raw.between(low, high))
         self._excess = actuator.limited - raw
 
     def excess(self, bits: int) -> Quantity:
         """The leading `bits` bits of what the limits added."""
         return self.let("excess", self._excess.top(bits), self._unit, "0 unless it is at a limit")
+
+
+def deviation(port: ir.Port, counts: Quantity | None = None) -> Quantity:
+    """A port's counts less its rest. By default they are those of the input of that name."""
+    counts = counts or Quantity.of(port)
+    return counts - _rest(port) if port.rest else counts
+
+
+def counted_unit(port: ir.Port) -> str:
+    """The unit of count · lsb, for the comment on a value that is in a port's own counts."""
+    if not port.zero:
+        return port.unit
+    return f"{port.unit} above {float(port.value(0)):.6g} {port.unit}".strip()
+
+
+def _rest(port: ir.Port) -> Quantity:
+    return _level(f"{port.name}_rest", port.rest, port, ", the operating point")
+
+
+def _level(name: str, count: int, port: ir.Port, note: str = "") -> Quantity:
+    """A named count of a port. Its comment gives the value that it stands for."""
+    value = f"{float(port.value(count)):.6g} {port.unit}".strip()
+    return integer(count, name, value + note).read_as(port.lsb)
 
 
 def exact_term(source: str, gain: Fraction | float = 1) -> Term:
@@ -208,12 +264,14 @@ def _tracked(law: Law, measurements: int) -> Matrix:
 
 
 def _port(signal: Signal, lsb: float) -> ir.Port:
-    return ir.Port(signal.name, _TYPES[signal.bits], Fraction(lsb), signal.unit, signal.description)
+    ctype = (_UNSIGNED_TYPES if signal.unsigned else _TYPES)[signal.bits]
+    offsets = signal.zero or 0, signal.operating_point
+    return ir.Port(signal.name, ctype, Fraction(lsb), signal.unit, signal.description, *offsets)
 
 
 def _measurement(signal: Measurement) -> InputSignal:
-    lsb = signal.lsb or _covering(signal.range, signal.bits)
-    return InputSignal(_port(signal, lsb), signal.range)
+    lsb = signal.lsb or _covering(signal.size, signal.bits)
+    return InputSignal(_port(signal, lsb), signal.reach)
 
 
 def _covering(size: float, bits: int) -> float:
@@ -223,34 +281,52 @@ def _covering(size: float, bits: int) -> float:
 
 
 def _reference(row: Vector, sensors: Sequence[InputSignal], taken: Collection[str]) -> InputSignal:
-    """A reference for one measurement has its format. One for Σ wᵢ yᵢ spans Σ |wᵢ| rangeᵢ."""
+    """A reference for one measurement has its format. One for Σ wᵢ yᵢ spans Σ |wᵢ| sizeᵢ.
+
+    That span is about its operating point, Σ wᵢ pointᵢ, which is then its count 0.
+    """
     used = [(float(weight), x) for weight, x in zip(row, sensors, strict=True) if weight]
     if len(used) == 1 and used[0][0] == 1:
         port, size = used[0][1].port, used[0][1].size
         name = unique_name(f"{port.name}_ref", taken)
         return InputSignal(replace(port, name=name, comment=f"The wanted {port.name}"), size)
     size = sum(abs(weight) * x.size for weight, x in used) or 1.0
-    bits = 32 if any(x.port.ctype == "int32_t" for _, x in used) else 16
+    bits = 32 if any(TYPE_RANGE[x.port.ctype].bits == 32 for _, x in used) else 16
     formula = " ".join(f"{weight:+.6g} {x.port.name}" for weight, x in used).lstrip("+")
+    point = math.fsum(weight * x.port.operating_point for weight, x in used) + 0.0
+    others = {f"{x.port.name}_ref" for x in sensors if x.port.operating_point != point}
     names = (f"output{number}_ref" for number in range(1, len(taken) + 2))
-    name = next(x for x in names if x not in taken)
-    lsb = Fraction(_covering(size, bits))
-    if len(used) == 1:  # then the error is a difference of counts
-        lsb = Fraction(abs(used[0][0]) * float(used[0][1].port.lsb))
-    return InputSignal(ir.Port(name, _TYPES[bits], lsb, "", f"The wanted {formula[:200]}"), size)
+    name = next(x for x in names if x not in taken and x not in others)
+    lsb, ctype = Fraction(_covering(size, bits)), _TYPES[bits]
+    zero = -round(Fraction(point) / lsb)
+    if len(used) == 1:  # then the error is a difference of counts, or a sum if the weight is < 0
+        weight, port = used[0][0], used[0][1].port
+        lsb, ctype = Fraction(abs(weight) * float(port.lsb)), port.ctype
+        mirror = TYPE_RANGE[ctype].high if ctype.startswith("u") else 0
+        zero = port.zero if weight > 0 else mirror - port.zero
+    comment = f"The wanted {formula[:200]}"
+    return InputSignal(ir.Port(name, ctype, lsb, "", comment, zero, point), size)
 
 
 def _actuator(signal: Actuator, bits: int | None = None) -> OutputSignal:
     """By default the larger limit is a whole word, so that one instruction can saturate to it."""
-    size = max(-signal.low, signal.high)
-    full = word(bits or (signal.bits if signal.lsb else min(signal.bits, 30)))
-    port = _port(signal, signal.lsb or size / -full.low)
+    bits = bits or (signal.bits if signal.lsb else min(signal.bits, 30))
+    full = word(bits, signed=not signal.unsigned)
+    port = _port(signal, signal.lsb or signal.size / -full.low)
     # A limit that is a whole number of counts, but for the rounding of doubles, stays that number.
-    low, high = (round(limit / port.lsb, 6) for limit in (signal.low, signal.high))
+    low, high = (round(limit / port.lsb, 6) + port.zero for limit in signal.span)
     limits = Interval(max(math.ceil(low), full.low), min(math.floor(high), full.high))
     if limits.low >= limits.high:
         cause = f"the limits of {signal.name} do not span one count of {float(port.lsb):g}"
         raise InputError("signals.actuators", cause, "Widen them, or set a smaller lsb")
-    comment = f"Added to {port.name}, inside its limits"
-    added = InputSignal(replace(port, name=f"{port.name}_ff", comment=comment), size)
-    return OutputSignal(port, limits, added if signal.feedforward else None, signal)
+    return OutputSignal(port, limits, _feedforward(port, signal), signal)
+
+
+def _feedforward(output: ir.Port, signal: Actuator) -> InputSignal | None:
+    """It is a deviation in the output's lsb, so it is signed, and may need the longer word."""
+    if not signal.feedforward:
+        return None
+    bits = signal.bits if signal.reach / output.lsb <= 2**15 else 32
+    comment = f"Added to {output.name}, inside its limits"
+    port = ir.Port(f"{output.name}_ff", _TYPES[bits], output.lsb, output.unit, comment)
+    return InputSignal(port, signal.reach)

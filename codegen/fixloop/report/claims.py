@@ -9,7 +9,7 @@ condition. "The box" is the set of controllers whose coefficients are each withi
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR, Context, Decimal
 from itertools import groupby
 from typing import Any
@@ -44,6 +44,7 @@ _GENERATED = (
 _GAMMA_UNITS = {"current": " A/V", "speed": " rad/s per N m"}  # of a drive's loops
 _MOST_LISTED = 8  # signals in one sentence; more would bury its end
 _SHARE_DIGITS = 2  # enough to tell a narrow envelope from a wide one
+_POINT_DIGITS = 9  # an operating point is shown as it was given
 _DIGEST_DIGITS = 16  # enough to tell one proof from another
 _NEARLY_UNLIMITED = UNLIMITED / 10  # the certificate's figure is rounded down
 
@@ -139,11 +140,12 @@ def _signal_claims(proof: Proof) -> Iterator[Claim]:
     moves += ". That is against the same coefficients in real arithmetic."
     gains = ", with the initial gains" if adjustable_gains(program) else ""
     mark: Mark = "proved" if proof.certificate.has_envelope else "not proved"
+    rest = "rest at the operating point" if proof.statement.setting.operating_point else "rest"
     if mark == "proved":
-        rounding = f"From rest and inside the envelope{gains}, rounding moves {moves}"
+        rounding = f"From {rest} and inside the envelope{gains}, rounding moves {moves}"
         rounding += " This bounds limit cycles too, for all time."
         inputs = input_bounds(proof)
-        envelope = f"From rest{gains}, nothing saturates with {_join([str(x) for x in inputs])}."
+        envelope = f"From {rest}{gains}, nothing saturates with {_join([str(x) for x in inputs])}."
         if sum(not x.is_unlimited for x in inputs) > 1:
             envelope += " Each holds alone; together, their fractions of these must sum below 1."
         envelope += " The inputs may have any shape."
@@ -166,10 +168,11 @@ class InputBound:
     span: float | None = None  # what the size is a share of; a disturbance may have nothing
     span_name: str = "its range"
     count: float = 0.0  # its smallest step; a disturbance has none
+    operating_point: float = 0.0  # the size is a deviation from it
 
     @property
     def is_empty(self) -> bool:
-        """Whether the input may only be 0."""
+        """Whether the input may not move."""
         return self.size <= self.count
 
     @property
@@ -183,6 +186,9 @@ class InputBound:
         notes = [f"{_share(self.size, self.span)} of {self.span_name}"] if self.span else []
         notes += ["less than one count"] * self.is_empty
         below = f"{self.name} below {amount(self.size, self.unit)}"
+        if self.operating_point:
+            point = amount(self.operating_point, self.unit, _POINT_DIGITS)
+            below = f"{self.name} less than {amount(self.size, self.unit)} from {point}"
         return f"{below} ({', '.join(notes)})" if notes else below
 
 
@@ -200,7 +206,8 @@ def empty_cause(proof: Proof) -> str:
 
 def _input_bound(statement: Statement, name: str, size: float) -> InputBound:
     step, setting = statement.program.step, statement.setting
-    limits = [max(-low, high) for low, high in setting.limits]
+    limits = _reaches(setting.limits, setting.actuator_points)
+    ranges = _reaches(setting.sensor_spans, setting.sensor_points)
     port = next((x for x in step.inputs if x.name == name), None)
     if port is None:
         if not np.array_equal(setting.plant.Bw, setting.plant.B):
@@ -208,11 +215,17 @@ def _input_bound(statement: Statement, name: str, size: float) -> InputBound:
         k = int(re.sub(r"\D", "", name) or "0")  # "disturbance[k]" adds to actuator k
         return InputBound(name, size, step.outputs[k].unit, limits[k], "the limit")
     measured = statement.ideal.measurements
-    spans = {f"{x}_ref": span for x, span in zip(measured, setting.ranges, strict=True)}
+    spans = {f"{x}_ref": span for x, span in zip(measured, ranges, strict=True)}
     spans |= {f"{x.name}_ff": span for x, span in zip(step.outputs, limits, strict=True)}
     whole_word = float(TYPE_RANGE[port.ctype].high * port.lsb)  # for a sum of measurements
     span = spans.get(name.rstrip("0123456789"), whole_word)
-    return InputBound(name, size, port.unit, span, count=float(port.lsb))
+    bound = InputBound(name, size, port.unit, span, count=float(port.lsb))
+    return replace(bound, operating_point=port.operating_point)
+
+
+def _reaches(spans: Iterable[tuple[float, float]], points: Iterable[float]) -> list[float]:
+    """The largest deviation of each signal from its operating point."""
+    return [max(x - low, high - x) for (low, high), x in zip(spans, points, strict=True)]
 
 
 def _share(size: float, span: float) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 
 from fixloop.ir import Port, Routine
 from fixloop.ir.interpret import operations
-from fixloop.ir.structure import TYPE_RANGE
+from fixloop.ir.structure import TYPE_RANGE, Interval
 from fixloop.lti import Matrix, Vector
 from fixloop.lti.norms import balance_states
 from fixloop.lti.responses import SETTLING_BAND, impulse_response, simulate_loop
@@ -46,7 +46,10 @@ class Stepper(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SimulatedStep:
-    """One step. Both responses have a row to each sample: the measurements, then the actuators."""
+    """One step. Both responses have a row to each sample: the measurements, then the actuators.
+
+    They and the size are deviations from the operating point.
+    """
 
     is_load: bool
     channel: int
@@ -100,8 +103,10 @@ def steps(loop: CertifiedLoop, machine: Stepper) -> Iterator[SimulatedStep]:
         size = float(f"{_SHARE_OF_RANGE * largest_step(unit, _spans(loop)):.1e}")
         if not is_load:  # a whole number of counts, within the port's type
             port = references[channel]
-            counts = np.clip(round(abs(size) / port.lsb), 1, TYPE_RANGE[port.ctype].high // 2)
-            size = math.copysign(counts, size) * port.lsb
+            most = TYPE_RANGE[port.ctype].high // 2
+            counts = math.copysign(np.clip(round(abs(size) / port.lsb), 1, most), size)
+            count = np.clip(port.rest + int(counts), *TYPE_RANGE[port.ctype])
+            size = float(port.value(int(count))) - port.operating_point or size
         actual = _simulate(loop, machine, size * given, samples)
         yield SimulatedStep(is_load, channel, size, size * unit, actual, samples < wanted)
 
@@ -119,34 +124,45 @@ def largest_step(unit: Matrix, spans: Matrix, most: float = _LARGEST_STEP) -> fl
     return 1 / up if up <= _CLEARLY * down else -1 / down
 
 
-def in_physical_units(
-    routine: Routine, step: Callable[[Sequence[int]], Iterable[int]]
+def in_deviations(
+    routine: Routine, step: Callable[[Sequence[int]], Iterable[int]], ends: Sequence[Interval] = ()
 ) -> Callable[[Vector], Vector]:
-    """`step` from inputs to outputs in their units. Inputs round to counts, and saturate."""
-    ports = [(float(x.lsb), *TYPE_RANGE[x.ctype]) for x in routine.inputs]
-    output_lsb = np.array([float(x.lsb) for x in routine.outputs])
+    """`step` from inputs to outputs, as deviations from the operating point in their units.
+
+    Inputs round to counts, and saturate at `ends`, which by default are those of their types.
+    """
+    ends = ends or [TYPE_RANGE[x.ctype] for x in routine.inputs]
+    ports = list(zip(*(x.tolist() for x in scales(routine.inputs)), ends, strict=True))
+    output_lsb, output_rest = scales(routine.outputs)
 
     def control(inputs: Vector) -> Vector:
         each = zip(inputs.tolist(), ports, strict=True)
-        counts = [round(min(max(x / lsb, low), high)) for x, (lsb, low, high) in each]
-        return np.asarray(output_lsb * list(step(counts)))
+        counts = [round(min(max(x / lsb + at, low), high)) for x, (lsb, at, (low, high)) in each]
+        return np.asarray(output_lsb * (list(step(counts)) - output_rest))
 
     return control
+
+
+def scales(ports: Sequence[Port]) -> tuple[Vector, Vector]:
+    """The lsb of each port, and its operating point in counts, unrounded."""
+    points = [float(x.counts(x.operating_point)) for x in ports]
+    return np.array([float(x.lsb) for x in ports]), np.array(points)
 
 
 def _simulate(loop: CertifiedLoop, machine: Stepper, given: Vector, samples: int) -> Matrix:
     """The integer code's response to constant references and loads."""
     r, w = np.split(given, [len(loop.tracked)])
     idle = np.zeros(len(loop.ports("feedforward")))
-    control = in_physical_units(loop.proof.statement.program.step, machine.step)
+    control = in_deviations(loop.proof.statement.program.step, machine.step)
     machine.reset()
     loads = np.tile(w, (samples, 1))
     return simulate_loop(loop.plants[0], lambda _, y: control(np.concatenate([r, y, idle])), loads)
 
 
 def _spans(loop: CertifiedLoop) -> Matrix:
-    """The lowest and highest value of each column of a response."""
-    return np.array([*((-x, x) for x in loop.setting.ranges), *loop.setting.limits])
+    """The lowest and highest deviation of each column of a response."""
+    points = [[x.operating_point] for x in _columns(loop)]
+    return np.asarray(np.subtract([*loop.setting.sensor_spans, *loop.setting.limits], points))
 
 
 def _columns(loop: CertifiedLoop) -> list[Port]:
@@ -156,6 +172,9 @@ def _columns(loop: CertifiedLoop) -> list[Port]:
 def _title(loop: CertifiedLoop, step: SimulatedStep) -> str:
     if not step.is_load:
         port = loop.ports("reference")[step.channel]
+        if port.operating_point:
+            start = amount(port.operating_point, port.unit, 6)
+            return f"{port.name} steps by {amount(step.size, port.unit, 3)} from {start}"
         return f"{port.name} steps to {amount(step.size, port.unit, 3)}"
     if np.array_equal(loop.setting.plant.Bw, loop.setting.plant.B):
         port = loop.proof.statement.program.step.outputs[step.channel]
@@ -176,8 +195,9 @@ def _shown_columns(loop: CertifiedLoop, step: SimulatedStep) -> list[int]:
 
 def _chart(loop: CertifiedLoop, step: SimulatedStep, column: int, label: str) -> Chart:
     port = _columns(loop)[column]
-    ideal = ChartSeries.over_time("ideal", "ideal", step.ideal[:, column], loop.period)
-    actual = ChartSeries.over_time("line", label, step.actual[:, column], loop.period)
+    exact, run = (x[:, column] + port.operating_point for x in (step.ideal, step.actual))
+    ideal = ChartSeries.over_time("ideal", "ideal", exact, loop.period)
+    actual = ChartSeries.over_time("line", label, run, loop.period)
     return Chart.fitted(labelled(port.name, port.unit), "time (s)", [ideal, actual])
 
 

@@ -1,13 +1,19 @@
 """The [region], [sampling], [target] and [signals] sections."""
 
+from abc import abstractmethod
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from fixloop.checker.statement import RegionData
 from fixloop.ir import Cpu
+from fixloop.ir.structure import word
 from fixloop.region import Disc, Region
+from fixloop.spec.counts import finest_lsb, require_fit, spreading_zero
 from fixloop.spec.section import CName, NonNegative, Pair, Positive, Section
+
+_FAR = 8  # spans from 0: a signed word that counted from 0 would spend over four bits on the way
+_FARTHEST = 1e6  # spans from 0: beyond that, doubles cannot tell the counts of 32 bits apart
 
 
 class DiscSection(Section):
@@ -90,36 +96,94 @@ class Signal(Section):
     description: Annotated[str, Field(max_length=1000)] = ""
     """A few words for comments and the report."""
     bits: Annotated[int, Field(ge=2, le=32)] = 16
-    """The word length, with the sign. The C integer has 16 bits if that holds it, or else 32."""
+    """The word length, with any sign. The C integer has 16 bits if that holds it, or else 32."""
     lsb: Positive | None = None
     """Physical units to one count, if the hardware fixes it."""
+    unsigned: bool = False
+    """Whether the C integer is unsigned, as a converter's or a timer's register is."""
+    zero: Annotated[int, Field(ge=-(2**53), le=2**53)] | None = None
+    """The count that stands for a physical 0, so that value = (count - zero) × lsb."""
+    operating_point: float = 0.0
+    """The value at which the loop rests. The plant's model is in deviations from it."""
 
-    def _fit_word(self, size: float) -> None:
-        """Checks that a C integer can hold a signal of this size, in its unit.
+    @property
+    @abstractmethod
+    def span(self) -> tuple[float, float]:
+        """The least and the greatest value, in the signal's unit."""
+
+    @property
+    def low(self) -> float:
+        """The least value, in the signal's unit."""
+        return self.span[0]
+
+    @property
+    def high(self) -> float:
+        """The greatest value, in the signal's unit."""
+        return self.span[1]
+
+    @property
+    def size(self) -> float:
+        """The largest size of the value."""
+        return max(-self.low, self.high)
+
+    @property
+    def reach(self) -> float:
+        """The largest deviation from the operating point."""
+        return max(self.operating_point - self.low, self.high - self.operating_point)
+
+    def _require_inside(self, words: str) -> None:
+        """The operating point is within the span, which `words` name."""
+        if not self.low <= self.operating_point <= self.high:
+            point = f"{self.operating_point:g}" if self.operating_point else "0, the default"
+            cause = f"operating_point ({point}) is outside the {words}, {self.low:g} to "
+            remedy = f"Give the value at which the loop rests. It and the {words} are absolute"
+            raise ValueError(f"{cause}{self.high:g}. {remedy}")
+
+    def _fit_word(self) -> None:
+        """Checks that a C integer can hold the signal, and fixes the lsb and zero that that needs.
 
         A word that C lacks, such as a 12-bit converter's, becomes an lsb in the next that it has.
         """
-        bits = 16 if self.bits <= 16 else 32
-        most = 2 ** (bits - 1)
+        size, width = self.size, self.high - self.low
         if not 1e-30 <= size <= 1e30:
             cause = f"a size of {size:g} is out of scale"
             raise ValueError(f"{cause}. Use a unit that suits the signal")
-        if self.lsb is not None and size / self.lsb > most:
+        is_far = bool(self.operating_point) and size > _FAR * width and self.lsb is None
+        bits = 16 if self.bits <= 16 else 32
+        # The model is frozen, and a validator must return the very same object.
+        if self.unsigned or self.zero is not None or is_far:
+            vars(self).update(self._offset_format())
+        elif self.lsb is not None and size / self.lsb > 2 ** (bits - 1):
             counts = f"{size / self.lsb:.0f} counts of {self.lsb:g}"
-            cause = f"{size:g} is {counts}, and the C integer holds {most}"
+            cause = f"{size:g} is {counts}, and the C integer holds {2 ** (bits - 1)}"
             raise ValueError(f"{cause}. Set bits = 32, a larger lsb or a smaller range")
-        if self.lsb is not None and self.lsb > size:
-            raise ValueError(f"one count, {self.lsb:g}, is more than {size:g}. Check lsb's unit")
+        if self.lsb is not None and self.lsb > (most := width if self.zero else size):
+            raise ValueError(f"one count, {self.lsb:g}, is more than {most:g}. Check lsb's unit")
         if self.bits != bits:
-            # The model is frozen, and a validator must return the very same object.
             vars(self).update(bits=bits, lsb=self.lsb or size / (2 ** (self.bits - 1) - 1))
+
+    def _offset_format(self) -> dict[str, float]:
+        """lsb and zero. Hardware that fixes the lsb fixes the zero too, so that is not guessed."""
+        if self.size > _FARTHEST * (self.high - self.low):
+            cause = f"{self.low:.12g} to {self.high:.12g} is too narrow for its distance from 0"
+            raise ValueError(f"{cause}. Count the signal from a nearer origin")
+        counts, zero = word(self.bits, signed=not self.unsigned), self.zero
+        if zero is None:
+            zero = 0 if self.lsb else spreading_zero(*self.span, counts)
+        lsb = self.lsb or finest_lsb(*self.span, counts, zero)
+        require_fit(*self.span, counts, zero, lsb)
+        return {"lsb": lsb, "zero": zero}
+
+
+def _span(ends: float | list[float]) -> tuple[float, float]:
+    return (ends[0], ends[1]) if isinstance(ends, list) else (-ends, ends)
 
 
 class Measurement(Signal):
     """A sensor."""
 
-    range: Positive
-    """The largest size that the signal takes, of either sign."""
+    range: Positive | Pair
+    """The sensor gives values within ±range, or within [low, high]."""
     accuracy: Positive | None = None
     """The largest error that rounding may cause in this quantity, in its unit."""
     # It is about a run and not about the C, so a build's record of its spec leaves it out.
@@ -127,15 +191,24 @@ class Measurement(Signal):
     """The largest step from rest that `run` asks of it; by default nearly all that can be held."""
 
     @property
+    def span(self) -> tuple[float, float]:
+        """The ends of the range, in the signal's unit."""
+        return _span(self.range)
+
+    @property
     def resolution(self) -> float:
         """About one count, in the signal's unit."""
-        return self.lsb or self.range / 2.0 ** (self.bits - 1)
+        return self.lsb or self.size / 2.0 ** (self.bits - 1)
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
-        self._fit_word(self.range)
-        if (self.largest_step or 0.0) >= self.range:
-            cause = f"largest_step, {self.largest_step:g}, is not below the range, {self.range:g}"
+        if self.low >= self.high:
+            raise ValueError("the range's low end is not below its high one. Write [low, high]")
+        self._require_inside("range")
+        self._fit_word()
+        if (self.largest_step or 0.0) >= self.reach:
+            room = "the range" + " from the operating point" * bool(self.operating_point)
+            cause = f"largest_step, {self.largest_step:g}, is not below {room}, {self.reach:g}"
             remedy = "Lower it, or widen the range"
             raise ValueError(f"{cause}, so the sensor could show no overshoot. {remedy}")
         return self
@@ -152,23 +225,21 @@ class Actuator(Signal):
     """The largest step of load that `run` tries, as the steady output that it takes to hold it."""
 
     @property
-    def low(self) -> float:
-        """The lower limit, in the signal's unit."""
-        return self.limit[0] if isinstance(self.limit, list) else -self.limit
-
-    @property
-    def high(self) -> float:
-        """The upper limit, in the signal's unit."""
-        return self.limit[1] if isinstance(self.limit, list) else self.limit
+    def span(self) -> tuple[float, float]:
+        """The two limits, in the signal's unit."""
+        return _span(self.limit)
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
         if self.low >= self.high:
             raise ValueError("the low limit is not below the high one. Write limit = [low, high]")
-        size = max(-self.low, self.high)
-        self._fit_word(size)
-        if (self.largest_load or 0.0) >= size:
-            cause = f"largest_load, {self.largest_load:g}, is not below the limit, {size:g}"
+        # Plain limits that exclude 0 have always been taken, with an empty envelope.
+        if self.operating_point or self.unsigned or self.zero is not None:
+            self._require_inside("limits")
+        self._fit_word()
+        if (self.largest_load or 0.0) >= self.reach:
+            room = "the limit" + " from the operating point" * bool(self.operating_point)
+            cause = f"largest_load, {self.largest_load:g}, is not below {room}, {self.reach:g}"
             remedy = "Lower it, or widen the limit"
             raise ValueError(f"{cause}, so the loop could not hold it. {remedy}")
         return self

@@ -109,6 +109,16 @@ def assumptions_of(problem: Problem) -> Assumptions:
     if problem.common_delta:
         cause = "rounding moves each gain by itself, so a build needs the independent box"
         raise InputError("controller.delta_set", cause, "Remove it, or use `fixloop design`")
-    ranges = tuple(x.range for x in signals.measurements)
-    limits = tuple((x.low, x.high) for x in signals.actuators)
-    return Assumptions(problem.plant, problem.family, sampling, problem.region, ranges, limits)
+    sensors, actuators = signals.measurements, signals.actuators
+    spans = tuple(x.span for x in sensors)
+    points = tuple(x.operating_point for x in (*sensors, *actuators))
+    return Assumptions(
+        problem.plant,
+        problem.family,
+        sampling,
+        problem.region,
+        ranges=tuple((high - low) / 2 for low, high in spans),
+        limits=tuple(x.span for x in actuators),
+        spans=spans if any(low != -high for low, high in spans) else None,
+        operating_point=points if any(points) else None,
+    )

@@ -16,7 +16,7 @@ from fixloop.lti.responses import simulate_loop
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.uncertain import UncertainPlant
-from fixloop.report.responses import in_physical_units
+from fixloop.report.responses import in_deviations
 from fixloop_hil.bench import BenchSignals, Columns, Dynamics, Ideal, PlantParameter, Step, Stimulus
 from fixloop_hil.linear.compiled import run_compiled
 from fixloop_hil.linear.wiring import Wiring
@@ -74,7 +74,7 @@ class LinearBench:
 
     def simulate(self, stimulus: Stimulus, step: Step) -> Columns:
         """Runs the plant from rest, and calls `step` once for each sample."""
-        control = in_physical_units(self.wiring.routine, step)
+        control = in_deviations(self.wiring.routine, step)
         return self._loop(stimulus, self._inputs(stimulus), control)
 
     @property

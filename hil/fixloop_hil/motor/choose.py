@@ -87,7 +87,7 @@ def speed_bench(build: Build) -> tuple[SpeedBench, list[ScenarioSection]] | None
         problem.sampling,
         problem.plant.dead_time,
         words,
-        LinearPrediction(loop.sensor.range, limits, loop.time_constant, loop.has_integrator, bound),
+        LinearPrediction(loop.sensor.size, limits, loop.time_constant, loop.has_integrator, bound),
         warnings=tuple(data_warnings(machine)) if section else (_INFERRED,),
         assumed="" if section else "a motor that the spec did not name",
     )
@@ -164,7 +164,7 @@ def _suits_standard(loop: _MotorLoop, period: float) -> bool:
         _INERTIAS[0] <= (loop.inertia or 0.0) <= _INERTIAS[1]
         and all(_TORQUE_LIMITS[0] <= x <= _TORQUE_LIMITS[1] for x in torques)
         and (loop.friction or 0.0) * _SPEED <= loop.actuator.high / 4
-        and loop.sensor.range >= 2 * _SPEED
+        and loop.sensor.size >= 2 * _SPEED
         and period <= _LONGEST_PERIOD
         and _LOOP_TIME_CONSTANTS[0] <= loop.time_constant <= _LOOP_TIME_CONSTANTS[1]
     )
@@ -192,7 +192,7 @@ def _step_and_load(bench: SpeedBench, loop: _MotorLoop, error_bound: float) -> S
     name = loop.sensor.name
     load = min(machine.rated_torque, loop.actuator.high / 2)
     top = machine.top_speed(bench.bus_voltage, load) or machine.rated_speed
-    speed = min(_SPEED, top / 2, loop.sensor.range / 2)
+    speed = min(_SPEED, top / 2, loop.sensor.size / 2)
     rotor = 1 / machine.circuit.rotor_rate
     run_up = machine.circuit.inertia * speed / max(load, 1e-3 * machine.rated_torque)
     # Each level is held for two units of time, of which a final error looks at the last tenth.
@@ -209,5 +209,5 @@ def _step_and_load(bench: SpeedBench, loop: _MotorLoop, error_bound: float) -> S
         plant="motor",
         reference={name: [Move(at=unit, to=speed)]},
         load={loop.actuator.name: [Move(at=3 * unit, to=-load), Move(at=5 * unit, to=0)]},
-        check=checks if loop.has_integrator else [Check(signal=name, peak=loop.sensor.range)],
+        check=checks if loop.has_integrator else [Check(signal=name, peak=loop.sensor.size)],
     )

@@ -207,6 +207,7 @@ class Body:
         self._held = held_outputs(routine)
         self._printer = Printer(shared, self._held)
         self._scales = {f"out.{x.name}": (x.lsb, x.unit) for x in routine.outputs}
+        self._zeros = {f"out.{x.name}": x.zero for x in routine.outputs}
         self._scales |= {f"state.{x.name}": (x.lsb, x.unit) for x in shared.program.states}
 
     def write(self, values: Sequence[BoundedValue], ops: Sequence[Op]) -> str:
@@ -227,7 +228,8 @@ class Body:
         lsb, unit = self._scales.get(target, (statement.lsb, statement.unit))
         notes = sentences(statement.comment)
         if value.range.low != value.range.high:
-            notes += sentences(f"Range {text.span(value.range, lsb, unit)}")
+            zero = self._zeros.get(target, 0)
+            notes += sentences(f"Range {text.span(value.range, lsb, unit, zero)}")
         lines = [text.remarks(notes, _INDENT)] if notes else []
         lines += self._assignment(target, op, _INDENT)
         if target in self._held:

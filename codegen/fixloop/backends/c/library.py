@@ -12,7 +12,8 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from fixloop.backends.c.text import WIDTH, literal, macro_name, parameters, quantity, struct_name
+from fixloop.backends.c.render import operating_point_words
+from fixloop.backends.c.text import WIDTH, count_words, literal, macro_name, parameters, struct_name
 from fixloop.files.templates import template
 from fixloop.ir import CType, Port, Program, Routine
 from fixloop.ir.interpret import Interpreter, operations
@@ -57,6 +58,7 @@ def library_files(
         "claims": [_markdown(x) for x in claims],
         "warnings": [_markdown(x) for x in warnings],
         "ports": [_port_row(side, port) for side, ports in sides.items() for port in ports],
+        "rest": [_markdown(x) for x in operating_point_words(program)],
         "others": [(x.name, _markdown(x.comment)) for x in program.others],
     }
     paths = {x: x for x in _OWN_NAMES} | {f"zephyr/{path}": x for path, x in _ZEPHYR.items()}
@@ -81,7 +83,7 @@ def _fill(program: Program, paths: Mapping[str, str], context: Mapping[str, Any]
 
 
 def _port_row(side: str, port: Port) -> tuple[str, ...]:
-    count = _markdown(quantity(port.lsb, port.unit))
+    count = _markdown(count_words(port))
     return f"`{side}.{port.name}`", f"`{port.ctype}`", count, _markdown(port.comment)
 
 
@@ -164,7 +166,7 @@ class _Recorder:
 
     def _draw(self, routine: Routine, port: Port, spread: float) -> int:
         """Some inputs stay small, so that one's limit does not always hide another's."""
-        centre = self._usual.get(f"in.{port.name}", 0)
+        centre = self._usual.get(f"in.{port.name}", port.rest)
         if routine is not self._program.step:  # a new gain is accepted near the state of its name
             centre = next((x.initial for x in self._program.states if x.name == port.name), centre)
         spread = spread if self._random() < _SPREAD_OUT else _SPREADS[0]

@@ -65,10 +65,31 @@ def _contract(routine: Routine) -> str:
 
 def _init_contract(program: Program) -> str:
     words = ["Puts an instance at rest. Call it before any other function, and again to reset."]
-    if any(x.name == "start" for x in program.others):
+    if about := operating_point_words(program):
+        words += about
+    elif any(x.name == "start" for x in program.others):
         start = f"{program.name}_start"
         words.append(f"To take over a plant that is not at rest at 0, then call {start}.")
     return comment(words, opening="/**")
+
+
+def operating_point_words(program: Program) -> list[str]:
+    """Where `init` rests and how to start elsewhere, in paragraphs. There are none if that is 0."""
+    step = program.step
+    if not any(x.operating_point for x in (*step.inputs, *step.outputs)):
+        return []
+    inputs, outputs = (
+        ", ".join(f"{x.name} = {text.quantity(x.operating_point, x.unit)}" for x in ports)
+        for ports in (step.inputs, step.outputs)
+    )
+    words = [f"The rest is the operating point: with {inputs}, the step gives {outputs}."]
+    if any(x.name == "start" for x in program.others):
+        words.append(
+            f"To start from a safe output instead, such as off, then call {program.name}_start "
+            "with that output, the present measurements, and each reference at what it measures. "
+            "The step continues from that output, and follows the references from there."
+        )
+    return words
 
 
 def _structs(program: Program, ranges: Ranges) -> Iterator[tuple[str, str, list[str]]]:
@@ -91,29 +112,32 @@ def _structs(program: Program, ranges: Ranges) -> Iterator[tuple[str, str, list[
 
 
 def _field(item: Port | State, ctype: str, values: Interval) -> tuple[str, list[str]]:
-    return f"{ctype} {item.name};", sentences(item.comment, span(values, item.lsb, item.unit))
+    words = span(values, item.lsb, item.unit, item.zero if isinstance(item, Port) else 0)
+    return f"{ctype} {item.name};", sentences(item.comment, words)
 
 
 def _port_scales(program: Program, names: Names) -> list[tuple[object, ...]]:
     """The macros that convert each signal that is not a plain count.
 
-    Each has a stem, a comment, its lsb, and its type with that type's ends. Routines that agree on
-    a signal share them.
+    Each has a stem, a comment, its lsb and zero, and its type with that type's ends. Routines that
+    agree on a signal share them.
     """
-    found: dict[tuple[str, Fraction, str], tuple[object, ...]] = {}
+    found: dict[tuple[str, Fraction, int, str], tuple[object, ...]] = {}
     stems = Names()
     for routine in program.routines:
         for port in (*routine.inputs, *routine.outputs):
-            key = (port.name, port.lsb, port.ctype)
-            if key in found or (port.lsb == 1 and not port.unit):
+            key = (port.name, port.lsb, port.zero, port.ctype)
+            if key in found or (port.lsb == 1 and not port.unit and not port.zero):
                 continue
             stem = macro_name(program, port.name)
             if stem in stems.taken:
                 stem = macro_name(program, routine.name, port.name)
             stem = stems.give(stem, key)
-            names.taken |= {f"{stem}_{end}" for end in ("LSB", "COUNTS", "VALUE")}
-            note = comment([f"{port.name}: one count is {text.quantity(port.lsb, port.unit)}."])
-            found[key] = stem, note, repr(float(port.lsb)), port.ctype, TYPE_RANGE[port.ctype]
+            ends = ("LSB", "COUNTS", "VALUE", *["ZERO"] * bool(port.zero))
+            names.taken |= {f"{stem}_{end}" for end in ends}
+            note = comment([f"{port.name}: one count is {text.count_words(port)}."])
+            scale = repr(float(port.lsb)), port.zero
+            found[key] = stem, note, *scale, port.ctype, TYPE_RANGE[port.ctype]
     return list(found.values())
 
 

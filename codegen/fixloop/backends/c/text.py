@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain, count
 
-from fixloop.ir import Program, Routine
+from fixloop.ir import Port, Program, Routine
 from fixloop.ir.structure import Interval, check_name, word
 
 WIDTH = 100
@@ -118,17 +118,22 @@ def literal(value: int, ctype: str = "int32_t") -> str:
     return f"-{digits}" if value < 0 else digits
 
 
-def quantity(value: Fraction, unit: str) -> str:
+def quantity(value: Fraction | float, unit: str) -> str:
     """A physical value with its unit, to six digits."""
     return f"{float(value):.6g} {unit}".rstrip()
 
 
-def span(values: Interval, lsb: Fraction | None, unit: str) -> str:
-    """Such as "-20 to 20 N m, stored as -32767 to 32767"."""
+def count_words(port: Port) -> str:
+    """What one count is worth, and where the counts start if that is not at 0."""
+    return quantity(port.lsb, port.unit) + f", counted from {port.zero}" * bool(port.zero)
+
+
+def span(values: Interval, lsb: Fraction | None, unit: str, zero: int = 0) -> str:
+    """Such as "-20 to 20 N m, stored as -32767 to 32767". `zero` is the count of a physical 0."""
     counts = f"{values.low} to {values.high}"
-    if lsb is None or lsb == 1:
+    if lsb is None or (lsb == 1 and not zero):
         return f"{counts} {unit}".rstrip() if lsb else counts
-    low, high = sorted(float(end * lsb) for end in values)
+    low, high = sorted(float((end - zero) * lsb) for end in values)
     physical = f"{low:.5g} to {high:.5g} {unit}".rstrip()
     if max(map(abs, values)) > 2**32:  # too many digits to read
         return f"{physical}, stored in {max(~values.low, values.high).bit_length() + 1} bits"

@@ -25,8 +25,8 @@ _OPENING = """
 _CLOSING = "#ifdef __cplusplus \n } \n #endif \n #endif"
 _ROUND = """#define $_ROUND(x, low, high) \
     (((x) > (low)) ? (((x) < (high)) ? ((x) + (((x) < 0.0) ? -0.5 : 0.5)) : (high)) : (low))"""
-_VALUE = "#define {stem}_VALUE(counts) ((double)(counts) * {stem}_LSB)"
-_COUNTS = "#define {stem}_COUNTS(value) (({ctype})$_ROUND((value) / {stem}_LSB, {low}.0, {high}.0))"
+_VALUE = "#define {stem}_VALUE(counts) ({counts} * {stem}_LSB)"
+_COUNTS = "#define {stem}_COUNTS(value) (({ctype})$_ROUND({scaled}, {low}.0, {high}.0))"
 _FIELD = rf"({'|'.join(TYPES)}) (\w+) ; "
 _STRUCT = re.compile(rf"typedef struct {{ (?P<fields>(?:{_FIELD})+)}} (?P<name>\w+) ;")
 _REAL = re.compile(r"# define (\w+) \( (\d+\.\d+(?:e[-+]\d+)?|\d+e[-+]\d+) \)")
@@ -81,10 +81,23 @@ def _true_defines(defines: Mapping[str, str], declared: Program, macros: Macros)
         stem = name.removesuffix("_LSB")
         for port in _ports_named(stem, declared):
             if stem != name and value == float(port.lsb):
-                low, high = TYPE_RANGE[port.ctype]
-                counts = _COUNTS.format(stem=stem, ctype=port.ctype, low=low, high=high)
-                true |= {match[0], *map(macros.spelled, (_VALUE.format(stem=stem), counts))}
+                true |= {match[0], *map(macros.spelled, _conversions(stem, port))}
     return true
+
+
+def _conversions(stem: str, port: Port) -> list[str]:
+    """The macros between a port's counts and physical units."""
+    counts, scaled, defines = "(double)(counts)", f"(value) / {stem}_LSB", []
+    if port.zero:
+        counts = f"({counts} - (double){stem}_ZERO)"
+        scaled = f"({scaled}) + (double){stem}_ZERO"
+        defines.append(f"#define {stem}_ZERO ({port.zero})")
+    low, high = TYPE_RANGE[port.ctype]
+    defines.append(_VALUE.format(stem=stem, counts=counts))
+    return [
+        *defines,
+        _COUNTS.format(stem=stem, ctype=port.ctype, scaled=scaled, low=low, high=high),
+    ]
 
 
 def _ports_named(stem: str, program: Program) -> list[Port]:

@@ -353,14 +353,20 @@ def _listed_with_delay(search: PoleSetSearch) -> ComplexArray | None:
 
 
 def _control_limits(problem: Problem, options: TimeBoundOptions) -> tuple[float, float]:
-    """The spec's control_limit, or else its actuator's, as (low, high)."""
-    limit = options.control_limit or (problem.signals and problem.signals.actuators[0].limit)
+    """The spec's control_limit, or else its actuator's, as deviations (low, high)."""
+    limit = options.control_limit
+    if problem.signals and not limit:
+        actuator = problem.signals.actuators[0]
+        limit = [end - actuator.operating_point for end in actuator.span]
     if not limit:
         cause = "the method needs the limit on the control"
         raise InputError("controller.control_limit", cause, "Give it, or an actuator in [signals]")
     low, high = limit if isinstance(limit, list) else (-limit, limit)
     if not low < 0 < high:
         cause = f"the limits [{low:g}, {high:g}] are not on both sides of 0"
-        remedy = "Give them as distances from the operating point, [low, high] with low < 0 < high"
+        remedy = (
+            "Give control_limit as distances from the operating point, [low, high] with "
+            "low < 0 < high, or give the actuator an operating_point between its limits"
+        )
         raise InputError("controller.control_limit", cause, remedy)
     return low, high
