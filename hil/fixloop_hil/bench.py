@@ -3,6 +3,7 @@
 A bench owns its inner loop. Profiles, criteria, traces, plots and campaigns are common to all.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, TypeAlias, runtime_checkable
@@ -14,7 +15,7 @@ from fixloop.spec.scenarios import CampaignSection, ScenarioSection
 from fixloop_hil.targets.host import HostTarget
 
 Step: TypeAlias = Callable[[Sequence[int]], Sequence[int]]  # input counts to output counts
-Columns: TypeAlias = Mapping[str, Vector]  # one value to each sample, in physical units
+Columns: TypeAlias = Mapping[str, Vector]  # one absolute value to each sample, in physical units
 Kind: TypeAlias = Literal["reference", "load"]
 
 _TIME_CONSTANTS = 8  # of the slowest pole: even a triple one has then come within 2 %
@@ -38,12 +39,28 @@ class BenchSignals:
     sensors: Mapping[str, str]  # where noise can be added
     signals: Mapping[str, str]  # the columns that a simulation returns, in the order to plot them
     parameters: Mapping[str, PlantParameter]
-    ranges: Mapping[str, float] = field(default_factory=dict)  # of the signals that are to settle
+    # Of the signals that are to settle: the largest deviation from the operating point.
+    ranges: Mapping[str, float] = field(default_factory=dict)
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the actuators
     fault: str = ""  # the signal that is not 0 once a drive has tripped; a drive clips no sensor
     warnings: tuple[str, ...] = ()  # about the plant, for every run on it
     assumed: str = ""  # the plant in a few words, if the spec did not name it
     lsb: Mapping[str, float] = field(default_factory=dict)  # of the sensors and actuators
+    spans: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the sensors
+    operating_points: Mapping[str, float] = field(default_factory=dict)  # 0 unless it is here
+
+    def point(self, name: str) -> float:
+        """The operating point of a signal and of its reference. That of a load is always 0."""
+        return self.operating_points.get(name, 0.0)
+
+    def span(self, name: str) -> tuple[float, float]:
+        """The least and the greatest value that a sensor gives."""
+        return self.spans.get(name, (-self.ranges[name], self.ranges[name]))
+
+    @property
+    def resting_inputs(self) -> list[float]:
+        """The references, then the loads, at the operating point."""
+        return [*map(self.point, self.references), *[0.0] * len(self.loads)]
 
 
 @dataclass(frozen=True)
@@ -63,7 +80,7 @@ class Decimation:
 
 @dataclass(frozen=True, eq=False)
 class Stimulus:
-    """A scenario in numbers. Every name of the panel is present; an unused one holds zeros."""
+    """A scenario in numbers. Every name of the panel is present; an unused one stays at rest."""
 
     samples: int
     references: Columns
@@ -154,6 +171,8 @@ class StepSpan:
     high: float
     key: str = ""  # with which a spec can narrow them
     stated: float | None = None  # the size that it gave by that key
+    point: float = 0.0  # the operating point, of which `low` and `high` are deviations
+    least: float = math.inf  # a run that loses the loop may halve the steps, down to this size
 
     @property
     def size(self) -> float:
@@ -162,7 +181,7 @@ class StepSpan:
 
     @property
     def origin(self) -> float:
-        """The level that the steps start from and return to: the one nearest to 0."""
+        """The deviation that the steps start from and return to: the one nearest to 0."""
         return min(max(0.0, self.low), self.high)
 
     @property

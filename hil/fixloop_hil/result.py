@@ -46,7 +46,7 @@ class RunResult:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The run's own, as sentences. A sensor that clips or hunts is named once, at its worst."""
-        clips = sorted((x for trial in self.trials for x in trial.clips), key=lambda x: abs(x.peak))
+        clips = sorted((x for trial in self.trials for x in trial.clips), key=lambda x: x.excess)
         hunts = sorted((x for trial in self.trials for x in trial.hunts), key=lambda x: x.share)
         found = [
             *(str(clip) for clip in {x.signal: x for x in clips}.values()),

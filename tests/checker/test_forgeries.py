@@ -155,7 +155,7 @@ def test_a_bias_in_the_program_keeps_it_from_resting():
         return replace(statement, value=ir.Clamp(leak, *ends)) if is_integral else statement
 
     (integral,) = speed_pi().proof.statement.program.states
-    with pytest.raises(Refusal, match="next.integral does not rest"):
+    with pytest.raises(Refusal, match="integral does not rest"):
         check(
             forged(speed_pi().proof, {"statement.program.step.body": rewriting(ir.Assign, biased)})
         )

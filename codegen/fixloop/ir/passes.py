@@ -6,7 +6,7 @@ stay in 32 bits. It leaves every output bit as it was. Nothing here is trusted: 
 the result.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -124,6 +124,7 @@ def optimize(program: ir.Program, cpu: Cpu) -> ir.Program:
 def _optimize_routine(program: ir.Program, routine: ir.Routine, cpu: Cpu) -> ir.Routine:
     scope = Scope(routine.inputs, program.states, program.tables)
     lowering = Lowering(program, routine)
+    rests = {(ir.Ref(f"in.{x.name}"), x.rest) for x in routine.inputs if x.rest}
 
     def price(node: Node) -> float:
         return _instructions([lowering.lower(node)], cpu)
@@ -132,7 +133,9 @@ def _optimize_routine(program: ir.Program, routine: ir.Routine, cpu: Cpu) -> ir.
     for statement in routine.body:
         given = scope.analyse(statement.value)
         simple = _simplify(given)
-        forms = [scope.analyse(x) for x in dict.fromkeys([simple, _narrow_first(scope, simple)])]
+        gathered = _gather_offsets(simple, rests, statement.target.rpartition(".")[2])
+        options = [x for each in (simple, gathered) for x in (each, _narrow_first(scope, each))]
+        forms = [scope.analyse(x) for x in dict.fromkeys(options)]
         best = min((x for x in forms if x.range.within(given.range)), key=price, default=given)
         if price(given) + 1 < price(best):  # a smaller gap is within the estimate's error
             best = given
@@ -220,6 +223,22 @@ def _shift(value: ir.Expr, bits: int) -> ir.Expr:
             value = _product(other, ir.Const(gain >> common))
             bits -= common
     return ir.Shift(value, bits) if bits else value
+
+
+def _gather_offsets(expr: ir.Expr, rests: Collection[tuple[ir.Expr, int]], name: str) -> ir.Expr:
+    """Each Σ gain · (input - rest) as Σ gain · input and one constant, named after `name`."""
+    parts = [_gather_offsets(operand, rests, name) for operand in ir.operands(expr)]
+    offset = 0
+    for k, term in enumerate(parts if isinstance(expr, ir.Add) else ()):
+        match term:
+            case ir.Mul(ir.Const() as gain, ir.Sub(x, ir.Const(rest))) if (x, rest) in rests:
+                parts[k] = ir.Mul(gain, x)
+                offset -= gain.value * rest
+    if offset:
+        parts.insert(
+            0, ir.Const(offset, f"{name}_offset", "takes off the inputs' operating points")
+        )
+    return ir.with_operands(expr, parts)
 
 
 def _narrow_first(scope: Scope, expr: ir.Expr) -> ir.Expr:

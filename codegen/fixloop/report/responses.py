@@ -111,8 +111,8 @@ def steps(loop: CertifiedLoop, machine: Stepper) -> Iterator[SimulatedStep]:
         yield SimulatedStep(is_load, channel, size, size * unit, actual, samples < wanted)
 
 
-def largest_step(unit: Matrix, spans: Matrix, most: float = _LARGEST_STEP) -> float:
-    """The step, of at most that size, whose response just stays within the spans.
+def largest_step(unit: Matrix, spans: Matrix) -> float:
+    """The step whose response just stays within the spans.
 
     `unit` is the response to a unit step, with a column to each (low, high) of `spans`. The step is
     negative if that allows a clearly larger one, as when an actuator can only pull.
@@ -120,7 +120,7 @@ def largest_step(unit: Matrix, spans: Matrix, most: float = _LARGEST_STEP) -> fl
     low, high = spans.T
     least = _LEAST_SIDE * (high - low)
     usage = np.array([unit / np.maximum(high, least), unit / np.minimum(low, -least)])
-    up, down = (float(np.nanmax(x, initial=1 / most)) for x in (usage, -usage))
+    up, down = (float(np.nanmax(x, initial=1 / _LARGEST_STEP)) for x in (usage, -usage))
     return 1 / up if up <= _CLEARLY * down else -1 / down
 
 

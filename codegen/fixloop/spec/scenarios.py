@@ -27,7 +27,7 @@ class Move(Section):
     at: Seconds = 0.0
     """When it begins, in seconds."""
     to: Level | None = None
-    """The level that the signal goes to, and keeps until the next step or ramp."""
+    """The absolute level that the signal goes to, and keeps until the next step or ramp."""
     over: Seconds | None = None
     """Seconds that a ramp takes; without it the change is a step."""
     amplitude: Level | None = None
@@ -62,7 +62,7 @@ class Check(Section):
     until: Seconds | None = None
     """When the window closes; by default at the end of the run."""
     target: Level | None = None
-    """Where the signal should be; by default at its reference, or at 0 if it has none."""
+    """Where the signal should be; by default at its reference, or else at its operating point."""
     settling_time: Seconds | None = None
     """Most seconds from `after` until the signal stays within `band` of the target."""
     band: Annotated[float, Field(gt=0, le=1e30)] | None = None
@@ -105,7 +105,7 @@ class ScenarioSection(Section):
     plant: Literal["linear", "motor"] | None = None
     """What the C controls; by default the motor if the spec has one, else the linear model."""
     reference: dict[Label, Profile] = Field(default_factory=dict)
-    """The profile of each reference, by the name of its signal. Profiles start at 0."""
+    """The profile of each reference, by its signal's name. It starts at the operating point."""
     load: dict[Label, Profile] = Field(default_factory=dict)
     """The profile of each disturbance: an actuator's name if it adds there, else w1, w2 and on."""
     noise: dict[Label, Size] = Field(default_factory=dict)

@@ -20,15 +20,17 @@ from fixloop.report.responses import in_deviations
 from fixloop_hil.bench import BenchSignals, Columns, Dynamics, Ideal, PlantParameter, Step, Stimulus
 from fixloop_hil.linear.compiled import run_compiled
 from fixloop_hil.linear.wiring import Wiring
+from fixloop_hil.scenarios.stimulus import at_rest
 from fixloop_hil.targets.host import HostTarget
 
-Control: TypeAlias = Callable[[Vector], Vector]  # all the inputs to the outputs, in physical units
+Control: TypeAlias = Callable[[Vector], Vector]  # all the inputs to the outputs, as deviations
 
 _SIMULATION_ERROR = 1e-12  # of a range: what the doubles of two simulations may add to their gap
 _USABLE_SHARE = 0.98  # of a limit: any nearer to it, an actuator cannot pull the plant back
 _MOST_DELAY_STATES = 200  # for which the loop's poles are worked out in a moment
 # Multiplications in a compiled run, and what the rest of a sample costs, counted in them.
 _MOST_PRODUCTS, _SAMPLE_OVERHEAD = 12_000_000_000, 40
+_UNSTABLE = 1 + 1e-6  # in z: doubles do not move a double integrator's poles this far
 _SLOWEST_DECAY = 1e-9  # in a sample: keeps the time constant finite
 # Of a range. The error bound is not about a varied plant, which gets the least besides; and a bound
 # that is looser than the most would excuse a loop that does not settle.
@@ -64,17 +66,34 @@ class LinearBench:
         parameters = {"gain": PlantParameter(1.0, 1 - self.gain_spread, 1 + self.gain_spread)}
         for each in self.family.parameters if self.family else ():
             parameters[each.name] = PlantParameter(each.nominal, each.low, each.high)
-        ranges = {name: wiring.spans[name][1] for name in sensors}
-        limits = {name: wiring.spans[name] for name in actuators}
+        ranges = {name: self._reach(name) for name in sensors}
+        limits = {name: wiring.absolute_span(name) for name in actuators}
         signals = tracked | sensors | actuators
-        lsb = {x.name: float(x.lsb) for x in (*wiring.measurements, *wiring.actuators)}
-        return BenchSignals(
-            references, loads, sensors, signals, parameters, ranges, limits, lsb=lsb
+        panel = BenchSignals(references, loads, sensors, signals, parameters, ranges, limits)
+        return replace(
+            panel,
+            lsb={x.name: float(x.lsb) for x in (*wiring.measurements, *wiring.actuators)},
+            spans={name: wiring.absolute_span(name) for name in sensors},
+            operating_points=wiring.points,
         )
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the plant is an unstable one that is held about an operating point.
+
+        Limits then hold it only near that point, whatever the controller, so a sensor's range does
+        not say how far it can step.
+        """
+        plant, _ = self._sample_plant(at_rest(self.panel, self.sampling.period))
+        return any(self.wiring.points.values()) and spectral_radius(plant.A) > _UNSTABLE
+
+    def _reach(self, name: str) -> float:
+        """The largest deviation that a sensor shows."""
+        return max(map(abs, self.wiring.spans[name]))
 
     def simulate(self, stimulus: Stimulus, step: Step) -> Columns:
         """Runs the plant from rest, and calls `step` once for each sample."""
-        control = in_deviations(self.wiring.routine, step)
+        control = in_deviations(self.wiring.routine, step, self.wiring.ends)
         return self._loop(stimulus, self._inputs(stimulus), control)
 
     @property
@@ -102,11 +121,11 @@ class LinearBench:
         """The run in real arithmetic. The bound is for the nominal plant, until it saturates."""
         if not self._is_nominal(stimulus):
             return None
-        lsb, low, high = self.wiring.formats()
-        inputs = np.clip(np.rint(self._inputs(stimulus) / lsb), low, high) * lsb
+        lsb, rest, low, high = self.wiring.formats()
+        inputs = (np.clip(np.rint(self._inputs(stimulus) / lsb + rest), low, high) - rest) * lsb
         columns = self._loop(stimulus, inputs, self._real_arithmetic())
         bounds = {
-            name: bound + _SIMULATION_ERROR * self.wiring.spans[name][1]
+            name: bound + _SIMULATION_ERROR * max(map(abs, self.wiring.absolute_span(name)))
             for name, bound in self.error_bounds.items()
         }
         samples = self.wiring.samples_unsaturated(columns, stimulus.noise)
@@ -125,14 +144,15 @@ class LinearBench:
         decay = max(abs(math.log(max(radius, TINY))), _SLOWEST_DECAY)
         rounding = {}
         for port in self.wiring.measurements:
-            size = self.wiring.spans[port.name][1]
+            size = self._reach(port.name)
             bound = min(2 * self.error_bounds[port.name], _MOST_DRIFT * size)
             rounding[port.name] = max(bound, float(port.lsb), 0 if nominal else _LEAST_DRIFT * size)
+        rest = np.array(self.panel.resting_inputs)
         return Dynamics(
             math.ceil(1 / decay),
             plant.order + self.controller.order + delay,
             rounding,
-            lambda inputs: self._equilibrium(inputs, gain @ inputs),
+            lambda inputs: self._equilibrium(inputs - rest, gain @ (inputs - rest)),
             unstable=radius > 1 and not nominal,
         )
 
@@ -158,18 +178,19 @@ class LinearBench:
         return delayed.close(law, ["reference", "w"], ["y", "u"])
 
     def _equilibrium(self, inputs: Vector, steady: Vector) -> dict[str, float] | None:
-        """The measurements' steady values, if all the signals are within their spans."""
+        """The measurements' steady values, if all these deviations are within their spans."""
         wiring = self.wiring
         levels = dict(zip(wiring.limited, steady.tolist(), strict=True))
         sensed = {x.name: levels[x.name] for x in wiring.measurements}
         asked = {x.name: level for x, level in zip(wiring.settable.values(), inputs, strict=False)}
-        inside = [abs(level) < wiring.spans[name][1] for name, level in (sensed | asked).items()]
+        inside = [_is_inside(x, *wiring.spans[name]) for name, x in (sensed | asked).items()]
         for port in wiring.actuators:
             (low, high) = wiring.spans[port.name]
             slack = float(port.lsb) / 2
             low, high = max(low, _USABLE_SHARE * low), min(high, _USABLE_SHARE * high)
             inside.append(low - slack <= levels[port.name] <= high + slack)
-        return sensed if all(inside) else None
+        points = wiring.points
+        return {name: x + points[name] for name, x in sensed.items()} if all(inside) else None
 
     def _spectral_radius(self, plant: Plant, delay: int) -> float:
         """Of the closed loop. Behind a very long delay, only a guess that it is as slow as that."""
@@ -235,6 +256,11 @@ class LinearBench:
             plant = _member(self.family, own)
             gain = 1.0 if "gain" in own else gain
         return replace(plant, B=gain * plant.B, D=gain * plant.D)
+
+
+def _is_inside(deviation: float, low: float, high: float) -> bool:
+    """Short of the ends of a range, unless the loop rests at one."""
+    return low < deviation < high or abs(deviation) <= _SIMULATION_ERROR * (high - low)
 
 
 def _member(family: UncertainPlant, values: Mapping[str, float]) -> Plant:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fixloop.lti import Matrix
 from fixloop.lti.plant import Plant, sensor_matrix
+from fixloop.report.responses import scales
 from fixloop_hil.bench import Stimulus
 from fixloop_hil.binding import layouts
 from fixloop_hil.linear.wiring import Wiring
@@ -19,7 +20,7 @@ from fixloop_hil.toolchain import compile_shared
 _SAMPLES_A_CALL = 1_000_000  # between calls, progress is shown and Ctrl-C is heard
 _SIZES = ("states", "actuators", "loads", "sensors", "inputs", "first_sensor", "delay", "oldest")
 _ARRAYS = (
-    *("sense", "advance", "lsb", "low", "high", "output_lsb"),
+    *("sense", "advance", "lsb", "rest", "low", "high", "output_lsb", "output_rest"),
     *("input_bytes", "output_bytes", "sign_bits"),
     *("known", "next", "pending", "now", "least", "most", "kept", "packed", "answer"),
 )
@@ -45,8 +46,8 @@ def run_compiled(
     """Simulates the sampled plant, behind `delay` whole samples, with the target's step in the
     loop.
 
-    Each row has the measurements, then the actuators, in physical units. If the plant diverges, the
-    rest is NaN.
+    Each row has the measurements, then the actuators, as deviations in physical units. If the plant
+    diverges, the rest is NaN.
     """
     decimation = stimulus.decimation
     first = len(wiring.references)
@@ -80,14 +81,17 @@ def _arrays(plant: Plant, delay: int, wiring: Wiring, target: HostTarget) -> dic
     inputs = layout.inputs.format[1:]
     outputs = layout.outputs.format[1:]
     advance = np.hstack([plant.A, plant.B, plant.Bw])
-    lsb, low, high = wiring.formats()
+    lsb, rest, low, high = wiring.formats()
+    output_lsb, output_rest = scales(wiring.actuators)
     reals = {
         "sense": sensor_matrix(plant),
         "advance": advance,
         "lsb": lsb,
+        "rest": rest,
         "low": low,
         "high": high,
-        "output_lsb": np.array([float(port.lsb) for port in wiring.actuators]),
+        "output_lsb": output_lsb,
+        "output_rest": output_rest,
         "known": np.zeros(advance.shape[1]),
         "next": np.zeros(plant.order),
         "pending": np.zeros((delay + 1, plant.inputs)),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,7 +38,8 @@ def default_scenarios(bench: LinearBench) -> Iterator[StepSequence]:
     timing = _timing(bench)
     groups: Mapping[Kind, Mapping[str, str]] = {"reference": panel.references, "load": panel.loads}
     for kind, names in groups.items():
-        steps = [(x, rounded_down(_small_step(bench, kind, x) / len(names), 2)) for x in names]
+        sizes = {x: rounded_down(_small_step(bench, kind, x) / len(names), 2) for x in names}
+        steps = [(x, _point(panel, kind, x) + size) for x, size in sizes.items()]
         if steps:
             title = f"{kind} step{'s' * (len(names) > 1)}"
             yield _on_linear(step_sequence(title, kind, steps, panel, timing))
@@ -110,7 +111,7 @@ def large_spans(bench: LinearBench, signals: SignalsSection) -> list[StepSpan]:
 def _span(
     bench: LinearBench, kind: Kind, name: str, stated: Mapping[str, float], own: float | None
 ) -> StepSpan:
-    """The levels r with low ≤ g r ≤ high for every sensor and actuator, of steady gain g.
+    """The deviations r with low ≤ g r ≤ high for every sensor and actuator, of steady gain g.
 
     `stated` has the spec's bounds on steady values, and `own` its bound on the level itself.
     """
@@ -120,11 +121,12 @@ def _span(
     inputs = [*(("reference", x) for x in panel.references), *(("load", x) for x in panel.loads)]
     gains = bench.steady_gain(_unit_step(bench, kind, name))[:, inputs.index((kind, name))]
     if kind == "reference":
-        most = own or share * wiring.spans[wiring.settable[name].name][1]
+        low, high = wiring.spans[wiring.settable[name].name]
+        low, high = (max(low, -own), min(high, own)) if own else (share * low, share * high)
     else:
-        most = _MOST_OVERDRIVE * abs(_small_step(bench, kind, name)) / _SMALL
-    low = -most
-    high = most
+        high = _MOST_OVERDRIVE * abs(_small_step(bench, kind, name)) / _SMALL
+        low = -high
+    most = max(-low, high)
     asked = own or math.inf
     for gain, (signal, (least, greatest)) in zip(gains, wiring.limited.items(), strict=True):
         if abs(gain) * most > _NO_EFFECT * (greatest - least):
@@ -137,7 +139,14 @@ def _span(
     low, high = (rounded_down(x, 3) + 0.0 for x in (max(low, -asked), min(high, asked)))
     unit = (panel.references if kind == "reference" else panel.loads)[name]
     key = "largest_step" if kind == "reference" else "largest_load"
-    return StepSpan(kind, name, unit, low, high, key, stated_size)
+    span = StepSpan(kind, name, unit, low, high, key, stated_size, _point(panel, kind, name))
+    if stated_size is None and bench.is_balanced:
+        return replace(span, least=abs(_small_step(bench, kind, name)) / _SMALL)
+    return span
+
+
+def _point(panel: BenchSignals, kind: Kind, name: str) -> float:
+    return panel.point(name) if kind == "reference" else 0.0
 
 
 def _shrink_span(low: float, high: float, share: float) -> tuple[float, float]:
@@ -158,7 +167,11 @@ def _timing(bench: LinearBench) -> Timing:
 def _unit_step(bench: LinearBench, kind: Kind, name: str) -> Stimulus:
     timing = _timing(bench)
     duration = min(timing.dynamics.settling, _MOST_SAMPLES) * timing.period
-    keys = {"name": name, "duration": duration, kind: {name: [Move(to=1.0)]}}
+    keys = {
+        "name": name,
+        "duration": duration,
+        kind: {name: [Move(to=_point(bench.panel, kind, name) + 1.0)]},
+    }
     return stimulus(ScenarioSection.model_validate(keys), bench.panel, timing.period)
 
 
@@ -168,9 +181,13 @@ def _small_step(bench: LinearBench, kind: Kind, name: str) -> float:
     wiring = bench.wiring
     columns = bench.response(given)
     # A slow loop's response is cut short, and its peak may be its final value.
-    final = bench.steady_gain(given) @ inputs_at(given, 0)
-    unit = np.vstack([np.column_stack([columns[x] for x in wiring.limited]), final])
+    final = bench.steady_gain(given) @ (inputs_at(given, 0) - bench.panel.resting_inputs)
+    moves = [columns[x] - wiring.points[x] for x in wiring.limited]
+    unit = np.vstack([np.column_stack(moves), final])
     spans = np.array(list(wiring.limited.values()))
     if kind == "load":
         return _SMALL * largest_step(unit, spans)
-    return _SMALL * largest_step(unit, spans, most=wiring.spans[wiring.settable[name].name][1])
+    own = wiring.spans[wiring.settable[name].name]  # the reference keeps to its own range too
+    return _SMALL * largest_step(
+        np.column_stack([unit, np.ones(len(unit))]), np.vstack([spans, own])
+    )

@@ -15,7 +15,8 @@ typedef struct {
     void (*step)(void *, const uint8_t *, uint8_t *, uint32_t);
     void *controller;
     const double *sense, *advance; /* from `known` to the measurements, and to the next state */
-    const double *lsb, *low, *high, *output_lsb;
+    const double *lsb, *rest, *low, *high; /* `rest` is the operating point, in counts */
+    const double *output_lsb, *output_rest;
     const int64_t *input_bytes, *output_bytes, *sign_bits;
     double *known; /* the state, the acting input, the loads */
     double *next, *pending;
@@ -41,7 +42,7 @@ static void control(const loop *s, const double *given)
     for (int64_t i = 0; i < s->inputs; i++) {
         int64_t sensor = i - s->first_sensor;
         double value = given[i] + (sensor >= 0 && sensor < s->sensors ? s->now[sensor] : 0.0);
-        double count = value / s->lsb[i];
+        double count = value / s->lsb[i] + s->rest[i];
         count = count < s->low[i] ? s->low[i] : count > s->high[i] ? s->high[i] : count;
         uint64_t bits = (uint64_t)(int64_t)((count + ROUNDER) - ROUNDER);
         for (int64_t k = 0; k < s->input_bytes[i]; k++, bits >>= 8) {
@@ -55,7 +56,8 @@ static void control(const loop *s, const double *given)
         for (int64_t k = 0; k < s->output_bytes[i]; k++) {
             bits |= (int64_t)*from++ << (8 * k);
         }
-        s->now[s->sensors + i] = s->output_lsb[i] * (double)(bits - 2 * (bits & s->sign_bits[i]));
+        const double count = (double)(bits - 2 * (bits & s->sign_bits[i]));
+        s->now[s->sensors + i] = s->output_lsb[i] * (count - s->output_rest[i]);
     }
 }
 

@@ -63,6 +63,11 @@ class _MotorLoop:
     time_constant: float  # s, of the slowest closed-loop pole
     has_integrator: bool  # whether a steady load leaves no error
 
+    @property
+    def has_operating_point(self) -> bool:
+        """Whether the loop rests anywhere but at standstill with no torque."""
+        return bool(self.sensor.operating_point or self.actuator.operating_point)
+
 
 def speed_bench(build: Build) -> tuple[SpeedBench, list[ScenarioSection]] | None:
     """The bench of the spec's [motor], or of the standard machine if the loop suits that one."""
@@ -74,6 +79,9 @@ def speed_bench(build: Build) -> tuple[SpeedBench, list[ScenarioSection]] | None
     if loop is None or problem.sampling is None:
         cause = "it needs a loop with one reference, one speed in rad/s and one torque in N m"
         raise InputError("motor", cause, "Give [signals] those units, or remove [motor]")
+    if loop.has_operating_point:
+        cause = "the machine is run from standstill, so the loop must rest at 0"
+        raise InputError("motor", cause, "Remove operating_point from [signals], or remove [motor]")
     data = section or validate(MotorSection, _STANDARD)
     machine = _machine(data, loop)
     bus = data.bus_voltage or _RECTIFIED * data.rated_voltage
@@ -164,7 +172,8 @@ def _suits_standard(loop: _MotorLoop, period: float) -> bool:
         _INERTIAS[0] <= (loop.inertia or 0.0) <= _INERTIAS[1]
         and all(_TORQUE_LIMITS[0] <= x <= _TORQUE_LIMITS[1] for x in torques)
         and (loop.friction or 0.0) * _SPEED <= loop.actuator.high / 4
-        and loop.sensor.size >= 2 * _SPEED
+        and min(-loop.sensor.low, loop.sensor.high) >= 2 * _SPEED
+        and not loop.has_operating_point
         and period <= _LONGEST_PERIOD
         and _LOOP_TIME_CONSTANTS[0] <= loop.time_constant <= _LOOP_TIME_CONSTANTS[1]
     )

@@ -121,7 +121,7 @@ class SpeedBench:
             current = motor.current
             flux = motor.flux
             counts = [_counts(reference, wanted), _counts(self.sensor, speed + noise)]
-            torque = lsb * step(counts + [0] * len(feedforward))[0]
+            torque = lsb * (step(counts + [0] * len(feedforward))[0] - self.actuator.zero)
             voltage = torque_control.run(torque, -load)
             record.add((speed, torque, made, abs(current), abs(voltage), abs(flux)))
         return record.columns()
@@ -181,4 +181,4 @@ def _place_current_poles(machine: Machine, period: float) -> CurrentLaw:
 
 def _counts(port: Port, value: float) -> int:
     low, high = TYPE_RANGE[port.ctype]
-    return round(min(max(value / float(port.lsb), low), high))
+    return round(min(max(value / float(port.lsb) + port.zero, low), high))

@@ -41,7 +41,7 @@ def _warnings(campaign: Campaign) -> list[str]:
     subject = campaign.subject
     benches = [(x, bench_of(subject, x)) for x in campaign.scenarios]
     runs = [(bench, stimulus(x, bench.panel, subject.program.period)) for x, bench in benches]
-    steps = [largest_steps(given, dynamics_of(bench, given)) for bench, given in runs]
+    steps = [largest_steps(given, bench.panel, dynamics_of(bench, given)) for bench, given in runs]
     about_plants = dict.fromkeys(x for bench, _ in runs for x in bench.panel.warnings)
     return [*untried(subject.spans, steps), *about_plants]
 

@@ -37,7 +37,7 @@ def trace_png(trace: Trace, title: str) -> bytes:
 
 def panels(trace: Trace) -> list[list[TraceSignal]]:
     """The curves of each panel: one panel to a signal, or to signals of a kind if they are many."""
-    given = [x for x in (*trace.references, *trace.loads) if x.values.any()]
+    given = [x for x in (*trace.references, *trace.loads) if x.deviations.any()]
     groups: dict[str, list[TraceSignal]] = {}
     for curve in (*trace.signals, *given):
         groups.setdefault(curve.beside or curve.name, []).append(curve)

@@ -93,7 +93,9 @@ def _target(check: Check, trace: Trace) -> Vector:
     reference = trace.reference_of(check.signal)
     if check.target is None and reference:
         return reference.values
-    return np.broadcast_to(check.target or 0.0, trace.signals[0].values.shape)
+    curve = trace.signal(check.signal)
+    level = curve.point if check.target is None else check.target
+    return np.broadcast_to(level, curve.values.shape)
 
 
 def _figures(check: Check, values: Vector, target: Vector, trace: Trace) -> dict[str, float]:

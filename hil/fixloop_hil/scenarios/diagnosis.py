@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fixloop.lti import Vector
 from fixloop.lti.responses import SETTLING_BAND
 from fixloop.report.document import amount, capitalize
 from fixloop_hil.bench import BenchSignals, Dynamics, StepSpan
@@ -23,9 +24,14 @@ class Clip:
 
     signal: str
     unit: str
-    range: float
+    range: float  # the end at which it clipped
     peak: float  # the true value's
     scenario: str
+
+    @property
+    def excess(self) -> float:
+        """How far the true value went beyond the range."""
+        return abs(self.peak - self.range)
 
     def __str__(self) -> str:
         return (
@@ -38,11 +44,18 @@ class Clip:
 
 def clips(scenario: str, trace: Trace, panel: BenchSignals) -> Iterator[Clip]:
     """Each measurement whose true value left its sensor's range. A drive trips instead."""
-    for name, size in () if panel.fault else panel.ranges.items():
+    for name in () if panel.fault else panel.ranges:
         curve = trace.signal(name)
-        peak = float(curve.values[np.argmax(abs(curve.values))])
-        if size < abs(peak) < math.inf:
-            yield Clip(name, curve.unit, size, peak, scenario)
+        end, peak = _furthest_out(curve.values, panel.span(name))
+        if end != peak and math.isfinite(peak):
+            yield Clip(name, curve.unit, end, peak, scenario)
+
+
+def _furthest_out(values: Vector, span: tuple[float, float]) -> tuple[float, float]:
+    """What a sensor reads where it clips the most, and the true value there."""
+    read = np.clip(values, *span)
+    worst = np.argmax(abs(values - read))
+    return float(read[worst]), float(values[worst])
 
 
 def diagnose(found: Settling, panel: BenchSignals, dynamics: Dynamics, remedy: str = "") -> str:
@@ -87,10 +100,10 @@ def overload_warnings(scenario: str, found: Settling, panel: BenchSignals) -> li
         return [f"{opening}, and the drive trips if that goes on. Ask for less."]
     asked = {x.beside: float(x.values[-1]) for x in trace.references if x.beside}
     misses = []
-    for name, level in (asked or dict.fromkeys(panel.ranges, 0.0)).items():
+    for name, level in (asked or {x: panel.point(x) for x in panel.ranges}).items():
         curve = trace.signal(name)
         values = curve.values[found.ending.hold.start :]
-        if abs(tail_of(values) - level).max() > SETTLING_BAND * abs(curve.values).max():
+        if abs(tail_of(values) - level).max() > SETTLING_BAND * abs(curve.deviations).max():
             reached = amount(middle_of(values), curve.unit)
             misses.append(f"{name} reaches {reached} where {amount(level, curve.unit)} is asked")
     causes = [x for x, _ in (*limits_met(found, panel), *_ranges_left(found, panel))]
@@ -106,7 +119,7 @@ def smaller_step(spans: Sequence[StepSpan], found: Settling) -> str:
     hold = found.ending.hold
     for span in spans:
         curves = found.trace.references if span.kind == "reference" else found.trace.loads
-        values = next(x.values for x in curves if span.signal == (x.beside or x.name))
+        values = next(x.deviations for x in curves if span.signal == (x.beside or x.name))
         if values[hold.start] != values[hold.start - 1]:
             failed = abs(values[hold.start - 1 : hold.start + 1]).max()
             passed = max(x for x in np.unique(abs(values[: hold.start])) if x < failed)
@@ -120,7 +133,9 @@ def _occasion(found: Settling) -> str:
     start = found.ending.hold.start
     when = amount(trace.seconds(start), "s")
     if found.released:
-        return f"The scenario ends beyond what the limits hold. With its inputs back at 0 at {when}"
+        rest = "the operating point" if any(x.point for x in trace.references) else "0"
+        released = f"With its inputs back at {rest} at {when}"
+        return f"The scenario ends beyond what the limits hold. {released}"
     beyond = ", which is more than the limits hold" if found.overloaded else ""
     for curve in (*trace.references, *trace.loads) if start else ():
         if curve.values[start] != curve.values[start - 1]:
@@ -148,7 +163,7 @@ def _symptom(ending: Ending, unit: str) -> tuple[str, str]:
 def limits_met(found: Settling, panel: BenchSignals) -> Iterator[tuple[str, str]]:
     """Each actuator limit that acts late in the hold, as a cause and its remedy.
 
-    A limit at 0 counts wherever in the hold it acts.
+    A limit at the operating point counts wherever in the hold it acts.
     """
     hold = found.ending.hold
     for name, (low, high) in panel.limits.items():
@@ -158,15 +173,14 @@ def limits_met(found: Settling, panel: BenchSignals) -> Iterator[tuple[str, str]
         late = values[len(values) // 2 :]
         slack = _AT_LIMIT * (high - low)
         met = [
-            (f"{side} {amount(limit, curve.unit)}", sign * limit <= 0)
+            (f"{side} {amount(limit, curve.unit)}", sign * (limit - curve.point) <= 0)
             for side, sign, limit in (("below", -1, low), ("above", 1, high))
-            if (abs((values if sign * limit <= 0 else late) - limit) <= slack).any()
+            if (abs((values if sign * (limit - curve.point) <= 0 else late) - limit) <= slack).any()
         ]
         remedy = f"give {name} a wider limit or the loop less gain"
         if any(one_sided for _, one_sided in met):
             remedy = (
-                f"if {name} has a bias at the operating point, write its limits as deviations "
-                "from that, as the plant's model is"
+                f"if {name} has a bias at the operating point, give that as its operating_point"
             )
         if met:
             yield f"{name} cannot go {' or '.join(x for x, _ in met)}", remedy
@@ -177,8 +191,10 @@ def _ranges_left(found: Settling, panel: BenchSignals) -> Iterator[tuple[str, st
     if found.ending.runs_away and any(limits_met(found, panel)):
         return
     hold = found.ending.hold
-    for name, size in () if panel.fault else panel.ranges.items():
+    for name in () if panel.fault else panel.ranges:
         curve = found.trace.signal(name)
-        if (abs(curve.values[hold.start : hold.end]) > size).any():
-            cause = f"the sensor of {name} clips at {amount(size, curve.unit)}"
+        values = curve.values[hold.start : hold.end]
+        end, peak = _furthest_out(np.nan_to_num(values, nan=curve.point), panel.span(name))
+        if end != peak:
+            cause = f"the sensor of {name} clips at {amount(end, curve.unit)}"
             yield cause, f"give {name} a wider range"

@@ -95,7 +95,8 @@ class Ending:
     values: Vector
     target: float
     band: float
-    range: float  # of its sensor; infinite for an actuator
+    range: float  # the largest deviation that its sensor shows; infinite for an actuator
+    point: float = 0.0  # its operating point
 
     @property
     def tail(self) -> Vector:
@@ -115,8 +116,9 @@ class Ending:
 
     @property
     def peak(self) -> float:
-        """The largest size that the signal has while it is a number."""
-        return float(abs(self.values[np.isfinite(self.values)]).max(initial=0.0))
+        """The value furthest from the operating point that the signal has while it is a number."""
+        values = np.append(self.values[np.isfinite(self.values)], self.point)
+        return float(values[abs(values - self.point).argmax()])
 
     @property
     def swings(self) -> bool:
@@ -131,15 +133,15 @@ class Ending:
     @property
     def far_out(self) -> bool:
         """Whether the signal ends far beyond its sensor's range."""
-        return bool(abs(self.tail).max() > _RUNAWAY_RANGES * self.range)
+        return bool(abs(self.tail - self.point).max() > _RUNAWAY_RANGES * self.range)
 
     @property
     def runs_away(self) -> bool:
         """Whether the signal has overflowed, or is far out and still growing."""
         if not math.isfinite(self.error):
             return True
-        before = abs(self.values[: -len(self.tail)]).max(initial=0.0)
-        return self.far_out and bool(abs(self.tail).max() > before + self.band)
+        before = abs(self.values[: -len(self.tail)] - self.point).max(initial=0.0)
+        return self.far_out and bool(abs(self.tail - self.point).max() > before + self.band)
 
     @property
     def converges(self) -> bool:
@@ -157,7 +159,7 @@ def ending_of(
 ) -> Ending:
     """Of the signal that is furthest from rest. One with no level may rest anywhere.
 
-    A measurement is at rest within 2 % of its largest size so far, plus what rounding may add.
+    A measurement is at rest within 2 % of its largest deviation so far, plus what rounding may add.
     An actuator is at rest unless it swings from one limit to the other.
     """
     with np.errstate(all="ignore"):
@@ -174,9 +176,10 @@ def _measurement_endings(
     for name, size in panel.ranges.items():
         so_far = trace.signal(name).values[: hold.end]
         values = so_far[hold.start :]
-        peak = float(np.fmin(abs(so_far).max(), size))
+        point = panel.point(name)
+        peak = float(np.fmin(abs(so_far - point).max(), size))
         band = SETTLING_BAND * peak + dynamics.rounding[name]
-        yield Ending(name, hold, values, levels.get(name, middle_of(values)), band, size)
+        yield Ending(name, hold, values, levels.get(name, middle_of(values)), band, size, point)
 
 
 def _actuator_endings(trace: Trace, hold: Hold, panel: BenchSignals) -> Iterator[Ending]:

@@ -84,7 +84,7 @@ def hunts(scenario: str, found: Settling, panel: BenchSignals) -> Iterator[Hunt]
         curve = found.trace.signal(name)
         reference = found.trace.reference_of(name)
         values = curve.values[hold.start : hold.end]
-        step = float(abs(reference.values[: hold.end]).max()) if reference else 0.0
+        step = float(abs(reference.deviations[: hold.end]).max()) if reference else 0.0
         amplitude = float(np.ptp(tail_of(values))) / 2
         of_step = bool(step) and amplitude > _HUNT_OF_STEP * step
         if (of_step or amplitude > _HUNT_OF_RANGE * size) and _lasts(values):

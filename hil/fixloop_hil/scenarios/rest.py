@@ -54,7 +54,11 @@ def rest_after_steps(
         verdicts += _lost_as_stated(experiment, given, span)
     trace = found[-1].trace if found else None
     drift = experiment.dynamics.rounding.items()
-    if trace and sequence.spans and all(abs(trace.signal(x).values).max() <= y for x, y in drift):
+    if (
+        trace
+        and sequence.spans
+        and all(abs(trace.signal(x).deviations).max() <= y for x, y in drift)
+    ):
         warnings.append(
             f"No measurement moves by more than its rounding in {sequence.name!r}, so that shows "
             "nothing. Check the signals' ranges and lsb, and any largest_step."
@@ -77,7 +81,7 @@ def _lost_as_stated(experiment: Experiment, given: Stimulus, span: StepSpan) -> 
     """A failure, if a step that the spec states and the limits do not hold loses the loop."""
     start = first_part(given, 2)
     for end in (x for x in (span.high, span.low) if x != span.origin):
-        step = {span.signal: np.array([0.0, math.copysign(span.stated or 0.0, end)])}
+        step = {span.signal: span.point + np.array([0.0, math.copysign(span.stated or 0.0, end)])}
         stimulus = replace(start, references={**start.references, **step})
         if span.kind == "load":
             stimulus = replace(start, loads={**start.loads, **step})

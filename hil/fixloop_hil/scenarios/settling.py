@@ -42,7 +42,7 @@ class Settling:
     ending: Ending
     trace: Trace
     cut_short: bool = False  # the samples ran out before the loop could come to rest
-    released: bool = False  # the inputs were put back to 0, since the limits cannot hold them
+    released: bool = False  # the inputs were put back at rest, since the limits cannot hold them
     overloaded: bool = False  # the inputs are more than the limits hold, and were kept
 
     @property
@@ -171,10 +171,10 @@ class Experiment:
 
     def _release(self, given: Stimulus) -> Settling | None:
         """A scenario may ask for too much, but the loop must come back when it stops asking."""
-        zeros = np.zeros_like(inputs_at(given, 0))
-        if self.dynamics.equilibrium(zeros) is None:
+        resting = np.array(self.panel.resting_inputs)
+        if self.dynamics.equilibrium(resting) is None:
             return None
-        found = self._wait(given, zeros, given.samples)
+        found = self._wait(given, resting, given.samples)
         return found and replace(found, released=True)
 
     def _wait(self, given: Stimulus, inputs: Vector, start: int) -> Settling | None:

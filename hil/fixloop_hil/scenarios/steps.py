@@ -1,8 +1,8 @@
-"""Default scenarios: sequences of steps, each of which is is_held until the loop is at rest."""
+"""Default scenarios: sequences of steps, each of which is held until the loop is at rest."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_DOWN, Context
 from itertools import product
 from typing import TypeAlias
@@ -34,6 +34,20 @@ class StepSequence(ScenarioSection):
 
     spans: tuple[StepSpan, ...] = ()  # of its steps, if they are the large ones
 
+    def halved(self) -> "StepSequence | None":
+        """With half the steps in each signal that allows that; None if none does."""
+        moves = {"reference": dict(self.reference), "load": dict(self.load)}
+        spans = list(self.spans)
+        for k, span in enumerate(spans):
+            if span.size > span.least:
+                spans[k] = replace(span, low=span.low / 2, high=span.high / 2)
+                moves[span.kind][span.signal] = [
+                    Move(at=x.at, to=((x.to or 0.0) + span.point) / 2)
+                    for x in moves[span.kind][span.signal]
+                ]
+        halved = self.model_copy(update={**moves, "spans": tuple(spans)})
+        return None if halved.spans == self.spans else halved
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -55,7 +69,8 @@ def step_sequence(
     for place, (signal, level) in enumerate(steps):
         moves.setdefault(signal, []).append(Move(at=(lead + place * hold) * period, to=level))
     checks = [
-        Check(signal=x, peak=min(_MOST_RANGES * y, _LARGEST_LIMIT)) for x, y in panel.ranges.items()
+        Check(signal=name, peak=min(abs(panel.point(name)) + _MOST_RANGES * size, _LARGEST_LIMIT))
+        for name, size in panel.ranges.items()
     ]
     duration = float(f"{(lead + len(steps) * hold) * period:.12g}")
     keys = {"name": name, "duration": duration, kind: moves, "check": checks[:_MOST_CHECKS]}
@@ -76,8 +91,9 @@ def _there_and_back(span: StepSpan, sizes: Sequence[float]) -> Iterator[tuple[st
     origin = span.origin
     for size in sizes:
         for end in (x for x in (span.high, span.low) if x != origin):
-            yield span.signal, end if size == 1 else rounded_down(origin + size * (end - origin), 3)
-            yield span.signal, origin
+            level = end if size == 1 else rounded_down(origin + size * (end - origin), 3)
+            yield span.signal, span.point + level
+            yield span.signal, span.point + origin
 
 
 def rounded_down(value: float, digits: int) -> float:
@@ -88,14 +104,14 @@ def rounded_down(value: float, digits: int) -> float:
 def extent(spans: Sequence[StepSpan]) -> str:
     """How far the large steps go, in words."""
     return "; ".join(
-        f"{x.words} from {amount(x.low)} to {amount(x.high, x.unit)}"
+        f"{x.words} from {amount(x.point + x.low)} to {amount(x.point + x.high, x.unit)}"
         + (f", the spec's {x.key}" if x.stated else "")
         for x in spans
     )
 
 
-def largest_steps(stimulus: Stimulus, dynamics: Dynamics | None) -> Steps:
-    """The most that each reference and load moves away from 0 in one sample, on each side of 0.
+def largest_steps(stimulus: Stimulus, panel: BenchSignals, dynamics: Dynamics | None) -> Steps:
+    """The most that each reference and load moves away from rest in one sample, on each side.
 
     A step to inputs that the limits cannot hold shows nothing of recovery, and does not count.
     """
@@ -104,7 +120,8 @@ def largest_steps(stimulus: Stimulus, dynamics: Dynamics | None) -> Steps:
         return dynamics is None or dynamics.equilibrium(inputs_at(stimulus, sample)) is not None
 
     steps = {}
-    for kind, columns in (("reference", stimulus.references), ("load", stimulus.loads)):
+    references = {name: x - panel.point(name) for name, x in stimulus.references.items()}
+    for kind, columns in (("reference", references), ("load", stimulus.loads)):
         for (name, values), sign in product(columns.items(), (1, -1)):
             moves = np.diff(np.maximum(sign * values, 0.0), prepend=0.0)
             outward = np.flatnonzero(moves > 0)
@@ -134,4 +151,4 @@ def _untried_ways(span: StepSpan, runs: Sequence[Steps]) -> Iterator[str]:
         tried = max((run.get(key, 0.0) for run in runs), default=0.0)
         if tried < _NEARLY * abs(end - span.origin):
             largest = f" (only by {amount(tried, span.unit)})" if tried else ""
-            yield f"{word} to {amount(end, span.unit)}{largest}"
+            yield f"{word} to {amount(span.point + end, span.unit)}{largest}"

@@ -93,9 +93,6 @@ def stimulus(
     generator = np.random.default_rng([scenario.seed, *((draw.seed, draw.number) if draw else ())])
     silence = np.zeros(samples)
 
-    def profiles(names: Iterable[str], given: Mapping[str, Sequence[Move]]) -> dict[str, Vector]:
-        return {x: profile(given[x], samples, period) if x in given else silence for x in names}
-
     noise = {
         name: generator.normal(0, scenario.noise[name], samples)
         if name in scenario.noise
@@ -108,8 +105,11 @@ def stimulus(
         * scenario.vary.get(name, 1.0)
         for name, parameter in panel.parameters.items()
     }
-    references = profiles(panel.references, scenario.reference)
-    loads = profiles(panel.loads, scenario.load)
+    references = {
+        name: profile(scenario.reference.get(name, ()), samples, period, panel.point(name))
+        for name in panel.references
+    }
+    loads = {name: profile(scenario.load.get(name, ()), samples, period) for name in panel.loads}
     return Stimulus(samples, references, loads, noise, parameters, scenario.dead_time)
 
 
@@ -118,13 +118,13 @@ def at_rest(panel: BenchSignals, period: float) -> Stimulus:
     return stimulus(ScenarioSection(name="rest", duration=2 * period), panel, period)
 
 
-def profile(moves: Sequence[Move], samples: int, period: float) -> Vector:
+def profile(moves: Sequence[Move], samples: int, period: float, start: float = 0.0) -> Vector:
     """One input at each sample. A step or ramp starts from the level reached; sinusoids add."""
-    values = np.zeros(samples)
+    values = np.full(samples, start)
     time = np.arange(samples) * period
     levels = sorted((move for move in moves if move.to is not None), key=lambda move: move.at)
     ends = [*(move.at for move in levels[1:]), samples * period]
-    level = 0.0
+    level = start
     for move, end in zip(levels, ends, strict=False):
         span = slice(sample_at(move.at, period), sample_at(end, period))
         goal = move.to or 0.0

@@ -18,6 +18,12 @@ class TraceSignal:
     unit: str
     values: Vector
     beside: str = ""  # the signal that this reference or load belongs with
+    point: float = 0.0  # its operating point
+
+    @property
+    def deviations(self) -> Vector:
+        """The values less the operating point."""
+        return self.values - self.point
 
     def drawable(self) -> Vector:
         """The values, with NaN where a signal that diverges is too large for any axis."""
@@ -39,18 +45,20 @@ class Trace:
     def of(columns: Columns, stimulus: Stimulus, panel: BenchSignals, period: float) -> "Trace":
         """The trace of a bench's columns, together with the inputs that caused them."""
 
-        def given(name: str, unit: str, values: Vector, ending: str) -> TraceSignal:
+        def given(name: str, unit: str, values: Vector, ending: str, point: float) -> TraceSignal:
             if name in panel.signals:
-                return TraceSignal(name + ending, unit, values, beside=name)
-            return TraceSignal(name, unit, values)
+                return TraceSignal(name + ending, unit, values, name, point)
+            return TraceSignal(name, unit, values, point=point)
 
-        references = panel.references.items()
-        loads = panel.loads.items()
+        signals, references, loads = panel.signals, panel.references, panel.loads
         return Trace(
             period,
-            tuple(TraceSignal(x, unit, columns[x]) for x, unit in panel.signals.items()),
-            tuple(given(x, unit, stimulus.references[x], "_ref") for x, unit in references),
-            tuple(given(x, unit, stimulus.loads[x], "_load") for x, unit in loads),
+            tuple(TraceSignal(x, signals[x], columns[x], point=panel.point(x)) for x in signals),
+            tuple(
+                given(x, unit, stimulus.references[x], "_ref", panel.point(x))
+                for x, unit in references.items()
+            ),
+            tuple(given(x, unit, stimulus.loads[x], "_load", 0.0) for x, unit in loads.items()),
             tuple(panel.sensors),
             stimulus.decimation,
         )

@@ -112,7 +112,32 @@ def run_trial(
     draw: Draw | None,
     report: Callable[[str], None],
 ) -> tuple[Trial, Recording]:
-    """Runs a scenario and judges it. Besides meeting its own checks, the loop must come to rest."""
+    """Runs a scenario and judges it. Besides meeting its own checks, the loop must come to rest.
+
+    If nothing says how far an unstable plant is to step, the run finds how far it can, and warns.
+    """
+    first, recording = _run_once(subject, scenario, target, draw, report)
+    trial = lost = first
+    while not trial.passed and isinstance(scenario, StepSequence) and (half := scenario.halved()):
+        lost, scenario = trial, half
+        trial, recording = _run_once(subject, scenario, target, draw, report)
+    if trial is first or not trial.passed:
+        return trial, recording
+    warning = (
+        f"The plant is unstable, and larger steps than those of {trial.name!r} lose it. Limit or "
+        f"ramp them in your firmware: the loop came back from steps in {trial.extent}. With twice "
+        f"that: {lost.failures[0]}"
+    )
+    return replace(trial, warnings=(warning, *trial.warnings), steps=first.steps), recording
+
+
+def _run_once(
+    subject: Subject,
+    scenario: ScenarioSection,
+    target: Target,
+    draw: Draw | None,
+    report: Callable[[str], None],
+) -> tuple[Trial, Recording]:
     bench = bench_of(subject, scenario)
     period = subject.program.period
     panel = bench.panel
@@ -125,7 +150,7 @@ def run_trial(
     rest = Rest(given)
     spans = scenario.spans if isinstance(scenario, StepSequence) else ()
     dynamics = dynamics_of(bench, given)
-    steps = largest_steps(given, dynamics)
+    steps = largest_steps(given, panel, dynamics)
     experiment = dynamics and Experiment(lambda inputs: run(inputs)[0], panel, dynamics)
     if experiment and isinstance(bench, CompiledBench) and isinstance(target, HostTarget):
         experiment = _compiled(experiment, scenario.name, bench, target, report)
