@@ -15,7 +15,7 @@ from fixloop.checker.loop import sample
 from fixloop.checker.modal import Modal
 from fixloop.checker.region import PoleClaim, check_cost, check_poles
 from fixloop.checker.rounding import peak_gains
-from fixloop.checker.small_gain import _CellTest
+from fixloop.checker.small_gain import CellTest
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.region import FastPoles, Region
 from fixloop.witness.frequency import CostSearch, find_pole_witness, modal_basis
@@ -126,7 +126,7 @@ def test_both_bounds_on_the_sag_hold_and_the_series_is_tight(seed):
     chain, start = lags(poles), rng.uniform(0.05, 0.5)
     end = start + 10 ** rng.uniform(-2.5, -1.5)
     modal = Modal(chain, modal_basis(midpoints(chain.A), close=0.0))
-    test = _CellTest(modal, circle_in_z(arb(0)), 1.0)
+    test = CellTest(modal, circle_in_z(arb(0)))
     quick, tight = (float(x[0, 0]) for x in test._errors(arb(start), arb(end), modal.B_size * 0))
     z = np.exp(1j * np.pi * np.linspace(start, end, 201))
     G = np.prod((1 - poles) / (z[:, None] - poles), axis=1)

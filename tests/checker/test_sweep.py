@@ -7,7 +7,7 @@ from flint import acb, arb
 from fixloop.checker.balls import Unproved
 from fixloop.checker.curves import Curve, circle_in_z
 from fixloop.checker.modal import FloatModal, Modal
-from fixloop.checker.small_gain import _CellTest, check_curve
+from fixloop.checker.small_gain import CellTest, check_curve
 from support.ball_loops import cover, lag, loop, rotation, unforced
 
 CIRCLE = circle_in_z(arb(0))
@@ -56,10 +56,10 @@ def test_a_gain_that_is_too_high_at_one_end_of_a_cell_is_caught(
 ):
     z = np.exp(1j * np.pi * worst)
     gain = 1 / abs(z - pole)
-    _CellTest(lag(pole), CIRCLE, 1.005 * gain).check(0.49, 0.51, NONE, NONE)
+    CellTest(lag(pole), CIRCLE).check(0.49, 0.51, NONE, NONE, 1.005 * gain)
     spoil_guesses(monkeypatch, [z] * is_spoilt)
     with pytest.raises(Unproved, match="small-gain"):
-        _CellTest(lag(pole), CIRCLE, 0.995 * gain).check(0.49, 0.51, NONE, NONE)
+        CellTest(lag(pole), CIRCLE).check(0.49, 0.51, NONE, NONE, 0.995 * gain)
 
 
 # A path in σ = log z, and the pole of 1/(z - pole). Each makes another term of the bounds matter.
@@ -80,9 +80,7 @@ def test_both_bounds_reach_from_the_computed_chord_to_the_response(name, spoilt,
     G = np.array([complex(1 / (curve.at(arb(x)).exp() - pole)) for x in t.tolist()])
     first, last = (modal.enclose(curve.at(arb(x)).exp()) for x in (0, 1))
     chord = np.linspace(complex(first.value[0, 0]), complex(last.value[0, 0]), len(t))
-    quick, series = _CellTest(modal, curve, 1.0)._errors(
-        arb(0), arb(1), first.residual + last.residual
-    )
+    quick, series = CellTest(modal, curve)._errors(arb(0), arb(1), first.residual + last.residual)
     assert abs(G - chord).max() <= min(float(quick[0, 0]), float(series[0, 0]))
 
 

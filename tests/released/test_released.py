@@ -44,7 +44,7 @@ def test_a_later_format_is_named_and_not_misread(tmp_path):
 CHECKER = """
     balls check codec curves drive_claims drive_folder fast_poles folder loop membership modal
     reader reader.expressions reader.header reader.helpers reader.program reader.tokens record
-    region rounding small_gain statement uncertain verify
+    margins region rounding small_gain statement uncertain verify
 """
 IR = "affine equivalence interpret ranges realization structure"
 DATA_AND_FILES = """

@@ -14,6 +14,7 @@ uncertain plant, each claim holds for every plant in the ranges.
     Claim        Statement                                                        Module
     Region       In the box, each pole is in the region, but for a few fast ones  `region`
     Cost         In the box, the H∞ norm from w to z is at most γ                 `region`
+    Margins      In the box, bounds on peak sensitivity, phase and gain margin    `margins`
     Membership   Short of saturation, the program is a controller in the box      `membership`
     No overflow  No input makes an operation overflow or an output pass a limit   `ir.ranges`
     Rounding     Rounding moves each measured quantity by at most its bound       `rounding`
@@ -29,7 +30,7 @@ To follow how the region is proved, read in this order:
 6. `modal`: the bounds on the resolvent and on the frequency response that the last two steps use.
 
 `fast_poles` says which poles may stay outside, and `uncertain` turns ranges of parameters into
-more entries of Δ.
+more entries of Δ. `margins` uses steps 2, 5 and 6 to keep the sensitivity out of certain sets.
 
 To follow what `fixloop verify` does, read `verify`, `folder` and the package `reader`, which turns
 the C back into a program. `codec` reads proof.json, and `record` says what result.json must state.

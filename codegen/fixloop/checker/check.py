@@ -4,13 +4,16 @@ The claims on the program come first. The others are then checked on the sampled
 cell of an uncertain one, with that cell's witness.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from fixloop.checker.balls import claim, precision, require
+from fixloop.checker.balls import Unproved, claim, precision, require
 from fixloop.checker.fast_poles import OwnModes, count_faster, fast_poles, own_modes
 from fixloop.checker.loop import BallPlant, boxed_loop, sample
+from fixloop.checker.margins import check_margins
 from fixloop.checker.membership import check_program
 from fixloop.checker.record import as_system
 from fixloop.checker.region import PoleClaim, check_cost, check_poles
@@ -41,11 +44,14 @@ def check(proof: Proof, known: RoundingBounds | None = None) -> None:
         if certificate.fast_rate is None:  # format 1 did not ask whose the fast poles are
             region = replace(region, own=OwnModes())
     with precision():
-        for plant, witness in zip(_plants(proof), proof.witnesses, strict=True):
+        plants = _plants(statement, proof.cells)
+        for plant, witness in zip(plants, proof.witnesses, strict=True):
             _check_loop(proof, plant, region, witness)
             with claim("Rounding"):
                 bounds = known or RoundedLoop(plant, statement).bounds(witness.rounding)
             _check_peaks(bounds, proof)
+        with claim("A margin"):
+            _check_margins(proof, plants)
 
 
 def _claimed_fast_poles(proof: Proof) -> FastPoles:
@@ -78,12 +84,12 @@ def sample_plant(plant: Plant, statement: Statement) -> BallPlant:
     return sample(plant, statement.setting.sampling)
 
 
-def _plants(proof: Proof) -> list[BallPlant]:
-    statement, setting = proof.statement, proof.statement.setting
+def _plants(statement: Statement, cells: Any) -> list[BallPlant]:
+    setting = statement.setting
     if setting.family is None:
         return [sample_plant(setting.plant, statement)]
     roots = root_cells(setting.family, setting.sampling, statement.measures_state)
-    return cover(roots, proof.cells)
+    return cover(roots, cells)
 
 
 def _check_loop(proof: Proof, plant: BallPlant, region: PoleClaim, witness: Witness) -> None:
@@ -102,6 +108,20 @@ def _check_loop(proof: Proof, plant: BallPlant, region: PoleClaim, witness: Witn
             poles(disc, certificate.delta, witness.tightest or witness.region)
     with claim("Cost"):
         check_cost(boxed_loop(plant, ideal, certificate.delta), certificate.gamma, witness.cost)
+
+
+def _check_margins(proof: Proof, plants: Sequence[BallPlant]) -> None:
+    """On their own cells, or else on those of the other claims, which are `plants`."""
+    statement, certificate, shown = proof.statement, proof.certificate, proof.margins
+    if not certificate.margins:
+        return
+    if shown is None:
+        raise Unproved("it has no witness")
+    if shown.cells is not None:
+        plants = _plants(statement, shown.cells)
+    require(len(plants) == len(shown.witnesses), "a part of the ranges has no witness")
+    for plant, witness in zip(plants, shown.witnesses, strict=False):
+        check_margins(plant, statement.ideal, certificate.delta, certificate.margins, witness)
 
 
 def _check_peaks(bounds: RoundingBounds, proof: Proof) -> None:

@@ -4,7 +4,7 @@
 
 `check_step` shows that they apply to the drive's own program. A loop's statements are cut out of
 the step and linearized exactly. They must be a PI that runs at the certified rate, and whose two
-gains lie in the certified box. The Region and Cost claims then hold for the drive's own integers.
+gains lie in the certified box. Region, Cost and the margins then hold for its own integers.
 """
 
 import math
@@ -185,6 +185,7 @@ def _claims(name: str, proof: Proof, delta_used: Fraction) -> dict[str, Any]:
         "delta_used": math.ceil(delta_used * 10**6) / 10**6,
         "gamma": proof.certificate.gamma,
         "fast_poles": proof.certificate.fast_poles,
+        **(proof.certificate.margins or {}),
     }
 
 

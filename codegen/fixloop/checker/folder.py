@@ -80,7 +80,7 @@ def verify_loop(found: Files, under: str = "") -> Verified:
         require(is_current, f"{PROOF} excuses fast poles by the rule of format 1.")
         proved = record.proved_result(proof)
         # A claim that was added since the build has its default in `proof`, and is in neither file.
-        stated = {*stored["certificate"], "uncertainty"}
+        stated = {*stored["certificate"], *(proof.certificate.margins or ()), "uncertainty"}
         proved["certificate"] = {k: x for k, x in proved["certificate"].items() if k in stated}
         check_result(build.result, proved)
         program = proof.statement.program
@@ -188,7 +188,7 @@ def _check_stated(stated: Any, proved: Any, place: str) -> None:
         cause = f"{RESULT} states {place}.{''.join(unknown[:1])[:50]}, which was not proved."
         require(not unknown, f"{cause} {_NEWER}")
         for key in proved if place.startswith("certificate") else stated:
-            _check_stated(stated.get(key), proved[key], f"{place}.{key}")
+            _check_stated(stated.get(key, ...), proved[key], f"{place}.{key}")  # null is a claim
     elif isinstance(stated, list) and isinstance(proved, list) and len(stated) == len(proved):
         for k, pair in enumerate(zip(stated, proved, strict=True)):
             _check_stated(*pair, f"{place}[{k}]")

@@ -71,6 +71,13 @@ class ResponseEnclosure:
     residual: arb_mat
     approximate: ComplexArray
 
+    def less(self, centre: complex) -> "ResponseEnclosure":
+        """With this number taken off the last entry."""
+        shift = np.zeros_like(self.approximate)
+        shift[-1, -1] = centre
+        value = self.value - complex_(shift)
+        return ResponseEnclosure(value, self.residual, self.approximate - shift)
+
 
 @dataclass(frozen=True, eq=False)
 class FloatModal:

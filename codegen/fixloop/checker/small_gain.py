@@ -39,6 +39,7 @@ from fixloop.checker.modal import FloatModal, Modal, Resolvent, quick_sag, serie
 from fixloop.checker.statement import Cover
 from fixloop.lti import ComplexArray, Vector
 
+_SHARED_ENDS = 16  # responses that are kept: enough for cells that overlap
 _HUGE = 1e100  # stands for an entry of the form that overflowed, so that it counts as indefinite
 _LEAST_EIGENVALUE = 1e-30  # keeps a whitener finite where the form is not positive
 
@@ -49,35 +50,42 @@ def check_curve(
     """No Δ puts a pole on the curve, and the gain from w to z, if any, is below gamma there."""
     ends = [0.0, *cover.cuts.tolist(), 1.0]
     require(all(a < b for a, b in pairwise(ends)), "the cells are not in order")
-    test = _CellTest(modal, curve, gamma)
+    test = CellTest(modal, curve)
     scalings = zip(cover.d, cover.g, strict=True)
     for (start, end), tested in zip(pairwise(ends), cover.tested, strict=True):
         if tested:
             d, g = next(scalings)
-            test.check(start, end, d.astype(np.float64), g.astype(np.float64))
+            test.check(start, end, d.astype(np.float64), g.astype(np.float64), gamma)
         else:
             require(can_skip(curve.at(arb(start).union(end))), "a cell of a boundary is untested")
 
 
-class _CellTest:
+class CellTest:
     """The test on the cells of one curve."""
 
-    def __init__(self, modal: Modal, curve: Curve, gamma: float) -> None:
+    def __init__(self, modal: Modal, curve: Curve) -> None:
         self._modal = modal
         self._curve = curve
-        self._gamma = gamma
         # Neighbouring cells share an end.
-        self._response = lru_cache(2)(lambda t: modal.enclose(curve.at(arb(t)).exp()))
+        self._response = lru_cache(_SHARED_ENDS)(lambda t: modal.enclose(curve.at(arb(t)).exp()))
 
-    def check(self, start: float, end: float, d: Vector, g: Vector) -> None:
-        """Raises Unproved unless F is positive definite for every t from `start` to `end`."""
+    def check(
+        self, start: float, end: float, d: Vector, g: Vector, gamma: float, centre: complex = 0
+    ) -> None:
+        """Raises Unproved unless F is positive definite for every t from `start` to `end`.
+
+        A `centre` is taken off the last entry of G. With one w and one z, the test then shows that
+        |z/w - centre| < gamma.
+        """
         first, last = self._response(start), self._response(end)
         errors = self._errors(arb(start), arb(end), first.residual + last.residual)
         quick = next(errors)  # it also shows that no pole is on the cell
         if not self._modal.B.ncols():
             return
-        multiplier = Multiplier(self._modal, d, g, self._gamma)
-        guide = FloatMultiplier(self._modal.approximate, d, g, self._gamma)
+        multiplier = Multiplier(self._modal, d, g, gamma)
+        guide = FloatMultiplier(self._modal.approximate, d, g, gamma)
+        if centre:
+            first, last = first.less(centre), last.less(centre)
         whiteners = whitener(*guide.spectrum(np.stack([first.approximate, last.approximate])))
         ends = list(zip((first.value, last.value), whiteners, strict=True))
         holds = (all(multiplier.holds(G, x, X) for G, X in ends) for x in chain([quick], errors))

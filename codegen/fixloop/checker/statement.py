@@ -146,6 +146,43 @@ class CostWitness:
 
 
 @dataclass(frozen=True, eq=False)
+class Discs:
+    """Discs that hold the values of one transfer function, for `margins`.
+
+    Disc k is for the arc z = exp(jπt) with t from start[k] to end[k]. Arcs may overlap. `d` and `g`
+    are as in a `Cover`, for the transfer function over the disc's radius.
+    """
+
+    start: Vector
+    end: Vector
+    centre: ComplexArray
+    radius: Vector
+    d: NDArray[np.float32]
+    g: NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
+class MarginWitness:
+    """For the margins on one plant, or on one cell of an uncertain plant."""
+
+    basis: ComplexArray
+    channels: tuple[Discs, ...]  # in the order of `margins.channels`
+
+
+# Why a margin is left out: the search ran out of work, or was stuck, or its witness was rejected.
+Obstacle: TypeAlias = Literal["size", "stuck", "rounding"]
+
+
+@dataclass(frozen=True, eq=False)
+class MarginProof:
+    """The witnesses of the margins, which may need finer cells than the other claims."""
+
+    cells: Any  # as in `Proof`; None for the same cells
+    witnesses: tuple[MarginWitness, ...]
+    left_out: Mapping[str, Obstacle]  # by key. It claims nothing, and only words the summary.
+
+
+@dataclass(frozen=True, eq=False)
 class Witness:
     """For all the claims on one plant, or on one cell of an uncertain plant."""
 
@@ -163,6 +200,7 @@ class Proof:
     certificate: Certificate
     cells: Any  # how an uncertain plant is divided: the trees of `fixloop.checker.uncertain`
     witnesses: tuple[Witness, ...]  # one to each cell
+    margins: MarginProof | None = None
 
 
 Proofs: TypeAlias = Mapping[str, Proof]  # by the name of the loop

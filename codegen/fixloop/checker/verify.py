@@ -15,6 +15,7 @@ from fixloop.checker.codec import decode, encode
 from fixloop.checker.drive_claims import KIND, meets
 from fixloop.checker.drive_folder import verify_drive
 from fixloop.checker.folder import PROOF, RESULT, Verified, read_json, verify_loop
+from fixloop.checker.margins import reaches
 from fixloop.checker.statement import Assumptions, DriveData, LoopData, Proof, RegionData
 
 # The manual's words for fields of `Assumptions`.
@@ -66,7 +67,7 @@ class LoopRequest:
 
 
 def check_loop_answers(proof: Proof, result: Mapping[str, Any], asked: LoopRequest) -> None:
-    """The proof is about this plant and hardware, and meets the region, δ and accuracies.
+    """The proof is about this plant and hardware. It meets the region, δ, accuracies and margins.
 
     The choices are only compared with the record in `result`, which tells a stale build.
     """
@@ -83,6 +84,9 @@ def check_loop_answers(proof: Proof, result: Mapping[str, Any], asked: LoopReque
         bound = claims.error_bound.get(name)
         holds = bound is not None and bound <= (accuracy or bound)
         require(holds, f"The build does not measure {name} as the spec asks.")
+    for key, wanted in asked.margins.items():
+        is_met = reaches(claims.margins or {}, key, wanted)
+        require(is_met, f"The build does not prove {key} = {wanted:g}, which the spec asks.")
     recorded = result["spec"] if isinstance(result.get("spec"), dict) else {}
     for key in sorted(asked.choices.keys() | recorded.keys()):
         is_same = asked.choices.get(key) == recorded.get(key)

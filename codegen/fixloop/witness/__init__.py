@@ -6,5 +6,7 @@
   for the box's worst members, which refute a claim or show how tight it is.
 - `frequency` finds a basis for the modes, and cuts each curve into cells.
 - `scalings` finds the small-gain test's scalings for each cell.
+- `margins` decides which margins to claim. `value_sets` measures the worst in the box, and `discs`
+  finds the witness for one transfer function.
 - `uncertain` cuts the ranges of an uncertain plant into cells.
 """

@@ -57,7 +57,7 @@ def find_pole_witness(
     """Raises SearchStuck if it finds none. The loop is boxed with `delta`, and the claim `cut`."""
     loop = loop.uncertain_part().narrowest()
     A = midpoints(loop.A)
-    cells, idle = _first_cells(claim, np.linalg.eigvals(A).astype(np.complex128))
+    cells, idle = first_cells(claim, np.linalg.eigvals(A).astype(np.complex128))
     basis = modal_basis(A, np.exp(cells.middle))
     covers = CoverSearch(Scalings(Modal(loop, basis).approximate)).covers(cells, idle, most_cells)
     return PoleWitness(delta, claim.fast.count, cut, basis, covers)
@@ -70,7 +70,7 @@ class CostSearch:
         loop = loop.narrowest()
         self._basis = modal_basis(midpoints(loop.A))
         self._loop = Modal(loop, self._basis).approximate
-        self._cells, _ = _first_cells(PoleClaim.disc(1.0, period=1.0), self._loop.poles)
+        self._cells, _ = first_cells(PoleClaim.disc(1.0, period=1.0), self._loop.poles)
         self._G = self._loop.response(np.append(self._cells.halves().halves().ends()[:, 0], -1))
         self.worst = float(worst_gains(self._G, self._loop.radius).max())
 
@@ -118,7 +118,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.curve)
 
-    def __getitem__(self, chosen: Mask | slice) -> "Cells":
+    def __getitem__(self, chosen: Mask | Indices | slice) -> "Cells":
         return Cells(self.paths, self.curve[chosen], self.start[chosen], self.end[chosen])
 
     def __add__(self, other: "Cells") -> "Cells":
@@ -194,7 +194,7 @@ class Cells:
         return sag, floor
 
 
-def _first_cells(claim: PoleClaim, poles: ComplexArray) -> tuple[Cells, Cells]:
+def first_cells(claim: PoleClaim, poles: ComplexArray) -> tuple[Cells, Cells]:
     """Cells that are short beside their distance to the poles, and cells that need no test."""
     paths = Paths(claim)
     count = len(paths.side)

@@ -1,11 +1,12 @@
 """Finds the certificate of one implementation, and has it checked.
 
 The claims on the program need no witness, and are checked first. For the plant, or for each cell of
-an uncertain one, the witnesses of Region, Rounding and Cost are then found in that order. Last come
-the extras: the largest δ and, for a deadbeat design, the smallest disc of poles. Each figure of the
-certificate is the worst among the cells, rounded to the safe side.
+an uncertain one, the witnesses of Region, Rounding and Cost are then found in that order. Then come
+the margins, and last the extras: the largest δ and, for a deadbeat design, the smallest disc of
+poles. Each figure of the certificate is the worst among the cells, rounded to the safe side.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,7 @@ from fixloop.checker.balls import Unproved, claim, midpoints, precision, require
 from fixloop.checker.check import check, region_claim, sample_plant
 from fixloop.checker.fast_poles import fast_poles
 from fixloop.checker.loop import BallPlant
+from fixloop.checker.margins import Bounds
 from fixloop.checker.membership import check_program, largest_deviation
 from fixloop.checker.record import as_system
 from fixloop.checker.rounding import RoundedLoop, RoundingBounds
@@ -30,6 +32,7 @@ from fixloop.lti.numerics import round_down, round_up
 from fixloop.lti.systems import StateSpace
 from fixloop.optimize import Budget
 from fixloop.witness.frequency import CostSearch, modal_basis
+from fixloop.witness.margins import MarginSearch, ProvedMargins
 from fixloop.witness.region import WIDEST, RegionFault, RegionSearch
 from fixloop.witness.uncertain import CoverRefinement
 
@@ -101,7 +104,7 @@ class _CellProof:
 
 
 def prove(statement: Statement, targets: ClaimTargets, budget: Budget) -> Proved:
-    """Raises OffCentre, TooWide, Inaccurate, NoEnvelope, or a Refusal that names its claim."""
+    """Raises OffCentre, TooWide, MarginShort, Inaccurate, NoEnvelope, or another Refusal."""
     with claim("Membership"):
         used = largest_deviation(statement.ideal, statement.rounded)[0]
     delta = round_up(used, 2) if targets.delta is None else targets.delta
@@ -111,19 +114,27 @@ def prove(statement: Statement, targets: ClaimTargets, budget: Budget) -> Proved
         budget.report("Proving the region, the cost and the rounding bound")
         prover = _Prover(statement, delta, targets)
         trees, cells = prover.cells(budget)
+        budget.report("Proving the margins")
+        margins = prover.margins()
         budget.report("Looking for the largest δ")
         widened = prover.widened(cells)
     budget.report("Checking the proof in ball arithmetic")
 
-    def checked(cells: Sequence[_CellProof]) -> Proved:
+    def checked(cells: Sequence[_CellProof], margins: ProvedMargins) -> Proved:
         witnesses = tuple(x.witness for x in cells)
-        proof = Proof(statement, _certificate(cells, delta, delta_used), trees, witnesses)
+        certificate = replace(_certificate(cells, delta, delta_used), margins=margins.bounds)
+        proof = Proof(statement, certificate, trees, witnesses, margins.proof)
         check(proof, cells[0].bounds if statement.setting.family is None else None)
-        return Proved(proof, prover.worst_gamma)
+        return Proved(proof, prover.worst_gamma, prover.margin_search.found)
 
-    with suppress(Unproved):  # what was asked for may hold without the extras
-        return checked(widened)
-    return checked(cells)
+    # What was asked for may hold without the extras.
+    for attempt in (widened, cells):
+        with suppress(Unproved):
+            return checked(attempt, margins)
+    rejected = prover.margin_search.without_proof("rounding")
+    proved = checked(cells, rejected)
+    prover.require_margins(rejected.bounds)
+    return proved
 
 
 class _Prover:
@@ -137,24 +148,52 @@ class _Prover:
         fast = fast_poles(setting.region, setting.plants(), setting.sampling)
         self._claim = region_claim(statement, fast)
         self.worst_gamma = 0.0
+        self.margin_search = MarginSearch(statement.ideal, delta, targets.margins)
+        self._cover: CoverRefinement | None = None
 
     def cells(self, budget: Budget) -> tuple[Any, list[_CellProof]]:
         """How the plant is divided, and the proof for each part."""
         statement, setting = self._statement, self._statement.setting
         if setting.family is None:
-            return None, [self._prove(sample_plant(setting.plant, statement))]
+            plant = sample_plant(setting.plant, statement)
+            search = RegionSearch(plant, statement.ideal, self._claim)
+            search.try_corners(self._delta)
+            self._look_at_margins([plant])
+            return None, [self._prove(plant, search)]
         nominal = {p.name: p.nominal for p in setting.family.parameters}
-        for parameters, plant in [(nominal, setting.plant), *setting.family.corners()]:
-            search = RegionSearch(sample_plant(plant, statement), statement.ideal, self._claim)
+        plants = []
+        for parameters, member in [(nominal, setting.plant), *setting.family.corners()]:
+            plants.append(sample_plant(member, statement))
+            search = RegionSearch(plants[-1], statement.ideal, self._claim)
             try:
                 search.try_corners(self._delta)
             except RegionFault as fault:
                 fault.parameters = parameters
                 raise
             self.worst_gamma = max(self.worst_gamma, CostSearch(search.loop(self._delta)).worst)
+        self._look_at_margins(plants)
         cells = root_cells(setting.family, setting.sampling, statement.measures_state)
-        refinement = CoverRefinement(setting.sampling, feedback_of(statement), self._prove, budget)
-        return refinement.refine(cells, self._looseness)
+        self._cover = CoverRefinement(setting.sampling, feedback_of(statement), self._prove, budget)
+        return self._cover.refine(cells, self._looseness)
+
+    def margins(self) -> ProvedMargins:
+        """After `cells`. Raises MarginShort unless they reach their targets."""
+        proved = self.margin_search.prove(self._cover)
+        self.require_margins(proved.bounds)
+        return proved
+
+    def require_margins(self, bounds: Bounds) -> None:
+        """Raises MarginShort unless these bounds reach the targets."""
+        search = self.margin_search
+        if key := search.refuted() or search.missed(bounds):
+            found = search.found.get(key, math.nan)
+            raise MarginShort(key, self._targets.margins[key], found, bounds.get(key))
+
+    def _look_at_margins(self, plants: Sequence[BallPlant]) -> None:
+        """A target that a member of the box misses is refused before anything is proved."""
+        self.margin_search.measure(plants)
+        if self.margin_search.refuted():
+            self.require_margins({})
 
     def widened(self, cells: Sequence[_CellProof]) -> list[_CellProof]:
         """With the witnesses for the largest δ and, if it is wished for, the smallest disc."""
@@ -172,8 +211,8 @@ class _Prover:
         """Above 1 if the cell is worth splitting. Where w never reaches z, none is."""
         return cell.witness.cost.gamma / (_LOOSE * self.worst_gamma) if self.worst_gamma else 0.0
 
-    def _prove(self, plant: BallPlant) -> _CellProof:
-        search = RegionSearch(plant, self._statement.ideal, self._claim)
+    def _prove(self, plant: BallPlant, search: RegionSearch | None = None) -> _CellProof:
+        search = search or RegionSearch(plant, self._statement.ideal, self._claim)
         region = search.witness(self._delta)
         with claim("Rounding"):
             basis, bounds = find_bounds(RoundedLoop(plant, self._statement))

@@ -69,6 +69,7 @@ class CoverRefinement:
     prove_one: Callable[[BallPlant], Any]  # it raises Unproved to have its cell split
     budget: Budget
     splits_left: int = 100  # to each root; more would take many minutes
+    _roots: Sequence[_CellNode] = ()
 
     def refine(
         self, roots: Sequence[Cell], looseness: Callable[[Any], float]
@@ -79,9 +80,39 @@ class CoverRefinement:
         result has a `looseness` above 1 are split further, which never fails.
         """
         self.splits_left *= min(len(roots), _MOST_SHARES)
-        nodes = [self._node(root, 0) for root in roots]
-        self._tighten(nodes, looseness)
-        return [x.tree() for x in nodes], [leaf.result for x in nodes for leaf in x.leaves()]
+        self._roots = [self._node(root, 0) for root in roots]
+        self.tighten(looseness, _MOST_SPLITS_TO_TIGHTEN)
+        return self.trees(), self.results()
+
+    def trees(self) -> list[Tree]:
+        """One to each root, as they now are."""
+        return [x.tree() for x in self._roots]
+
+    def results(self) -> list[Any]:
+        """What `prove_one` returned for each leaf."""
+        return [leaf.result for leaf in self._leaves()]
+
+    def for_another(self, prove_one: Callable[[BallPlant], Any]) -> "CoverRefinement":
+        """A copy with the same cells, which may then be split further for another claim."""
+
+        def copy(node: _CellNode) -> _CellNode:
+            result = None if node.parts else prove_one(node.cell.enclose(node.keys))
+            return replace(node, result=result, parts=list(map(copy, node.parts)))
+
+        return replace(self, prove_one=prove_one, _roots=list(map(copy, self._roots)))
+
+    def tighten(self, looseness: Callable[[Any], float], most_splits: int) -> None:
+        """Splits the loosest cell in turn. If its parts cannot be proved, its own proof stays."""
+        self.splits_left = most_splits
+        with suppress(Refusal):
+            while True:
+                loosest = max(self._leaves(), key=lambda leaf: looseness(leaf.result))
+                if looseness(loosest.result) <= 1 or not self._can_split(loosest):
+                    return
+                self._split(loosest)
+
+    def _leaves(self) -> list[_CellNode]:
+        return [leaf for root in self._roots for leaf in root.leaves()]
 
     def _node(self, cell: Cell, depth: int) -> _CellNode:
         """The cell, cut until every part is proved."""
@@ -95,17 +126,6 @@ class CoverRefinement:
                 raise OutOfSplits(f"for {self._place(cell)}, {failure}") from None
             self._split(node)
         return node
-
-    def _tighten(self, nodes: Sequence[_CellNode], looseness: Callable[[Any], float]) -> None:
-        """Splits the loosest cell in turn. If its parts cannot be proved, its own proof stays."""
-        self.splits_left = _MOST_SPLITS_TO_TIGHTEN
-        with suppress(Refusal):
-            while True:
-                leaves = (leaf for node in nodes for leaf in node.leaves())
-                loosest = max(leaves, key=lambda leaf: looseness(leaf.result))
-                if looseness(loosest.result) <= 1 or not self._can_split(loosest):
-                    return
-                self._split(loosest)
 
     def _place(self, cell: Cell) -> str:
         return " and ".join(
