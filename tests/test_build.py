@@ -182,7 +182,7 @@ def test_every_proved_claim_is_shown_in_the_same_words_everywhere(name, tmp_path
         Parsed(MarkdownIt().render((tmp_path / "README.md").read_text(encoding="utf-8"))).text,
     ]
     banner = build.sources[f"src/{build.spec.name}.h"].split("*/")[0].replace("\n *", " ")
-    assert len(build.proved_claims) == (8 if build.drive else 6) and "<U+" not in banner
+    assert len(build.proved_claims) == (14 if build.drive else 9) and "<U+" not in banner
     for claim in build.proved_claims:
         for words in (claim.heading, claim.statement):
             assert all(" ".join(words.split()) in " ".join(text.split()) for text in places)

@@ -75,7 +75,7 @@ def test_format_2_cannot_fall_back_on_the_released_rule_for_fast_poles():
 NEWER = {
     "a claim": (PROOF, lambda x: x["proof"]["certificate"].update(recovery={"speed_ref": 9.0})),
     "a section": (PROOF, lambda x: x.update(machine_code={})),
-    "a claim that is only stated": (RESULT, lambda x: x["certificate"].update(max_sensitivity=1.1)),
+    "a claim that is only stated": (RESULT, lambda x: x["certificate"].update(delay_margin=1.1)),
     "a port's field": (RESULT, lambda x: x["code"]["inputs"][0].update(zero=2048)),
     "a format": (PROOF, lambda x: x.update(format=3)),
 }

@@ -187,7 +187,8 @@ def _check_stated(stated: Any, proved: Any, place: str) -> None:
         unknown = sorted(stated.keys() - proved.keys())
         cause = f"{RESULT} states {place}.{''.join(unknown[:1])[:50]}, which was not proved."
         require(not unknown, f"{cause} {_NEWER}")
-        for key in proved if place.startswith("certificate") else stated:
+        offsets = proved.keys() & record.OFFSETS  # a port that leaves one out states that it is 0
+        for key in proved if place.startswith("certificate") else [*stated, *sorted(offsets)]:
             _check_stated(stated.get(key, ...), proved[key], f"{place}.{key}")  # null is a claim
     elif isinstance(stated, list) and isinstance(proved, list) and len(stated) == len(proved):
         for k, pair in enumerate(zip(stated, proved, strict=True)):

@@ -20,6 +20,7 @@ from fixloop.checker.statement import Assumptions, DriveData, LoopData, Proof, R
 
 # The manual's words for fields of `Assumptions`.
 _WORDS = {"family": "uncertainty", "ranges": "range of a sensor", "limits": "limit of an actuator"}
+_WORDS |= {"spans": "range of a sensor", "operating_point": "operating point"}
 _LARGEST_FILE = 200_000_000  # bytes: more than any build has, and little enough to read whole
 
 

@@ -128,12 +128,12 @@ class DiscSearch:
 
     def _alive(self, arcs: _Arcs) -> _Arcs:
         sets = arcs.sets & [aim.obstacle is None for aim, _ in self._sets]
-        return replace(arcs, sets=sets)[sets.any(axis=1)]
+        return replace(arcs, sets=sets)[np.flatnonzero(sets.any(axis=1))]
 
     def _aims(self, sets: Mask) -> list[Aim]:
         """Those that any of these sets belong to."""
-        wanted = zip(self._sets, sets.any(axis=0), strict=True)
-        return list({aim.key: aim for (aim, _), is_wanted in wanted if is_wanted}.values())
+        aims = (self._sets[k][0] for k in np.flatnonzero(sets.any(axis=0)))
+        return list(dict.fromkeys(aims))
 
     def _give_up(self, sets: Mask, obstacle: Obstacle) -> None:
         for aim in self._aims(sets):

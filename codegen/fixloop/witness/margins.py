@@ -75,7 +75,7 @@ class Goal:
     """The bound that is to be proved on one plant or cell. It only ever gets easier."""
 
     def __init__(self, key: str, seen: float, found: float, target: float | None) -> None:
-        """`seen` is the worst figure on this cell's enclosure, and `found` that on any one plant."""
+        """`seen` is the worst figure on the cell's enclosure, and `found` on any one plant."""
         self.key = key
         self.obstacle: Obstacle | None = None
         self._target = target

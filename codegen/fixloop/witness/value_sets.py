@@ -72,7 +72,8 @@ def in_doubles(loop: BoxedLoop) -> FloatModal:
     """In its own coordinates, which serve for responses but not for bounds."""
     A, B, C, D, radius = map(midpoints, (loop.A, loop.B, loop.C, loop.D, loop.radius))
     poles = np.linalg.eigvals(A).astype(np.complex128)
-    return FloatModal(A + 0j, B + 0j, C + 0j, D, poles, abs(off_diagonal(A)), radius)
+    a, b, c = (x.astype(np.complex128) for x in (A, B, C))
+    return FloatModal(a, b, c, D, poles, abs(off_diagonal(A)), radius)
 
 
 def worst_figures(loop: FloatModal, keys: Sequence[str]) -> dict[str, float]:
@@ -96,7 +97,7 @@ def worst_figures(loop: FloatModal, keys: Sequence[str]) -> dict[str, float]:
 
 
 def _size(key: str, first: ComplexArray, last: ComplexArray) -> Vector:
-    """For a peak, the larger end. For a margin, |S - 1/2| where the chord crosses its axis, or 0."""
+    """For a peak, the larger end. Else |S - 1/2| where the chord crosses the key's axis, or 0."""
     if key not in (PHASE, GAIN):
         return np.asarray(np.maximum(abs(first), abs(last)))
     turn = 1 if key == GAIN else 1j
