@@ -117,7 +117,7 @@ class Ports:
             raise InputError("signals", cause, "Add [signals], with measurements and actuators")
         _check_counts(signals, law, period)
         measurements = tuple(map(_measurement, signals.measurements))
-        tracked = _tracked(law, len(measurements))
+        tracked = tracked_rows(law, len(measurements))
         taken = {x.name.lower() for x in (*signals.measurements, *signals.actuators)}
         references = []
         for row in tracked:
@@ -256,7 +256,7 @@ def _check_counts(signals: SignalsSection, law: Law, period: float | None) -> No
             raise InputError(f"signals.{key}", cause, f"List one for each {each}, in order")
 
 
-def _tracked(law: Law, measurements: int) -> Matrix:
+def tracked_rows(law: Law, measurements: int) -> Matrix:
     """A PID or a dynamic controller that names no outputs has a reference for each measurement."""
     if not isinstance(law, Pid) and law.tracked is not None:
         return law.tracked
