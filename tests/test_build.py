@@ -184,6 +184,9 @@ def test_every_proved_claim_is_shown_in_the_same_words_everywhere(name, tmp_path
     banner = build.sources[f"src/{build.spec.name}.h"].split("*/")[0].replace("\n *", " ")
     assert len(build.proved_claims) == (14 if build.drive else 9) and "<U+" not in banner
     for claim in build.proved_claims:
+        is_scored = claim not in build.claims_beside_scores  # the summary has it as a row
+        assert not is_scored or f"{claim.figure.value} proved" in " ".join(places[0].split())
         for words in (claim.heading, claim.statement):
-            assert all(" ".join(words.split()) in " ".join(text.split()) for text in places)
+            shown = places[is_scored:]
+            assert all(" ".join(words.split()) in " ".join(text.split()) for text in shown)
             assert ascii_text(words) in " ".join(banner.split())

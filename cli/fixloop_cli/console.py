@@ -5,7 +5,7 @@ import re
 import sys
 import textwrap
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import groupby
@@ -21,32 +21,59 @@ from fixloop_cli.signals import INTERRUPTED
 if TYPE_CHECKING:
     from fixloop.optimize import Budget
     from fixloop.report.document import Claim
+    from fixloop.report.scorecard import Scorecard
 
 _CTRL_C_STATUS = 130  # as a shell reports a command that SIGINT ended
 _SECONDS_BETWEEN_LINES = 3.0  # often enough to show life, and no line at all for a quick build
-_WIDTH = 100  # columns
+_WIDTH = 80  # columns
 _MARGIN = " " * 15  # that of a block's text, which leaves 12 columns for a label
 _GLUE = "\N{NO-BREAK SPACE}"
 
 
 def block(title: str, rows: Iterable[tuple[str, str]]) -> str:
     """A title over rows of a label and its text, wrapped to the screen."""
-    lines = [title]
+    lines = [wrapped(title)]
     for label, text in rows:
-        # A figure stays on one line with its %, and a symbol with its value.
-        glued = re.sub(r" %| [=≤≥] ", lambda x: x[0].replace(" ", _GLUE), text)
         indent = f"  {label} ".ljust(len(_MARGIN))
         wrapper = textwrap.TextWrapper(_WIDTH, indent, _MARGIN, break_on_hyphens=False)
-        for paragraph in glued.splitlines():
+        for paragraph in _glued(text).splitlines():
             lines += wrapper.wrap(paragraph)
             wrapper.initial_indent = _MARGIN
     return "\n".join(lines).replace(_GLUE, " ")
+
+
+def wrapped(text: str, indent: str = "") -> str:
+    """A paragraph, wrapped to the screen."""
+    wrapper = textwrap.TextWrapper(_WIDTH, indent, indent, break_on_hyphens=False)
+    return wrapper.fill(_glued(text)).replace(_GLUE, " ")
+
+
+def _glued(text: str) -> str:
+    """A figure stays on one line with its %, and a symbol with its value."""
+    return re.sub(r" %| [=≤≥] |(?<=Re) (?=s)", lambda x: x[0].replace(" ", _GLUE), text)
+
+
+def score_table(card: "Scorecard") -> str:
+    """The requirements in aligned columns, over their note."""
+    table = card.table()
+    at = table.marks_at
+    marked = zip([table.head, *table.rows], ["", *table.marks], strict=True)
+    rows = [[*row[:at], mark, *row[at:]] for row, mark in marked]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in rows]
+    return "\n".join([*lines, wrapped(card.note, "  ")]).replace(_GLUE, " ")
 
 
 def claim_blocks(claims: Iterable["Claim"]) -> str:
     """One block to each heading."""
     groups = groupby(claims, lambda x: x.heading)
     return "\n".join(block(title, ((x.name, x.statement) for x in xs)) for title, xs in groups)
+
+
+def warning_blocks(warnings: Sequence[str]) -> Iterator[str]:
+    """A block that numbers the warnings, if there are any."""
+    if warnings:
+        yield block("Warnings", ((f"{k}.", x) for k, x in enumerate(warnings, 1)))
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """A design or a build as a screen of text. The claims are worded in `fixloop.report`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,32 +9,34 @@ from fixloop.build import Build, Design
 from fixloop.report.document import count_of, percent
 from fixloop.report.result import GAINS, DesignedLoop
 from fixloop.report.warnings import settings_rows
-from fixloop_cli.console import block, claim_blocks
+from fixloop_cli.console import block, claim_blocks, score_table, warning_blocks
 
 
 def describe_design(design: Design) -> str:
-    """Every gain of each loop in full, its poles, and the method's own figures."""
-    loops = design.loops.items()
-    blocks = [block(f"{name}: designed, not certified", _design_rows(x)) for name, x in loops]
-    return "\n".join([*blocks, *_warning_blocks(design.warnings)])
+    """What each loop achieves, then every gain in full, its poles, and the method's own figures."""
+    blocks = []
+    for name, loop in design.loops.items():
+        blocks.append(f"{name}: designed, not certified")
+        if loop.scorecard:
+            blocks.append(score_table(loop.scorecard))
+        blocks.append(block("The controller", _design_rows(loop)))
+    return "\n".join([*blocks, *warning_blocks(design.warnings)])
 
 
 def describe_build(build: Build, folder: Path = Path()) -> str:
-    """What was built, what is proved and measured, and the warnings."""
-    title = f"{build.spec.name}: certified. The C is in {folder / 'src'}"
-    blocks = [block(title, _build_rows(build)), claim_blocks(build.claims)]
-    return "\n".join([*blocks, *_warning_blocks(build.warnings)])
+    """The requirements, what was built, what else is proved and measured, and the warnings."""
+    blocks = [f"{build.spec.name}: certified. The C is in {folder / 'src'}"]
+    for name, loop in build.loops.items():
+        blocks += [f"The {name} loop"] * bool(build.drive) + [score_table(loop.scorecard)]
+    blocks.append(block("The drive" if build.drive else "The controller", _build_rows(build)))
+    blocks.append(claim_blocks(build.claims_beside_scores))
+    return "\n".join([*blocks, *warning_blocks(build.warnings)])
 
 
 def last_line(build: Build, report: Path) -> str:
     """How `fixloop build` ends."""
     warnings = count_of(len(build.warnings), "warning") if build.warnings else "no warnings"
     return f"Certified, with {warnings}. The report is {report}"
-
-
-def _warning_blocks(warnings: Sequence[str]) -> Iterator[str]:
-    if warnings:
-        yield block("Warnings", ((f"{k}.", x) for k, x in enumerate(warnings, 1)))
 
 
 def _design_rows(loop: DesignedLoop) -> Iterator[tuple[str, str]]:

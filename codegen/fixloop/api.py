@@ -17,7 +17,7 @@ from fixloop.files.output import reading
 from fixloop.files.text import blamed_on
 
 if TYPE_CHECKING:
-    from fixloop.analysis.robustness import Analysis
+    from fixloop.analysis.analyze import Findings
     from fixloop.build import Build, Design
     from fixloop.checker.folder import Verified
     from fixloop.checker.statement import Certificate, Proof
@@ -110,13 +110,19 @@ def build_drive(spec: SpecLike = None, /, **sections: Any) -> "Build":
         return build_spec(validate(DriveSpec, table))
 
 
-def analyze(spec: SpecLike = None, /, **sections: Any) -> "Analysis":
-    """How much uncertainty the spec's loop tolerates, with its poles in the region."""
-    from fixloop.analysis import robustness
+def analyze(spec: SpecLike = None, /, **sections: Any) -> "Findings":
+    """Whether the spec's loop is safe, and how much uncertainty its poles tolerate.
+
+    Raises Refusal only if even the nominal loop is unstable or outside the region: see `safety`.
+    """
+    from fixloop.analysis.analyze import examine
     from fixloop.spec.job import Job
 
     with _opened(spec, sections) as (table, folder):
-        return robustness.analyze(Job.from_table(table, folder))
+        found = examine(Job.from_table(table, folder))
+    if found.nominal_fails:
+        raise Refusal(found.safety.verdict)
+    return found
 
 
 def verify(folder: str | Path, spec: str | Path | None = None) -> tuple["Certificate", ...]:

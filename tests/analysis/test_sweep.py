@@ -116,3 +116,26 @@ def test_a_curve_marks_its_failures_and_text_stays_text():
     figure = draw(done, "gamma")
     figure.draw_without_rendering()
     assert list(figure.axes[0].lines[-1].get_xdata()) == [0]
+
+
+def test_a_rounded_dead_time_is_said_once(tmp_path):
+    (tmp_path / "spec.toml").write_text(
+        "plant = { num = [0.1], den = [1.0, -0.9], period = 0.01, dead_time = 0.027 }\n"
+        'controller = { structure = "given", kp = 0.1 }\n'
+    )
+    done = fixloop("sweep", tmp_path / "spec.toml", "kp=0.1,0.2", "-j1", "-o", tmp_path / "out")
+    assert " ".join(done.stdout.split()).count("rounded down to 0.02 s") == 1
+
+
+@pytest.mark.parametrize(
+    ("key", "sections", "place"),
+    [
+        ("phase_margin_deg", {}, "requirements"),
+        ("settling_time", {}, "region"),
+        ("settling_time", {"requirements": {}}, "requirements"),
+        ("settling_time", {"requirements": {}, "region": {"settling_time": 1.0}}, "region"),
+        ("overshoot_percent", {"requirements": {"overshoot_percent": 1.0}}, "requirements"),
+    ],
+)
+def test_a_key_of_several_sections_goes_where_the_spec_has_it(key, sections, place):
+    assert Setting(key, (5.0,)).applied(sections, 5.0) == sections | {place: {key: 5.0}}

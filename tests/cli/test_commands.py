@@ -51,7 +51,8 @@ def test_design_prints_the_gains_and_poles_of_each_loop_of_a_drive():
     text, result = fixloop("design", drive).stdout, fixloop("design", drive, "--json").stdout
     for name, design in json.loads(result)["design"].items():
         shown = text.split(f"{name}: designed, not certified")[1]
-        assert shown.split()[:2] == ["kp", f"{design['kp']:.6g}"]
+        assert shown.split()[0] == "Requirement"
+        assert shown.split("The controller")[1].split()[:2] == ["kp", f"{design['kp']:.6g}"]
         assert f"poles in s   {design['poles'][0][0]:.5g}" in shown
 
 

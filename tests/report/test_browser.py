@@ -94,4 +94,4 @@ def test_a_planted_overflow_is_seen(layouts):
 def test_it_prints_on_a_few_pages(tmp_path):
     pdf = tmp_path / "report.pdf"
     chromium(tmp_path, example("speed-pi").page().html(), f"--print-to-pdf={pdf}")
-    assert 4 <= len(re.findall(rb"/Type\s*/Page\b", pdf.read_bytes())) <= 10
+    assert 4 <= len(re.findall(rb"/Type\s*/Page\b", pdf.read_bytes())) <= 12

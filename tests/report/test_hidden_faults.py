@@ -50,8 +50,9 @@ def test_loops_that_are_poor_only_together_are_warned_of_in_any_units(unit):
     said = "one loop at a time; with all loops together, peak sensitivity 4.1"
     assert "too small" in margins and said in margins
     assert coupling.startswith("The loops are strongly coupled: a step of y")
-    terminal = " ".join(describe_build(build).split("Measured")[1].split())
-    assert said in terminal and "moves another's output by up to 40" in terminal
+    terminal = " ".join(describe_build(build).split("Warnings")[0].split())
+    assert "one loop at a time" in terminal and "have a peak sensitivity of 4.1" in terminal
+    assert "moves another's output by up to 40" in terminal
     assert "All together" in Parsed(build.page().html()).text
 
 

@@ -52,7 +52,7 @@ def test_the_claims_are_the_certificates_with_their_assumptions():
     assert f"γ = {proved.gamma:g}." in claims["Cost"].statement
     assert f"{proved.error_bound['speed']:g} rad/s" in claims["Rounding"].statement
     assert str(build.problem.region) in claims["Region"].statement
-    measured = ["Excused", "Margins", "Crossover", "Response", "Worst norm"]
+    measured = ["Excused", "Response", "Worst norm"]
     assert [name for name, x in claims.items() if x.mark != "proved"] == measured
     assert all(x.assumptions for x in claims.values())
     for parameter in build.problem.family.parameters:

@@ -7,11 +7,12 @@ import typer
 
 from fixloop import InputError, Refusal
 from fixloop_cli.arguments import SpecFile
-from fixloop_cli.console import guarded, progress
+from fixloop_cli.console import guarded, progress, warning_blocks
 
 if TYPE_CHECKING:
     from fixloop.analysis.sweep import Sweep
 
+_MOST_WARNINGS = 5  # a sweep of the dead time may have one to each point
 _SETTINGS = (
     "One or two keys to sweep, as delta=0:0.3:16, rate=200:2e4:9:log or bits=10,12,16. A key with "
     "one value holds for every point, and the value none takes a key out."
@@ -64,7 +65,8 @@ def _write(done: "Sweep", folder: Path, plot: str | None) -> None:
     # A misspelt column must not cost the whole sweep, so it is reported after the writing.
     picture = to_png(done, plot if plot and plot in columns else columns[0])
     add_files(folder, {"sweep.csv": to_csv(done), "sweep.png": picture}, SWEEP_MANIFEST)
-    print(f"{to_text(done)}\nWrote {folder / 'sweep.csv'} and {folder / 'sweep.png'}")
+    print(to_text(done), *warning_blocks(done.warnings[:_MOST_WARNINGS]), sep="\n")
+    print(f"Wrote {folder / 'sweep.csv'} and {folder / 'sweep.png'}")
     if all(x.reason for x in done.outcomes):
         raise Refusal(f"No point meets the requirements. At the first: {done.outcomes[0].reason}")
     if plot and plot not in columns:

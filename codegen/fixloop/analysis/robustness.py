@@ -1,4 +1,4 @@
-"""How much uncertainty a loop tolerates with its poles in the region: `fixloop analyze`.
+"""How much uncertainty a loop tolerates with its poles in the region.
 
 Each piece {s : L + M s + Mᵀ conj(s) < 0} of the region is taken by itself. The uncertainty is
 scaled by a factor, and bisection finds the largest at which one of the tests `holds_…` passes.
@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from fixloop import InputError, Refusal
 from fixloop.design.controller import controllers
 from fixloop.lti import Json, Matrix
-from fixloop.lti.laws import Dynamic, Law, StateFeedback, feedback
+from fixloop.lti.laws import Dynamic, Law, Pid, feedback
 from fixloop.lti.lft import Lft, lft_plant
 from fixloop.lti.norms import hinf_norm
 from fixloop.lti.numerics import balance, corner_signs
@@ -48,6 +48,10 @@ _LARGEST_FULL_MULTIPLIER = 12
 
 Test: TypeAlias = Callable[[Matrix, Matrix, Lft], bool]
 Multiplier: TypeAlias = tuple[Expression, list[Expression]]  # a form, and the LMIs that it needs
+
+
+class OutsideRegion(Refusal):
+    """Even the nominal loop has a pole outside the region."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class Analysis:
         return {name: (mid - size * half, mid + size * half) for name, (mid, half) in spans.items()}
 
     def to_json(self) -> Mapping[str, Json]:
-        """As `fixloop analyze` writes it."""
+        """Its part of what `fixloop analyze --json` prints."""
         return {
             "format": 1,
             "period": self.period,
@@ -105,7 +109,7 @@ def analyze(problem: Job, law: Law | None = None) -> Analysis:
     family = problem.family
     delay_varies = family is not None and isinstance(family.dead_time, str)
     if delay_varies or (problem.plant.dead_time and not problem.plant.period):
-        cause = "the analysis needs a state matrix of one size, and a dead time has none"
+        cause = "the tests need a state matrix of one size, and a dead time has none"
         remedy = "Put a Padé approximation in the plant, or let `fixloop build` prove the loop"
         raise InputError("plant.dead_time", cause, remedy)
     law = law or next(controllers(problem, problem.options)).law
@@ -125,7 +129,9 @@ def _continuous(problem: Job, law: Law) -> Law:
     def is_sampled(law: Law) -> bool:
         if isinstance(law, Dynamic):
             return law.model.period is not None
-        return isinstance(law, StateFeedback) and law.Kd is not None
+        if isinstance(law, Pid):
+            return bool(law.kd) and not law.filter_time
+        return law.Kd is not None
 
     law = next(controllers(problem, problem.options)).law if is_sampled(law) else law
     if is_sampled(law):
@@ -236,12 +242,12 @@ def _scaled(loop: Lft, period: float | None) -> tuple[Lft, float]:
 
 def _require_nominal_poles(loop: StateSpace, region: Region) -> None:
     if not 0 < loop.order <= _MOST_STATES:
-        cause = f"the loop has {loop.order} states, and the analysis takes 1 to {_MOST_STATES}"
+        cause = f"the loop has {loop.order} states, and the tests take 1 to {_MOST_STATES}"
         raise InputError("plant", cause, "Use a model of that size")
     poles = loop.s_poles()
     excess = region.excess(poles)
     if excess.max() >= 0:
-        raise Refusal(
+        raise OutsideRegion(
             f"The nominal loop tolerates no uncertainty: its pole at {poles[excess.argmax()]:.4g} "
             f"is {excess.max():.3g} rad/s outside the region ({region}). Widen the region, or "
             "change the controller."

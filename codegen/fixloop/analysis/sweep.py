@@ -31,8 +31,10 @@ from fixloop.design.registry import every_key
 from fixloop.lti import Vector
 from fixloop.optimize import Budget
 from fixloop.report.chart import png
+from fixloop.report.warnings import design_warnings
 from fixloop.spec.job import Job
 from fixloop.spec.loop import RegionSection, SamplingSection, TargetSection
+from fixloop.spec.requirements import RequirementsSection
 
 Value: TypeAlias = bool | int | float | str | None  # None takes the key out of the spec
 MOST_POINTS = 2500  # a map of 50 by 50: more is likelier a slip than a wish
@@ -49,7 +51,12 @@ _WORDS = {"none": None, "true": True, "false": False}
 _COLUMNS_ON_SCREEN = 5  # as many as fit in a terminal
 _WIDE = 30  # figures that span this ratio get a logarithmic scale
 _MOST_TICKS = 9  # more labels would overlap
-_SECTIONS = {"region": RegionSection, "sampling": SamplingSection, "target": TargetSection}
+_SECTIONS = {
+    "region": RegionSection,
+    "sampling": SamplingSection,
+    "target": TargetSection,
+    "requirements": RequirementsSection,
+}
 
 
 @dataclass(frozen=True)
@@ -71,11 +78,27 @@ class Setting:
 
     @property
     def path(self) -> tuple[str, ...]:
-        """Where the key is in the spec, such as ("plant", "den", "1")."""
+        """Where the key is in a spec, such as ("plant", "den", "1"); but see `path_in`."""
         name = _SYMBOLS.get(self.key, self.key)
         sections: dict[str, Any] = {"controller": every_key(), **_SECTIONS}
         owners = [key for key, section in sections.items() if name in section.model_fields]
+        if name.startswith("load."):
+            owners = ["requirements"]
         return (*owners[:1], *re.split(r"[.\[]", name.replace("]", "")))
+
+    def path_in(self, table: Mapping[str, Any]) -> tuple[str, ...]:
+        """A name that several sections have is a requirement, if this spec has such a table.
+
+        That is unless the spec states the key elsewhere, and not among its requirements.
+        """
+        required = table.get("requirements")
+        if self.key not in RequirementsSection.model_fields or not isinstance(required, Mapping):
+            return self.path
+        others = (table.get(name) for name in ("controller", "region"))
+        is_elsewhere = any(isinstance(x, Mapping) and self.key in x for x in others)
+        return (
+            self.path if is_elsewhere and self.key not in required else ("requirements", self.key)
+        )
 
     @property
     def needs_build(self) -> bool:
@@ -86,7 +109,7 @@ class Setting:
     def applied(self, table: Mapping[str, Any], value: Value) -> dict[str, Any]:
         """A copy of the spec with this value."""
         changed = copy.deepcopy(dict(table))
-        path = self.path
+        path = self.path_in(table)
         try:
             if path == ("bits",):
                 _set_bits(changed["signals"], _bits(self.key, value))
@@ -162,6 +185,7 @@ class SweepPoint:
     figures: Mapping[str, float] = field(default_factory=dict)
     reason: str = ""
     error: InputError | None = field(default=None, compare=False)  # if it is invalid
+    warnings: tuple[str, ...] = ()  # on what the design leaves out of the plant
 
 
 @dataclass(frozen=True)
@@ -176,6 +200,11 @@ class Sweep:
     def columns(self) -> list[str]:
         """The names of the figures. The first is the cost, where the method has one."""
         return list(dict.fromkeys(name for outcome in self.outcomes for name in outcome.figures))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of all the points, each once."""
+        return list(dict.fromkeys(x for outcome in self.outcomes for x in outcome.warnings))
 
 
 def sweep(
@@ -219,7 +248,7 @@ class _SweepGrid:
             cause = f"a sweep is over one or two keys, and {len(self.axes)} have several values"
             raise InputError("", cause, "Give one or two, as in delta=0:0.3:16")
         for first, second in itertools.combinations(settings, 2):
-            if first.path == second.path:
+            if first.path_in(table) == second.path_in(table):
                 raise InputError(second.key, "it is set twice", "Give it once")
         if not 0 < (count := math.prod(len(axis.values) for axis in self.axes)) <= MOST_POINTS:
             raise InputError("", f"the sweep has {count} points", f"Use from 2 to {MOST_POINTS}")
@@ -244,7 +273,9 @@ class _SweepGrid:
             return SweepPoint(values, "refused", reason=str(refusal))
         except InputError as error:
             return SweepPoint(values, "invalid", reason=str(error), error=error)
-        return SweepPoint(values, "certified" if certify else "designed", _figures(done))
+        left_out = tuple(design_warnings(done.problem))
+        status: Literal["certified", "designed"] = "certified" if certify else "designed"
+        return SweepPoint(values, status, _figures(done), warnings=left_out)
 
     def _job(self, values: Sequence[Value]) -> Job:
         table = self._table
@@ -254,7 +285,7 @@ class _SweepGrid:
 
 
 def _figures(done: Design | Build) -> dict[str, float]:
-    """Every plain number that the method reports, then those of a build."""
+    """Every plain number that the method reports, then those of a build, then what is achieved."""
     figures = {"gamma": None} | done.result["design"]
     if "K" in figures:
         figures["gain_norm"] = float(np.linalg.norm(figures["K"]))
@@ -263,6 +294,9 @@ def _figures(done: Design | Build) -> dict[str, float]:
         figures |= {key: getattr(proved, key) for key in ("gamma", "delta_used", "largest_delta")}
         figures |= {f"error_{name}": bound for name, bound in proved.error_bound.items()}
         figures["instructions"] = done.cost.instructions
+    if done.problem.spec.requirements is not None and (card := done.loop.scorecard):
+        known = (x for x in card.scores if x.achieved is not None and math.isfinite(x.achieved))
+        figures |= {f"achieved_{x.key}": float(x.achieved or 0.0) for x in known}
     return {name: x for name, x in figures.items() if type(x) in (int, float)}
 
 

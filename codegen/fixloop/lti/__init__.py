@@ -9,6 +9,7 @@ and is None for a continuous system. Poles are in s, in rad/s, unless a docstrin
     riccati, placement      LQ gains, and gains that give chosen poles
     norms, margins          H₂ and H∞ norms, and stability margins
     responses               step responses and their figures
+    figures, dead_time      the figures that requirements bound; those of a continuous loop
     polynomials, transfer   exact polynomials and transfer functions
     uncertain, lft          plants with uncertain parameters
     poles, numerics         lists of poles, and small matrix routines

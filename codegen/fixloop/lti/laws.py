@@ -120,3 +120,13 @@ Law: TypeAlias = Pid | StateFeedback | Dynamic
 def feedback(law: Law, period: float | None) -> StateSpace:
     """The law from the measurements to the actuators, ready for `Plant.close`."""
     return law.system(period).with_inputs(slice(law.references, None))
+
+
+def tracked_rows(law: Law, measurements: int) -> Matrix:
+    """The combination of the measurements that each of the law's references is for.
+
+    A PID, or a dynamic controller that names no outputs, has a reference for each measurement.
+    """
+    if not isinstance(law, Pid) and law.tracked is not None:
+        return law.tracked
+    return np.eye(law.references, measurements)

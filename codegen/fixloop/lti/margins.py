@@ -14,6 +14,7 @@ ones. `Plant.close(controller, ["load"], ["plant_input"])` gives S.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -57,9 +58,13 @@ class Margins:
 
 def stability_margins(sensitivity: StateSpace) -> list[Margins]:
     """The margins at each actuator, from the sensitivity (I + L)⁻¹ at the plant's input."""
-    S = SchurSystem.of(sensitivity)
-    joint_peak = S.peak(_balanced_gain) if len(S.D) > 1 else None
-    return [_margins(S.channel(k), joint_peak) for k in range(len(S.D))]
+    return response_margins(SchurSystem.of(sensitivity), len(sensitivity.D))
+
+
+def response_margins(S: "FrequencyResponse", actuators: int) -> list[Margins]:
+    """The same from the sensitivity's frequency response."""
+    joint_peak = S.peak(_balanced_gain) if actuators > 1 else None
+    return [_margins(S.channel(k), joint_peak) for k in range(actuators)]
 
 
 def worst_margins(each: Sequence[Margins]) -> Margins:
@@ -75,10 +80,10 @@ def worst_margins(each: Sequence[Margins]) -> Margins:
     )
 
 
-def _margins(sensitivity: "SchurSystem", joint_peak: float | None) -> Margins:
+def _margins(sensitivity: "FrequencyResponse", joint_peak: float | None) -> Margins:
     crossovers = sensitivity.crossings(lambda S: S.real - 0.5)
     lags = np.angle(1 - 1 / sensitivity.at(crossovers).ravel())  # arg(-L)
-    real_at = np.r_[0.0, sensitivity.crossings(np.imag), math.pi / sensitivity.period]
+    real_at = np.r_[sensitivity.real_ends, sensitivity.crossings(np.imag)]
     real = sensitivity.at(real_at).real
     gains = real[real != 1] / (real[real != 1] - 1)  # k = -1/L = S/(S - 1)
     return Margins(
@@ -112,8 +117,62 @@ def _balanced_gain(S: ComplexArray) -> Vector:
     return np.asarray(np.linalg.norm(S, 2, axis=(1, 2)))
 
 
+class FrequencyResponse(ABC):
+    """A transfer matrix with a grid that resolves it. Frequencies are in rad/s."""
+
+    @cached_property
+    @abstractmethod
+    def frequencies(self) -> Vector:
+        """The grid, rising."""
+
+    @property
+    @abstractmethod
+    def real_ends(self) -> Vector:
+        """The frequencies at the ends of the grid, or beyond it, at which the response is real."""
+
+    @abstractmethod
+    def at(self, frequencies: Vector) -> ComplexArray:
+        """The response: frequencies × outputs × inputs."""
+
+    @abstractmethod
+    def channel(self, k: int) -> "FrequencyResponse":
+        """The response from input k to output k."""
+
+    def crossings(self, function: Callable[[ComplexArray], Vector]) -> Vector:
+        """The frequencies at which a function of one channel's response changes sign, rising."""
+        positive = function(self.at(self.frequencies).ravel()) > 0
+        before = np.flatnonzero(positive[:-1] != positive[1:])
+        low, high = self.frequencies[before], self.frequencies[before + 1]
+        for _ in range(_BISECTIONS if len(before) else 0):
+            middle = (low + high) / 2
+            same = (function(self.at(middle).ravel()) > 0) == positive[before]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        return (low + high) / 2
+
+    def peak(self, gain: Callable[[ComplexArray], Vector]) -> float:
+        """The largest value over frequency of a function with one value to each matrix of `at`.
+
+        Unlike `norms.hinf_norm`, it suits any function, and costs n² at a frequency and not n³.
+        """
+        gains = gain(self.at(self.frequencies))
+        top = int(gains.argmax())
+        beside = self.frequencies[max(top - 1, 0) : top + 2]
+        finer = gain(self.at(np.linspace(beside[0], beside[-1], _AROUND_THE_PEAK)))
+        return float(max(gains.max(), finer.max()))
+
+
+def resolving_grid(poles: ComplexArray, highest: float) -> Vector:
+    """A logarithmic grid up to `highest`, finer near each lightly damped pole; all in rad/s."""
+    lowest = min(float(abs(poles).min()), highest) / _BELOW_SLOWEST
+    points = round(_POINTS_A_DECADE * math.log10(highest / lowest))
+    ringing = poles[poles.imag > _AROUND_A_POLE[0] * poles.real]
+    near = (ringing.imag[:, None] + ringing.real[:, None] * _AROUND_A_POLE).ravel()
+    near = near[(near > lowest) & (near < highest)]
+    return np.union1d(np.geomspace(lowest, highest, points), near)
+
+
 @dataclass(frozen=True, eq=False)
-class SchurSystem:
+class SchurSystem(FrequencyResponse):
     """A stable sampled system in the coordinates in which A = Q T Qᴴ is upper triangular.
 
     Then (zI - T)⁻¹ is a back substitution, and a power of T keeps the powers of the poles exactly
@@ -139,15 +198,13 @@ class SchurSystem:
 
     @cached_property
     def frequencies(self) -> Vector:
-        """A logarithmic grid up to the Nyquist frequency, finer near each lightly damped pole."""
-        poles = z_to_s(np.diag(self.T), self.period)
-        nyquist = math.pi / self.period
-        lowest = min(float(abs(poles).min()), nyquist) / _BELOW_SLOWEST
-        points = round(_POINTS_A_DECADE * math.log10(nyquist / lowest))
-        ringing = poles[poles.imag > _AROUND_A_POLE[0] * poles.real]
-        near = (ringing.imag[:, None] + ringing.real[:, None] * _AROUND_A_POLE).ravel()
-        near = near[(near > lowest) & (near < nyquist)]
-        return np.union1d(np.geomspace(lowest, nyquist, points), near)
+        """Up to the Nyquist frequency."""
+        return resolving_grid(z_to_s(np.diag(self.T), self.period), math.pi / self.period)
+
+    @property
+    def real_ends(self) -> Vector:
+        """0 and the Nyquist frequency."""
+        return np.array([0.0, math.pi / self.period])
 
     def at(self, frequencies: Vector) -> ComplexArray:
         """C (zI - T)⁻¹ B + D at z = exp(jωh): frequencies × outputs × inputs."""
@@ -157,25 +214,3 @@ class SchurSystem:
             x[k] = (x[k] + self.T[k, k + 1 :] @ x[k + 1 :]) / (z - self.T[k, k])
         by_output = (self.C @ x).reshape(len(self.C), len(frequencies), self.B.shape[1])
         return by_output.swapaxes(0, 1) + self.D
-
-    def crossings(self, function: Callable[[ComplexArray], Vector]) -> Vector:
-        """The frequencies at which a function of one channel's response changes sign, rising."""
-        positive = function(self.at(self.frequencies).ravel()) > 0
-        before = np.flatnonzero(positive[:-1] != positive[1:])
-        low, high = self.frequencies[before], self.frequencies[before + 1]
-        for _ in range(_BISECTIONS if len(before) else 0):
-            middle = (low + high) / 2
-            same = (function(self.at(middle).ravel()) > 0) == positive[before]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return (low + high) / 2
-
-    def peak(self, gain: Callable[[ComplexArray], Vector]) -> float:
-        """The largest value over frequency of a function with one value to each matrix of `at`.
-
-        Unlike `norms.hinf_norm`, it suits any function, and costs n² at a frequency and not n³.
-        """
-        gains = gain(self.at(self.frequencies))
-        top = int(gains.argmax())
-        beside = self.frequencies[max(top - 1, 0) : top + 2]
-        finer = gain(self.at(np.linspace(beside[0], beside[-1], _AROUND_THE_PEAK)))
-        return float(max(gains.max(), finer.max()))

@@ -25,8 +25,10 @@ from scipy import linalg
 
 from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.margins import SchurSystem
+from fixloop.lti.norms import balance_states
 from fixloop.lti.numerics import spectral_radius
 from fixloop.lti.plant import Plant, sensor_matrix
+from fixloop.lti.sampling import zero_order_hold
 from fixloop.lti.systems import StateSpace
 
 SETTLING_BAND = 0.02  # of the final value; the usual band of a settling time
@@ -42,6 +44,9 @@ _MOST_OCTAVES = 36  # ends the walk after 3e12 strides of the first size
 _SUM_HORIZON = 16  # leaves e⁻¹⁶ = 1e-7 of a sum
 _STEP_HORIZON = 30  # leaves 1e-13, so that a repeated pole's tⁿ e⁻ᵗ has died out too
 _RADIUS_RANGE = (1e-9, 1 - 1e-12)  # keeps a time constant above 0 and finite
+# A continuous system is sampled at this share of its shortest time constant, but at no less than
+# that share of its longest, so that doubles keep the slow poles apart from z = 1.
+_FINE, _FINEST = 1e-3, 1e-8
 _RUNAWAY = 1e100  # no decaying response gets this large, and its square does not overflow
 
 
@@ -75,7 +80,7 @@ def step_response(system: StateSpace, density: int = _DENSITY) -> StepResponse:
 
 def step_figures(system: StateSpace) -> list[StepFigures | None]:
     """The figures from each input k to output k; None where the response returns to 0."""
-    schur = SchurSystem.of(system)
+    schur = SchurSystem.of(_finely_sampled(system))
     return [_step_figures(schur.channel(k)) for k in range(len(system.D))]
 
 
@@ -96,7 +101,7 @@ def load_figures(system: StateSpace) -> tuple[float, float]:
 
     The integral is over all outputs, as a sum of the samples. It is infinite unless they die out.
     """
-    schur = SchurSystem.of(system)
+    schur = SchurSystem.of(_finely_sampled(system))
     peaks, areas = [0.0], [0.0]
     for k in range(system.D.shape[1]):
         column = replace(schur, B=schur.B[:, [k]], D=schur.D[:, [k]])
@@ -106,6 +111,15 @@ def load_figures(system: StateSpace) -> tuple[float, float]:
         dies_out = abs(response.final).max() <= _NO_FINAL_VALUE * peaks[-1]
         areas.append(float(area) if dies_out else math.inf)
     return max(peaks), max(areas)
+
+
+def _finely_sampled(system: StateSpace) -> StateSpace:
+    """A continuous system under a zero-order hold, which is exact for a step at every sample."""
+    if system.period is not None:
+        return system
+    speeds = abs(system.poles())
+    period = max(_FINE / speeds.max(), _FINEST / speeds.min())
+    return zero_order_hold(balance_states(system), float(period))
 
 
 def overshoot_percent(values: Vector, final: float) -> float:

@@ -2,7 +2,9 @@
 
     result       the typed results of a design and of a build, and their JSON form
     claims       the certificate in words, for the terminal, the C, the README and the page
-    loop, performance, poles, responses
+    scorecard    the table of what was asked and achieved
+    survey       the same table for a controller that is not rounded
+    loop, performance, plant, frequency, poles, responses
                  the figures and plots that are measured on a certified loop
     shortfalls, warnings
                  where a loop falls short, and what to change

@@ -18,10 +18,10 @@ from fixloop.lti import Vector
 
 _TICKS = 6  # about so many labels fit along an axis
 _FLAT = 1e-9  # of their size: values that differ by less differ only by rounding
-Style: TypeAlias = Literal[
-    "line", "second", "third", "fourth", "ideal", "guide", "area", "zone", "speck", "dot", "cross"
-]
+_Line: TypeAlias = Literal["line", "second", "third", "fourth", "ideal", "corner", "bound", "guide"]
+Style: TypeAlias = Literal[_Line, "area", "zone", "speck", "dot", "cross"]
 _WIDE, _HIGH = 350, 204  # pixels inside the frame; two charts fit side by side
+_CHARACTER = 7.6  # pixels of a digit in a label, in the widest of the fonts
 ASPECT = _WIDE / _HIGH
 LINES: tuple[Style, ...] = ("line", "second", "third", "fourth")
 _MARKERS = {"speck": "h0", "dot": "h0", "cross": "m-4-4l8 8m0-8l-8 8"}
@@ -124,8 +124,10 @@ class Chart:
 
     @property
     def x_ticks(self) -> list[tuple[str, str]]:
-        """The pixel and the label of each tick along the bottom."""
-        return [(f"{self.x.pixels(x, 0, _WIDE):g}", text) for x, text in self.x.ticks()]
+        """The pixel and the label of each tick along the bottom, if the label fits there."""
+        ticks = [(float(self.x.pixels(x, 0, _WIDE)), text) for x, text in self.x.ticks()]
+        room = self.size[0] - self.frame[0]
+        return [(f"{x:g}", text) for x, text in ticks if x + _CHARACTER * len(text) / 2 <= room]
 
     @property
     def y_ticks(self) -> list[tuple[str, str]]:

@@ -70,6 +70,7 @@ class PageTable:
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
     marks: Sequence[Mark] = ()  # one to each row, or none
+    marks_at: int | None = None  # how many columns come before the marks; by default all
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,7 @@ class Page:
     figures: Sequence[Figure]
     sections: Sequence[PageSection]
     warnings: Sequence[str] = ()  # they are shown with any verdict
+    opening: Sequence[Element] = ()  # what follows the verdict: the requirements
 
     @property
     def shown_verdict(self) -> Headline:
@@ -161,10 +163,10 @@ def margin(value: float, unit: Literal["°", " dB"]) -> str:
     return (f"{value:.1f}" if value >= 1 else amount(value, digits=2)) + unit
 
 
-def duration(seconds: float) -> str:
+def duration(seconds: float, digits: int = 3) -> str:
     """A time in s, ms or µs, whichever suits its size."""
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return amount(seconds * scale, unit, 3)
+    return amount(seconds * scale, unit, digits)
 
 
 def count_of(number: int, noun: str) -> str:

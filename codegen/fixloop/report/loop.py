@@ -5,6 +5,7 @@ both into sampled state-space models. A certificate may excuse a few fast poles 
 such as those of a delay; the rest of this module says where the nominal loop has them.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -18,12 +19,17 @@ from fixloop.checker.record import as_system, implemented
 from fixloop.checker.statement import Assumptions, Proof
 from fixloop.ir import Port
 from fixloop.lti import ComplexArray, Json, Matrix, Vector
+from fixloop.lti.figures import LoopFigures
+from fixloop.lti.numerics import corner_signs
 from fixloop.lti.plant import Plant
 from fixloop.lti.sampling import sample
 from fixloop.lti.systems import StateSpace, z_to_s
 from fixloop.report.document import amount, count_of
 
 _MOST_CORNERS = 32  # of the uncertain ranges that are measured: all, for up to five parameters
+# Loops at corners of both the ranges and the box that are measured, and the bound on their states
+# in all: enough for every corner of a PID, in a small part of a build's time.
+_MOST_LOOPS, _FEWEST_LOOPS, _STATES_IN_LOOPS = 32, 4, 400
 _ORIGIN = 1e-9  # a pole with |z| below this is a pure delay's, and has no place in s
 
 
@@ -111,6 +117,37 @@ class CertifiedLoop:
         changed = ideal.with_gains(lambda x: x.gain if x.exact else x.gain * next(factors))
         return replace(self, rounded=as_system(changed, self.period)).law
 
+    @cached_property
+    def corners(self) -> list[tuple[Plant, StateSpace]]:
+        """Plants at corners of the ranges, each with a controller at a corner of the box.
+
+        If there are too many, each plant gets as many controllers: first those with all gains high
+        or all low, then seeded others.
+        """
+        plants, delta = self.plants[1:] or self.plants, self.proof.certificate.delta
+        most = min(max(_STATES_IN_LOOPS // len(self.poles), _FEWEST_LOOPS), _MOST_LOOPS)
+        size = len([*self.proof.statement.ideal.coefficients()])
+        signs = _box_corners(size, most)[: max(most // len(plants), 2)]
+        pairs = list(itertools.product(plants, [self.member(delta * x) for x in signs]))
+        kept = np.random.default_rng(0).permutation(len(pairs))[:most]
+        return [pairs[k] for k in sorted(kept)]
+
+    def figures(self, plant: Plant, controller: StateSpace) -> LoopFigures:
+        """Those of one of its plants, under a controller with the inputs of `law`."""
+        outputs = self.setting.plant.C if self.proof.statement.measures_state else None
+        return LoopFigures(plant, controller, self.tracked, outputs)
+
+    @property
+    def sensor_sizes(self) -> Vector:
+        """Half of each sensor's span, in its unit, by which different signals are compared."""
+        return np.asarray(np.ptp(self.setting.sensor_spans, axis=1) / 2)
+
+    @property
+    def actuator_sizes(self) -> Vector:
+        """How far each actuator can move from its operating point, the longer way, in its unit."""
+        points = np.array([self.setting.actuator_points]).T
+        return np.asarray(abs(self.setting.limits - points).max(axis=1))
+
     def ports(self, role: str) -> list[Port]:
         """The step's inputs that are a "reference", a "measurement" or a "feedforward"."""
         names = {x.name for x in self.proof.statement.ideal.inputs if x.role == role}
@@ -125,6 +162,15 @@ class CertifiedLoop:
             damping = -s.real / abs(s) if s.imag else None
             found.append(ExcusedPole(0j) if abs(z) < _ORIGIN else ExcusedPole(z, s, damping))
         return found
+
+
+def _box_corners(size: int, count: int) -> list[Vector]:
+    """Distinct vectors of ±1: all of them if there are at most `count`, and else about so many."""
+    if 2**size <= count:
+        others = np.random.default_rng(0).permutation(corner_signs(np.ones(size, bool)))
+    else:
+        others = np.random.default_rng(0).choice([-1.0, 1.0], (2 * count, size))
+    return list(map(np.array, dict.fromkeys(map(tuple, (np.ones(size), -np.ones(size), *others)))))
 
 
 def excused_words(poles: Sequence[ExcusedPole], allowed: int) -> str:

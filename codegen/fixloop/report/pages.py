@@ -1,8 +1,8 @@
 """The page of a build, and that of a design which is not certified yet.
 
-A build's page has the claims and their assumptions, the controller, the plots of each loop, and
-then the C: its formats, its cost and its text. A loop and a drive differ only in the number of
-loops, and in the few sentences that `warnings` has of a drive.
+A build's page opens with the requirements. It has the claims and their assumptions, the plant, the
+controller, the plots of each loop, and then the C: its formats, its cost and its text. A loop and a
+drive differ only in the number of loops, and in the few sentences that `warnings` has of a drive.
 """
 
 import base64
@@ -27,7 +27,7 @@ from fixloop.report import document
 from fixloop.report.chart import LINES, Chart, ChartSeries
 from fixloop.report.claims import DRIVE_CONDITIONS
 from fixloop.report.document import Element, Page, PageSection, PageTable, Paragraph, amount
-from fixloop.report.performance import Performance
+from fixloop.report.plant import plant_blocks
 from fixloop.report.poles import box_blocks, nominal_pole_charts, pole_blocks
 from fixloop.report.responses import Runner, response_blocks
 from fixloop.report.result import GAINS, BuildResult, BuiltLoop, DesignedLoop, LoopSet
@@ -37,6 +37,7 @@ FORMATS = "Formats and headroom"
 COST = "Cost on the target"
 NOT_RUN = "The C has not been compiled or run for this report. “fixloop run” does both."
 DRAWINGS_FOLDER = "figures/"
+_ANY_INPUT = "any value is safe"
 _NOT_BUILT = "Nothing is rounded or certified yet: build it."
 _RECHECK = (
     "“fixloop verify” re-checks the proved claims from the build's folder, with no solver. It does "
@@ -58,13 +59,15 @@ def build_page(build: BuildResult, files: Mapping[str, str], runner: Runner | No
     claims, program = build.claims, build.program
     assumed: list[Element] = [_assumptions(build), Paragraph(_RECHECK, "note")]
     sections = [PageSection("Claims", [document.Claims(claims), *assumed])]
+    for name, loop in build.loops.items():
+        sections += _titled(build, name, [_plant(loop)])
     sections.append(PageSection("The controller", [*_controller(build), *_drawings(files)]))
     for name, loop in build.loops.items():
         responder = _interpreter(loop, name) if build.drive else runner or _interpreter(loop)
-        sections += _titled(build, name, _loop_sections(loop.performance, responder))
+        sections += _titled(build, name, _loop_sections(loop, responder))
     listings = [x for path in source_paths(program.name) for x in _listing(path, files[path])]
     sections += [_formats(program), _estimated_cost(build.cost), PageSection("The C", listings)]
-    figures = [x.figure for x in claims if x.figure]
+    figures = [x.figure for x in build.claims_beside_scores if x.figure and x.mark == "proved"]
     instructions = f"≈ {build.cost.instructions:,}"
     figures.append(document.Figure("Instructions in a step", instructions, "estimated"))
     holds = "On the linear model, the rounded controller keeps its poles in the region."
@@ -78,7 +81,8 @@ def build_page(build: BuildResult, files: Mapping[str, str], runner: Runner | No
     subtitle = f"{kind} at {rate}, in fixed-point C for {build.cost.cpu}"
     verdict = document.Headline("good", "Certified", [holds, NOT_RUN])
     spec = build.spec
-    return Page(spec.name, subtitle, spec.description, verdict, figures, sections, build.warnings)
+    page = Page(spec.name, subtitle, spec.description, verdict, figures, sections, build.warnings)
+    return replace(page, opening=list(_requirements(build)))
 
 
 def design_page(design: LoopSet[DesignedLoop]) -> Page:
@@ -94,7 +98,8 @@ def design_page(design: LoopSet[DesignedLoop]) -> Page:
         sections += _titled(design, name, [gains, plots])
     verdict = document.Headline("open", "Designed", [_NOT_BUILT])
     spec = design.spec
-    return Page(spec.name, "", spec.description, verdict, [], sections, design.warnings)
+    opening = list(_requirements(design))
+    return Page(spec.name, "", spec.description, verdict, [], sections, design.warnings, opening)
 
 
 def abridge(page: Page) -> Page:
@@ -109,6 +114,20 @@ def _titled(whole: LoopSet[Any], name: str, sections: list[PageSection]) -> list
         return sections
     prefix = f"{name.title()} loop: "
     return [replace(x, title=prefix + x.title[0].lower() + x.title[1:]) for x in sections]
+
+
+def _requirements(whole: LoopSet[Any]) -> Iterator[Element]:
+    for name, loop in whole.loops.items():
+        if card := loop.scorecard:
+            if len(whole.loops) > 1:
+                yield Paragraph(f"{name.title()} loop", "heading")
+            yield from (card.table(), Paragraph(card.note, "note"))
+
+
+def _plant(loop: BuiltLoop) -> PageSection:
+    figures = loop.performance
+    blocks = plant_blocks(loop.problem.spec, figures.loop, figures.frequency.shown_frequencies)
+    return PageSection("The plant", list(blocks))
 
 
 def _assumptions(build: BuildResult) -> PageTable:
@@ -170,13 +189,15 @@ def _drawings(files: Mapping[str, str]) -> Iterator[Element]:
     yield from document.left_out(paths, _MOST_DRAWINGS, f"drawings are in {DRAWINGS_FOLDER}")
 
 
-def _loop_sections(performance: Performance, runner: Runner) -> list[PageSection]:
+def _loop_sections(loop: BuiltLoop, runner: Runner) -> list[PageSection]:
+    performance = loop.performance
+    peak = next(x for x in loop.scorecard.scores if x.key == "max_sensitivity")
     responses = list(response_blocks(performance, runner))
     return [
         PageSection("Poles", list(pole_blocks(performance.loop)), "measured"),
         PageSection("The δ box", list(box_blocks(performance.loop)), "proved"),
         PageSection("Step and load responses", responses, "measured"),
-        PageSection("Frequency response", list(performance.frequency.blocks()), "measured"),
+        PageSection("Frequency response", list(performance.frequency.blocks(peak)), "measured"),
     ]
 
 
@@ -193,6 +214,7 @@ def _interpreter(loop: BuiltLoop, name_in_drive: str = "") -> Runner:
 def _formats(program: Program) -> PageSection:
     """Of many values, the outputs and those with the least headroom are shown."""
     step = program.step
+    zeros = {f"out.{x.name}": x.zero for x in step.outputs}
     scales = {f"out.{x.name}": (x.lsb, x.unit) for x in step.outputs}
     scales |= {f"state.{x.name}": (x.lsb, x.unit) for x in program.states}
     scales |= {x.target: (x.lsb, x.unit) for x in step.body if x.lsb and x.target not in scales}
@@ -200,11 +222,12 @@ def _formats(program: Program) -> PageSection:
     if len(values) > _MOST_VALUES:
         values.sort(key=lambda x: (not x.name.startswith("out."), x.headroom_bits))
     rows = [
-        (f"in.{x.name}", x.ctype, *_scale(TYPE_RANGE[x.ctype], x.lsb, x.unit), "any value is safe")
+        (f"in.{x.name}", x.ctype, *_scale(TYPE_RANGE[x.ctype], x.lsb, x.unit, x.zero), _ANY_INPUT)
         for x in step.inputs[:_MOST_INPUTS]
     ]
     for value in values[:_MOST_VALUES]:
-        scale = _scale(value.range, *scales.get(value.name, (None, "")))
+        lsb, unit = scales.get(value.name, (None, ""))
+        scale = _scale(value.range, lsb, unit, zeros.get(value.name, 0))
         rows.append((value.name, value.ctype, *scale, f"{value.headroom_bits:.1f} bits"))
     note = (
         "Each range holds for any sequence of inputs, so it can be far wider than the loop ever "
@@ -217,10 +240,10 @@ def _formats(program: Program) -> PageSection:
     return PageSection(FORMATS, [table, *notes, Paragraph(note, "note")], "proved")
 
 
-def _scale(counts: Interval, lsb: Fraction | None, unit: str) -> tuple[str, str]:
-    if lsb is None or (lsb == 1 and not unit):
+def _scale(counts: Interval, lsb: Fraction | None, unit: str, zero: int) -> tuple[str, str]:
+    if lsb is None or (lsb == 1 and not unit and not zero):
         return "1", f"{counts.low} to {counts.high}"
-    low, high = sorted(float(end * lsb) for end in counts)
+    low, high = sorted(float((end - zero) * lsb) for end in counts)
     return amount(float(lsb), unit), f"{low:.5g} to {amount(high, unit, 5)}"
 
 

@@ -59,6 +59,11 @@ def pole_blocks(loop: CertifiedLoop) -> Iterator[Element]:
     plants = ", on the nominal plant and at corners of its ranges" * (len(loop.plants) > 1)
     note = f"The dots are the poles of {count} controllers in the box{plants}. "
     note += "The Region claim covers all of them and every other."
+    if shown:
+        hertz = abs(_slow(loop.poles, loop)) / math.tau
+        ends = dict.fromkeys(amount(x, digits=3) for x in (hertz.min(), hertz.max()))
+        note += " Like the region, the s plane is in rad/s."
+        note += f" The C's poles in it have natural frequencies of {' to '.join(ends)} Hz."
     if shown and (hidden := len(loop.poles) - shown):
         note += f" The s plane leaves out {document.count_of(hidden, 'pole')} near z = 0."
     yield Paragraph(note, "note")

@@ -24,18 +24,22 @@ from fixloop.checker.statement import Certificate, Proof
 from fixloop.design.controller import Controller
 from fixloop.ir import Program
 from fixloop.ir.passes import CostEstimate
+from fixloop.lti.dead_time import absorb_dead_time
 from fixloop.lti.laws import Law, Pid, StateFeedback
-from fixloop.lti.plant import Plant, Sampling, plant_of, system_matrix
-from fixloop.lti.sampling import sample
+from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace, series
 from fixloop.lti.transfer import Transfer
 from fixloop.realize.implementation import Implementation, shortest_word
 from fixloop.realize.ports import Ports
-from fixloop.report.claims import LINEAR, drive_claims, figure_name, loop_claims, model_name
-from fixloop.report.document import Claim, Figure, amount, capitalize, margin
+from fixloop.report.claims import LINEAR, drive_claims, loop_claims
+from fixloop.report.document import Claim, amount, capitalize, count_of, percent
+from fixloop.report.margin_claims import margin_claims
 from fixloop.report.performance import Performance
+from fixloop.report.scorecard import Demands, Score, Scorecard
+from fixloop.report.survey import Survey, demands_of
 from fixloop.spec.drive import DriveSpec
 from fixloop.spec.job import Job, Spec, choices
+from fixloop.spec.requirements import PROVED_KEYS
 from fixloop.witness.certify import Certified
 
 if TYPE_CHECKING:
@@ -43,12 +47,11 @@ if TYPE_CHECKING:
 
 # The parameters of a controller that are short enough to show.
 GAINS = ("kp", "ki", "kd", "filter_time", "setpoint_weight", "K", "Ki", "Kd", "Kr", "num", "den")
-_NOMINAL = "the nominal plant, the timing, and that nothing saturates"
+_NOMINAL = "the nominal linear plant, the timing, and that nothing saturates"
 _DRIVE_SUMMARY = (
     "A field-oriented drive for an induction machine, from ADC and encoder counts to PWM compare "
     "values. Keep the gates off while out.fault is not 0."
 )
-_PADE_ORDER = 6  # its phase is within 1° of the delay's up to 7 rad, well past any crossover
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +100,7 @@ class DesignedLoop:
         approximation of order 6 at each input. The open and closed loops have that approximation
         only if they are continuous: sampling makes the dead time exact.
         """
-        system = _absorb_dead_time(self.problem.plant).system()
+        system = absorb_dead_time(self.problem.plant).system()
         return NamedSystem(system, self.controller.names["outputs"], self._outputs)
 
     @property
@@ -116,6 +119,20 @@ class DesignedLoop:
         closed = self._loop_plant.close(self._law, ("reference", "w"))
         return NamedSystem(closed, inputs, self._outputs)
 
+    @property
+    def demands(self) -> Demands:
+        """The requirements in force."""
+        return demands_of(self.problem, self.controller)
+
+    @cached_property
+    def scorecard(self) -> Scorecard | None:
+        """What was asked and achieved. None if the loop is not stable with its whole dead time."""
+        try:
+            survey = Survey.of(self.problem, self.controller)
+        except InputError:  # a dead time that the design leaves out, and warns of
+            return None
+        return None if survey.unstable else survey.scorecard
+
     def to_json(self) -> dict[str, Any]:
         """The part of result.json that is called design."""
         gamma = {} if self.controller.gamma is None else {"gamma": self.controller.gamma}
@@ -132,7 +149,7 @@ class DesignedLoop:
         """The plant as the controller meets it, with y in place of z."""
         plant = self.problem.plant
         plant = replace(plant, Cz=plant.C, Dzu=plant.D, Dzw=plant.Dyw)
-        return _absorb_dead_time(self.problem.loop_plant(self.controller.law.measures_state, plant))
+        return absorb_dead_time(self.problem.loop_plant(self.controller.law.measures_state, plant))
 
     @property
     def _outputs(self) -> Sequence[str]:
@@ -173,21 +190,41 @@ class BuiltLoop(DesignedLoop):
         """The fewest bits in a coefficient that would keep the poles in the region."""
         return shortest_word(self.proof.statement.ideal, self.proof.certificate.largest_delta)
 
+    @cached_property
+    def scorecard(self) -> Scorecard:
+        """What was asked and achieved, with the certificate's bounds."""
+        scores = self.performance.scores(self.demands, self.certified.proved.worst_margins_found)
+        return Scorecard(scores, " ".join(self._scope(scores)), is_certified=True)
+
+    def _scope(self, scores: Sequence[Score]) -> Iterator[str]:
+        """What the scores cover, as sentences."""
+        box = f"±{percent(self.proof.certificate.delta)} on each coefficient"
+        box += " and the plant's ranges" if self.problem.family else ""
+        if any(x.mark == "proved" for x in scores):
+            yield f"Proved is for {box}, while nothing saturates."
+            box = "that box"
+        corners = count_of(len(self.performance.loop.corners), "corner")
+        yield "Measured is with the nominal plant and the rounded coefficients."
+        if any(x.other_words() for x in scores if x.key not in PROVED_KEYS):
+            yield f"Worst is among {corners} of {box}."
+        if any(x.mark != "proved" for x in scores if x.key in PROVED_KEYS):
+            yield "A margin that is not proved is the worst that was found."
+        if self.problem.plant.inputs > 1:
+            yield "The margins are of one loop at a time."
+        yield from self.demands.notes()
+
     def measured_claims(self, name: str = "") -> Iterator[Claim]:
-        """The figures of the nominal loop. `name` is that of the loop, if it is in a drive."""
+        """The nominal loop's figures that are no scores. `name` is the loop's in a drive."""
         lines = list(self.performance.lines())
         for metric in self.certified.metrics:
             words = f"{metric.name}: {amount(metric.value, metric.unit)}"
             if metric.limit is not None:
                 words += f"; the limit is {amount(metric.limit, metric.unit)}"
             lines.append(("Design goal", words))
-        subject = f"{model_name(name)}, with the nominal plant and the rounded coefficients"
-        phase = margin(self.performance.frequency.worst().phase, "°")
-        figure = Figure(figure_name("Least phase margin", name), phase, "measured")
+        subject = f"the nominal {name} loop" if name else "the nominal loop"
         for label, words in lines:
-            shown = figure if label == "Margins" else None
             sentence = f"{capitalize(words).removesuffix('.')}."
-            yield Claim("measured", subject, label, sentence, _NOMINAL, shown)
+            yield Claim("measured", subject, label, sentence, _NOMINAL)
 
     @property
     def _law(self) -> StateSpace:
@@ -264,6 +301,13 @@ class BuildResult(LoopSet[BuiltLoop]):
             claims.append(Claim("measured", "the box", "Worst norm", words, LINEAR))
         return claims
 
+    @property
+    def claims_beside_scores(self) -> list[Claim]:
+        """`claims` without the proved margins, which the scorecards give."""
+        proofs = [x.proof for x in self.loops.values()]
+        scored = {claim.name for proof in proofs for claim in margin_claims(proof, "", "")}
+        return [x for x in self.claims if x.mark != "proved" or x.name not in scored]
+
 
 def name_signals(problem: Job, controller: Controller) -> Controller:
     """With the spec's names on its inputs and outputs, or else r[k], y[k] or x[k], and u[k]."""
@@ -290,7 +334,8 @@ def build_json(build: BuildResult) -> dict[str, Any]:
     if drive := build.drive:
         measured = {name: x.performance.to_json() for name, x in build.loops.items()}
         own = {"settings": drive.settings, "doubts": drive.data_warnings, "measured": measured}
-        parts = {**drive.proved, **own}
+        scores = {name: x.scorecard.to_json() for name, x in build.loops.items()}
+        parts = {**drive.proved, **own, "requirements": scores}
     else:
         parts = _loop_json(build.loop)
     return result_json(**parts, cost=build.cost.to_json(), warnings=build.warnings)
@@ -311,7 +356,8 @@ def _loop_json(loop: BuiltLoop) -> dict[str, Any]:
     measured["worst_gamma_found"] = certified.proved.worst_gamma_found
     measured["promises"] = [asdict(x) for x in certified.metrics]
     rest = {"realization": realization, "measured": measured, "spec": choices(loop.problem)}
-    return {"design": design} | proved_result(loop.proof) | rest
+    first = {"requirements": loop.scorecard.to_json(), "design": design}
+    return first | proved_result(loop.proof) | rest
 
 
 def _to_json_types(value: Any) -> Any:
@@ -342,28 +388,3 @@ def _parameters(law: Law) -> dict[str, Any]:
 
 def _indexed(symbol: str, count: int) -> list[str]:
     return [f"{symbol}[{k}]" for k in range(count)]
-
-
-def _absorb_dead_time(plant: Plant) -> Plant:
-    """The plant with its dead time T as further states, between u and the plant proper.
-
-    A continuous plant gets the Padé approximant of order n,
-
-        exp(-s T) ≈ p(-s T)/p(s T),  p(x) = Σ c[k] xᵏ,  c[k] = n! (2n - k)!/((2n)! (n - k)! k!).
-
-    It is realized in x = s T, and A and B are then divided by T, so that no Tⁿ arises.
-    """
-    if not plant.dead_time:
-        return plant
-    if plant.period:
-        return sample(plant, Sampling(plant.period, delay=0))
-    powers = np.arange(_PADE_ORDER, -1, -1)
-    c = np.array([math.comb(_PADE_ORDER, k) / math.perm(2 * _PADE_ORDER, k) for k in powers])
-    lag = StateSpace.from_transfer_function(c * (-1) ** powers, c)
-    A, B, C, D = (np.kron(np.eye(plant.inputs), x) for x in (lag.A, lag.B, lag.C, lag.D))
-    order = plant.order + len(A)
-    S = system_matrix(plant.with_idle_states(len(A)))
-    lags_and_u = slice(plant.order, order + plant.inputs)
-    S[:, lags_and_u] = S[:, order : order + plant.inputs] @ np.hstack([C, D])
-    S[plant.order : order, lags_and_u] = np.hstack([A, B]) / plant.dead_time
-    return plant_of(S, order, plant.inputs, len(plant.C), None)

@@ -2,11 +2,12 @@
 
 A certificate speaks of poles and norms. A loop can meet it and still have small margins, overshoot,
 ring or miss its reference. Each check here compares one figure with the spec's key for it, or else
-with a customary limit, and says in a sentence what falls short.
+with a customary limit, and says in a sentence what falls short. A figure that [requirements] allows
+does not.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -18,6 +19,7 @@ from fixloop.lti.responses import SETTLING_BAND, StepFigures
 from fixloop.report.document import amount, duration, percent
 from fixloop.report.performance import LIGHT_DAMPING, Performance, coupling_words, margin_words
 from fixloop.spec.loop import RegionSection
+from fixloop.spec.requirements import RequirementsSection
 
 # The weak ends of the ranges that textbooks recommend: 30° to 60°, a factor of 2 to 5 in gain, and
 # a Nyquist curve that keeps 0.5 to 0.8 away from -1. Beyond them, ordinary errors in a model
@@ -44,18 +46,56 @@ Kind: TypeAlias = Literal[
 
 
 @dataclass(frozen=True)
+class MarginLimits:
+    """The least margins that pass without a warning, by their keys in [requirements]."""
+
+    phase_margin_deg: float = LEAST_PHASE_MARGIN_DEG
+    gain_margin_db: float = LEAST_GAIN_MARGIN_DB
+    max_sensitivity: float = MOST_SENSITIVITY
+
+    @staticmethod
+    def beside(asked: RequirementsSection) -> "MarginLimits":
+        """The customary ones, eased to whatever less the spec asks for.
+
+        A larger peak Ms also accepts the margins that it implies: 2 asin(1/(2 Ms)) in phase, and a
+        factor of 1 + 1/Ms downward in gain.
+        """
+        phase = min(LEAST_PHASE_MARGIN_DEG, asked.phase_margin_deg or math.inf)
+        gain = min(LEAST_GAIN_MARGIN_DB, asked.gain_margin_db or math.inf)
+        peak = max(MOST_SENSITIVITY, asked.max_sensitivity or 0.0)
+        if peak > MOST_SENSITIVITY:
+            phase = min(phase, math.degrees(2 * math.asin(1 / (2 * peak))))
+            gain = min(gain, 20 * math.log10(1 + 1 / peak))
+        return MarginLimits(phase, gain, peak)
+
+    def least_ratio(self, margins: Margins) -> float:
+        """The least of the margins, each as a multiple of its limit."""
+        peak = self.max_sensitivity / max(margins.peak, margins.joint_peak or 0.0)
+        return min(
+            margins.phase / self.phase_margin_deg, margins.gain_db / self.gain_margin_db, peak
+        )
+
+    def __str__(self) -> str:
+        least = f"at least {self.phase_margin_deg:.3g}° and {self.gain_margin_db:.3g} dB"
+        return f"{least}, and a peak of at most {self.max_sensitivity:g}"
+
+
+@dataclass(frozen=True)
 class StepLimits:
-    """What a spec asks of the response to a step."""
+    """What a spec asks of the response to a step, and of the margins."""
 
     region: RegionSection
     section: str = "region"  # where the spec has it
     method_overshoot: float | None = None  # controller.overshoot_percent, which a method keeps
     follows_model: bool = False  # the references are a moving model's states, and are never held
+    asked: RequirementsSection = field(default_factory=RequirementsSection)  # with no defaults
 
 
 def shortfalls(figures: Performance, limits: StepLimits, factor: float = 1.0) -> dict[Kind, str]:
     """A sentence on each figure that does not beat its limit by `factor`."""
-    found: dict[Kind, str] = {"margins": _check_margins(figures, factor)}
+    found: dict[Kind, str] = {
+        "margins": _check_margins(figures, MarginLimits.beside(limits.asked), factor)
+    }
     if figures.step:
         found.update(_check_step(figures.step, limits, factor))
     if not limits.follows_model:
@@ -74,25 +114,17 @@ def final_values(figures: Performance) -> dict[str, float]:
     return dict(ranked[: figures.loop.plants[0].inputs])
 
 
-def _check_margins(figures: Performance, factor: float) -> str:
+def _check_margins(figures: Performance, limits: MarginLimits, factor: float) -> str:
     worst = figures.margins
     where = ""
-    if len(figures.loop.plants) > 1 and _least_ratio(worst) >= factor:
+    if len(figures.loop.plants) > 1 and limits.least_ratio(worst) >= factor:
         worst = figures.frequency.worst(slice(1, None))
         where = " at a corner of the uncertain ranges"
-    if _least_ratio(worst) >= factor:
+    if (ratio := limits.least_ratio(worst)) >= factor:
         return ""
-    found = f"{'far ' * (_least_ratio(worst) < _FAR)}too small{where}: {margin_words(worst)}"
-    least = f"at least {LEAST_PHASE_MARGIN_DEG:g}° and {LEAST_GAIN_MARGIN_DB:g} dB"
-    usual = f"A loop should have {least}, and a peak of at most {MOST_SENSITIVITY:g}"
+    found = f"{'far ' * (ratio < _FAR)}too small{where}: {margin_words(worst)}"
     risk = "a small error in the model can make it ring or turn unstable"
-    return f"The stability margins are {found}. {usual}, or {risk}."
-
-
-def _least_ratio(margins: Margins) -> float:
-    """The least of the margins, each as a multiple of its threshold."""
-    peak = MOST_SENSITIVITY / max(margins.peak, margins.joint_peak or 0.0)
-    return min(margins.phase / LEAST_PHASE_MARGIN_DEG, margins.gain_db / LEAST_GAIN_MARGIN_DB, peak)
+    return f"The stability margins are {found}. A loop should have {limits}, or {risk}."
 
 
 def _check_step(step: StepFigures, limits: StepLimits, factor: float) -> dict[Kind, str]:
@@ -100,7 +132,8 @@ def _check_step(step: StepFigures, limits: StepLimits, factor: float) -> dict[Ki
     region = limits.region
     found: dict[Kind, str] = {}
     most = region.overshoot_percent or max(limits.method_overshoot or 0, MOST_OVERSHOOT_PERCENT)
-    if overshoot * factor > most:
+    is_required = limits.asked.overshoot_percent is not None  # then the build has held it
+    if overshoot * factor > most and (region.overshoot_percent or not is_required):
         asked = f"{limits.section}.overshoot_percent is {most:g}: that key only damps the poles"
         limit = asked if region.overshoot_percent else f"at most {percent(most / 100)} is usual"
         found["overshoot"] = f"A step overshoots by {percent(overshoot / 100, 3)}, though {limit}."

@@ -11,7 +11,7 @@ alone: its settings, and the models of its loops.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -19,17 +19,20 @@ import numpy as np
 
 from fixloop import FixloopError
 from fixloop.checker.drive_claims import certified_law
-from fixloop.checker.statement import Assumptions, Proof
+from fixloop.checker.statement import Proof
 from fixloop.ir.passes import CostEstimate
 from fixloop.lti.laws import Law, Pid
-from fixloop.lti.plant import Sampling
+from fixloop.lti.plant import Plant, Sampling
+from fixloop.lti.uncertain import UncertainPlant
 from fixloop.realize.ports import Ports
+from fixloop.region import Region
 from fixloop.report import performance
 from fixloop.report.claims import empty_cause, input_bounds
 from fixloop.report.document import amount, duration, percent
 from fixloop.report.loop import CertifiedLoop, Coefficient
 from fixloop.report.performance import LIGHT_DAMPING, Performance, step_words
 from fixloop.report.shortfalls import Kind, StepLimits, final_values, shortfalls
+from fixloop.report.survey import is_stable
 from fixloop.spec.controller import Options
 from fixloop.spec.job import Job
 
@@ -39,7 +42,6 @@ if TYPE_CHECKING:
 _Designer = Callable[[Job], Law]
 
 _TRIAL_FACTOR = 1.02  # by which a trial must beat each limit, since its gains are not rounded yet
-_STABLE_RADIUS = 1 - 1e-11  # doubles may put an integrator that a zero cancels just inside z = 1
 _SHORTER_RINGING = 0.5  # of its duration: a slower loop beside the same ringing is no remedy
 # The changes that are tried. They are round numbers, and a matter of judgement.
 _SETPOINT_WEIGHTS = [k / 10 for k in range(10, -1, -1)]
@@ -73,6 +75,7 @@ _DRIVE_ADVICE: Mapping[Kind, str] = {
     **dict.fromkeys(("settling", "bandwidth", "steady error"), "raise {region}.decay"),
     "ringing": "raise {region}.damping, or lower {region}.max_frequency",
 }
+_ROUND_IT = "Round it yourself, or give the continuous plant."
 MODELS = (
     "The current loop's is one decoupled axis, with a voltage as w and the current as z. The "
     "speed loop's is the shaft at rated flux, with a lag each for the current loop and the "
@@ -83,20 +86,34 @@ MODELS = (
 def design_warnings(job: Job) -> Iterator[str]:
     """With no [sampling], a design may leave out some of the dead time, and must say so."""
     dead_time, period = job.plant.dead_time, job.period
+    yield from _rounded_ranges(job.family)
     if job.sampling or not dead_time:
         return
     stated = f"plant.dead_time = {dead_time:g} s"
     if period is None:
-        yield f"The poles and figures leave out {stated}. Add [sampling], to take it into account."
+        yield f"The design and its poles leave out {stated}. Add [sampling], to design for it."
     elif rest := Sampling(period).split(dead_time)[1]:
         used = f"is not a whole number of periods, and is rounded down to {dead_time - rest:g} s"
-        yield f"{stated} {used}. Round it yourself, or give the continuous plant."
+        yield f"{stated} {used}. {_ROUND_IT}"
+
+
+def _rounded_ranges(family: UncertainPlant | None) -> Iterator[str]:
+    """A discrete plant's uncertain dead time takes whole periods only."""
+    if not family or not family.period:
+        return
+    timing = Sampling(family.period)
+    for x in family.parameters:
+        if x.name == family.dead_time and any(timing.split(end)[1] for end in (x.low, x.high)):
+            low, high = family.dead_times()
+            used = f"does not end at whole periods, and is rounded to [{low:g}, {high:g}] s"
+            yield f"The dead time uncertainty.{x.name} {used}. {_ROUND_IT}"
 
 
 def loop_warnings(job: Job, law: Law, figures: Performance, design: _Designer) -> Iterator[str]:
     """Each warning has the figure, and a remedy. `design` is called to try remedies."""
     yield from _RemedySearch(job, law, figures, design).warnings()
-    yield from _aliasing_warnings(figures.loop.setting)
+    yield from _rounded_ranges(job.family)
+    yield from aliasing_warnings(figures.loop.setting.plants(), figures.loop.period, job.region)
     yield from _envelope_warnings(figures.loop.proof, job.options.structure == "given")
 
 
@@ -171,7 +188,7 @@ class _RemedySearch:
         self.stated = job.options.stated()  # the keys of [controller], whichever method has them
         follows = "follow" in self.stated and bool(np.any(self.stated["follow"]["F"]))
         overshoot = self.stated.get("overshoot_percent")
-        self.limits = StepLimits(job.spec.region, method_overshoot=overshoot, follows_model=follows)
+        self.limits = StepLimits(job.spec.region, "region", overshoot, follows, job.requirements)
         self.kinds = frozenset(shortfalls(figures, self.limits))
 
     def warnings(self) -> Iterator[str]:
@@ -231,7 +248,7 @@ class _RemedySearch:
             return None
         loop = self.figures.loop
         system = law.system(loop.period)
-        if any(abs(x.close(system).poles()).max() > _STABLE_RADIUS for x in loop.plants):
+        if not all(is_stable(plant, system) for plant in loop.plants):
             return None
         loop = replace(loop, tracked=Ports.of(job.signals, law, loop.period).tracked)
         return self._judge(change, law, Performance(loop, system))
@@ -346,14 +363,13 @@ def _figure_words(kind: Kind, figures: Performance) -> str:
     return f"{words}, {steady}" if words and (error or kind == "steady error") else words or steady
 
 
-def _aliasing_warnings(setting: Assumptions) -> Iterator[str]:
+def aliasing_warnings(plants: Sequence[Plant], h: float, region: Region) -> Iterator[str]:
     """z = exp(s h) is the same for s and s + 2πj/h, so a claim on z says nothing of which it is."""
-    if setting.plant.period:
+    if plants[0].period:
         return
-    h = setting.sampling.period
-    s = np.concatenate([plant.system().poles() for plant in setting.plants()])
+    s = np.concatenate([plant.system().poles() for plant in plants])
     s = s[(s.imag * h > math.pi) & (-s.real * h < _DEAD_IN_A_SAMPLE)]
-    s = s[(-s.real < LIGHT_DAMPING * abs(s)) | (setting.region.excess(s) > 0)]
+    s = s[(-s.real < LIGHT_DAMPING * abs(s)) | (region.excess(s) > 0)]
     if not len(s):
         return
     pole = complex(s[s.real.argmax()])
@@ -371,11 +387,11 @@ def _aliasing_warnings(setting: Assumptions) -> Iterator[str]:
 def _envelope_warnings(proof: Proof, is_given: bool) -> Iterator[str]:
     if proof.statement.setting.rests_at_limit:
         remedy = (
-            "The model is about an operating point: give each limit as a distance from it, such as "
-            "[-12, 12] for [0, 24], and add the offset to the output in your firmware."
+            "If the loop really rests between the limits, give each signal its operating_point in "
+            "[signals], such as 12 for a limit of [0, 24]. The model is in deviations from it."
         )
     else:
-        how = "by retuning" if is_given else "with region.damping and region.max_frequency"
+        how = "by retuning" if is_given else "with requirements.max_noise_gain"
         remedy = f"Use finer sensors, or lower the gain at high frequencies {how}."
     empty = [x.name for x in input_bounds(proof) if x.is_empty]
     if not proof.certificate.has_envelope:
