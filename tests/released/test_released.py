@@ -93,7 +93,7 @@ LATER = {
         "\n\n\n@dataclass(frozen=True, eq=False)\nclass Proof",
         "\n    reach: float = 0.0\n\n\n@dataclass(frozen=True, eq=False)\nclass Proof",
     ),
-    "codegen/fixloop/checker/record.py": ('"unit": port.unit', '"unit": port.unit, "zero": 0'),
+    "codegen/fixloop/checker/record.py": ('"unit": port.unit', '"unit": port.unit, "wrap": 0'),
     "codegen/fixloop/ir/passes.py": ('"estimated"', '"guessed", "pipeline_stages": 3'),
     "codegen/fixloop/drives/pi.py": ("+ feed, 32), 0)", "+ feed, 31), 0)"),
 }
