@@ -22,6 +22,7 @@ from fixloop.backends.c.render import render
 from fixloop.checker import folder
 from fixloop.checker.codec import encode
 from fixloop.design.controller import Controller, controllers, require_region
+from fixloop.design.unmet import Unmet, nominal_misses, remedy
 from fixloop.files import output
 from fixloop.ir.passes import estimate
 from fixloop.optimize import Budget
@@ -36,6 +37,7 @@ from fixloop.spec.drive import DriveSpec, is_drive
 from fixloop.spec.job import Job
 from fixloop.spec.problem import assumptions_of
 from fixloop.spec.read import validate
+from fixloop.spec.requirements import RequirementsSection, bound_words
 from fixloop.witness.certify import certify
 
 
@@ -145,24 +147,54 @@ def build_spec(spec: Job | DriveSpec, budget: Budget | None = None) -> Build:
 @_one_thread()
 def design_loop(problem: Job, advise: bool = False) -> Design:
     """With `advise`, a refusal also says what could be met, which takes some seconds to find."""
-    controller = result.name_signals(problem, next(_controllers(problem, advise)))
+    controller = result.name_signals(
+        problem, _first_to_meet(problem, _controllers(problem, advise))
+    )
     if problem.options.structure == "given":  # no method has looked at its poles
         require_region(problem, controller.law, "Change the controller or the region")
     loops = {problem.spec.name: DesignedLoop(problem, controller)}
-    return Design(problem.spec, loops, list(warnings.design_warnings(problem)))
+    return Design(problem.spec, loops, [*controller.warnings, *warnings.design_warnings(problem)])
+
+
+def _first_to_meet(problem: Job, found: Iterator[Controller]) -> Controller:
+    """The first whose nominal loop meets [requirements]. If none does, the best one's Refusal."""
+    refusals = []
+    for controller in found:
+        law = controller.law
+        if not (misses := nominal_misses(problem, law, law.system(problem.period))):
+            return controller
+        refusals.append(Unmet(problem.requirements, misses))
+    raise _with_remedy(problem, refusals[0])
 
 
 @_one_thread()
 def build_loop(problem: Job, advise: bool = False) -> Build:
     """The method's best controller that certifies. If none does, the Refusal is the best one's."""
     assumptions_of(problem)  # bad input is named before the design takes any time
-    refusals = []
+    refused: list[tuple[Controller, Refusal]] = []
     for controller in _controllers(problem, advise):
         try:
             return build_controller(problem, controller)
         except Refusal as refusal:
-            refusals.append(refusal)
-    raise refusals[0]
+            refused.append((controller, refusal))
+    for controller, fault in refused:
+        if isinstance(fault, Unmet) and fault.figures.keys() <= controller.assumed.limits().keys():
+            return build_controller(problem, _without_defaults(controller))
+    raise _with_remedy(problem, refused[0][1])
+
+
+def _without_defaults(controller: Controller) -> Controller:
+    """A bound that the spec does not state must not refuse it."""
+    bounds = " and ".join(bound_words(*x) for x in controller.assumed.limits().items())
+    warning = f"The design aimed by default at {bounds}, which could not be proved of its box."
+    warned = (*controller.warnings, warning)
+    return replace(controller, assumed=RequirementsSection(), warnings=warned)
+
+
+def _with_remedy(problem: Job, refusal: Refusal) -> Refusal:
+    if not isinstance(refusal, Unmet):
+        return refusal
+    return Refusal(f"{refusal}\n{remedy(problem, problem.method_options)}")
 
 
 def build_controller(problem: Job, controller: Controller) -> Build:
@@ -174,7 +206,9 @@ def build_controller(problem: Job, controller: Controller) -> Build:
     loop = BuiltLoop(problem, result.name_signals(problem, controller), certified, figures)
     cost = estimate(program, spec.target.cpu, spec.target.clock_hz)
     found = warnings.loop_warnings(problem, law, figures, lambda x: design_loop(x).controller.law)
-    warned = warnings.finish_warnings([*found, *certified.implementation.warnings], cost)
+    warned = warnings.finish_warnings(
+        [*controller.warnings, *found, *certified.implementation.warnings], cost
+    )
     return Build(spec, {spec.name: loop}, warned, program, cost)
 
 
@@ -198,7 +232,7 @@ def _controllers(problem: Job, advise: bool) -> Iterator[Controller]:
         problem = replace(problem, budget=problem.budget.within(problem.options.time_limit))
     problem.budget.report("Designing")
     try:
-        found = controllers(problem, problem.options)
+        found = controllers(problem, problem.method_options)
         best = next(found, None)
         if best is None:
             raise Refusal("The method found no controller. Widen the region, or lower δ.")
@@ -210,7 +244,10 @@ def _controllers(problem: Job, advise: bool) -> Iterator[Controller]:
 
 
 def _with_advice(problem: Job, refusal: Refusal) -> Refusal:
+    from fixloop.design.multiobjective.conflict import Conflict
     from fixloop.design.structured.advice import what_can_be_met
 
-    changes = ", or ".join(what_can_be_met(problem, problem.options))
+    if isinstance(refusal, Conflict):
+        return refusal.with_advice()
+    changes = ", or ".join(what_can_be_met(problem, problem.method_options))
     return Refusal(f"{refusal}\nIt is feasible {changes}.") if changes else refusal

@@ -58,6 +58,7 @@ class TunedRequirement(ABC):
     name: str  # in messages and in the report
     limit: float | None = None
     claim: str | None = None  # that proves it for the whole box; None if it is only measured
+    slack: float = 0.0  # the least that a design leaves between the rows and log(limit)
 
     @abstractmethod
     def linearize(self, loops: ClosedLoops) -> Linearization:
@@ -86,7 +87,6 @@ class NormRequirement(TunedRequirement):
 
     plants: tuple[Plant, ...]  # as K meets them: one for each plant of the poles' box
     nominal: Plant  # as the controller meets it, so without the controller's states
-    references: int  # how many of the controller's inputs come before the measurements
     is_h2: bool = False
 
     def linearize(self, loops: ClosedLoops) -> Linearization:
@@ -103,9 +103,7 @@ class NormRequirement(TunedRequirement):
 
     def measure(self, controller: StateSpace) -> Sequence[Metric]:
         """The norm of the nominal loop."""
-        sensors = slice(self.references, self.references + len(self.nominal.C))
-        loop = self.nominal.close(controller.with_inputs(sensors))
-        return [Metric(self.name, self._norm(loop), self.limit)]
+        return [Metric(self.name, self._norm(self.nominal.close(controller)), self.limit)]
 
     def _norm(self, loop: StateSpace) -> float:
         return h2_norm(loop) if self.is_h2 else hinf_norm(loop)

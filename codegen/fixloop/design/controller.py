@@ -6,6 +6,7 @@ explain a refusal. They are in floating point, and prove nothing: the certificat
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pkgutil import resolve_name
 from typing import Any, Protocol, TypeAlias
 
@@ -63,14 +64,22 @@ def controllers(problem: Problem, options: Options) -> Iterator[Controller]:
     """The controllers of the method that `options` ask for, the best first."""
     method = method_for(options.stated())
     design: Design = resolve_name(f"fixloop.design.{method.function}")
+    if problem.requirements.has_step_bounds or options.given_weight is not None:
+        design = partial(_with_weights, design)
     from_outputs = options.structure != method.structure  # a state feedback must then observe
     if isinstance(options, ObserverOptions) and (options.observer or from_outputs):
-        from fixloop.design.observer.estimator import ObserverDesign
+        from fixloop.design.observer import tuning
 
-        found: Iterable[Controller] = ObserverDesign(problem, options).controllers(design)
+        found: Iterable[Controller] = tuning.controllers(problem, options, design)
     else:
         found = design(problem, options)
     return (replace(each, period=problem.period) for each in found)
+
+
+def _with_weights(design: Design, problem: Problem, options: Options) -> Iterator[Controller]:
+    from fixloop.design.multiobjective.weight import with_weight
+
+    return (with_weight(problem, options, each) for each in design(problem, options))
 
 
 def requested_poles(

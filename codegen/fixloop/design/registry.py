@@ -47,13 +47,16 @@ _TF = "transfer-function"
 METHODS = (
     Method("pi", "hinf", "structured.tuning:design", "PiHinfOptions"),
     Method("pi", "h2", "structured.tuning:design", "PiH2Options"),
+    Method("pi", "iae", "structured.tuning:design", "PiIaeOptions"),
     Method("pi", "place", "structured.pid_placement:design", "PiPlacementOptions"),
     Method("pi", "min-gain", "structured.pid_placement:design", "PiPlacementOptions"),
     Method("pid", "hinf", "structured.tuning:design", "PidHinfOptions"),
     Method("pid", "h2", "structured.tuning:design", "PidH2Options"),
+    Method("pid", "iae", "structured.tuning:design", "PidIaeOptions"),
     Method("pid", "place", "structured.pid_placement:design", "PidPlacementOptions"),
     Method(_STATE, "hinf", "structured.tuning:design", "StaticHinfOptions"),
     Method(_STATE, "h2", "structured.tuning:design", "StaticH2Options"),
+    Method(_STATE, "iae", "structured.tuning:design", "StaticIaeOptions"),
     Method(_STATE, "place", "state_feedback.placement:design_placement", "PlacementOptions"),
     Method(_STATE, "min-gain", "state_feedback.placement:design_least_gain", "LeastGainOptions"),
     Method(_STATE, "lq", "state_feedback.lq:design", "LqOptions"),
@@ -61,6 +64,7 @@ METHODS = (
     Method(_STATE, "deadbeat", "state_feedback.placement:design_deadbeat", "DeadbeatOptions"),
     Method(_STATE, "lq-deadbeat", "state_feedback.placement:design_deadbeat", "DeadbeatOptions"),
     Method("output-feedback", "hinf", "output_feedback.tuning:design", "OutputFeedbackOptions"),
+    Method("output-feedback", "iae", "output_feedback.tuning:design", "OutputIaeOptions"),
     Method(_TF, "place", "polynomial.placement:design_placement", "PoleSetOptions"),
     Method(_TF, "fixed-order", "polynomial.placement:design_fixed_order", "FixedOrderOptions"),
     Method(_TF, "shape", "polynomial.time_bounds:design_shape", "ShapeOptions"),
@@ -103,6 +107,15 @@ def method_for(table: Mapping[str, Any]) -> Method:
     named = _named_methods(table["structure"], table.get("objective"))
     exact = next((method for method in named if not _unread_keys(table, method)), None)
     return exact or min(named, key=lambda method: len(_unread_keys(table, method)))
+
+
+def with_default_objective(options: Options) -> Options:
+    """With the objective "iae", if they are a PI's or PID's that have none and all suit it."""
+    table = options.stated() | {"objective": "iae"}
+    is_open = options.objective is None and options.structure in ("pi", "pid")
+    return (
+        read_options(table) if is_open and not _unread_keys(table, method_for(table)) else options
+    )
 
 
 @cache

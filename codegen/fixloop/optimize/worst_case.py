@@ -22,7 +22,7 @@ Norms are given as logarithms, so that a difference of 0.01 means 1 % in any uni
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -111,20 +111,20 @@ class ClosedLoops:
         parts = zip(self.A, self.Bw, self.Cz, self.Dzw, strict=True)
         return [StateSpace(A, B, C, D, self.period) for A, B, C, D in parts]
 
+    def entries(self, pairs: Sequence[tuple[int, int]]) -> "ClosedLoops":
+        """For each loop in turn, one with a single z and a single w to each (row, column)."""
+        k = np.repeat(np.arange(len(self.K)), len(pairs))
+        z, w = np.tile(np.transpose(pairs), len(self.K))
+        Bw, Dyw = self.Bw[k, :, w, None], self.Dyw[k, :, w, None]
+        to_z = self.Cz[k, z, None], Dyw, self.Dze[k, z, None], self.Dzw[k, z, w, None, None]
+        single = ClosedLoops(self.K[k], self.A[k], self.Be[k], Bw, self.Cy[k], *to_z, self.period)
+        vars(single)["modes"] = tuple(x[k] for x in self.modes)
+        return single
+
     @cached_property
     def modes(self) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-        """(λ, V, W) with A = V diag(λ) W and W V = I, for each loop.
-
-        A is balanced first. A trace of noise splits Jordan blocks, such as those of an unused
-        delay line, which have no such form.
-        """
-        n = self.A.shape[1]
-        coupling = off_diagonal(abs(self.A).max(axis=0))
-        scale = linalg.lapack.dgebal(coupling, scale=1)[3]
-        A = self.A * scale / scale[:, None]
-        noise = _JORDAN_NOISE * abs(A).max() * np.sin(np.arange(n * n) ** 2 + 1).reshape(n, n)
-        values, V = (part.astype(np.complex128) for part in np.linalg.eig(A + noise))
-        return values, scale[:, None] * V, np.linalg.inv(V) / scale
+        """(λ, V, W) with A = V diag(λ) W and W V = I, for each loop."""
+        return _modes(self.A.tobytes(), self.A.shape)
 
     @cached_property
     def s_poles(self) -> ComplexArray:
@@ -157,7 +157,7 @@ class ClosedLoops:
         The peak's frequency moves too, but that changes its height only to second order. This is
         the subgradient of the H-infinity norm that Apkarian and Noll use for nonsmooth synthesis.
         """
-        response = _ModalResponse(self)
+        response = ModalResponse(self)
         member, frequency = response.peaks()
         z_w, z_e, y_w = (T[:, 0] for T in response.transfers(member, frequency[:, None]))
         U, gains, Vh = np.linalg.svd(z_w, full_matrices=False)
@@ -206,7 +206,7 @@ class ClosedLoops:
         share of the relative change of T_zw is added.
         """
         first = np.zeros(1, dtype=np.intp)
-        response = _ModalResponse(self)
+        response = ModalResponse(self)
         grid = response.grid()[:1, 1:]
         y_e = (response.Cy[0] * response.resolvent(first, grid)[0]) @ response.Be[0]
         weights = np.eye(y_e.shape[2])
@@ -217,6 +217,21 @@ class ClosedLoops:
         z_w, z_e, y_w = (T[0] for T in response.transfers(first, grid))
         peak = np.linalg.norm(z_w, axis=(1, 2)).max() or 1.0
         return _regularize(metric + _COST_SHARE * np.kron(_gram(z_e.mT), _gram(y_w)) / peak**2)
+
+
+@lru_cache(maxsize=4)  # each requirement closes the same loops, with its own w and z
+def _modes(data: bytes, shape: tuple[int, ...]) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+    """The modes of a stack of matrices, which is given by its bytes.
+
+    It is balanced first. A trace of noise splits Jordan blocks, such as those of an unused delay
+    line, which have no such form.
+    """
+    A, n = np.frombuffer(data).reshape(shape), shape[1]
+    scale = linalg.lapack.dgebal(off_diagonal(abs(A).max(axis=0)), scale=1)[3]
+    A = A * scale / scale[:, None]
+    noise = _JORDAN_NOISE * abs(A).max() * np.sin(np.arange(n * n) ** 2 + 1).reshape(n, n)
+    values, V = (part.astype(np.complex128) for part in np.linalg.eig(A + noise))
+    return values, scale[:, None] * V, np.linalg.inv(V) / scale
 
 
 Probe: TypeAlias = Callable[[ClosedLoops], Linearization]
@@ -356,7 +371,7 @@ def unique_rows(members: Matrix) -> Matrix:
     return np.array(list({(row + 0.0).tobytes(): row for row in members}.values()))
 
 
-class _ModalResponse:
+class ModalResponse:
     """Frequency responses C V (p I - Λ)⁻¹ W B + D, which cost little at each further point p.
 
     `member` picks loops, and `frequency` has a row of frequencies in rad/s for each of those.
@@ -382,14 +397,14 @@ class _ModalResponse:
         square = T.conj().mT @ T if T.shape[2] > T.shape[3] else T @ T.conj().mT
         return np.asarray(np.sqrt(abs(np.linalg.eigvalsh(square)[..., -1])))
 
-    def transfers(self, member: Indices, frequency: Matrix) -> list[ComplexArray]:
-        """T_zw, T_ze and T_yw."""
+    def transfers(self, member: Indices, frequency: Matrix, count: int = 3) -> list[ComplexArray]:
+        """The first `count` of T_zw, T_ze and T_yw."""
         resolvent = self.resolvent(member, frequency)
         z_w = self.Cz, self.Bw, self.loops.Dzw
         z_e = self.Cz, self.Be, self.loops.Dze
         y_w = self.Cy, self.Bw, self.loops.Dyw
         at = member, None
-        return [C[at] * resolvent @ B[at] + D[at] for C, B, D in (z_w, z_e, y_w)]
+        return [C[at] * resolvent @ B[at] + D[at] for C, B, D in (z_w, z_e, y_w)[:count]]
 
     def grid(self) -> Matrix:
         """For each loop, frequencies in ascending order.

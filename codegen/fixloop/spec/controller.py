@@ -18,7 +18,7 @@ class Options(Section):
     structure: str
     """The form of the controller."""
     objective: str | None = None
-    """What the design aims at, such as "hinf", "lq" or "place"."""
+    """What the design aims at, such as "iae", "hinf", "lq" or "place"."""
     delta: Annotated[_Tolerance | None, AfterValidator(lambda delta: delta or None)] = None
     """Relative tolerance on each coefficient; if absent or 0, what rounding needs."""
     time_limit: Positive | None = None
@@ -29,8 +29,18 @@ class Options(Section):
     """PI: add a function that changes kp and ki at run time, inside the certified box."""
 
     def stated(self) -> dict[str, Any]:
-        """The keys that differ from their defaults, as a table."""
-        return self.model_dump(exclude_defaults=True)
+        """The keys that differ from their defaults, as a table.
+
+        A set-point weight is tuned unless it is given, so that one counts even at its default.
+        """
+        given = self.model_dump(include=self.model_fields_set & {"setpoint_weight"})
+        return self.model_dump(exclude_defaults=True) | given
+
+    @property
+    def given_weight(self) -> float | None:
+        """The set-point weight, if the spec fixes it. Adjustable gains need it to be 1."""
+        weight: float | None = self.stated().get("setpoint_weight", self.adjustable or None)
+        return weight and float(weight)
 
 
 class BoxOptions(Options):
@@ -45,6 +55,13 @@ class IntegralOptions(Options):
 
     integral: bool = False
     """Add integral action, with references."""
+
+
+class SetpointOptions(IntegralOptions):
+    """For a method whose integrals can be helped by a direct gain on the references."""
+
+    setpoint_weight: Annotated[float, Field(ge=0, le=1)] | None = None
+    """The share of a reference that the gains beside the integral see."""
 
 
 class LmiOptions(Options):

@@ -20,11 +20,12 @@ from pydantic import Field, SerializeAsAny, TypeAdapter, create_model
 from fixloop import InputError, Refusal
 from fixloop.checker.folder import Verified
 from fixloop.checker.verify import LoopRequest, check_drive_answers, check_loop_answers
-from fixloop.design.registry import every_key, read_options
+from fixloop.design.registry import every_key, read_options, with_default_objective
 from fixloop.files.text import blamed_on
 from fixloop.lti.plant import Plant, Sampling
 from fixloop.lti.sampling import sample
 from fixloop.lti.uncertain import UncertainPlant
+from fixloop.region import Region
 from fixloop.spec.controller import BoxOptions, Options
 from fixloop.spec.drive import DriveSpec, MotorSection, is_drive
 from fixloop.spec.loop import RegionSection, SamplingSection, SignalsSection, TargetSection
@@ -107,6 +108,15 @@ class Job(Problem):
     def options(self) -> Options:
         """The keys of [controller], in the class of their method."""
         return self.spec.controller
+
+    @property
+    def method_options(self) -> Options:
+        """`options`, with the objective that the rest of the spec implies where they have none.
+
+        A PI or PID has the least IAE, unless a [region] with no [requirements] asks for a norm.
+        """
+        is_by_region = self.spec.requirements is None and self.region != Region()
+        return self.options if is_by_region else with_default_objective(self.options)
 
     @property
     def code(self) -> CodeOptions:

@@ -13,6 +13,17 @@ from fixloop.spec.section import Positive, Section
 PROVED_KEYS = ("max_sensitivity", "phase_margin_deg", "gain_margin_db", "max_noise_gain")
 LOWER_BOUNDS = ("phase_margin_deg", "gain_margin_db", "crossover_hz")  # the rest are upper bounds
 STEP_KEYS = ("overshoot_percent", "settling_time")
+# What each key bounds, and its unit. The last two are in the units of the signals.
+_FIGURES = {
+    "max_sensitivity": ("a peak sensitivity", ""),
+    "phase_margin_deg": ("a phase margin", "°"),
+    "gain_margin_db": ("a gain margin", " dB"),
+    "crossover_hz": ("a crossover", " Hz"),
+    "overshoot_percent": ("an overshoot", " %"),
+    "settling_time": ("a settling time", " s"),
+    "max_noise_gain": ("a noise gain", ""),
+    "load": ("an error after the load", ""),
+}
 
 
 class LoadSection(Section):
@@ -54,6 +65,17 @@ class RequirementsSection(Section):
         given = {key: x for key, x in vars(self).items() if isinstance(x, int | float)}
         return given | ({"load": self.load.max_error} if self.load else {})
 
+    @property
+    def has_step_bounds(self) -> bool:
+        """Whether it asks anything of the response to a reference."""
+        return any(key in self.limits() for key in STEP_KEYS)
+
+    def with_limit(self, key: str, limit: float | None) -> "RequirementsSection":
+        """With one of its `limits` changed, or removed by None."""
+        if key == "load" and self.load and limit:
+            return self.model_copy(update={key: LoadSection(step=self.load.step, max_error=limit)})
+        return self.model_copy(update={key: limit})
+
     def with_defaults(self, defaults: "RequirementsSection") -> "RequirementsSection":
         """With each key that is not given here taken from `defaults`."""
         return defaults.model_copy(update={k: x for k, x in vars(self).items() if x is not None})
@@ -62,3 +84,9 @@ class RequirementsSection(Section):
 def meets(key: str, value: float, limit: float) -> bool:
     """Whether a figure keeps to the bound with this key. A NaN does not."""
     return value >= limit if key in LOWER_BOUNDS else value <= limit
+
+
+def bound_words(key: str, value: float) -> str:
+    """A figure in words, such as "a phase margin of 60°"."""
+    name, unit = _FIGURES[key]
+    return f"{name} of {float(f'{value:.4g}'):g}{unit}"

@@ -17,6 +17,7 @@ from fixloop.checker.reader.program import read_back
 from fixloop.checker.record import as_system
 from fixloop.checker.statement import Statement
 from fixloop.design.controller import Controller
+from fixloop.design.unmet import Unmet, nominal_misses
 from fixloop.ir.passes import optimize
 from fixloop.ir.realization import Realization
 from fixloop.lti.laws import Law, feedback
@@ -27,7 +28,8 @@ from fixloop.realize.implementation import Implementation
 from fixloop.region import Piece, Sector
 from fixloop.requirements import Metric
 from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
-from fixloop.witness.prover import ClaimTargets, Inaccurate, NoEnvelope, Proved, prove
+from fixloop.spec.requirements import PROVED_KEYS, RequirementsSection, meets
+from fixloop.witness.prover import ClaimTargets, Inaccurate, MarginShort, NoEnvelope, Proved, prove
 from fixloop.witness.region import OffCentre, RegionFault, TooWide, WorstPole
 from fixloop.witness.uncertain import OutOfSplits
 
@@ -56,16 +58,48 @@ def certify(problem: Problem, controller: Controller, code: CodeOptions) -> Cert
             continue
         try:
             implementation = replace(candidate, program=optimize(candidate.program, code.cpu))
-            metrics = _measure_requirements(controller, implementation)
+            metrics = _measure_requirements(problem, controller, implementation)
             proved = _prove_of_the_c(problem, controller, implementation, code.description)
             return Certified(implementation, proved, metrics, len(failures))
         except Refusal as fault:
             failures.append(fault)
-            if isinstance(fault, OffCentre):
-                break
-            if isinstance(fault, TooWide | OutOfSplits) and problem.delta is not None:
+            if isinstance(fault, OffCentre) or (
+                isinstance(fault, Unmet) and _law_misses(problem, controller.law)
+            ):
+                break  # no word length mends the law itself
+            if isinstance(fault, TooWide | OutOfSplits | MarginShort) and problem.delta is not None:
                 fragile.append(candidate.ideal)  # more bits cannot narrow the box
-    raise Refusal(explain(problem, controller.law, failures))
+    raise _refusal(problem, controller, failures)
+
+
+def _law_misses(problem: Problem, law: Law) -> bool:
+    return bool(nominal_misses(problem, law, law.system(problem.period)))
+
+
+def _refusal(problem: Problem, controller: Controller, failures: list[Refusal]) -> Refusal:
+    """A missed requirement comes first, since all else may have been proved."""
+    if short := [x for x in failures if isinstance(x, MarginShort)]:
+        asked = problem.requirements.with_defaults(controller.assumed)
+        return _margin_refusal(problem, asked, short[-1])
+    if isinstance(failures[-1], Unmet):
+        return failures[-1]
+    return Refusal(explain(problem, controller.law, failures))
+
+
+def _margin_refusal(problem: Problem, asked: RequirementsSection, fault: MarginShort) -> Unmet:
+    """Whether the bound is broken, or is only too near to the truth to be proved."""
+    plants = " and the plant's ranges" if problem.family else ""
+    if not meets(fault.key, fault.found, fault.wanted):
+        return Unmet(
+            asked, {fault.key: fault.found}, f"At its worst over the box{plants}, the loop has"
+        )
+    if fault.proved is None:
+        return Unmet(
+            asked, {fault.key: fault.found}, "No bound can be proved, though the worst found is"
+        )
+    return Unmet(
+        asked, {fault.key: fault.proved}, f"Over the box{plants}, the best that is proved is"
+    )
 
 
 def _prove_of_the_c(
@@ -82,16 +116,22 @@ def _prove_of_the_c(
     statement = Statement(description, setting, measures_state, controller.zones, *forms)
     measurements = problem.signals.measurements if problem.signals else []
     accuracy = {x.name: x.accuracy for x in measurements if x.accuracy}
-    targets = ClaimTargets(problem.delta, accuracy, controller.prove_pole_radius)
+    limits = problem.requirements.with_defaults(controller.assumed).limits()
+    margins = {key: x for key, x in limits.items() if key in PROVED_KEYS}
+    targets = ClaimTargets(problem.delta, accuracy, controller.prove_pole_radius, margins)
     read = read_back(statement.program, render(statement.program, []))
     proved = prove(replace(statement, program=read), targets, problem.budget)
     return replace(proved, proof=replace(proved.proof, statement=statement))
 
 
-def _measure_requirements(controller: Controller, implementation: Implementation) -> list[Metric]:
+def _measure_requirements(
+    problem: Problem, controller: Controller, implementation: Implementation
+) -> list[Metric]:
+    """Holds the rounded controller to the spec's requirements, and to the method's own."""
     whole = as_system(implementation.rounded, implementation.program.period)
-    fed_back = [x.role != "feedforward" for x in implementation.rounded.inputs]
-    rounded = whole.with_inputs(fed_back)
+    rounded = whole.with_inputs([x.role != "feedforward" for x in implementation.rounded.inputs])
+    if misses := nominal_misses(problem, controller.law, rounded):
+        raise Unmet(problem.requirements, misses)
     metrics = [metric for x in controller.requirements for metric in x.measure(rounded)]
     for x in metrics:
         if x.limit is not None and not x.value <= x.limit:

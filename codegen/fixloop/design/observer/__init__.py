@@ -1,10 +1,14 @@
-"""State feedback from the outputs. The keys are here, and the design is in `estimator`."""
+"""State feedback from the outputs. The keys are here.
+
+- `estimator`: the observers that a spec allows, and how one joins a state feedback.
+- `tuning`: which of them is built, and how it is tuned if its margins are poor or are required.
+"""
 
 from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
-from fixloop.spec.controller import IntegralOptions
+from fixloop.spec.controller import SetpointOptions
 from fixloop.spec.loop import RegionSection
 from fixloop.spec.section import Numbers, Pair, Rows, Section
 
@@ -36,7 +40,7 @@ class ObserverSection(Section):
         return self
 
 
-class ObserverOptions(IntegralOptions):
+class ObserverOptions(SetpointOptions):
     """For a state feedback, which can run behind an observer."""
 
     observer: bool | ObserverSection = False

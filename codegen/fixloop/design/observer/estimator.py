@@ -10,6 +10,7 @@ the separation principle, the loop's poles are those of the state feedback and t
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -23,8 +24,8 @@ from fixloop.design.state_feedback.predictor import ReducedPlant
 from fixloop.design.structured import StaticOptions, TuningOptions
 from fixloop.lti import Json, Matrix, matrix
 from fixloop.lti.controllability import as_pair, require_observable, scale_pair, typical_rate
-from fixloop.lti.laws import Dynamic, StateFeedback
-from fixloop.lti.numerics import balance
+from fixloop.lti.laws import Dynamic, Law, StateFeedback
+from fixloop.lti.numerics import balance, nonzero_or_one
 from fixloop.lti.placement import PoleAssignment, Uncontrollable
 from fixloop.lti.poles import as_pairs, format_poles
 from fixloop.lti.riccati import shift_for_decay, try_lqr, weight_matrix
@@ -33,6 +34,7 @@ from fixloop.lti.systems import StateSpace, poles_of, to_s_plane
 from fixloop.region import LeftOf, Region, sampled_real_span, shrink_region
 from fixloop.requirements import Metric, Requirement
 from fixloop.spec.problem import Problem
+from fixloop.spec.requirements import STEP_KEYS, RequirementsSection
 
 _KEY = "controller.observer"
 _STALE = ("worst_", "steps", "predictor")  # facts of a loop that measures every state
@@ -42,6 +44,7 @@ _MARGINS = (0.04, 0.15, 0.4)
 _AT_A_TIME = 2  # observers that are tried with one state feedback before the next
 _DEPTHS = (0.2, 0.6)  # how far inside its region an observer's poles are aimed; from trials
 _NOISES = (0.1, 1.0, 0.003)  # process noises over the sensors', in scaled units; from trials
+_INPUT_NOISES = (1.0, 1e2, 1e4, 1e6)  # likewise, for the recovery of margins
 _MOST_CONDITION = 1e3  # of a balanced A: beyond this, A⁻¹ L amplifies noise and rounding
 
 
@@ -107,24 +110,42 @@ class ObserverDesign:
         self.C = self.plant.C[:, : plant.order]
         require_observable(self.A, self.C, problem.period, problem.region)
 
+    @property
+    def is_given(self) -> bool:
+        """Whether the spec leaves no choice of L."""
+        return self.section.poles is not None or self.section.kalman
+
+    @cached_property
+    def is_current(self) -> bool:
+        """Whether this sample's y improves the estimate that u uses, by M = A⁻¹ L.
+
+        That is the current estimator, as against the predicting one. The poles are the same.
+        """
+        is_invertible = np.linalg.cond(balance(self.A)[0]) <= _MOST_CONDITION
+        return bool(self.reduced.period and is_invertible and not self.plant.D.any())
+
+    def full_gain(self, law: StateFeedback) -> Matrix:
+        """The law's gain on all the observer's states, with the delay's poles in the region."""
+        return self.reduced.move_delay_poles(self.reduced.full_gain(law))
+
     def controllers(self, design: Design) -> Iterator[Controller]:
         """The method's controllers, each behind observers that suit it."""
         reasons = ["No observer gain was found"]
 
         def behind(inner: Controller, law: StateFeedback, full: Matrix) -> Iterator[Controller]:
-            for L in self._gains(full):
-                joined = self._join(law, full, L)
+            for L in self.gains(full):
+                joined = self.join(law, full, L)
                 if miss := describe_nominal_miss(self.problem, joined):
                     reasons.append(f"With the observer, the loop would have {miss}")
                 else:
-                    yield self._with_facts(inner, joined, full, L)
+                    yield self.with_facts(inner, joined, full, L)
 
         last = np.zeros(0)
         found = False
         waiting: Iterator[Controller] = iter(())
-        for inner in self._state_feedbacks(design):
+        for inner in self.state_feedbacks(design):
             assert isinstance(inner.law, StateFeedback)
-            full = self.reduced.move_delay_poles(self.reduced.full_gain(inner.law))
+            full = self.full_gain(inner.law)
             if not np.array_equal(inner.law.K, last):
                 last, waiting = inner.law.K, behind(inner, inner.law, full)
             for controller in islice(waiting, _AT_A_TIME):
@@ -134,10 +155,12 @@ class ObserverDesign:
             raise Refusal(f"{reasons[-1]}. Change controller.observer, or widen the region.")
         yield from waiting
 
-    def _state_feedbacks(self, design: Design) -> Iterator[Controller]:
+    def state_feedbacks(self, design: Design) -> Iterator[Controller]:
         """The method's best controller for smaller and smaller regions."""
         # The spec's measurements are the outputs, which the method must not take for the states.
-        problem = replace(self.problem, signals=None)
+        # Of the requirements, only those on a reference's step are the same behind an observer.
+        steps = {key: getattr(self.problem.requirements, key) for key in STEP_KEYS}
+        problem = replace(self.problem, signals=None, requirements=RequirementsSection(**steps))
         rate = typical_rate(problem.plant, problem.region)
         best = None
         for margin in () if problem.region == Region() else _MARGINS:
@@ -150,7 +173,7 @@ class ObserverDesign:
         if best is None:
             yield from design(problem, self.options)
 
-    def _gains(self, full: Matrix) -> Iterator[Matrix]:
+    def gains(self, full: Matrix) -> Iterator[Matrix]:
         """The gains L to try with this full gain of the state feedback."""
         period = self.problem.period
         if (pairs := self.section.poles) is not None:
@@ -162,10 +185,27 @@ class ObserverDesign:
         elif self.section.kalman:
             yield kalman_gain(self.A, self.C, *self._noises(), period)
         else:
-            for region in self._regions(full):
+            for region in self.regions(full):
                 yield from self._gains_in(region)
 
-    def _regions(self, full: Matrix) -> list[Region]:
+    def recovering_gains(self) -> Iterator[Matrix]:
+        """Kalman gains for ever more noise at the plant's input, unless the spec gives the gain.
+
+        For a plant with no zero on the right, the loop then tends to the state feedback's own, with
+        its margins (Doyle and Stein).
+        """
+        period, B = self.problem.period, self.reduced.B[: len(self.A)]
+        rate = typical_rate(self.problem.plant, self.problem.region)
+        scaling = scale_pair(self.A.T, self.C.T, period, rate)[2]
+        scaled = scaling.states[:, None] * B
+        directions = B / nonzero_or_one(np.linalg.norm(scaled, axis=0))
+        W, V = np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
+        for noise in () if self.is_given else _INPUT_NOISES:
+            process = _NOISES[-1] * W + noise * directions @ directions.T
+            if dual := try_lqr(self.A.T, self.C.T, process, V, period):
+                yield dual.K.T
+
+    def regions(self, full: Matrix) -> list[Region]:
         """The observer's own region, or else the fast part of the loop's and then all of it."""
         outer = self.problem.region
         if self.section.region is None:
@@ -214,11 +254,11 @@ class ObserverDesign:
             W, V = W / self.reduced.period, V / self.reduced.period
         return G @ W @ G.T, V
 
-    def _join(self, law: StateFeedback, full: Matrix, L: Matrix) -> Dynamic:
+    def join(self, law: StateFeedback, full: Matrix, L: Matrix) -> Dynamic:
         """From (r, y) to u. Its states are x̂, the pending outputs and the integrals.
 
-        With the innovation ν = y - C x̂, it is u = -full (states) - K M ν + Kr r, where M is
-        `_correction`. A sampled x̂ is the estimate that was made a sample ago.
+        With the innovation ν = y - C x̂, it is u = -full (states) - K M ν + Kr r, where M is 0
+        unless `is_current`. A sampled x̂ is the estimate that was made a sample ago.
         """
         loop, plant = self.reduced.loop, self.plant
         n, outputs = L.shape
@@ -227,7 +267,8 @@ class ObserverDesign:
         every = np.eye(loop.order + law.references + outputs)
         states, r, y = np.vsplit(every, [loop.order, -outputs])
         innovation = y - plant.C @ states[: plant.order]
-        u = -full @ states - full[:, :n] @ self._correction(L) @ innovation
+        correction = np.linalg.solve(self.A, L) if self.is_current else np.zeros(L.shape)
+        u = -full @ states - full[:, :n] @ correction @ innovation
         u += 0 if law.Kr is None else law.Kr @ r
         ahead = plant.A @ states[: plant.order] + plant.B @ u
         ahead[:n] += L @ (innovation - plant.D @ u)
@@ -243,16 +284,7 @@ class ObserverDesign:
             tracked = law.tracked @ np.linalg.pinv(self.C)
         return Dynamic(model, tracked, antiwindup=antiwindup)
 
-    def _correction(self, L: Matrix) -> Matrix:
-        """M = A⁻¹ L, by which this sample's y improves the estimate that u uses; or zero.
-
-        That is the current estimator, where zero gives the predicting one. The poles are the same.
-        """
-        is_invertible = np.linalg.cond(balance(self.A)[0]) <= _MOST_CONDITION
-        is_current = self.reduced.period and is_invertible and not self.plant.D.any()
-        return matrix(np.linalg.solve(self.A, L)) if is_current else np.zeros(L.shape)
-
-    def _with_facts(self, inner: Controller, law: Dynamic, full: Matrix, L: Matrix) -> Controller:
+    def with_facts(self, inner: Controller, law: Law, full: Matrix, L: Matrix) -> Controller:
         """With the observer's gain, and as much of the method's evidence as still holds."""
         poles = np.sort(poles_of(self.A - L @ self.C, self.reduced.period))[::-1]
         gains = {k: v for k, v in vars(self.reduced.law(full)).items() if k != "tracked"}

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from fixloop.design.output_feedback.weighting import Weighting, with_channel
+from fixloop.design.structured.problem import on_errors
 from fixloop.lti import Matrix, Vector, matrix
 from fixloop.lti.controllability import Scaling, typical_rate
 from fixloop.lti.laws import Dynamic
@@ -207,8 +208,8 @@ class ModalGains:
         rates = np.hstack([B, A]) * np.minimum(fastest / np.linalg.norm(A, axis=1), 1.0)[:, None]
         return np.where(self.used, -np.vstack([np.hstack([D, C]), rates]), 0.0)
 
-    def law(self, K: Matrix) -> Dynamic:
-        """The controller of these gains."""
+    def law(self, K: Matrix, weight: float = 1.0) -> Dynamic:
+        """The controller of these gains, and of this set-point weight."""
         tracked, m = self.weighting.tracked, len(K) - self.order
         sums, errors = self.weighting.integrated.shape
         rates = linalg.block_diag(np.zeros((sums, sums)), -K[m:, errors + sums :])
@@ -219,11 +220,8 @@ class ModalGains:
         # A state whose gains were pruned away is left out. Blocks are of two, so one hop is enough.
         linked = (A != 0) | np.eye(len(A), dtype=bool)
         live = (linked @ B.any(axis=1)) & (C.any(axis=0) @ linked)
-        A, B, C = A[live][:, live], B[live], C[:, live]
-        if len(tracked) == errors:
-            return Dynamic(StateSpace(A, B, C, D, self.period))
-        to_errors = np.hstack([tracked.T, -np.eye(errors)])
-        return Dynamic(StateSpace(A, B @ to_errors, C, D @ to_errors, self.period), tracked)
+        model = StateSpace(A[live][:, live], B[live], C[:, live], D, self.period)
+        return on_errors(model, tracked, int(live[:sums].sum()), weight)
 
 
 def _real_modes(A: Matrix) -> Matrix:

@@ -6,21 +6,28 @@ the worst case over the box of coefficients and the plant's vertices. The first 
 designs of many strengths. With method = "lmi" there is no search: see `design.lmi`.
 
 A design is done again under a further demand if it amplifies the sensors' rounding too much, or if
-one of its own modes rings.
+one of its own modes rings. With [requirements], `design.multiobjective` tunes the same gains.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
 
 from fixloop import Refusal
 from fixloop.design.controller import Controller, describe_ringing
-from fixloop.design.output_feedback import OutputFeedbackOptions
+from fixloop.design.multiobjective.structure import GainStructure
+from fixloop.design.multiobjective.synthesis import (
+    synthesize,
+    tunes_to_requirements,
+    usual_defaults,
+)
+from fixloop.design.multiobjective.weight import with_references
+from fixloop.design.output_feedback import FullOrderOptions
 from fixloop.design.output_feedback.model import ModalGains, ScaledPlant, lqg_designs
 from fixloop.design.output_feedback.weighting import Weighting
 from fixloop.design.structured import problem as static
@@ -32,6 +39,7 @@ from fixloop.optimize.descent import Iterate
 from fixloop.optimize.worst_case import GainBox
 from fixloop.region import Disc, Region
 from fixloop.requirements import NormRequirement, PoleRequirement
+from fixloop.spec.controller import LmiOptions
 from fixloop.spec.problem import Problem
 
 _BEYOND_WEIGHTS = 10.0  # how much faster than a weight's corners the poles may be by default
@@ -39,27 +47,39 @@ _MOST_NOISE = 1 / static.COUNTS_TO_SATURATE  # of an actuator's swing, for a cou
 _TOO_NOISY = 4.0  # times that bound, before a design is done again within it
 _FEW_STATES = 8  # with more, one start has to do, and only the smaller model is tried
 _FASTEST_MODE = 0.7  # of a first controller, as a share of the region's bound; from trials
+_NO_GUESS = (
+    "No first controller was found: the plant has a mode that its inputs or outputs barely reach. "
+    "Lower region.decay, or use a smaller model."
+)
 
 
-def design(problem: Problem, options: OutputFeedbackOptions) -> Iterator[Controller]:
-    """The best controller found, then safer ones.
-
-    It is tried first without the plant's modes that may stay fast, such as the delay's.
-    """
-    problem.require_sampled_dead_time()
-    is_convex = options.method == "lmi"
-    weighting = Weighting(problem, options)
-    poles = _pole_requirement(problem, weighting)
-    models = (ScaledPlant.of(problem, weighting, poles.region, is_convex, x) for x in (True, False))
-    distinct = {model.plant.order: model for model in models}.values()
-    choices = [OutputFeedbackProblem(problem, weighting, poles, model) for model in distinct]
+def design(problem: Problem, options: FullOrderOptions) -> Iterator[Controller]:
+    """The best controller found, then safer ones."""
+    choices = _choices(problem, options)
     require_movable_modes(choices[0].task, integrates=True)
-    if is_convex:
+    if tunes_to_requirements(problem, options):
+        structure = choices[0].structure(options)
+        defaults = usual_defaults(structure)
+        yield from synthesize(
+            structure, defaults, lambda x: _choices(x, options)[0].structure(options)
+        )
+    elif isinstance(options, LmiOptions) and options.method == "lmi":
         from fixloop.design.lmi.output_feedback import convex_designs  # cvxpy is slow to import
 
         yield from convex_designs(choices)
     else:
         yield from _tune_without_ringing(choices)
+
+
+def _choices(problem: Problem, options: FullOrderOptions) -> list["OutputFeedbackProblem"]:
+    """First without the plant's modes that may stay fast, such as the delay's, and then with."""
+    problem.require_sampled_dead_time()
+    is_convex = isinstance(options, LmiOptions) and options.method == "lmi"
+    weighting = Weighting(problem, options)
+    poles = _pole_requirement(problem, weighting)
+    models = (ScaledPlant.of(problem, weighting, poles.region, is_convex, x) for x in (True, False))
+    distinct = {model.plant.order: model for model in models}.values()
+    return [OutputFeedbackProblem(problem, weighting, poles, model) for model in distinct]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +123,8 @@ class OutputFeedbackProblem:
             return None
         counts, swings = sizes
         loops = self.problem.loop_plants(measures_state=False)
-        idle = (replace(x, Bw=0 * x.C.T, Cz=0 * x.B.T, Dzw=0 * x.D.T) for x in loops)
-        plants = [replace(x, Dyw=np.diag(counts), Dzu=np.diag(1 / swings)) for x in idle]
+        scales = {"w": np.diag(counts), "z": np.diag(1 / swings)}
+        plants = [static.with_noise_channel(x).transform(**scales) for x in loops]
         return replace(self._norm("effort", "control effort", plants), limit=_MOST_NOISE)
 
     def is_noisy(self, K: Matrix) -> bool:
@@ -114,9 +134,44 @@ class OutputFeedbackProblem:
         box = self.noise.own_box(self.task.box)
         return self.noise.value(box.close(K, box.nominal[:1])) > _TOO_NOISY * _MOST_NOISE
 
+    @cached_property
+    def guesses(self) -> list[Matrix]:
+        """LQG designs of many strengths."""
+        region = self.poles.region
+        fastest = _FASTEST_MODE * (region.max_frequency or math.inf)
+        gains = (self.form.gains(x, fastest) for x in lqg_designs(self.model, region.decay))
+        return [K for K in gains if K is not None]
+
+    def structure(self, options: FullOrderOptions) -> GainStructure:
+        """As `design.multiobjective` takes it. A transfer function acts on the error alone."""
+        if not self.guesses:
+            raise Refusal(_NO_GUESS)
+        problem, tracked, sums = (
+            self.problem,
+            self.weighting.tracked,
+            len(self.weighting.integrated),
+        )
+        plant, augment = problem.loop_plant(measures_state=False), self.form.augment
+        is_free = sums and problem.requirements.has_step_bounds
+        is_free = is_free and options.structure == "output-feedback"
+        return GainStructure(
+            task=self.task,
+            guesses=self.guesses,
+            augment=augment,
+            law=self.form.law,
+            describe=lambda law, point: replace(self.controller(point), law=law),
+            tracked=tracked,
+            stepped=partial(with_references, augment, plant, tracked, tracked.T, sums),
+            weight=options.given_weight if is_free else self.weighting.setpoint_weight,
+            options=options,
+            integral=bool(sums),
+            is_dynamic=True,
+            may_drop_gains=True,
+        )
+
     def controller(self, found: Iterate, bound: float | None = None) -> Controller:
         """The law. Its gamma is the worst norm found in the spec's box, or the LMIs' `bound`."""
-        law = self.form.law(found.K)
+        law = self.form.law(found.K, self.weighting.setpoint_weight)
         task = replace(self.task, requirements=self.task.requirements[:1])
         gamma = max(bound or 0.0, task.controller(law, found).gamma or 0.0)
         facts: dict[str, Json] = {"order": law.model.order}
@@ -126,8 +181,7 @@ class OutputFeedbackProblem:
 
     def _norm(self, key: str, name: str, plants: Sequence[Plant]) -> NormRequirement:
         met = tuple(map(self.form.augment, plants))
-        count = len(self.weighting.tracked)
-        return NormRequirement(key=key, name=name, plants=met, nominal=plants[0], references=count)
+        return NormRequirement(key=key, name=name, plants=met, nominal=plants[0])
 
 
 def _pole_requirement(problem: Problem, weighting: Weighting) -> PoleRequirement:
@@ -182,22 +236,15 @@ def _best_design(
     """For the first choice whose gains can be brought to meet the requirements."""
     attempts: list[SearchResult] = []
     for choice in [choices[0], *(x for x in choices[1:] if x.form.order <= _FEW_STATES)]:
-        region = choice.poles.region
-        fastest = _FASTEST_MODE * (region.max_frequency or math.inf)
-        gains = (choice.form.gains(x, fastest) for x in lqg_designs(choice.model, region.decay))
-        guesses = [K for K in gains if K is not None]
         search = _DynamicGainSearch(choice.task, choice.problem.budget)
         enough = 3 if choice.form.order <= _FEW_STATES else 1
-        tried = search.attempts(guesses, enough) if guesses else []
+        tried = search.attempts(choice.guesses, enough) if choice.guesses else []
         if feasible := [x for x in tried if x.met]:
             return choice, search, search.best(feasible)
         attempts = attempts or tried
     if attempts:
         raise infeasibility(attempts)
-    raise Refusal(
-        "No first controller was found: the plant has a mode that its inputs or outputs barely "
-        "reach. Lower region.decay, or use a smaller model."
-    )
+    raise Refusal(_NO_GUESS)
 
 
 class _DynamicGainSearch(GainSearch):

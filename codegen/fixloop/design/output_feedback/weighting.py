@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from fixloop import InputError
-from fixloop.design.output_feedback import OutputFeedbackOptions
+from fixloop.design.output_feedback import FullOrderOptions, OutputFeedbackOptions
 from fixloop.design.structured.problem import with_integrals
 from fixloop.lti import ComplexArray
 from fixloop.lti.plant import Plant, sensor_matrix
@@ -80,7 +80,10 @@ class Weighting:
     that do not suit the plant or each other raise InputError.
     """
 
-    def __init__(self, problem: Problem, options: OutputFeedbackOptions) -> None:
+    def __init__(self, problem: Problem, given: FullOrderOptions) -> None:
+        options = OutputFeedbackOptions.model_construct(
+            **vars(given)
+        )  # weights that it lacks are None
         plant = problem.plant
         outputs = len(plant.C)
         chosen = [True] * outputs if options.tracked is None else options.tracked
@@ -98,6 +101,8 @@ class Weighting:
             raise InputError("controller.integral_weight", cause, "Set integral = true")
         self.tracked = np.eye(outputs)[chosen]
         self.integrated = self.tracked if options.integral else self.tracked[:0]
+        weight = options.setpoint_weight
+        self.setpoint_weight = weight if options.integral and weight is not None else 1.0
         self.integral_weight = options.integral_weight
         error, control = options.error_weight, options.control_weight
         self.error = WeightFilter("error_weight", error, plant.period) if error else None

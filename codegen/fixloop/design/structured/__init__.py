@@ -1,4 +1,4 @@
-"""PI, PID and static gains, tuned for a norm over the box of gains.
+"""PI, PID and static gains, tuned for a norm or for the IAE over the box of gains.
 
 To see how a PI is tuned, begin with `tuning`, which states the optimization problem and takes the
 steps in order. Each step has its module:
@@ -8,6 +8,8 @@ steps in order. Each step has its module:
 - `search`: first guesses, by loop shaping or from LQ regulators; then from those into the region,
   down the cost, and on to safer gains.
 - `advice`: if no gains are found, what was missed and what could be met instead.
+
+With [requirements], or for the IAE, `tuning` hands the gains to `design.multiobjective`.
 
 `pid_placement` gives a PI or PID the poles that the user lists, with no tuning. The classes here
 are the keys of [controller] that these methods read.
@@ -26,7 +28,7 @@ class PiOptions(BoxOptions, IntegralOptions):
     """For any PI or PID. It has an integrator, whatever `integral` says."""
 
     setpoint_weight: Annotated[float, Field(ge=0, le=1)] = 1.0
-    """PI and PID: the share of the reference that the proportional term sees."""
+    """The share of the reference that the proportional term sees. It may be left to be tuned."""
 
 
 class PidOptions(PiOptions):
@@ -47,7 +49,7 @@ class StaticOptions(LmiOptions, ObserverOptions):
 
 
 class TuningOptions(BoxOptions):
-    """For any method that minimizes a norm over the box."""
+    """For any method that minimizes a cost over the box."""
 
     max_effort: Positive | None = None
     """A bound on the H-infinity norm from w to the actuators."""
@@ -83,6 +85,14 @@ class PiH2Options(H2Options, LmiOptions, PiOptions):
     """The PI of least H2 norm from w to z."""
 
 
+class PiIaeOptions(TuningOptions, PiOptions):
+    """The PI of least integral of |error| after a step in w."""
+
+
+class PidIaeOptions(TuningOptions, PidOptions):
+    """The PID of least integral of |error| after a step in w."""
+
+
 class PidHinfOptions(HinfOptions, PidOptions):
     """The PID of least H-infinity norm from w to z."""
 
@@ -97,6 +107,10 @@ class StaticHinfOptions(HinfOptions, StaticOptions):
 
 class StaticH2Options(H2Options, StaticOptions):
     """The static gains of least H2 norm from w to z."""
+
+
+class StaticIaeOptions(TuningOptions, StaticOptions):
+    """The static gains of least integral of |error| after a step in w."""
 
 
 class PiPlacementOptions(PoleOptions, PiOptions):

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from fixloop.lti.controllability import require_controllable, require_observable
 from fixloop.lti.poles import format_pole
 from fixloop.optimize import Budget
 from fixloop.region import Disc, LeftOf, Piece, Region, Sector
+from fixloop.requirements import NormRequirement
 from fixloop.spec.controller import LmiOptions, Options
 from fixloop.spec.problem import Problem
 
@@ -29,6 +31,9 @@ _ROUNDING = 1e-9  # of a pole's size: a smaller imaginary part is not shown
 _NOTABLE_LAG = 0.05  # rad lost to the delay at the fastest poles: with less, the rate is no remedy
 _SECONDS = 24.0  # for all the advice, which the user waits for
 _LONGEST_DEAD_TIME = 30  # samples, beyond which a higher rate mostly adds states
+
+# Gains that meet a problem, or None if none are found. It may start from the hint.
+Feasible: TypeAlias = Callable[[Problem, Matrix | None], Matrix | None]
 
 
 def require_movable_modes(task: TuningProblem, integrates: bool) -> None:
@@ -51,7 +56,7 @@ def infeasibility(attempts: Sequence[SearchResult]) -> Refusal:
     cut_short = " within the time limit" if nearest.task.problem.budget.expired else ""
     return Refusal(
         f"No gains were found{cut_short} that meet the requirements, which does not prove that "
-        f"there are none: {_describe_bound_miss(nearest) or describe_pole_miss(nearest)}."
+        f"there are none: {describe_bound_miss(nearest) or describe_pole_miss(nearest)}."
     )
 
 
@@ -91,13 +96,21 @@ def what_can_be_met(problem: Problem, options: Options) -> list[str]:
     problem.budget.report("Looking for what can be met")
     if is_convex and feasible_gains(problem, options, hint=None) is not None:
         return ['without method = "lmi"']
-    relaxations = list(_relaxations(problem))
-    seconds = _SECONDS / max(len(relaxations), 1)
-    found = (x.least(options, problem.budget.within(seconds)) for x in relaxations)
+    found = least_changes(
+        [*relaxations(problem)], problem, lambda x, K: feasible_gains(x, options, K)
+    )
     changes = [change for change in found if change]
     if changes and is_convex:
         changes[-1] += ', in each case without method = "lmi"'
     return changes
+
+
+def least_changes(
+    each: Sequence["Relaxation"], problem: Problem, feasible: Feasible, hint: Matrix | None = None
+) -> list[str | None]:
+    """For each relaxation, how far it must go, in words; None if it is not enough."""
+    seconds = _SECONDS / max(len(each), 1)
+    return [x.least(feasible, problem.budget.within(seconds), hint) for x in each]
 
 
 def feasible_gains(problem: Problem, options: TuningOptions, hint: Matrix | None) -> Matrix | None:
@@ -118,8 +131,9 @@ def feasible_gains(problem: Problem, options: TuningOptions, hint: Matrix | None
     return None
 
 
-def _describe_bound_miss(nearest: SearchResult) -> str | None:
-    for bounded in nearest.task.requirements:
+def describe_bound_miss(nearest: SearchResult) -> str | None:
+    """The bounded norm that the nearest gains miss, if there is one, and what to change."""
+    for bounded in (x for x in nearest.task.requirements if isinstance(x, NormRequirement)):
         value = math.exp(nearest.point.values.get(bounded.key, -math.inf))
         if bounded.limit and value > 0.99 * bounded.limit:  # or within its margin
             return (
@@ -130,31 +144,32 @@ def _describe_bound_miss(nearest: SearchResult) -> str | None:
 
 
 @dataclass(frozen=True)
-class _Relaxation:
+class Relaxation:
     """One requirement, which gets easier from the spec's value to `easiest`."""
 
-    phrase: str
+    phrase: Callable[[float], str]
     asked: float
     easiest: float
     problem_at: Callable[[float], Problem]
+    digits: int = 2
 
-    def least(self, options: TuningOptions, budget: Budget) -> str | None:
-        """In words, the figure of two digits nearest to the spec's at which gains were found."""
+    def least(self, feasible: Feasible, budget: Budget, hint: Matrix | None = None) -> str | None:
+        """In words, the round figure nearest to the spec's at which gains were found."""
         steps = np.geomspace(self.asked, self.easiest, 2000)
-        rounded = dict.fromkeys(float(f"{step:.2g}") for step in steps)
+        rounded = dict.fromkeys(float(f"{step:.{self.digits}g}") for step in steps)
         figures = [x for x in rounded if (x - self.asked) * (self.easiest - self.asked) > 0]
         failed, met = -1, len(figures)
         gains = None
         while met - failed > 1 and not budget.expired:
             middle = met - 1 if gains is None else (met + failed) // 2
             eased = replace(self.problem_at(figures[middle]), budget=budget)
-            found = feasible_gains(eased, options, gains)
+            found = feasible(eased, hint if gains is None else gains)
             failed, met = (middle, met) if found is None else (failed, middle)
             gains = gains if found is None else found
-        return None if gains is None else self.phrase.format(figures[met])
+        return None if gains is None else self.phrase(figures[met])
 
 
-def _relaxations(problem: Problem) -> Iterator[_Relaxation]:
+def relaxations(problem: Problem) -> Iterator[Relaxation]:
     """The rate, δ and each piece of the region, each eased by a factor of 10 to 100 at most."""
 
     def with_piece(old: Piece, new: Callable[[float], Piece], value: float) -> Problem:
@@ -169,18 +184,20 @@ def _relaxations(problem: Problem) -> Iterator[_Relaxation]:
             return replace(problem, sampling=replace(sampling, period=1 / hertz))
 
         if most > rate:
-            yield _Relaxation("from {:g} Hz", rate, most, at_rate)
+            yield Relaxation("from {:g} Hz".format, rate, most, at_rate)
     if delta := problem.delta:
-        yield _Relaxation("with δ ≤ {:g}", delta, delta / 100, lambda x: replace(problem, delta=x))
+        yield Relaxation(
+            "with δ ≤ {:g}".format, delta, delta / 100, lambda x: replace(problem, delta=x)
+        )
     for piece in problem.region.pieces:
         match piece:
             case LeftOf(edge) if edge:
                 eased = partial(with_piece, piece, lambda decay: LeftOf(-decay))
-                yield _Relaxation("with decay ≤ {:g}", -edge, -edge / 100, eased)
+                yield Relaxation("with decay ≤ {:g}".format, -edge, -edge / 100, eased)
             case Disc(radius, 0.0):
                 eased = partial(with_piece, piece, Disc)
-                yield _Relaxation("with max_frequency ≥ {:g}", radius, 10 * radius, eased)
+                yield Relaxation("with max_frequency ≥ {:g}".format, radius, 10 * radius, eased)
             case Sector(angle):
                 eased = partial(with_piece, piece, lambda damping: Sector(math.acos(damping)))
                 asked = math.cos(angle)
-                yield _Relaxation("with damping ≤ {:g}", asked, asked / 20, eased)
+                yield Relaxation("with damping ≤ {:g}".format, asked, asked / 20, eased)

@@ -42,6 +42,7 @@ COUNTS_TO_SATURATE = 64  # of a sensor, to saturate an actuator: no sensible gai
 _LEAST_DECAY = 0.02  # of the typical rate: the most decay that is asked where a spec asks for none
 _MOST_SPEED = 20  # of the typical rate: the least bound on the speed where a spec has none
 _AUDIT_DRAWS = 24  # random corners that test a result afresh; from trials
+_WORSE_THAN_ANY_MISS = 1e3  # as a logarithm
 _SURELY_STABLE = 0.5  # with less excess, every pole decays at half the rate that is asked
 
 
@@ -97,9 +98,10 @@ class PidGains:
         """How far one count of the sensor moves each measurement in a sample."""
         return np.multiply([1.0, self.problem.period or 0.0, 1.0][: 2 + self.derivative], counts)
 
-    def law(self, K: Matrix) -> Law:
-        """The PI or PID of these gains."""
-        law = Pid(float(K[0, 0]), float(K[0, 1]), setpoint_weight=self.options.setpoint_weight)
+    def law(self, K: Matrix, weight: float | None = None) -> Law:
+        """The PI or PID of these gains. Its set-point weight is by default the spec's."""
+        weight = self.options.setpoint_weight if weight is None else weight
+        law = Pid(float(K[0, 0]), float(K[0, 1]), setpoint_weight=weight)
         if not self.derivative:
             return law
         lag = 1 / float(K[1, 2])
@@ -149,12 +151,13 @@ class StaticGains:
         more_gains = ("allow more gains in controller.pattern",) if self.pattern else ()
         return more_gains if self.measures_state else (*more_gains, _RICHER_STRUCTURE)
 
-    def law(self, K: Matrix) -> Law:
-        """A state feedback; on outputs, u = K (e, ∫e) with e = reference - y."""
+    def law(self, K: Matrix, weight: float = 1.0) -> Law:
+        """A state feedback; on outputs, u = K (weight r - y, ∫(r - y))."""
         direct, integral = np.hsplit(K, [self.tracked.shape[1]])
         if not self.measures_state:
             sums = StateSpace.integrators(len(self.tracked), self.problem.period)
-            return Dynamic(replace(sums, B=sums.B @ self.tracked, C=integral, D=direct))
+            model = replace(sums, B=sums.B @ self.tracked, C=integral, D=direct)
+            return on_errors(model, np.eye(direct.shape[1]), sums.order, weight)
         return StateFeedback(direct, self.tracked, integral) if self.integral else StateFeedback(K)
 
 
@@ -181,6 +184,26 @@ def structure_of(problem: Problem, options: Options) -> Structure:
         measures_state = options.feedback_from == "states"
         return StaticGains(problem, options.integral, measures_state, options.pattern)
     return StaticGains(problem, options.integral)
+
+
+def on_errors(model: StateSpace, tracked: Matrix, sums: int, weight: float) -> Dynamic:
+    """The law of a model from the errors trackedᵀ r - y to u, whose first `sums` states integrate.
+
+    All but those see the references times `weight`.
+    """
+    if weight == 1 and len(tracked) == tracked.shape[1]:
+        return Dynamic(model)
+    shares = np.where(np.arange(model.order) < sums, 1.0, weight)[:, None]
+    B = np.hstack([shares * model.B @ tracked.T, -model.B])
+    D = np.hstack([weight * model.D @ tracked.T, -model.D])
+    return Dynamic(replace(model, B=B, D=D), tracked)
+
+
+def with_noise_channel(plant: Plant) -> Plant:
+    """With w added to the measurements, and z = u."""
+    sensors, inputs = plant.D.shape
+    noisy = replace(plant, Bw=0 * plant.C.T, Dyw=np.eye(sensors))
+    return replace(noisy, Cz=0 * plant.B.T, Dzu=np.eye(inputs), Dzw=0 * plant.D.T)
 
 
 def free_where(used: ArrayLike) -> tuple[Matrix, Matrix]:
@@ -236,8 +259,11 @@ class TuningProblem:
             longer = unique_rows(np.vstack([worst, seeds]))[: self.memory]
             corners[each.key] = max(worst, longer, key=len)
             values[each.key] = float(rows.values[0])
-            cuts.append(self._cuts(K, rows, each.limit))
+            cuts.append(self._cuts(K, rows, each))
             if not values[self.poles.key] < _SURELY_STABLE:
+                # With no cost to be infinite, only this keeps a descent from such gains.
+                if self.requirements and self.requirements[0].limit is not None:
+                    cuts = [replace(cuts[0], values=cuts[0].values + _WORSE_THAN_ANY_MISS)]
                 break
         return Iterate(K, sum(cuts[1:], cuts[0]), corners, values)
 
@@ -271,10 +297,11 @@ class TuningProblem:
         }
         return Controller(law, next(iter(facts.values())), facts, requirements=self.unproved)
 
-    def _cuts(self, K: Matrix, rows: Linearization, limit: float | None) -> Cuts:
-        is_cost = np.full(len(rows.values), limit is None)
-        if limit is not None:
-            return Cuts(rows.values + self.margin - math.log(limit), rows.slopes, is_cost)
+    def _cuts(self, K: Matrix, rows: Linearization, each: TunedRequirement) -> Cuts:
+        is_cost = np.full(len(rows.values), each.limit is None)
+        if each.limit is not None:
+            margin = max(self.margin, each.slack)
+            return Cuts(rows.values + margin - math.log(each.limit), rows.slopes, is_cost)
         penalty_slope = (2 * K / self.gain_scale**2).ravel()
         return Cuts(rows.values + self.gain_penalty(K), rows.slopes + penalty_slope, is_cost)
 
@@ -286,7 +313,8 @@ def tuning_problem(
     low, high = structure.bounds()
     plants = tuple(map(structure.augment, problem.loop_plants(structure.measures_state)))
     box = GainBox(plants, high != 0, problem.delta or 0.0, problem.common_delta)
-    norms = tuple(norm_requirement(problem, structure, *each) for each in limits.items())
+    loop = structure.augment, structure.measures_state
+    norms = tuple(norm_requirement(problem, *loop, *each) for each in limits.items())
     scale = np.full(low.shape, math.inf)
     if sizes := signal_scales(problem, structure.measures_state):
         counts, swings = sizes
@@ -338,19 +366,22 @@ def signal_scales(problem: Problem, measures_state: bool) -> tuple[Vector, Vecto
 
 
 def norm_requirement(
-    problem: Problem, structure: Structure, key: str, limit: float | None
+    problem: Problem,
+    augment: Callable[[Plant], Plant],
+    measures_state: bool,
+    key: str,
+    limit: float | None,
 ) -> NormRequirement:
     """The norm with this key, within `limit` or, with none, as the cost."""
     name, channel = _NORMS[key]
-    plants = [channel(problem, x) for x in problem.loop_plants(structure.measures_state)]
+    plants = [channel(problem, x) for x in problem.loop_plants(measures_state)]
     return NormRequirement(
         key=key,
         name=name,
         limit=limit,
         claim="Cost" if key == "hinf" and limit is None else None,
-        plants=tuple(map(structure.augment, plants)),
+        plants=tuple(map(augment, plants)),
         nominal=plants[0],
-        references=structure.law(np.ones(structure.bounds()[0].shape)).references,
         is_h2=key == "h2",
     )
 

@@ -28,18 +28,36 @@ The problem is neither convex nor smooth, so it is solved locally, from several 
 5. A norm hardly sees the integral gain. So where no decay is asked, `GainSearch.speed_up` gives up
    3 % of the norm for a faster integral. `GainSearch.prune` zeroes static gains that do nothing.
 
+With [requirements], or with the objective "iae", the same gains and the same descent serve
+`design.multiobjective.synthesis`, which states that problem.
+
 Nothing here is proved: `fixloop.checker` proves the region and γ of the rounded controller.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain
+
+import numpy as np
 
 from fixloop import Refusal
 from fixloop.design.controller import Controller
+from fixloop.design.multiobjective.structure import GainStructure
+from fixloop.design.multiobjective.synthesis import (
+    synthesize,
+    tunes_to_requirements,
+    usual_defaults,
+)
+from fixloop.design.multiobjective.weight import (
+    state_references,
+    with_reference_gain,
+    with_references,
+)
 from fixloop.design.structured import TuningOptions, advice
 from fixloop.design.structured.problem import Structure, TuningProblem, structure_of, tuning_problem
 from fixloop.design.structured.search import GainSearch, initial_guesses
 from fixloop.lti import Matrix
+from fixloop.lti.laws import Law, StateFeedback
 from fixloop.optimize.descent import Iterate
 from fixloop.optimize.worst_case import ENUMERATED_GAINS
 from fixloop.spec.controller import LmiOptions
@@ -48,6 +66,11 @@ from fixloop.spec.problem import Problem
 
 def design(problem: Problem, options: TuningOptions) -> Iterator[Controller]:
     """The best controller found, then safer ones."""
+    if tunes_to_requirements(problem, options):
+        gains = gain_structure(problem, options)
+        defaults = usual_defaults(gains, is_pi=options.structure == "pi")
+        yield from synthesize(gains, defaults, lambda x: gain_structure(x, options))
+        return
     structure = structure_of(problem, options)
     task = tuning_problem(problem, structure, options.norm_limits())
     if isinstance(options, LmiOptions) and options.method == "lmi":
@@ -56,7 +79,45 @@ def design(problem: Problem, options: TuningOptions) -> Iterator[Controller]:
         yield from convex_designs(options, structure, task)
         return
     for point in tune(structure, task, thorough=options.thorough):
-        yield task.controller(structure.law(point.K), point)
+        weight = options.given_weight if structure.integral else None
+        yield task.controller(structure.law(point.K, 1.0 if weight is None else weight), point)
+
+
+def gain_structure(problem: Problem, options: TuningOptions) -> GainStructure:
+    """A PI, a PID or a static gain, as `design.multiobjective` takes it."""
+    gains = structure_of(problem, options)
+    task = tuning_problem(problem, gains, options.norm_limits())
+    plant, integral = problem.loop_plant(gains.measures_state), gains.integral
+    law: Callable[[Matrix, float], Law] = gains.law
+    tracked = np.eye(len(plant.C))
+    stepped = partial(
+        with_references, gains.augment, plant, tracked, tracked, len(tracked) * integral
+    )
+    if gains.measures_state:
+        follows = integral or problem.requirements.has_step_bounds
+        tracked = problem.plant.C[: None if follows else 0]
+        stepped = partial(state_references, problem, gains.augment, plant, integral)
+        law = partial(_state_feedback, gains) if follows else law
+    return GainStructure(
+        task=task,
+        guesses=initial_guesses(gains, task),
+        augment=gains.augment,
+        law=law,
+        describe=task.controller,
+        tracked=tracked,
+        stepped=stepped,
+        weight=options.given_weight if integral else 1.0,
+        options=options,
+        integral=integral,
+        measures_state=gains.measures_state,
+        may_drop_gains=gains.may_drop_gains,
+    )
+
+
+def _state_feedback(gains: Structure, K: Matrix, weight: float) -> Law:
+    law = gains.law(K)
+    assert isinstance(law, StateFeedback)
+    return with_reference_gain(gains.problem, law, weight)
 
 
 def tune(

@@ -1,0 +1,184 @@
+"""What a design method says of its controller, and each key of a spec as a constraint on that."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fixloop import InputError
+from fixloop.design.controller import Controller
+from fixloop.design.multiobjective.frequency import (
+    CrossoverRequirement,
+    MarginRequirement,
+    PeakRequirement,
+)
+from fixloop.design.multiobjective.search import RequirementSearch
+from fixloop.design.multiobjective.transient import IaeRequirement, LoadRequirement, StepRequirement
+from fixloop.design.structured import TuningOptions
+from fixloop.design.structured.problem import TuningProblem, signal_scales, with_noise_channel
+from fixloop.lti import Matrix
+from fixloop.lti.figures import regulated_rows
+from fixloop.lti.laws import Law
+from fixloop.lti.numerics import round_up
+from fixloop.lti.plant import Plant
+from fixloop.optimize.descent import Iterate
+from fixloop.region import LeftOf, Region
+from fixloop.requirements import PoleRequirement, TunedRequirement
+from fixloop.spec.controller import Options
+from fixloop.spec.problem import Problem
+from fixloop.spec.requirements import RequirementsSection
+
+NEPERS_A_DECIBEL = math.log(10) / 20
+# What a design leaves of each bound, as a logarithm or in radians. The proof needs a little, and
+# the nominal figures must survive the rounding of the gains, which moves a transient most.
+_SLACK = {"proved": 0.003, "gain": 0.006, "nominal": 0.005, "step": 0.04}
+# The least noise that may saturate an actuator by default: real sensors have a tenth of either.
+_SATURATING_COUNTS, _SATURATING_SHARE = 16, 0.01
+_LESS_DECAY = 0.1  # of that which a norm needs to keep its poles off the axis
+
+
+@dataclass(frozen=True, eq=False)
+class GainStructure:
+    """A controller as the gains K of u = -K y, around plants that `augment` has extended.
+
+    `task` has the poles, the box, the cost and any bounds of the method's own.
+    """
+
+    task: TuningProblem
+    guesses: Sequence[Matrix]
+    augment: Callable[[Plant], Plant]  # it keeps w and z
+    law: Callable[[Matrix, float], Law]  # of the gains and the set-point weight
+    describe: Callable[[Law, Iterate], Controller]  # adds what the method knows of that law
+    tracked: Matrix  # the combination of the measurements that each reference is for
+    stepped: Callable[[], Plant] | None  # that of a `StepRequirement`; None if K cannot change it
+    weight: float | None  # the set-point weight; None if it is to be chosen
+    options: Options
+    integral: bool
+    measures_state: bool = False
+    is_dynamic: bool = False  # whether the C's coefficients are other than K, as a form's are
+    may_drop_gains: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        """The loop that it is for."""
+        return self.task.problem
+
+    @property
+    def is_iae(self) -> bool:
+        """Whether the IAE takes the place of the task's own cost."""
+        return self.options.objective == "iae"
+
+    def search(self, defaults: Sequence[TunedRequirement]) -> RequirementSearch:
+        """The search for gains that meet the spec and these defaults."""
+        task = self._stated
+        task = replace(task, requirements=(*task.requirements, *defaults))
+        thorough = isinstance(self.options, TuningOptions) and self.options.thorough
+        return RequirementSearch(task, self.problem.budget, thorough, self.is_dynamic)
+
+    def constraints(self, asked: RequirementsSection) -> Iterator[TunedRequirement]:
+        """One for each key that is given, but for overshoot and settling, which share one."""
+        if asked.max_sensitivity:
+            yield PeakRequirement(**self._of_sensitivity("max_sensitivity", asked.max_sensitivity))
+        if degrees := asked.phase_margin_deg:
+            keys = self._of_sensitivity("phase_margin_deg")
+            yield MarginRequirement(**keys, size=math.radians(degrees), is_phase=True)
+        if decibels := asked.gain_margin_db:
+            keys = self._of_sensitivity("gain_margin_db", slack="gain")
+            yield MarginRequirement(**keys, size=NEPERS_A_DECIBEL * decibels, is_phase=False)
+        if hertz := asked.crossover_hz:
+            keys = self._of_sensitivity("crossover_hz", slack="nominal")
+            yield CrossoverRequirement(**keys, frequency=math.tau * hertz)
+        if asked.max_noise_gain:
+            yield self.noise("max_noise_gain", asked.max_noise_gain)
+        if load := asked.load:
+            keys = _named("load", load.max_error / abs(load.step), "nominal")
+            yield LoadRequirement(**keys, plant=self._loaded)
+        if asked.has_step_bounds and self.stepped:
+            overshoot = None if asked.overshoot_percent is None else asked.overshoot_percent / 100
+            keys = _named("step", 1.0, "step") | {"settling_time": asked.settling_time}
+            yield StepRequirement(
+                **keys, plant=self.stepped(), overshoot=overshoot, weight=self.weight
+            )
+
+    def noise_bounds(self, by_counts_alone: bool = False) -> Iterator[TunedRequirement]:
+        """A default for the noise gain, if there are signals to take it from.
+
+        No actuator may be driven from its middle to a limit by 16 counts of a sensor, nor by 1 % of
+        half its range. With one of each, that is a value of max_noise_gain.
+        """
+        sizes, signals = signal_scales(self.problem, self.measures_state), self.problem.signals
+        if sizes is None or signals is None:
+            return
+        counts, swings = sizes
+        ranges = np.array([(x.high - x.low) / 2 for x in signals.measurements])
+        noises = np.maximum(
+            _SATURATING_COUNTS * counts, _SATURATING_SHARE * ranges * (not by_counts_alone)
+        )
+        if len(noises) == len(swings) == 1:
+            yield self.noise("max_noise_gain", round_up(swings[0] / noises[0] * (1 - 1e-3), 2))
+        else:
+            yield self.noise("scaled_noise", 1.0, w=np.diag(noises), z=np.diag(1 / swings))
+
+    def noise(self, key: str, limit: float, **scales: Matrix) -> TunedRequirement:
+        """A bound on the gain from each sensor to each actuator. `scales` are on w and z."""
+        plants = tuple(self.augment(with_noise_channel(x).transform(**scales)) for x in self.plants)
+        entries = tuple(np.ndindex(*plants[0].Dzw.shape))
+        return PeakRequirement(**_named(key, limit, "proved"), plants=plants, entries=entries)
+
+    @cached_property
+    def _stated(self) -> TuningProblem:
+        """The task with the spec's cost and requirements."""
+        task, stated = self.task, self.constraints(self.problem.requirements)
+        task = replace(task, requirements=(*task.requirements, *stated), poles=self._poles())
+        if not self.is_iae:
+            return task
+        if not self.integral:
+            cause = 'without integral action, the error after a load never dies out, as "iae" needs'
+            raise InputError("controller.objective", cause, "Set controller.integral = true")
+        cost = IaeRequirement(key="iae", name="IAE", plant=self._loaded)
+        unpenalized = np.full(task.low.shape, math.inf)  # a bound on the noise does that job
+        return replace(task, requirements=(cost, *task.requirements[1:]), gain_scale=unpenalized)
+
+    def _poles(self) -> PoleRequirement:
+        """Where the spec asks for no decay, the task's own must not stand in the way."""
+        problem, poles = self.problem, self.task.poles
+        if problem.region.decay:
+            return poles
+        samples = problem.sampling.delay + 1 if problem.sampling else 1
+        lag = problem.plant.dead_time + samples * (problem.period or 0.0)
+        decay = _LESS_DECAY * min(poles.region.decay, 0.1 / lag if lag else math.inf)
+        pieces = (LeftOf(-decay) if isinstance(x, LeftOf) else x for x in poles.region.pieces)
+        return replace(poles, region=Region(tuple(pieces)))
+
+    @cached_property
+    def plants(self) -> list[Plant]:
+        """As the controller meets them: the nominal one, then the vertices."""
+        return self.problem.loop_plants(self.measures_state)
+
+    @cached_property
+    def _sensitivities(self) -> tuple[Plant, ...]:
+        """With w added to the actuators, and that sum as z."""
+        one = np.eye(self.problem.plant.inputs)
+        loaded = (replace(x, Bw=x.B, Dyw=x.D, Cz=0 * x.B.T, Dzu=one, Dzw=one) for x in self.plants)
+        return tuple(map(self.augment, loaded))
+
+    @cached_property
+    def _loaded(self) -> Plant:
+        """With the errors that count after a load as z."""
+        plant = self.plants[0]
+        rows = regulated_rows(self.tracked, self.problem.plant.C if self.measures_state else None)
+        errors = plant.transform(y=rows)
+        return self.augment(replace(plant, Cz=errors.C, Dzu=errors.D, Dzw=errors.Dyw))
+
+    def _of_sensitivity(
+        self, key: str, limit: float = 1.0, slack: str = "proved"
+    ) -> dict[str, Any]:
+        diagonal = tuple((k, k) for k in range(self.problem.plant.inputs))
+        return _named(key, limit, slack) | {"plants": self._sensitivities, "entries": diagonal}
+
+
+def _named(key: str, limit: float, slack: str) -> dict[str, Any]:
+    return {"key": key, "name": key, "limit": limit, "slack": _SLACK[slack]}

@@ -1,0 +1,293 @@
+"""Tunes an observer for margins, and with it the state feedback if its objective is a cost.
+
+A state feedback's own margins do not survive an observer (Doyle). The loop is not linear in the
+gains K and L together, but it is a static gain around a larger plant, which holds the observer:
+
+    ν = y - C x̂,    v = M ν,    x̂⁺ = A (x̂ + v) + B u,    u = -K (x̂ + v),    L = A M.
+
+A continuous or predicting observer has x̂' = A x̂ + B u + v and u = -K x̂, with L = M. The matrix
+of gains is [[K, 0], [0, -M]], from (the estimates and integrals, ν) to (u, v).
+
+Where another method has fixed K, the cost is the noise that reaches the actuators. So the result is
+the quietest observer that has the margins and is still fast.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice, product
+
+import numpy as np
+from scipy import linalg
+
+from fixloop import Refusal
+from fixloop.design.controller import Controller, Design
+from fixloop.design.multiobjective.structure import GainStructure
+from fixloop.design.multiobjective.synthesis import (
+    USUAL_SENSITIVITY,
+    synthesize,
+    tunes_to_requirements,
+    usual_defaults,
+)
+from fixloop.design.multiobjective.weight import state_references, with_reference_gain
+from fixloop.design.observer import ObserverOptions
+from fixloop.design.observer.estimator import ObserverDesign
+from fixloop.design.structured import StaticOptions, TuningOptions
+from fixloop.design.structured.problem import (
+    StaticGains,
+    TuningProblem,
+    free_where,
+    norm_requirement,
+    pole_requirement,
+    tuning_problem,
+    with_integrals,
+)
+from fixloop.design.structured.search import initial_guesses
+from fixloop.lti import Matrix
+from fixloop.lti.figures import LoopFigures
+from fixloop.lti.laws import Law, StateFeedback
+from fixloop.lti.plant import Plant, sensor_matrix
+from fixloop.lti.systems import StateSpace
+from fixloop.optimize.descent import Iterate
+from fixloop.optimize.worst_case import GainBox, WorstCase
+from fixloop.region import Region
+from fixloop.requirements import PoleRequirement, TunedRequirement
+from fixloop.spec.problem import Problem
+from fixloop.spec.requirements import RequirementsSection
+
+_USUAL_PHASE_MARGIN = 45.0  # degrees: what textbooks ask of any loop
+_MARGIN_KEYS = {"max_sensitivity", "phase_margin_deg", "gain_margin_db"}
+_MOST_GAINS = 40  # that are tuned unasked: more would take many times as long as the design
+_REGULATORS = 21  # first guesses of K, each of which is tried with every observer
+_OBSERVERS = 4
+
+
+def controllers(problem: Problem, options: ObserverOptions, design: Design) -> Iterator[Controller]:
+    """The method's controllers behind an observer: tuned, if their margins call for it."""
+    observer = ObserverDesign(problem, options)
+    gains_for = partial(_ObserverGains.of, options=options, design=design)
+    is_cost = _is_tuned(options)
+    if tunes_to_requirements(problem, options) and (is_cost or not observer.is_given):
+        yield from _tuned(gains_for(problem), gains_for)
+        return
+    plain = observer.controllers(design)
+    first = next(plain)
+    size = observer.C.size + is_cost * observer.reduced.loop.B.size
+    if not (observer.is_given or size > _MOST_GAINS or _has_usual_margins(problem, first.law)):
+        problem.budget.report("Tuning the observer for margins")
+        with suppress(Refusal):
+            yield from _tuned(gains_for(problem, start=first), gains_for)
+    yield from chain([first], plain)
+
+
+def _is_tuned(options: ObserverOptions) -> bool:
+    return isinstance(options, StaticOptions) and options.method is None
+
+
+def _has_usual_margins(problem: Problem, law: Law) -> bool:
+    """On the nominal loop. A continuous one is left to the tuning to judge."""
+    if problem.period is None:
+        return False
+    plant = problem.loop_plant(measures_state=False)
+    loop = LoopFigures(plant, law.system(problem.period), np.zeros((0, len(plant.C))))
+    return (
+        loop.max_sensitivity <= USUAL_SENSITIVITY and loop.phase_margin_deg >= _USUAL_PHASE_MARGIN
+    )
+
+
+def _tuned(
+    gains: "_ObserverGains", gains_for: Callable[[Problem], "_ObserverGains"]
+) -> Iterator[Controller]:
+    """The defaults are on the noise, the margins and the observer's speed, in that order."""
+    structure = gains.structure()
+    defaults = usual_defaults(structure)[::-1]
+    if not structure.problem.requirements.limits().keys() & _MARGIN_KEYS:
+        defaults += structure.constraints(RequirementsSection(phase_margin_deg=_USUAL_PHASE_MARGIN))
+    if gains.inner and gains.observer.section.region is None:
+        defaults.append(gains.poles_in(gains.observer.regions(gains.fulls[0])[0]))
+    return synthesize(structure, defaults, lambda x: gains_for(x).structure())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _ObserverPoles(PoleRequirement):
+    """The poles of A - L C alone, which are those of `error` under the exact gains."""
+
+    error: Plant
+    key: str = "observer_poles"
+    name: str = "observer's region"
+
+    def own_box(self, box: GainBox) -> GainBox:
+        return replace(box, plants=(self.error,), delta=0.0)
+
+    def worst_case(self, box: GainBox, K: Matrix, seeds: Matrix, rounds: int) -> WorstCase:
+        return super().worst_case(self.own_box(box), K, seeds, rounds)
+
+
+@dataclass(frozen=True, eq=False)
+class _ObserverGains:
+    """An observer and a state feedback as one matrix of gains."""
+
+    observer: ObserverDesign
+    fulls: Sequence[Matrix]  # first guesses of the state feedback's full gain
+    inner: Controller | None  # the method's own, if its gain is to be kept
+
+    @staticmethod
+    def of(
+        problem: Problem, options: ObserverOptions, design: Design, start: Controller | None = None
+    ) -> "_ObserverGains":
+        observer = ObserverDesign(problem, options)
+        reduced = observer.reduced
+        if not _is_tuned(options):
+            inner = next(observer.state_feedbacks(design))
+            assert isinstance(inner.law, StateFeedback)
+            return _ObserverGains(observer, [observer.full_gain(inner.law)], inner)
+        assert isinstance(options, TuningOptions)
+        static = StaticGains(replace(problem, signals=None), options.integral)
+        guesses = initial_guesses(static, tuning_problem(static.problem, static, {}))[1:]
+        fulls = []
+        for K in guesses[:: len(guesses) // _REGULATORS + 1]:
+            with suppress(Refusal, ValueError):
+                fulls.append(reduced.move_delay_poles(reduced.widen(K)))
+        if start:
+            facts = {k: np.array(start.facts[k]) for k in ("K", "Ki", "Kd") if k in start.facts}
+            fulls.insert(0, reduced.full_gain(StateFeedback(**facts)))
+        return _ObserverGains(observer, fulls, None)
+
+    def structure(self) -> GainStructure:
+        observer, options = self.observer, self.observer.options
+        follows = options.integral or observer.problem.requirements.has_step_bounds
+        guesses = self._guesses()
+        structure = GainStructure(
+            task=self._task(guesses[0]),
+            guesses=guesses,
+            augment=self._augment,
+            law=self._law,
+            describe=self._describe,
+            tracked=np.eye(len(observer.C))[: None if follows else 0],
+            stepped=None if self.inner else self._stepped,
+            weight=options.given_weight if options.integral and not self.inner else 1.0,
+            options=options,
+            integral=options.integral and not self.inner,
+            is_dynamic=True,
+        )
+        if not self.inner:
+            return structure
+        bounds = [*structure.noise_bounds(), structure.noise("noise", 1.0)]
+        cost = replace(bounds[0], key="noise", limit=None)
+        task = replace(structure.task, requirements=(cost, *structure.task.requirements))
+        return replace(structure, task=task)
+
+    def poles_in(self, region: Region) -> TunedRequirement:
+        """The error e = x - x̂ obeys e' = A e - (A or I) v, and ν = C e."""
+        A, C, loop = self.observer.A, self.observer.C, self.observer.reduced.loop
+        B = np.hstack([np.zeros((len(A), loop.inputs)), -self._injection])
+        seen = np.vstack([np.zeros((loop.order, len(A))), C])
+        error = Plant.from_matrices(A, B, seen, period=loop.period)
+        closed = region if region.decay else pole_requirement(self.observer.problem).region & region
+        return _ObserverPoles(region=closed, allowed=0, fast_rate=0.0, error=error)
+
+    @property
+    def _injection(self) -> Matrix:
+        """L = this M."""
+        return self.observer.A if self.observer.is_current else np.eye(len(self.observer.A))
+
+    def _gains(self, full: Matrix, L: Matrix) -> Matrix:
+        return np.asarray(linalg.block_diag(full, -np.linalg.solve(self._injection, L)))
+
+    def _parts(self, K: Matrix) -> tuple[Matrix, Matrix]:
+        """The full gain and L."""
+        m, states = self.observer.reduced.loop.B.T.shape
+        return K[:m, :states], -self._injection @ K[m:, states:]
+
+    def _guesses(self) -> list[Matrix]:
+        observer, found = self.observer, []
+        for full in self.fulls:
+            if observer.reduced.poles(full).real.max() < 0:
+                gains = chain(islice(observer.gains(full), _OBSERVERS), observer.recovering_gains())
+                found += [self._gains(*pair) for pair in product([full], gains)]
+        if not found:
+            raise Refusal(
+                "No observer gain was found. Change controller.observer, or widen the region."
+            )
+        return found
+
+    def _task(self, guess: Matrix) -> TuningProblem:
+        """With no cost if the state feedback is kept."""
+        observer, problem, options = self.observer, self.observer.problem, self.observer.options
+        full, L = (np.ones(x.shape, bool) for x in self._parts(guess))
+        if isinstance(options, StaticOptions) and options.pattern:
+            full = (
+                observer.reduced.widen(
+                    StaticGains(problem, options.integral, True, options.pattern).bounds()[1]
+                )
+                != 0
+            )
+        used = linalg.block_diag(full, L) > 0
+        is_free = linalg.block_diag(full & (not self.inner), L & (not observer.is_given)) > 0
+        low, high = (np.where(is_free, x, guess * used) for x in free_where(used))
+        plants = tuple(map(self._augment, problem.loop_plants(measures_state=False)))
+        box = GainBox(
+            plants, is_free | (guess * used != 0), problem.delta or 0.0, problem.common_delta
+        )
+        limits = (
+            options.norm_limits() if isinstance(options, TuningOptions) and not self.inner else {}
+        )
+        norms = (norm_requirement(problem, self._augment, False, *x) for x in limits.items())
+        bounded: list[TunedRequirement] = list(norms)
+        if observer.section.region is not None:
+            bounded.append(self.poles_in(observer.regions(self.fulls[0])[0]))
+        unpenalized = np.full(low.shape, math.inf)
+        return TuningProblem(
+            problem, box, pole_requirement(problem), tuple(bounded), low, high, unpenalized
+        )
+
+    def _augment(self, plant: Plant) -> Plant:
+        """With v as a further input, and with the observer's signals in place of y."""
+        model, (outputs, n) = self.observer.plant, self.observer.C.shape
+        m, sums = plant.inputs, len(self.observer.reduced.tracked)
+        order = model.order + sums
+        # Each signal is a matrix that multiplies (the estimates, the integrals, u, v, y).
+        ends = np.cumsum([model.order, sums, m, n])
+        x, q, u, v, y = np.vsplit(np.eye(order + m + n + outputs), ends)
+        added = np.eye(model.order, n) @ v
+        corrected = x + added * self.observer.is_current
+        ahead = model.A @ corrected + model.B @ u + added * (not self.observer.is_current)
+        integrators = StateSpace.integrators(sums, plant.period)
+        top = np.vstack([ahead, integrators.A @ q + integrators.B @ y[:sums]])
+        bottom = np.vstack([corrected, q, y - model.C @ x - model.D @ u])
+        (A, B), (C, D) = np.hsplit(top, [order]), np.hsplit(bottom, [order])
+        wider = plant.transform(u=np.eye(m, m + n))
+        inputs = np.eye(m + n, sensor_matrix(wider).shape[1], wider.order)
+        signal = np.vstack([inputs, sensor_matrix(wider)])
+        whole = wider.with_filter(StateSpace(A, B, C, D, plant.period), signal, "y")
+        return whole.transform(y=np.eye(len(bottom), len(whole.C), outputs))
+
+    def _stepped(self) -> Plant:
+        """A reference leaves the estimate exact, so its response is the state feedback's."""
+        problem, loop = self.observer.problem, self.observer.reduced.loop
+        delayed = problem.loop_plant(measures_state=True).measuring_state()
+        integral, tracked = self.observer.options.integral, self.observer.reduced.tracked
+        tracked = np.pad(tracked, ((0, 0), (0, delayed.order - problem.plant.order)))
+        augment = partial(with_integrals, tracked=tracked, trapezoidal=False)
+        plant = state_references(problem, augment, delayed, integral)
+        outputs, n = self.observer.C.shape
+        m = loop.inputs
+        return plant.transform(u=np.eye(m, m + n), y=np.eye(loop.order + outputs, loop.order))
+
+    def _law(self, K: Matrix, weight: float) -> Law:
+        observer, (full, L) = self.observer, self._parts(K)
+        law = self.inner.law if self.inner else observer.reduced.law(full)
+        assert isinstance(law, StateFeedback)
+        follows = observer.options.integral or observer.problem.requirements.has_step_bounds
+        if follows and not self.inner:
+            law = with_reference_gain(observer.problem, law, weight)
+        return observer.join(law, full, L)
+
+    def _describe(self, law: Law, point: Iterate) -> Controller:
+        if self.inner:
+            return self.observer.with_facts(self.inner, law, *self._parts(point.K))
+        found = self._task(point.K).controller(law, point)
+        facts = self.observer.with_facts(Controller(law), law, *self._parts(point.K)).facts
+        return replace(found, facts={**found.facts, **facts})

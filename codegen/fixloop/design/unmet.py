@@ -1,0 +1,79 @@
+"""Checks any controller against [requirements] on the nominal loop, and words what it misses.
+
+A method that does not tune to them is held to them here, and so is every rounded controller. The
+margins are looked at too, but only the certificate decides them for the box.
+"""
+
+from collections.abc import Mapping
+
+from fixloop import InputError, Refusal
+from fixloop.design.output_feedback import FullOrderOptions
+from fixloop.design.registry import method_for
+from fixloop.design.structured import TuningOptions
+from fixloop.lti.figures import LoopFigures
+from fixloop.lti.laws import Law
+from fixloop.lti.systems import StateSpace
+from fixloop.realize.ports import tracked_rows
+from fixloop.spec.controller import Options
+from fixloop.spec.problem import Problem
+from fixloop.spec.requirements import LOWER_BOUNDS, RequirementsSection, bound_words, meets
+
+
+class Unmet(Refusal):
+    """The loop misses some requirements. `figures` has what it reaches, by their keys."""
+
+    def __init__(
+        self,
+        asked: RequirementsSection,
+        figures: Mapping[str, float],
+        where: str = "The nominal loop has",
+    ) -> None:
+        """`where` begins each sentence."""
+        self.figures = figures
+        limits = asked.limits()
+        misses = (
+            f"{where} {bound_words(key, value)}, and requirements.{key} asks for "
+            f"{'at least' if key in LOWER_BOUNDS else 'at most'} {limits[key]:g}."
+            for key, value in figures.items()
+        )
+        super().__init__("\n".join(misses))
+
+
+def remedy(problem: Problem, options: Options) -> str:
+    """What to change after `Unmet`, as a sentence."""
+    box = " A smaller controller.delta narrows the box." if problem.delta else ""
+    if options.structure == "given":
+        return f"Change the controller, or have one tuned by another controller.structure.{box}"
+    objective = method_for(options.stated()).objective
+    is_tuned = isinstance(options, TuningOptions | FullOrderOptions)
+    if is_tuned and options.stated().get("method") is None:
+        return f"Ease the requirement a little, or give the signals more bits.{box}"
+    method = 'method = "lmi"' if is_tuned else f'The objective "{objective}"'
+    tuned = 'use the objective "iae" or "hinf", which are tuned to them'
+    return f"{method} is only checked against [requirements]. Change its keys, or {tuned}.{box}"
+
+
+def nominal_misses(problem: Problem, law: Law, controller: StateSpace) -> dict[str, float]:
+    """The figures that miss the spec, by key. `controller` is the law, perhaps with rounded gains.
+
+    A loop that is continuous or unstable has none here.
+    """
+    asked, plant = problem.requirements, problem.loop_plant(law.measures_state)
+    tracked = tracked_rows(law, len(plant.C))
+    if asked.has_step_bounds and not len(tracked):
+        cause = "overshoot and settling are of a step in a reference, and this controller has none"
+        remedy = "Remove those keys, or give it references, as controller.integral = true does"
+        raise InputError("requirements", cause, remedy)
+    if not (asked.limits() and problem.period and plant.close(controller).is_stable()):
+        return {}
+    loop = LoopFigures(plant, controller, tracked, problem.plant.C if law.measures_state else None)
+    figures = {key: _figure(loop, asked, key) for key in asked.limits()}
+    return {key: x for key, x in figures.items() if not meets(key, x, asked.limits()[key])}
+
+
+def _figure(loop: LoopFigures, asked: RequirementsSection, key: str) -> float:
+    """A reference that its output does not follow never settles."""
+    if asked.load and key == "load":
+        return abs(asked.load.step) * loop.load_peak
+    value: float | None = getattr(loop, key)
+    return float("inf") if value is None else value
