@@ -1,6 +1,7 @@
-"""`fixloop new`: a copy of an example, to edit."""
+"""`fixloop new`: a spec for a job, or a copy of another example, to edit."""
 
 import difflib
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,10 @@ import typer
 from fixloop import InputError
 from fixloop.files.text import data_folder
 from fixloop_cli.console import guarded
+
+# The examples to start from, in the order of the listing. The others each show a method or a key.
+JOBS = ("current-loop", "speed-loop", "position-servo", "heater", "buck-converter", "levitation")
+_WIDTH = 80  # columns
 
 
 def new(
@@ -20,13 +25,13 @@ def new(
         typer.Option("--output", "-o", metavar="FILE", help="[default: EXAMPLE.toml]"),
     ] = None,
 ) -> None:
-    """Start a commented spec from an example."""
+    """Start a commented spec for a job, such as heater, or from another example."""
     with guarded():
         examples = {x.stem: x for x in sorted(data_folder("examples").glob("*.toml"))}
         if example is None:
             print(_listing(examples))
             return
-        name = example.removesuffix(".toml")
+        name = "-".join(example.removesuffix(".toml").lower().split())
         if name not in examples:
             near = difflib.get_close_matches(name, examples, 1, 0.4)
             remedy = f"The nearest is {near[0]}. " if near else ""
@@ -43,8 +48,14 @@ def new(
 
 def _listing(examples: dict[str, Path]) -> str:
     width = max(map(len, examples))
-    lines = (
-        f"  {name:<{width}}  {path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}"
-        for name, path in examples.items()
-    )
-    return "\n".join(["Choose one, as in `fixloop new speed-pi`:", *lines])
+
+    def entry(name: str) -> str:
+        summary = examples[name].read_text(encoding="utf-8").splitlines()[0].lstrip("# ")
+        first = f"  {name:<{width}}  "
+        return textwrap.fill(
+            summary, _WIDTH, initial_indent=first, subsequent_indent=" " * len(first)
+        )
+
+    lines = ["Choose your job, as in `fixloop new heater`:", *map(entry, JOBS)]
+    lines += ["Other examples, of drives, methods and keys:"]
+    return "\n".join([*lines, *(entry(name) for name in examples if name not in JOBS)])
