@@ -61,7 +61,9 @@ def _build_rows(build: Build) -> Iterator[tuple[str, str]]:
     else:
         gains, bits = build.loop.gains, build.loop.shortest_word_length
         if "kp" in gains:
-            yield "Gains", ", ".join(f"{key} = {gains[key]:.5g}" for key in GAINS if key in gains)
+            unused = () if gains.get("kd") else ("kd", "filter_time")
+            shown = (key for key in GAINS if key in gains and key not in unused)
+            yield "Gains", ", ".join(f"{key} = {gains[key]:.5g}" for key in shown)
         yield "Realization", build.implementation.summary
         yield "", f"Coefficients of {bits} bits would keep the poles in the region."
     cost = build.cost

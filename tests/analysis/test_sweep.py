@@ -139,3 +139,17 @@ def test_a_rounded_dead_time_is_said_once(tmp_path):
 )
 def test_a_key_of_several_sections_goes_where_the_spec_has_it(key, sections, place):
     assert Setting(key, (5.0,)).applied(sections, 5.0) == sections | {place: {key: 5.0}}
+
+
+def test_a_sweep_of_a_requirement_gives_what_each_design_achieves():
+    table = {
+        "plant": {"num": [2.0], "den": [5.0, 1.0], "dead_time": 0.5},
+        "controller": {"structure": "pi"},
+        "requirements": {},
+        "sampling": {"rate": 4.0},
+    }
+    robust, quick = (x.figures for x in run(table, "max_sensitivity=1.3,1.8").outcomes)
+    assert (
+        1.25 < robust["achieved_max_sensitivity"] <= 1.3 < quick["achieved_max_sensitivity"] <= 1.8
+    )
+    assert robust["achieved_crossover_hz"] < quick["achieved_crossover_hz"]

@@ -6,6 +6,7 @@ from functools import cache
 import pytest
 from jsonschema import Draft7Validator
 
+from fixloop_cli.commands.new import JOBS
 from support.commands import fixloop
 from support.specs import EXAMPLES, table
 
@@ -32,6 +33,14 @@ def test_new_lists_the_examples_and_suggests_the_nearest():
     listing = fixloop("new").stdout
     assert all(path.stem in listing for path in EXAMPLES.glob("*.toml"))
     assert "nearest is speed-pi." in fixloop("new", "sped-pi").stderr
+
+
+def test_new_lists_the_jobs_first_and_takes_them_in_plain_words(tmp_path):
+    lines = fixloop("new").stdout.splitlines()
+    assert [x.split()[0] for x in lines[1:] if x[2] != " "][: len(JOBS)] == list(JOBS)
+    assert max(map(len, lines)) <= 80
+    assert fixloop("new", "Buck converter", "-o", tmp_path / "mine.toml").exit_code == 0
+    assert table(tmp_path / "mine.toml") == table(EXAMPLES / "buck-converter.toml")
 
 
 @pytest.mark.parametrize("name", sorted(x.name for x in EXAMPLES.glob("*.toml")))

@@ -62,6 +62,18 @@ def test_weak_coupling_is_shown_and_not_warned_of():
     assert build.result["warnings"] == []
 
 
+def test_coupling_is_a_share_of_each_sensors_span_wherever_that_lies():
+    plant = {"A": [[-1.0, 0], [0, -1.0]], "B": [[1.0, 0.5], [0, 1.0]]}
+    sized = signals(2, 2)
+    sized["measurements"][0] |= {"range": [90.0, 110.0], "operating_point": 100.0}
+    table = {"plant": plant, "controller": {"structure": "given", "D": [[9.0, 0], [0, 9.0]]}}
+    found = (
+        api.build(table, sampling={"rate": 500.0}, signals=x).result["measured"]["coupling_percent"]
+        for x in (sized, signals(2, 2))
+    )
+    assert next(found) == pytest.approx(next(found), rel=1e-3)
+
+
 def test_one_actuator_has_no_figures_of_several():
     build = example("speed-pi")
     assert "max_sensitivity_all_loops" not in build.result["measured"]

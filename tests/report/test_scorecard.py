@@ -97,7 +97,7 @@ def test_a_margin_is_shown_as_proved_only_if_the_certificate_has_it():
     text = describe_build(build)
     assert row(text, "Peak sensitivity").startswith("≤ 1.601 proved nominal 1.")
     assert row(text, "Gain margin").startswith("unlimited proved")
-    assert "° measured not proved; nominal" in row(text, "Phase margin")
+    assert row(text, "Phase margin").endswith("° measured not proved")
     listed = {x["key"]: x for x in build.result["requirements"]}
     assert [listed[x]["basis"] for x in ("gain_margin_db", "phase_margin_deg")] == [
         "proved",

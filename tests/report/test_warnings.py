@@ -134,6 +134,53 @@ def test_margins_that_are_poor_only_at_a_corner_of_the_ranges_are_warned_of():
     assert api.build(followed(table, warning)).result["warnings"] == []
 
 
+def test_poor_margins_that_nobody_asked_for_are_mended_by_requirements():
+    table = spec({"num": [1.0], "den": [0.003, 0.7]}, 8000.0, PI, bandwidth_hz=240.0)
+    margins, overshoot = api.build(table).result["warnings"]
+    assert re.search(r"too small: phase margin 3\d\.\d°", margins)
+    assert re.search(r"overshoots by [34]\d", overshoot)
+    assert "With requirements.max_sensitivity = " in margins
+    assert api.build(followed(table, margins)).result["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("gains", "asked", "left"),
+    [
+        ((0.3, 6.0), {}, ["A step overshoots"]),
+        ((0.3, 6.0), {"overshoot_percent": 60.0}, []),
+        ((0.3, 13.0), {"overshoot_percent": 70.0}, ["The stability margins"]),
+        (
+            (0.3, 13.0),
+            {"overshoot_percent": 70.0, "gain_margin_db": 3.0},
+            ["The stability margins"],
+        ),
+        ((0.3, 13.0), {"overshoot_percent": 70.0, "max_sensitivity": 3.5}, []),
+    ],
+)
+def test_a_figure_that_a_requirement_allows_is_not_warned_of(gains, asked, left):
+    given = {"structure": "given", "kp": gains[0], "ki": gains[1], "setpoint_weight": 1.0}
+    warnings = api.build(spec(SHAFT, 400.0, given) | {"requirements": asked}).result["warnings"]
+    assert all(x.startswith(start) for x, start in zip(warnings, left, strict=True))
+
+
+def test_a_remedy_does_not_break_a_requirement():
+    """A lower set-point weight would mend the overshoot, and settle later."""
+    table = spec(SHAFT, 400.0, {"structure": "given", "kp": 0.3, "ki": 3.0, "setpoint_weight": 1.0})
+    build = api.build(table)
+    assert "setpoint_weight" in build.result["warnings"][0]
+    table["requirements"] = {"settling_time": 1.001 * build.result["measured"]["settling_time"]}
+    (warning,) = api.build(table).result["warnings"]
+    assert api.build(followed(table, warning)).result["warnings"] == []
+
+
+def test_a_rest_at_a_limit_is_mended_by_an_operating_point():
+    table = winding(kp=20.0, ki=5000.0)
+    table["signals"]["actuators"][0]["limit"] = [0.0, 24.0]
+    assert "operating_point" in api.build(table).result["warnings"][0]
+    table["signals"]["actuators"][0]["operating_point"] = 12.0
+    assert api.build(table).result["warnings"] == []
+
+
 def test_a_remedy_says_what_it_leaves_unmended():
     """No gain can damp a mode that only the load drives."""
     plant = {
@@ -152,6 +199,7 @@ def test_a_remedy_says_what_it_leaves_unmended():
 def test_a_remedy_that_weights_a_pis_set_point_says_to_call_start():
     table = POOR["more overshoot than asked"][0] | {"name": "shaft"}
     (warning,) = api.build(table).result["warnings"]
+    assert "set requirements.overshoot_percent" in warning
     assert "setpoint_weight" in warning and "call shaft_start after init" in warning
     assert "void shaft_start(" in api.build(followed(table, warning)).sources["src/shaft.h"]
     assert "_start" not in str(api.build(POOR["little gain margin"][0]).result["warnings"])

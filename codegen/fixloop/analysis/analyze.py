@@ -61,6 +61,6 @@ def _for_design(job: Job) -> Job:
 
 
 def _controller(job: Job) -> Controller:
-    for controller in controllers(_for_design(job), job.options):
+    for controller in controllers(_for_design(job), job.method_options):
         return controller
     raise Refusal("The method found no controller. Widen the region, or lower δ.")

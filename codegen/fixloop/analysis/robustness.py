@@ -112,7 +112,7 @@ def analyze(problem: Job, law: Law | None = None) -> Analysis:
         cause = "the tests need a state matrix of one size, and a dead time has none"
         remedy = "Put a Padé approximation in the plant, or let `fixloop build` prove the loop"
         raise InputError("plant.dead_time", cause, remedy)
-    law = law or next(controllers(problem, problem.options)).law
+    law = law or next(controllers(problem, problem.method_options)).law
     if problem.plant.period is None:
         problem = replace(problem, sampling=None)
         law = _continuous(problem, law)
@@ -133,7 +133,7 @@ def _continuous(problem: Job, law: Law) -> Law:
             return bool(law.kd) and not law.filter_time
         return law.Kd is not None
 
-    law = next(controllers(problem, problem.options)).law if is_sampled(law) else law
+    law = next(controllers(problem, problem.method_options)).law if is_sampled(law) else law
     if is_sampled(law):
         cause = "the controller is discrete and the plant is continuous"
         raise InputError("controller", cause, "Give both in one time base")

@@ -175,7 +175,8 @@ class Demands:
         """What the rows have no room to say."""
         in_force = self.in_force
         if in_force.max_noise_gain and self.sensor_unit:
-            yield f"The noise gain is in {self.actuator_unit or 'units'} per {self.sensor_unit}."
+            unit = self.actuator_unit and f"in {self.actuator_unit} "
+            yield f"The noise gain is {unit}per {self.sensor_unit}."
         if in_force.load:
             yield f"The load is a step of {in_force.load.step:g} in w."
 
@@ -217,5 +218,5 @@ class Scorecard:
 
     def _remark(self, score: Score) -> str:
         is_unproved = self.is_certified and score.key in PROVED_KEYS and score.proved is None
-        parts = ["MISSED" * (not score.is_met), "not proved" * is_unproved, score.other_words()]
-        return "; ".join(filter(None, parts))
+        other = "not proved" if is_unproved else score.other_words()
+        return "; ".join(filter(None, ["MISSED" * (not score.is_met), other]))

@@ -31,10 +31,11 @@ from fixloop.report.claims import empty_cause, input_bounds
 from fixloop.report.document import amount, duration, percent
 from fixloop.report.loop import CertifiedLoop, Coefficient
 from fixloop.report.performance import LIGHT_DAMPING, Performance, step_words
-from fixloop.report.shortfalls import Kind, StepLimits, final_values, shortfalls
+from fixloop.report.shortfalls import Kind, MarginLimits, StepLimits, final_values, shortfalls
 from fixloop.report.survey import is_stable
 from fixloop.spec.controller import Options
 from fixloop.spec.job import Job
+from fixloop.spec.requirements import STEP_KEYS, meets
 
 if TYPE_CHECKING:
     from fixloop.drives.build import Drive
@@ -44,6 +45,7 @@ _Designer = Callable[[Job], Law]
 _TRIAL_FACTOR = 1.02  # by which a trial must beat each limit, since its gains are not rounded yet
 _SHORTER_RINGING = 0.5  # of its duration: a slower loop beside the same ringing is no remedy
 # The changes that are tried. They are round numbers, and a matter of judgement.
+_ADVISED_SENSITIVITY, _ADVISED_GAIN_DB, _ADVISED_OVERSHOOT_PERCENT = 1.6, 7.0, 10.0
 _SETPOINT_WEIGHTS = [k / 10 for k in range(10, -1, -1)]
 _DAMPINGS = (0.7, 0.9)
 _DECAY_FACTORS = (1.5, 2.0)
@@ -63,7 +65,14 @@ _INTEGRAL_ACTION = {
     "state-feedback": "controller.integral = true",
     "output-feedback": "controller.integral = true",
 }
-_TUNED = (None, "hinf", "h2")  # objectives that go to the edge of the region
+_TUNED = (None, "iae", "hinf", "h2")  # objectives that are tuned to the region and the requirements
+_FIXING_KEYS = frozenset({"method", "poles", "zones", "Q", "R"})  # they choose another design
+# The key of [requirements] that asks for what falls short.
+_REQUIREMENTS: Mapping[Kind, str] = {
+    "margins": "max_sensitivity",
+    "overshoot": "overshoot_percent",
+    "settling": "settling_time",
+}
 # The cycles are an estimate, and leave out the interrupt's entry, the drivers and wait states.
 _MOST_SHARE_OF_PERIOD, _ADVISED_SHARE = 0.8, 0.5
 _DEAD_IN_A_SAMPLE = 2.0  # -Re s h of a mode that two samples take to 2 %
@@ -139,15 +148,20 @@ def _cost_warnings(cost: CostEstimate) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class _SpecChange:
-    """New values for keys of [region] and [controller]."""
+    """New values for keys of [requirements], [region] and [controller]."""
 
+    requirements: Mapping[str, float] = field(default_factory=dict)
     region: Mapping[str, float] = field(default_factory=dict)
     controller: Mapping[str, float | str] = field(default_factory=dict)
 
     def apply(self, job: Job) -> Job:
         section = job.spec.region.model_copy(update=self.region)
         spec = job.spec.model_copy(update={"region": section})
-        return replace(job, spec=spec, region=section.region()).with_options(**self.controller)
+        asked = job.requirements.model_copy(update=self.requirements)
+        if self.requirements:
+            spec = spec.model_copy(update={"requirements": asked})
+        changed = replace(job, spec=spec, region=section.region(), requirements=asked)
+        return changed.with_options(**self.controller)
 
     def __str__(self) -> str:
         *others, last = (
@@ -165,15 +179,25 @@ class _TriedChange:
     figures: Performance
     left: frozenset[Kind]  # the shortfalls that it has
 
-    def words(self, kind: Kind, name: str) -> str:
+    def words(self, kind: Kind, job: Job) -> str:
         """With all that the change leaves unmended, since that may have become worse."""
         words = f"With {self.change}, the design has {_figure_words(kind, self.figures)}."
         if left := dict.fromkeys(_figure_words(x, self.figures) for x in sorted(self.left)):
             words += f" It still falls short, with {', and '.join(left)}."
-        is_pi = isinstance(self.law, Pid) and not self.law.kd
-        if is_pi and self.change.controller.get("setpoint_weight", 1) != 1:
-            words += f" Then call {name}_start after init: with that weight, the first output "
-            words += "jumps unless the measurement is 0."
+        is_weighted = "setpoint_weight" in self.change.controller
+        if is_weighted and _is_tuned(job) and kind in ("overshoot", "settling"):
+            words += (
+                f" Or set requirements.{_REQUIREMENTS[kind]}, and leave the weight to be tuned."
+            )
+        is_new = is_weighted or self.change.requirements.keys() & STEP_KEYS
+        if (
+            is_new
+            and isinstance(self.law, Pid)
+            and not self.law.kd
+            and self.law.setpoint_weight < 1
+        ):
+            words += f" Then call {job.spec.name}_start after init: with a set-point weight, the "
+            words += "first output jumps unless the measurement is at its operating point."
         return words
 
 
@@ -202,7 +226,7 @@ class _RemedySearch:
                 found = dict.fromkeys(self.kinds - trial.left, trial) | found
         for kind, sentence in shortfalls(self.figures, self.limits).items():
             if kind in found:
-                yield f"{sentence} {found[kind].words(kind, self.job.spec.name)}"
+                yield f"{sentence} {found[kind].words(kind, self.job)}"
                 continue
             words = f"{sentence} What usually helps: {_advice(kind, self.job, self.figures)}."
             if kind == "margins" and self.job.plant.system().s_poles().real.max() > 0:
@@ -215,11 +239,12 @@ class _RemedySearch:
             yield from self._weight_trials(self._judge(_SpecChange(), self.law, self.figures))
         for trial in filter(None, map(self._redesign, self._changes())):
             yield trial
-            if trial.left <= _MENDED_BY_WEIGHT:
+            if trial.left <= _MENDED_BY_WEIGHT and not trial.change.requirements.keys() & STEP_KEYS:
                 yield from self._weight_trials(trial)
 
     def _judge(self, change: _SpecChange, law: Law, figures: Performance) -> _TriedChange:
         unmended = self.kinds.intersection(shortfalls(figures, self.limits, _TRIAL_FACTOR))
+        unmended -= {kind for kind, key in _REQUIREMENTS.items() if key in change.requirements}
         if figures.longest_ringing > _SHORTER_RINGING * self.figures.longest_ringing:
             unmended |= self.kinds & {"ringing"}
         return _TriedChange(change, law, figures, unmended.union(shortfalls(figures, self.limits)))
@@ -234,8 +259,15 @@ class _RemedySearch:
             law = replace(base.law, setpoint_weight=weight)
             keys = {**base.change.controller, "setpoint_weight": weight}
             figures = Performance(loop, law.system(loop.period), base.figures.frequency)
-            trials.append(self._judge(replace(base.change, controller=keys), law, figures))
+            if self._keeps_requirements(figures):
+                trials.append(self._judge(replace(base.change, controller=keys), law, figures))
         return sorted(trials, key=lambda x: s.settling_time if (s := x.figures.step) else math.inf)
+
+    def _keeps_requirements(self, figures: Performance) -> bool:
+        """Those on a step, which are all that a set-point weight can break."""
+        limits = self.job.requirements.limits()
+        steps = {key: getattr(figures.nominal, key) for key in STEP_KEYS if key in limits}
+        return all(x is not None and meets(key, x, limits[key]) for key, x in steps.items())
 
     def _redesign(self, change: _SpecChange) -> _TriedChange | None:
         """None if the changed spec is refused, or its loop is unstable."""
@@ -267,7 +299,28 @@ class _RemedySearch:
             return [_SpecChange(controller={"R": _round(x * R)}) for x in _INPUT_WEIGHT_FACTORS]
         is_small = law.measures_state and self.figures.loop.plants[0].order <= _MOST_STATES
         is_quick = isinstance(law, Pid) or (is_small and options.objective in _TUNED)
-        return self._region_changes() if is_quick else []
+        changes = self._requirement_changes() if _is_tuned(self.job) else []
+        if self.job.method_options.objective != "iae" or self.kinds - _REQUIREMENTS.keys():
+            changes += self._region_changes()
+        count = min(_STATES_IN_DESIGNS // self.figures.loop.plants[0].order, _MOST_DESIGNS)
+        return changes[:count] if is_quick else []
+
+    def _requirement_changes(self) -> list[_SpecChange]:
+        """One that asks for each figure that falls short, unless the spec or its default does."""
+        region, worst = self.job.spec.region, self.figures.frequency.worst()
+        usual = MarginLimits.beside(self.job.requirements)
+        asked = {}
+        if worst.peak > usual.max_sensitivity:
+            if self.job.method_options.objective == "iae":
+                return []  # its default was eased, since nothing could meet it
+            asked["max_sensitivity"] = _ADVISED_SENSITIVITY
+        elif worst.gain_db < usual.gain_margin_db:  # downward: that peak implies the other margins
+            asked["gain_margin_db"] = _ADVISED_GAIN_DB
+        if "overshoot" in self.kinds:
+            asked["overshoot_percent"] = region.overshoot_percent or _ADVISED_OVERSHOOT_PERCENT
+        if "settling" in self.kinds and region.settling_time:
+            asked["settling_time"] = region.settling_time
+        return [_SpecChange(requirements=asked)] if asked else []
 
     def _gain_changes(self, law: Pid) -> list[_SpecChange]:
         """kp and kd times 2ᵃ, and ki times 2ᵇ, for the smallest a² + b² first."""
@@ -302,13 +355,22 @@ class _RemedySearch:
         radii = (x * (self.figures.margins.crossover or math.inf) for x in _CROSSOVER_FACTORS)
         slower = (_round(x) for x in radii if x < (region.max_frequency or math.inf))
         bounded = [(damped[0] if damped else {}) | {"max_frequency": x} for x in slower]
-        changes = map(_SpecChange, faster + damped + bounded)
-        count = min(_STATES_IN_DESIGNS // self.figures.loop.plants[0].order, _MOST_DESIGNS)
-        return [x for x in changes if x.apply(self.job).region != region][:count]
+        changes = (_SpecChange(region=x) for x in faster + damped + bounded)
+        return [x for x in changes if x.apply(self.job).region != region]
+
+
+def _is_tuned(job: Job) -> bool:
+    """Whether the spec's method would be tuned to [requirements], and not just checked."""
+    options = job.options
+    is_fixed = options.structure in ("given", "transfer-function")
+    return options.objective in _TUNED and not (is_fixed or options.stated().keys() & _FIXING_KEYS)
 
 
 def _advice(kind: Kind, job: Job, figures: Performance) -> str:
     """What usually helps, where no change was found."""
+    if kind in _REQUIREMENTS and _is_tuned(job):
+        keys = _REQUIREMENTS[kind] + " and gain_margin_db" * (kind == "margins")
+        return f"ask for it with requirements.{keys}; a refusal then says what can be had"
     if kind == "overshoot":
         is_siso = job.plant.D.size == 1 and not figures.loop.proof.statement.measures_state
         method = 'structure = "transfer-function", objective = "shape"'
@@ -327,7 +389,7 @@ def _advice(kind: Kind, job: Job, figures: Performance) -> str:
 def _advice_on_poles(kind: Kind, options: Options) -> str:
     if options.structure == "given":
         aim = " to damp that pole, which cancelling only hides" * (kind == "ringing")
-        return f"retune the controller{aim}, or have fixloop design one for a [region]"
+        return f"retune the controller{aim}, or have fixloop design one for [requirements]"
     if kind in ("settling", "bandwidth"):
         key = "controller.poles" if "poles" in options.stated() else "region.decay"
         return f"ask for faster poles, with {key}"
@@ -337,7 +399,7 @@ def _advice_on_poles(kind: Kind, options: Options) -> str:
         return f'this objective ignores the {kind}, so use objective = "place" with a [region]'
     if kind == "ringing":
         return "raise region.damping, and any region.max_frequency to above the pole's frequency"
-    return "raise region.damping or sampling.rate, or lower region.max_frequency and decay"
+    return 'raise sampling.rate, or use objective = "hinf" with requirements.max_sensitivity'
 
 
 def _round(value: float) -> float:
