@@ -65,7 +65,8 @@ def _build_rows(build: Build) -> Iterator[tuple[str, str]]:
             shown = (key for key in GAINS if key in gains and key not in unused)
             yield "Gains", ", ".join(f"{key} = {gains[key]:.5g}" for key in shown)
         yield "Realization", build.implementation.summary
-        yield "", f"Coefficients of {bits} bits would keep the poles in the region."
+        if not build.loop.demands.in_force.limits():  # so few bits would not keep requirements
+            yield "", f"Coefficients of {bits} bits would keep the poles in the region."
     cost = build.cost
     share = f", {percent(cost.share_of_period, 3)} of the period" if cost.share_of_period else ""
     yield "Step", f"about {cost.instructions} instructions on {cost.cpu}{share} (estimated)"

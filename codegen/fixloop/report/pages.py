@@ -71,6 +71,8 @@ def build_page(build: BuildResult, files: Mapping[str, str], runner: Runner | No
     instructions = f"≈ {build.cost.instructions:,}"
     figures.append(document.Figure("Instructions in a step", instructions, "estimated"))
     holds = "On the linear model, the rounded controller keeps its poles in the region."
+    if any(x.demands.stated.limits() for x in build.loops.values()):
+        holds = "On the linear model, the rounded controller meets the requirements below."
     holds += " No input makes its arithmetic overflow."
     if build.drive:
         kind = "Field-oriented induction motor drive"
