@@ -60,7 +60,7 @@ def _lines(problem: "Job", found: "Findings") -> Iterator[str]:
         is_unsampled = problem.sampling and found.period is None
         yield f"How much uncertainty the poles{' of the continuous loop' * bool(is_unsampled)} bear"
         yield from (f"  {line}" for line in _region_lines(found))
-    elif found.untested and (problem.family or problem.spec.region.model_fields_set):
+    elif found.untested and problem.spec.region.model_fields_set:
         yield wrapped(f"How much uncertainty the poles bear is not tested: {found.untested}.")
     if safety.scorecard:
         yield wrapped(_NOT_PROVED)

@@ -34,7 +34,7 @@ from fixloop.report.chart import png
 from fixloop.report.warnings import design_warnings
 from fixloop.spec.job import Job
 from fixloop.spec.loop import RegionSection, SamplingSection, TargetSection
-from fixloop.spec.requirements import RequirementsSection
+from fixloop.spec.requirements import PROVED_KEYS, RequirementsSection
 
 Value: TypeAlias = bool | int | float | str | None  # None takes the key out of the spec
 MOST_POINTS = 2500  # a map of 50 by 50: more is likelier a slip than a wish
@@ -48,7 +48,7 @@ _SAME_EDGE = (
 )
 _FORMS = "Write KEY=FIRST:LAST:COUNT, KEY=FIRST:LAST:COUNT:log or KEY=A,B,C"
 _WORDS = {"none": None, "true": True, "false": False}
-_COLUMNS_ON_SCREEN = 5  # as many as fit in a terminal
+_COLUMNS_ON_SCREEN, _LONG_COLUMNS_ON_SCREEN = 5, 3  # as many as fit in a terminal
 _WIDE = 30  # figures that span this ratio get a logarithmic scale
 _MOST_TICKS = 9  # more labels would overlap
 _SECTIONS = {
@@ -285,8 +285,8 @@ class _SweepGrid:
 
 
 def _figures(done: Design | Build) -> dict[str, float]:
-    """Every plain number that the method reports, then those of a build, then what is achieved."""
-    figures = {"gamma": None} | done.result["design"]
+    """Every plain number that the method reports, after what is achieved; then a build's."""
+    figures = {"gamma": None} | _achieved(done) | done.result["design"]
     if "K" in figures:
         figures["gain_norm"] = float(np.linalg.norm(figures["K"]))
     if isinstance(done, Build):
@@ -294,10 +294,16 @@ def _figures(done: Design | Build) -> dict[str, float]:
         figures |= {key: getattr(proved, key) for key in ("gamma", "delta_used", "largest_delta")}
         figures |= {f"error_{name}": bound for name, bound in proved.error_bound.items()}
         figures["instructions"] = done.cost.instructions
-    if done.problem.spec.requirements is not None and (card := done.loop.scorecard):
-        known = (x for x in card.scores if x.achieved is not None and math.isfinite(x.achieved))
-        figures |= {f"achieved_{x.key}": float(x.achieved or 0.0) for x in known}
     return {name: x for name, x in figures.items() if type(x) in (int, float)}
+
+
+def _achieved(done: Design | Build) -> dict[str, float]:
+    """The rows of the table of requirements, if the spec has any. Those left free come first."""
+    if done.problem.spec.requirements is None or not (card := done.loop.scorecard):
+        return {}
+    scores = sorted(card.scores, key=lambda x: (x.asked is not None, x.key in PROVED_KEYS))
+    figures = {f"achieved_{x.key}": x.achieved for x in scores}
+    return {key: float(x) for key, x in figures.items() if x is not None and math.isfinite(x)}
 
 
 def to_csv(sweep: Sweep) -> str:
@@ -311,7 +317,8 @@ def to_csv(sweep: Sweep) -> str:
 
 def to_text(sweep: Sweep) -> str:
     """The first few figures, aligned for a terminal."""
-    shown = sweep.columns[:_COLUMNS_ON_SCREEN]
+    is_long = any(x.startswith("achieved_") for x in sweep.columns)
+    shown = sweep.columns[: _LONG_COLUMNS_ON_SCREEN if is_long else _COLUMNS_ON_SCREEN]
     rows = [list(map(column_label, row)) for row in _rows(sweep, shown)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
