@@ -89,7 +89,10 @@ def _verdict(proved: Sequence[str], run: RunResult, scenarios: str) -> Headline:
 
 
 def _large_steps(run: RunResult) -> Iterator[str]:
-    yield from (f"“{x.name}” tried {x.extent}." for x in run.trials if x.extent)
+    for extent in dict.fromkeys(x.extent for x in run.trials if x.extent):
+        first, *others = (x.name for x in run.trials if x.extent == extent)
+        more = f" and {count_of(len(others), 'other scenario')}" if others else ""
+        yield f"“{first}”{more} tried {extent}."
     if overshoots := [x.overshoot for x in run.trials if x.overshoot]:
         yield f"At worst, {max(overshoots, key=lambda x: x.percent)}."
 

@@ -19,6 +19,7 @@ from fixloop.report.scorecard import Score
 
 _DECIBELS = 100  # the most that the loop gain's plot shows, either way
 _LOWEST_SHOWN = 30  # times the grid's lowest frequency: some 1.5 decades below the slowest pole
+_MOST_LAG = 540  # degrees that are shown: a dead time's phase falls without end
 _HALF_TURN = 0.49  # just short of it, so that a phase of 0° at the crossover is not drawn at -360°
 _HEAD = ("Loop broken at", "Gain margin", "Phase margin", "Delay margin", "Peak sensitivity")
 
@@ -114,8 +115,8 @@ def frequency_axis(w: Vector) -> Axis:
 
 
 def phase_axis(degrees: Vector) -> Axis:
-    """With at most seven steps, each a multiple of 45°."""
-    axis = Axis.around(degrees)
+    """With at most seven steps, each a multiple of 45°. It may cut off the greatest lag."""
+    axis = Axis.around(np.maximum(degrees, min(degrees.max(), 0.0) - _MOST_LAG))
     span = axis.high - axis.low
     return replace(axis, step=45 if span < 300 else 90 * math.ceil(span / 630))
 

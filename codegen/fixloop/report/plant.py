@@ -22,7 +22,6 @@ _MOST_ENTRIES = 64  # of a matrix
 _MOST_SIGNALS = 12
 _MOST_CORNERS = 8
 _DIGITS = 6
-_MOST_LAG = 720  # degrees below the start: a dead time's phase falls without end
 _MOST_DECIBELS = 160  # below the peak: a zero on the axis has no bottom
 _BESIDE_A_MODE = np.array([0.97, 0.99, 0.999, 1.001, 1.01, 1.03])  # an undamped one has no top
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -136,7 +135,7 @@ def _bode(loop: CertifiedLoop, w: Vector) -> Iterator[Chart]:
         return
     levels, angles = (np.concatenate([each.y for each in x]) for x in (gains, phases))
     levels = np.maximum(levels, levels.max() - _MOST_DECIBELS)
-    angles = np.append(np.maximum(angles, angles.max() - _MOST_LAG), [0, -90])
+    angles = np.append(angles, [0, -90])
     x, across = frequency_axis(w), "frequency (Hz)"
     yield Chart("Plant gain (dB)", across, gains[::-1], x, Axis.around(levels))
     yield Chart("Plant phase (degrees)", across, phases[::-1], x, phase_axis(angles))
