@@ -163,6 +163,17 @@ def test_a_figure_that_a_requirement_allows_is_not_warned_of(gains, asked, left)
     assert all(x.startswith(start) for x, start in zip(warnings, left, strict=True))
 
 
+def test_a_design_for_the_least_iae_is_not_told_to_change_a_region():
+    plant = {
+        "A": [[-2.0, 0, 0], [0, -0.3, 60.0], [0, -60.0, -0.3]],
+        "B": [[2.0], [0], [0]],
+        "Bw": [[2.0], [0], [20.0]],
+        "C": [[1.0, 1.0, 0]],
+    }
+    (warning,) = api.build(spec(plant, 200.0, PI)).result["warnings"]
+    assert warning.startswith("The loop rings") and "region" not in warning
+
+
 def test_a_remedy_does_not_break_a_requirement():
     """A lower set-point weight would mend the overshoot, and settle later."""
     table = spec(SHAFT, 400.0, {"structure": "given", "kp": 0.3, "ki": 3.0, "setpoint_weight": 1.0})

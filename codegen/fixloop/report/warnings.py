@@ -300,7 +300,7 @@ class _RemedySearch:
         is_small = law.measures_state and self.figures.loop.plants[0].order <= _MOST_STATES
         is_quick = isinstance(law, Pid) or (is_small and options.objective in _TUNED)
         changes = self._requirement_changes() if _is_tuned(self.job) else []
-        if self.job.method_options.objective != "iae" or self.kinds - _REQUIREMENTS.keys():
+        if self.job.method_options.objective != "iae":
             changes += self._region_changes()
         count = min(_STATES_IN_DESIGNS // self.figures.loop.plants[0].order, _MOST_DESIGNS)
         return changes[:count] if is_quick else []
@@ -383,6 +383,9 @@ def _advice(kind: Kind, job: Job, figures: Performance) -> str:
         return f"add integral action, with {key}, unless the reference always stays at 0"
     if kind == "coupling":
         return "give each output integral action, and decouple the loops with gains between them"
+    if job.method_options.objective == "iae":
+        ringing = "lower requirements.max_sensitivity, or damp that mode in the hardware"
+        return ringing if kind == "ringing" else "raise requirements.crossover_hz"
     return _advice_on_poles(kind, job.options)
 
 
