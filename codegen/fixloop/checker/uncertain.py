@@ -19,6 +19,10 @@ more than its plants, which is why a wide cell may have to be split.
 A dead time is cut at whole samples, which gives the roots. Each root has a stored tree, whose nodes
 are {"axis", "at", "parts"} and whose leaves are {"left", "right", "pivots", "loose", "units"}. No
 tree is trusted: any tree covers its root, and any leaf gives a sound enclosure.
+
+A node may also have a "scale": a formula by which the plant's states are multiplied. The parameters
+are constant in time, so that changes no pole and no response from rest. It can gather a parameter's
+effects in one row, where they are one entry of Δ and not several that vary independently.
 """
 
 from __future__ import annotations
@@ -52,7 +56,8 @@ def cover(cells: Sequence[Cell], trees: Sequence[Tree]) -> list[BallPlant]:
     """One enclosure to each leaf, in order. Each sampled plant of the cells is in one of them."""
     require(len(cells) == len(trees), "a part of the ranges has no proof")
     plants = []
-    for cell, tree in zip(cells, trees, strict=True):
+    for root, tree in zip(cells, trees, strict=True):
+        cell = replace(root, scale=tree["scale"]) if "scale" in tree else root
         if "parts" in tree:
             plants += cover(cell.split(tree["axis"], tree["at"]), tree["parts"])
         else:
@@ -93,6 +98,7 @@ class Cell:
     whole: int
     late: bool
     box: tuple[tuple[float, float], ...]
+    scale: Formula | None = None  # multiplies the plant's own states
 
     def split(self, axis: int, at: float) -> tuple[Cell, Cell]:
         """The two cells on either side of this value of one parameter."""
@@ -165,10 +171,26 @@ class Cell:
         if self.measures_state:
             n = family.order
             rows[n : n + family.outputs] = np.eye(n, len(rows[0])).tolist()
-        table = [[evaluate(entry, values, number).terms for entry in row] for row in rows]
+        models = [[evaluate(entry, values, number) for entry in row] for row in rows]
+        if self.scale is not None:
+            _scale_states(models, rows, family.order, self.scale, evaluate(self.scale, values, number))
+        table = [[model.terms for model in row] for row in models]
         keys = sorted({key for row in table for entry in row for key in entry})
         terms = {key: arb_mat([[x.get(key, 0) for x in row] for row in table]) for key in keys}
         return TaylorModel(terms, variables[0].degree)
+
+
+def _scale_states(
+    S: list[list[TaylorModel]], rows: Sequence[Sequence[Formula]], n: int, by: Formula, s: TaylorModel
+) -> None:
+    """B becomes s B, and C becomes C/s. `rows` are the formulas of S, and `by` is that of s."""
+    one = s.constant(arb(1))
+    inverse = one / s  # it also shows that s is never 0
+    for i, j in np.ndindex(len(S), len(S[0])):
+        if i < n <= j:
+            S[i][j] *= s
+        elif j < n <= i:
+            S[i][j] = one if rows[i][j] == by else S[i][j] * inverse
 
 
 def _variable(index: int, low: float, high: float, degree: int) -> TaylorModel:

@@ -14,18 +14,22 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from flint import acb_mat, arb_mat
 
+from fixloop.checker.balls import comparison_inverse, entries
 from fixloop.checker.margins import GAIN, PHASE
-from fixloop.checker.modal import FloatModal
+from fixloop.checker.modal import FloatModal, Modal
 from fixloop.checker.statement import Discs, Obstacle
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.optimize.worst_case import Indices
 from fixloop.witness.frequency import Cells
 from fixloop.witness.scalings import Mask, Scalings
-from fixloop.witness.value_sets import Members, outline, tip, unit_circle
+from fixloop.witness.value_sets import Members, outline, tip, unit_circle, with_edges
 
 _INSIDE = 1 - 1e-12  # a disc's radius over its distance to a set, to outweigh rounding
 _SHORTEST = 1e-13  # of the half circle: doubles cannot halve an arc much further
+_BLURS = 4  # see `_blur`
+_HUGE = 1e50  # stands for a bound that overflowed
 _TINY = 1e-30  # keeps a size positive, for logarithms and quotients
 # These worked in trials.
 _OFFSETS = np.array([1.5, 6.0, 25.0, 100.0])  # of a disc's centre, in sizes of the value set
@@ -35,6 +39,7 @@ _PREFERENCE = 0.04  # the share of its room that a disc gives up to be one offse
 _SAGS_OF_ROOM = 2.0  # the test needs about so much
 _SHARED_ROOM = 0.15  # of the value set's width: with less, a disc serves fewer sets
 _SKEWS = (0.25, 1.0)  # first guesses at g, as shares of the largest that fits the disc
+_CURVED = 0.15  # the gain around Δ from which the edges of a value set are looked at
 _MANY_ARCS, _LATE_ROUND = 64, 3  # from either on, the slower series pays
 
 
@@ -86,7 +91,10 @@ class _Values:
     @staticmethod
     def at(loop: FloatModal, z: ComplexArray) -> "_Values":
         G = loop.response(z)
-        found = Members.at(G[:, :, None], outline(G, loop.radius))
+        corners = outline(G, loop.radius)
+        # The diagonal of Δ G11 is what bends an edge.
+        bend = (loop.radius * abs(G[..., :-1, :-1].mT)).sum(axis=(2, 3)).max()
+        found = Members.at(G[:, :, None], with_edges(corners) if bend > _CURVED else corners)
         width = abs(found.value - found.value.mean(axis=2, keepdims=True)).max(axis=(1, 2))
         count = found.value[0].size
         parts = (x.reshape(len(z), count, *x.shape[3:]) for x in vars(found).values())
@@ -97,12 +105,18 @@ class _Values:
         return _Values(self.G[chosen], members, self.width[chosen])
 
 
+def radii(balls: arb_mat | acb_mat) -> Matrix:
+    """The radius of each ball, as a double."""
+    return np.vectorize(lambda x: float(x.rad()), otypes=[float])(entries(balls))
+
+
 class DiscSearch:
     """For one transfer function. `tests` counts the discs that it has tried."""
 
-    def __init__(self, loop: FloatModal, aims: Sequence[Aim]) -> None:
-        self._loop = loop
-        self._test = Scalings(loop)
+    def __init__(self, modal: Modal, aims: Sequence[Aim]) -> None:
+        self._loop = modal.approximate
+        self._radii = [radii(x) for x in (modal.A, modal.B, modal.C, modal.D)]
+        self._test = Scalings(self._loop)
         sides = {PHASE: (1j, -1j), GAIN: (1, -1)}
         # Each set is a ray from S = 1/2 in some direction or, with 0, the outside of a disc.
         self._sets = [(aim, side) for aim in aims for side in sides.get(aim.key, (0,))]
@@ -166,7 +180,20 @@ class DiscSearch:
         if by_series:
             other = np.add(*cells.sag(self._loop, by_series=True))
             error = np.where(other[:, -1:, -1:] < error[:, -1:, -1:], other, error)
-        return np.asarray(error)
+        return np.asarray(error + self._blur(cells))
+
+    def _blur(self, cells: Cells) -> Matrix:
+        """What the radii of the loop's balls add to that, however short the arc is.
+
+        An uncertain plant leaves its least variations there. They are in the residual at both ends
+        of the arc, and twice in that of the series.
+        """
+        loop, (A, B, C, D) = self._loop, self._radii
+        X = abs(next(loop.powers(np.exp(cells.middle), 1)))
+        gaps = cells.distances(loop.poles) - cells.z_length[:, None] / 2
+        with np.errstate(all="ignore"):
+            through_states = abs(loop.C) @ (comparison_inverse(gaps, loop.coupling) @ (A @ X + B))
+        return np.asarray(np.nan_to_num(_BLURS * (through_states + C @ X + D), nan=1).clip(0, _HUGE))
 
     def _share(
         self, values: _Values, sets: Mask, sag: Vector
@@ -279,13 +306,12 @@ class DiscSearch:
             values = _Values.at(self._loop, np.exp(arcs.cells.middle)[:, None])
             centre, room = self._place(values, arcs.sets, strict=True)
             radius = self._clearance(centre[:, None], arcs.sets, strict=True)[:, 0]
-            passed = np.zeros(len(arcs), bool)
+            passed, blur = np.zeros(len(arcs), bool), self._blur(arcs.cells)
             self.tests += len(arcs)
             for _ in range(2):
                 if (tried := ~passed & (room > 0)).any():
-                    exact = np.zeros(values.G[tried, 0].shape)
                     disc = centre[tried], radius[tried]
-                    found = self._try(values[tried], *disc, arcs.free[tried], exact)
+                    found = self._try(values[tried], *disc, arcs.free[tried], blur[tried])
                     arcs.free[tried], passed[tried], _ = found
             settled, arcs = settled + arcs[passed], arcs[~passed]
             is_single = arcs.sets.sum(axis=1) == 1
@@ -296,9 +322,9 @@ class DiscSearch:
         return settled
 
     def _assemble(self) -> Discs:
-        cells, centres, radii, free = zip(*self._found, strict=True)
+        cells, centres, sizes, free = zip(*self._found, strict=True)
         arcs = sum(cells[1:], cells[0])
         order = np.argsort(arcs.start, kind="stable")
-        centre, radius = np.concatenate(centres)[order], np.concatenate(radii)[order]
+        centre, radius = np.concatenate(centres)[order], np.concatenate(sizes)[order]
         scalings = self._test.witness(np.vstack(free)[order])
         return Discs(arcs.start[order], arcs.end[order], centre, radius, *scalings)

@@ -80,7 +80,7 @@ class Goal:
         self.obstacle: Obstacle | None = None
         self._target = target
         self._steps = 0
-        is_unlimited = key == PHASE and math.isinf(_worse(key, seen, found))
+        is_unlimited = key in _UNLIMITED and math.isinf(_worse(key, seen, found))
         seen, found = _finite(key, seen), _finite(key, found)
         self.bound = _worse(key, seen, found)
         self._allowance = _allowance(key, self.bound)
@@ -233,7 +233,7 @@ class MarginSearch:
         basis = modal_basis(midpoints(cell.loops[0][1].A))
         discs: list[Discs] = []
         for keys, loop in cell.loops:
-            search = DiscSearch(Modal(loop, basis).approximate, [goals[key] for key in keys])
+            search = DiscSearch(Modal(loop, basis), [goals[key] for key in keys])
             discs.append(search.discs(MOST_CELLS))
         return _Shown(goals, MarginWitness(basis, tuple(discs)), [keys for keys, _ in cell.loops])
 

@@ -18,14 +18,18 @@ from fixloop.checker.balls import Unproved, entries, magnitudes, midpoints, requ
 from fixloop.checker.loop import BallPlant
 from fixloop.checker.uncertain import Cell, Tree
 from fixloop.lti import Matrix
-from fixloop.lti.plant import Sampling
+from fixloop.lti.numerics import nonzero_or_one
+from fixloop.lti.plant import Sampling, system_matrix
 from fixloop.lti.systems import StateSpace
+from fixloop.lti.uncertain import Formula, UncertainPlant, evaluate
 from fixloop.optimize import Budget
 from fixloop.witness.region import RegionFault
 
 _NO_EFFECT = 1e-60  # stands for 0, far below the spread of units among a companion form's states
 _TOO_LARGE = 1e100  # a change or a gain whose products would overflow
 _NEAR_ZERO = 1e-6  # of a range's width: an end so near 0 rules out the geometric mean
+_SAME = 1e-9  # two values of a formula in doubles agree to this
+_WIDEST_SCALE = 30.0  # of the states, largest over least: it takes cells to divide by a wider one
 # Points from slow to the Nyquist frequency, just outside the unit circle to miss any integrator.
 _FREQUENCIES = 1.0001 * np.exp(1j * np.geomspace(1e-4, np.pi, 40))
 # These worked in trials.
@@ -80,13 +84,15 @@ class CoverRefinement:
         result has a `looseness` above 1 are split further, which never fails.
         """
         self.splits_left *= min(len(roots), _MOST_SHARES)
-        self._roots = [self._node(root, 0) for root in roots]
+        scale = _state_scale(roots[0])
+        self._roots = [self._node(replace(root, scale=scale), 0) for root in roots]
         self.tighten(looseness, _MOST_SPLITS_TO_TIGHTEN)
         return self.trees(), self.results()
 
     def trees(self) -> list[Tree]:
         """One to each root, as they now are."""
-        return [x.tree() for x in self._roots]
+        scale = self._roots[0].cell.scale
+        return [{**x.tree(), **({"scale": scale} if scale else {})} for x in self._roots]
 
     def results(self) -> list[Any]:
         """What `prove_one` returned for each leaf."""
@@ -156,6 +162,46 @@ class CoverRefinement:
             raise
         except Unproved as failure:
             raise Unproved(f"for {self._place(point)}, {failure}") from None
+
+
+def _state_scale(cell: Cell) -> str | None:
+    """An entry of C by which to multiply the states, if the parameters then have fewer effects.
+
+    A transfer function's companion form has its leading coefficient in both A and C, and these
+    cancel at low frequencies. With that entry moved to B, all that varies is in one row.
+    """
+    family, n = cell.family, cell.family.order
+    in_outputs = dict.fromkeys(x for row in family.entries[n:] for x in row[:n] if x != 0)
+    if cell.measures_state:
+        return None
+    best, least = None, _effects(family, 1.0)
+    for formula in (x for x in in_outputs if isinstance(x, str)):
+        values = np.array([evaluate(formula, family.values(x), float) for x in family.grid(3)])
+        size = abs(values)
+        is_steady = np.ptp(np.sign(values)) == 0 and 0 < size.max() < _WIDEST_SCALE * size.min()
+        if is_steady and (count := _effects(family, formula)) < least:
+            best, least = formula, count
+    return best
+
+
+def _effects(family: UncertainPlant, scale: Formula) -> int:
+    """The sum of the ranks of the changes that each parameter alone makes in the system matrix."""
+    n = family.order
+
+    def scaled(chosen: dict[str, float]) -> Matrix:
+        S, s = system_matrix(family.at(chosen)), evaluate(scale, family.values(chosen), float)
+        S[:n, n:] *= s
+        S[n:, :n] /= s
+        return S
+
+    total = 0
+    for p in family.parameters:
+        low, high = scaled({p.name: p.low}), scaled({p.name: p.high})
+        change = np.where(np.isclose(low, high, rtol=_SAME, atol=0), 0.0, high - low)
+        for axis in (0, 1):  # the rank must not depend on units
+            change /= nonzero_or_one(abs(change).max(axis=axis, keepdims=True))
+        total += int(np.linalg.matrix_rank(change, tol=_SAME))
+    return total
 
 
 def _middle(low: float, high: float) -> float:

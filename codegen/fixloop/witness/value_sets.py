@@ -27,6 +27,7 @@ from fixloop.witness.frequency import Cells, first_cells
 MOST_GAIN_DB = 100.0  # a crossing further out is an integrator's, or the noise of doubles
 # Twelve directions miss at most 1 - cos 15° = 3 % of the set's width, and a second look mends that.
 _DIRECTIONS = np.exp(2j * np.pi * (np.arange(12) + 0.3) / 12)
+_ALONG_AN_EDGE = (0.0, 0.08, 0.5, 0.92)  # those near the ends show the angle of a corner
 _ZOOMS = (3, 6, 6)  # parts into which each look cuts its arcs
 _NEARLY_WORST = 0.97  # an arc with this share of the worst figure gets a closer look
 _MOST_ZOOMED = 4  # such arcs, to a figure
@@ -61,6 +62,12 @@ def outline(G: ComplexArray, radius: Matrix) -> Matrix:
     G = G[..., None, :, :]
     first = Members.at(G, corners(G[..., -1, :-1], G[..., :-1, -1]))
     return corners(first.a, first.y)
+
+
+def with_edges(corners: Matrix) -> Matrix:
+    """With members on the way from each corner to the next, since a wide set has curved edges."""
+    following = np.roll(corners, 1, axis=-3)
+    return np.concatenate([corners + x * (following - corners) for x in _ALONG_AN_EDGE], axis=-3)
 
 
 def unit_circle(poles: ComplexArray) -> Cells:
