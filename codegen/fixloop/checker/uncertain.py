@@ -173,7 +173,9 @@ class Cell:
             rows[n : n + family.outputs] = np.eye(n, len(rows[0])).tolist()
         models = [[evaluate(entry, values, number) for entry in row] for row in rows]
         if self.scale is not None:
-            _scale_states(models, rows, family.order, self.scale, evaluate(self.scale, values, number))
+            _scale_states(
+                models, rows, family.order, self.scale, evaluate(self.scale, values, number)
+            )
         table = [[model.terms for model in row] for row in models]
         keys = sorted({key for row in table for entry in row for key in entry})
         terms = {key: arb_mat([[x.get(key, 0) for x in row] for row in table]) for key in keys}
@@ -181,7 +183,11 @@ class Cell:
 
 
 def _scale_states(
-    S: list[list[TaylorModel]], rows: Sequence[Sequence[Formula]], n: int, by: Formula, s: TaylorModel
+    S: list[list[TaylorModel]],
+    rows: Sequence[Sequence[Formula]],
+    n: int,
+    by: Formula,
+    s: TaylorModel,
 ) -> None:
     """B becomes s B, and C becomes C/s. `rows` are the formulas of S, and `by` is that of s."""
     one = s.constant(arb(1))

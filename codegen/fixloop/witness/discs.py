@@ -14,15 +14,14 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from flint import acb_mat, arb_mat
 
-from fixloop.checker.balls import comparison_inverse, entries
+from fixloop.checker.balls import comparison_inverse
 from fixloop.checker.margins import GAIN, PHASE
 from fixloop.checker.modal import FloatModal, Modal
 from fixloop.checker.statement import Discs, Obstacle
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.optimize.worst_case import Indices
-from fixloop.witness.frequency import Cells
+from fixloop.witness.frequency import Cells, ball_radii
 from fixloop.witness.scalings import Mask, Scalings
 from fixloop.witness.value_sets import Members, outline, tip, unit_circle, with_edges
 
@@ -105,17 +104,12 @@ class _Values:
         return _Values(self.G[chosen], members, self.width[chosen])
 
 
-def radii(balls: arb_mat | acb_mat) -> Matrix:
-    """The radius of each ball, as a double."""
-    return np.vectorize(lambda x: float(x.rad()), otypes=[float])(entries(balls))
-
-
 class DiscSearch:
     """For one transfer function. `tests` counts the discs that it has tried."""
 
     def __init__(self, modal: Modal, aims: Sequence[Aim]) -> None:
         self._loop = modal.approximate
-        self._radii = [radii(x) for x in (modal.A, modal.B, modal.C, modal.D)]
+        self._radii = [ball_radii(x) for x in (modal.A, modal.B, modal.C, modal.D)]
         self._test = Scalings(self._loop)
         sides = {PHASE: (1j, -1j), GAIN: (1, -1)}
         # Each set is a ray from S = 1/2 in some direction or, with 0, the outside of a disc.
@@ -193,7 +187,9 @@ class DiscSearch:
         gaps = cells.distances(loop.poles) - cells.z_length[:, None] / 2
         with np.errstate(all="ignore"):
             through_states = abs(loop.C) @ (comparison_inverse(gaps, loop.coupling) @ (A @ X + B))
-        return np.asarray(np.nan_to_num(_BLURS * (through_states + C @ X + D), nan=1).clip(0, _HUGE))
+        return np.asarray(
+            np.nan_to_num(_BLURS * (through_states + C @ X + D), nan=1).clip(0, _HUGE)
+        )
 
     def _share(
         self, values: _Values, sets: Mask, sag: Vector

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from flint import acb_mat, arb_mat
 from scipy import linalg
 
 from fixloop.checker.balls import Unproved, comparison_inverse, midpoints
@@ -293,6 +294,12 @@ def _require_progress(pending: Cells, most: int) -> None:
     lengths = pending.end - pending.start
     if len(pending) > most or lengths.min() < _SHORTEST:
         raise SearchStuck(complex(pending.middle[lengths.argmin()]))
+
+
+def ball_radii(balls: arb_mat | acb_mat) -> Matrix:
+    """The radius of each ball, as a double."""
+    radii = [float(x.rad()) for x in balls.entries()]
+    return np.reshape(radii, (balls.nrows(), balls.ncols()))
 
 
 def modal_basis(A: Matrix, edge: ComplexArray | None = None, close: float = _CLOSE) -> ComplexArray:

@@ -42,6 +42,9 @@ _UNLIMITED = {PHASE: HALF_TURN, GAIN: MOST_GAIN_DB}
 _LEAST_PEAK = 1e-9  # is claimed of a gain that is 0
 _LOOSE = 2.4  # allowances: a cell that is further from the worst figure found is worth halving
 _MOST_SPLITS, _MOST_SPLITS_FOR_TARGETS = 24, 100  # each costs a proof, in the build and in `verify`
+# For margins that nobody has asked for: discs times states on one cell, which is some ten seconds,
+# and splits times states times channels.
+_EXTRA_WORK, _SPLIT_WORK = 100_000, 400
 _FAILURES = Unproved, np.linalg.LinAlgError  # of a loop that is too near instability for doubles
 # These worked in trials.
 _RESERVE = 0.25  # of the allowance, which is kept for the stretch between frequencies
@@ -202,7 +205,9 @@ class MarginSearch:
     def _prove_family(self, coarse: CoverRefinement) -> ProvedMargins:
         finer = coarse.for_another(self._look)
         before = finer.trees()
-        finer.tighten(self._looseness, _MOST_SPLITS)
+        loops = self._plants[0].loops
+        size = len(loops) * loops[0][1].A.nrows()
+        finer.tighten(self._looseness, min(_SPLIT_WORK // size, _MOST_SPLITS))
         if self.targets:
             finer.tighten(lambda x: self._looseness(x, for_targets=True), _MOST_SPLITS_FOR_TARGETS)
         return self._gather(None if finer.trees() == before else finer.trees(), finer.results())
@@ -223,8 +228,9 @@ class MarginSearch:
         if expected > 1:
             return expected
         goals = cell.shown.goals.values()
-        stuck = [x for x in goals if x.obstacle and (x.key in self.targets or not for_targets)]
-        return math.inf if stuck else max(share(x.key, x.bound) for x in goals)
+        if any(x.obstacle == "stuck" and (x.key in self.targets or not for_targets) for x in goals):
+            return math.inf
+        return max((share(x.key, x.bound) for x in goals if not x.obstacle), default=0.0)
 
     def show(self, cell: _MarginCell) -> _Shown:
         """Looks for the discs of each channel in turn."""
@@ -232,9 +238,12 @@ class MarginSearch:
         goals = {key: Goal(key, x, found[key], targets.get(key)) for key, x in cell.seen.items()}
         basis = modal_basis(midpoints(cell.loops[0][1].A))
         discs: list[Discs] = []
+        tests_left = _EXTRA_WORK // len(basis)
         for keys, loop in cell.loops:
             search = DiscSearch(Modal(loop, basis), [goals[key] for key in keys])
-            discs.append(search.discs(MOST_CELLS))
+            is_asked = targets.keys() & set(keys)
+            discs.append(search.discs(MOST_CELLS if is_asked else min(tests_left, MOST_CELLS)))
+            tests_left -= search.tests
         return _Shown(goals, MarginWitness(basis, tuple(discs)), [keys for keys, _ in cell.loops])
 
     def _gather(self, trees: object, cells: Iterable[_MarginCell]) -> ProvedMargins:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from fixloop import Refusal
-from fixloop.checker.balls import Unproved, entries, magnitudes, midpoints, require
+from fixloop.checker.balls import Unproved, magnitudes, midpoints, require
 from fixloop.checker.loop import BallPlant
 from fixloop.checker.uncertain import Cell, Tree
 from fixloop.lti import Matrix
@@ -23,13 +23,16 @@ from fixloop.lti.plant import Sampling, system_matrix
 from fixloop.lti.systems import StateSpace
 from fixloop.lti.uncertain import Formula, UncertainPlant, evaluate
 from fixloop.optimize import Budget
+from fixloop.witness.frequency import ball_radii
 from fixloop.witness.region import RegionFault
 
 _NO_EFFECT = 1e-60  # stands for 0, far below the spread of units among a companion form's states
 _TOO_LARGE = 1e100  # a change or a gain whose products would overflow
 _NEAR_ZERO = 1e-6  # of a range's width: an end so near 0 rules out the geometric mean
 _SAME = 1e-9  # two values of a formula in doubles agree to this
-_WIDEST_SCALE = 30.0  # of the states, largest over least: it takes cells to divide by a wider one
+# Of the states' scale, largest over least: a Taylor model must show that it is not 0 and, if C has
+# other entries, divide them by it with a small remainder.
+_WIDEST_SCALE, _WIDEST_DIVISOR = 30.0, 3.0
 # Points from slow to the Nyquist frequency, just outside the unit circle to miss any integrator.
 _FREQUENCIES = 1.0001 * np.exp(1j * np.geomspace(1e-4, np.pi, 40))
 # These worked in trials.
@@ -165,22 +168,24 @@ class CoverRefinement:
 
 
 def _state_scale(cell: Cell) -> str | None:
-    """An entry of C by which to multiply the states, if the parameters then have fewer effects.
+    """An entry of C by which to multiply the states, unless that gives the parameters more effects.
 
     A transfer function's companion form has its leading coefficient in both A and C, and these
     cancel at low frequencies. With that entry moved to B, all that varies is in one row.
     """
-    family, n = cell.family, cell.family.order
-    in_outputs = dict.fromkeys(x for row in family.entries[n:] for x in row[:n] if x != 0)
     if cell.measures_state:
         return None
+    family, n = cell.family, cell.family.order
+    in_outputs = dict.fromkeys(x for row in family.entries[n:] for x in row[:n] if x != 0)
+    widest = _WIDEST_SCALE if len(in_outputs) == 1 else _WIDEST_DIVISOR
     best, least = None, _effects(family, 1.0)
     for formula in (x for x in in_outputs if isinstance(x, str)):
         values = np.array([evaluate(formula, family.values(x), float) for x in family.grid(3)])
         size = abs(values)
-        is_steady = np.ptp(np.sign(values)) == 0 and 0 < size.max() < _WIDEST_SCALE * size.min()
-        if is_steady and (count := _effects(family, formula)) < least:
-            best, least = formula, count
+        is_steady = np.ptp(np.sign(values)) == 0 and 0 < size.max() < widest * size.min()
+        if is_steady and (count := _effects(family, formula)) <= least:
+            widest = _WIDEST_SCALE if len(in_outputs) == 1 else _WIDEST_DIVISOR
+    best, least = formula, count
     return best
 
 
@@ -295,8 +300,8 @@ def _leaf(cell: Cell, feedback: StateSpace) -> Tree:
         "loose": [],
         "units": [(1 / effects).tolist(), (1 / sizes).tolist()],
     }
-    radii = np.vectorize(lambda x: float(x.rad()))(entries(cell.enclose(leaf).S))
-    return leaf | {"loose": np.argwhere(weight * radii > _WORTH_A_CHANNEL).tolist()}
+    rest = ball_radii(cell.enclose(leaf).S)
+    return leaf | {"loose": np.argwhere(weight * rest > _WORTH_A_CHANNEL).tolist()}
 
 
 class _Directions:
