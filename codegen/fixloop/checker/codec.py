@@ -42,7 +42,7 @@ def encode(value: Any, kind: Any = Any) -> Any:
     if isinstance(value, Mapping):
         return {name: encode(item) for name, item in value.items()}
     if isinstance(value, tuple | list):
-        return list(map(encode, value, _item_types(kind, len(value))))
+        return list(map(encode, value, _item_types(choices[0], len(value))))
     return value if value is None or isinstance(value, str) else _encode_number(value, choices)
 
 
