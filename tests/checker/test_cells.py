@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from flint import arb, arb_mat
 
-from fixloop.checker.balls import Unproved, entries
+from fixloop.checker.balls import Unproved, entries, midpoints
 from fixloop.checker.uncertain import TaylorModel, _above, cover, root_cells
 from fixloop.lti.plant import Sampling
 from fixloop.lti.uncertain import Parameter, UncertainPlant
@@ -33,6 +33,23 @@ def test_any_leaf_encloses_the_ends_of_the_range(leaf):
     (plant,) = cover(root_cells(family(P, b="2*p"), SAMPLING, False), [leaf])
     for p in (P.low, P.high):
         assert reach(plant, 0, 0).contains(p) and reach(plant, 0, 1).contains(2 * p)
+
+
+@pytest.mark.parametrize("scale", ["p", "3*p + 1", 2.0])
+def test_scaled_states_leave_the_response_as_it_is(scale):
+    rows = ((0.5, "2*p", 1.0), ("p", 0.0, 0.0), (3.0, 0.25, 0.0))
+    fixed = UncertainPlant((Parameter("p", 0.25, 0.25, 0.25),), rows, 1, 1, 1, period=0.1)
+    (plant,) = cover(root_cells(fixed, SAMPLING, False), [PLAIN | {"scale": scale}])
+    S = midpoints(plant.S)
+    assert S[0, 0] == 0.5 and S[1:, 1:].tolist() == [[0, 0], [0.25, 0]] and S[0, 2] != 1
+    assert (S[1:, :1] @ S[:1, 1:]).ravel() == pytest.approx([0.125, 0.25, 1.5, 3])
+
+
+def test_a_scale_that_reaches_zero_is_refused():
+    rows = ((0.5, 1.0, 1.0), ("p - 0.3", 0.0, 0.0), ("p - 0.3", 0.0, 0.0))
+    roots = root_cells(UncertainPlant((P,), rows, 1, 1, 1, period=0.1), SAMPLING, False)
+    with pytest.raises(Unproved, match="too near 0"):
+        cover(roots, [PLAIN | {"scale": "p - 0.3"}])
 
 
 @pytest.mark.parametrize(("axis", "at"), [(0, 0.1), (0, 0.9), (-1, 0.5)])

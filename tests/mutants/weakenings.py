@@ -59,6 +59,39 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ),
         ("magnitudes(self.B - X * z + self.A * X)", _HALF),
     ],
+    "checker.margins": [
+        # Each ray, where it begins, and how far a disc is from it.
+        ("(1, -1) if key in (PHASE, GAIN) else (1,)", "(1,)"),
+        ("(1, -1) if key in (PHASE, GAIN) else (1,)", "(-1,)"),
+        ("(arb(degrees) / 360).cot_pi() / 2", "{} * 1.01"),
+        ("(arb(10).log() * bound / 40).coth() / 2", "{} * 1.01"),
+        ("HALF_TURN if bound is None else bound", "179.0 if bound is None else bound"),
+        ("(tip - along).max(arb(0))", "tip - along"),
+        ("tip - abs(point)", "tip"),
+        ("point - 0.5", "point - 0.49"),
+        # The arcs, and the discs on them.
+        ("start <= covered < end", "covered < end"),
+        (
+            "radius < _distance(key, tip, side, acb(centre))",
+            "0 < _distance(key, tip, side, acb(centre))",
+        ),
+        (
+            "test.check(start, end, d / radius**2, g, radius, centre)",
+            "test.check(start, end, d / radius**2, g, 1.01 * radius, centre)",
+        ),
+        # The loop that they are about.
+        (
+            "boxed_loop(_with_probes(plant), controller, delta)",
+            "boxed_loop(_with_probes(plant), controller, delta / 2)",
+        ),
+        ("radius[rows][:, columns]", _HALF),
+        ("(margins, i, i)", "(margins, 0, 0)"),
+        ("(noise, m + i, m + j)", "(noise, m, m + j)"),
+        ("(noise, m + i, m + j)", "(noise, m + i, m)"),
+        ("bound is None or bound >= wanted", "True"),
+        ("bound is not None and bound <= wanted", "bound is None or bound <= wanted"),
+        ("bound <= wanted", "True"),
+    ],
     "checker.balls": [
         ("diagonal(d) - coupling", "diagonal(d)"),
         ("M * x - b", "M * x"),
@@ -107,6 +140,11 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("all(x >= 0 for x in spaces)", "True"),
         ("all(x == 0 for x in row)", "True"),
         ("family is not None", "False"),
+        (
+            '{f"in.{x.name}": x.counts(x.operating_point) for x in inputs}',
+            '{f"in.{x.name}": x.rest for x in inputs}',
+        ),
+        ("{x: x.counts(x.operating_point) for x in outputs}", "{x: x.rest for x in outputs}"),
     ],
     "checker.fast_poles": [
         ("any(_samples_of_delay(plant, sampling) for plant in plants)", "True"),
@@ -147,6 +185,8 @@ _BY_MODULE: dict[str, list[tuple[str, str]]] = {
         ("size ** (self.degree + 1) / (1 - size)", _HALF),
         ("_either_sign(tail)", _ZERO),
         ("arb(0, 1)", _HALF),
+        ("S[i][j] * inverse", "S[i][j]"),
+        ("rows[i][j] == by", "True"),
     ],
     "ir.ranges": [
         ("(*node.partials, node.range)", "[node.range]"),

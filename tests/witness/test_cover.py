@@ -13,8 +13,9 @@ from fixloop.checker.balls import Unproved, entries, midpoints, precision
 from fixloop.checker.codec import decode, encode
 from fixloop.checker.uncertain import TaylorModel, cover, root_cells, value_range
 from fixloop.lti.laws import Pid, StateFeedback, feedback
+from fixloop.lti.numerics import corner_signs
 from fixloop.lti.plant import system_matrix
-from fixloop.lti.uncertain import UncertainPlant
+from fixloop.lti.uncertain import UncertainPlant, evaluate
 from fixloop.optimize import Budget
 from fixloop.spec.job import Job
 from fixloop.witness import certify as driver
@@ -90,6 +91,14 @@ def holds(enclosure, plant):
     return fit.success
 
 
+def member(problem, tree, point):
+    """One sampled plant of the family, with its states multiplied by the tree's scale."""
+    plant = problem.family.at(point)
+    s = evaluate(tree.get("scale", 1.0), problem.family.values(point), float)
+    scaled = replace(plant, B=plant.B * s, Bw=plant.Bw * s, C=plant.C / s, Cz=plant.Cz / s)
+    return problem.loop_plant(False, scaled)
+
+
 def narrower_than(size):
     def prove_one(plant):
         spread = plant.spread
@@ -103,9 +112,10 @@ def narrower_than(size):
 def test_each_plant_of_the_family_is_in_a_cell(name):
     problem = problem_of(*FAMILIES[name])
     family, generator = problem.family, np.random.default_rng(0)
-    cells = covered(problem, refined(problem)[0])
+    trees, _ = refined(problem)
+    cells = covered(problem, trees)
     for point in family.grid(2) + [family.draw(generator) for _ in range(12)]:
-        plant = problem.loop_plant(False, family.at(point))
+        plant = member(problem, trees[0], point)
         assert any(holds(cell, plant) for cell in cells), point
 
 
@@ -118,9 +128,19 @@ def test_the_state_can_be_measured():
 
 def test_a_cell_is_little_wider_than_its_range():
     problem = problem_of(*MOTOR)
-    (cell,) = covered(problem, refined(problem)[0])
-    for inertia in (0.0099, 0.0202):
-        assert not holds(cell, problem.loop_plant(False, problem.family.at({"J": inertia})))
+    (leaf,), _ = refined(problem)
+    (cell,) = covered(problem, [leaf])
+    for inertia in (0.0099, 0.01, 0.02, 0.0202):
+        assert holds(cell, member(problem, leaf, {"J": inertia})) == (0.01 <= inertia <= 0.02)
+
+
+def test_scaled_states_keep_a_lag_from_changing_the_steady_gain():
+    problem = problem_of({"num": [1.0], "den": ["T", 1.0]}, {"T": [0.03, 0.04]}, delay=0)
+    (leaf,), (cell,) = refined(problem)
+    S, spread = midpoints(cell.S), cell.spread
+    for signs in corner_signs(spread.radius > 0):
+        (a, b, _), (c, *_), _ = S + spread.left @ (signs * spread.radius) @ spread.right
+        assert c * b / (1 - a) == pytest.approx(1, rel=0.01), leaf
 
 
 def test_cells_are_split_until_they_are_proved():
@@ -154,7 +174,7 @@ def test_a_forged_leaf_still_encloses_the_family():
     (leaf,), _ = refined(problem)
     forged = leaf | {"right": (np.array(leaf["right"]) + 0.3).tolist(), "loose": []}
     (cell,) = covered(problem, [forged])
-    assert all(holds(cell, plant) for plant in problem.loop_plants(measures_state=False))
+    assert all(holds(cell, member(problem, leaf, x)) for x in problem.family.grid(3))
 
 
 def test_a_tree_with_a_gap_is_rejected():

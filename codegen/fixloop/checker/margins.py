@@ -119,7 +119,7 @@ def check_discs(modal: Modal, discs: Discs) -> None:
     """Each disc holds z/w on all of its arc, for every Δ."""
     test = CellTest(modal, circle_in_z(arb(0)))
     for k, (start, end, centre, radius) in enumerate(_listed(discs)):
-        require(start < end and radius > 0, "a disc or its arc is empty")
+        require(radius > 0, "a disc is empty")
         d, g = discs.d[k].astype(np.float64), discs.g[k].astype(np.float64)
         test.check(start, end, d / radius**2, g, radius, centre)
 

@@ -6,7 +6,8 @@
   for the box's worst members, which refute a claim or show how tight it is.
 - `frequency` finds a basis for the modes, and cuts each curve into cells.
 - `scalings` finds the small-gain test's scalings for each cell.
-- `margins` decides which margins to claim. `value_sets` measures the worst in the box, and `discs`
-  finds the witness for one transfer function.
+- `margins` finds the margins that can be claimed. `value_sets` measures the worst in the box, and
+  `goal` sets a bound beyond it. `discs` finds the witness for one transfer function, with each
+  disc where `clearance` places it.
 - `uncertain` cuts the ranges of an uncertain plant into cells.
 """

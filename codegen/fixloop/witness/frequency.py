@@ -29,12 +29,12 @@ from fixloop.witness.scalings import Mask, Scalings
 
 _GAIN_ROUNDS = 4  # of climbing at each frequency; from trials
 MOST_CELLS = 8000  # to a claim, which keeps a proof to seconds and its file to megabytes
-_SHORTEST = 1e-13  # of a curve's length: doubles cannot halve a cell much further
+SHORTEST = 1e-13  # of a curve's length: doubles cannot halve a cell much further
 _ON_EDGE = 1e-12  # in σ: a point this near a boundary counts as on it
 _TINY_GAMMA = 1e-30  # the test divides by gamma
 _RESOLUTION = 1e-9  # of a small gain in doubles, as a share of the loop's other gains
 _ROUNDING = 1e-14  # the relative error of a response that is solved for in doubles
-_UNBOUNDED = 1e50  # stands for a bound that overflowed; its square is still a double
+UNBOUNDED = 1e50  # stands for a bound that overflowed; its square is still a double
 _WORST_CONDITION = 1e12  # of a basis: beyond it, doubles no longer separate the modes
 # These worked in trials.
 _WIDENINGS = (1, 2, 4, 8, 16)  # of the distance at which poles stay coupled
@@ -191,7 +191,7 @@ class Cells:
             else:
                 sag = C @ quick_sag(partial(np.matmul, inverse), B, z_speed, z_bend, 0.0)
             floor = _ROUNDING * C @ (inverse @ (inverse @ B + B))
-        sag, floor = np.nan_to_num([sag, floor], nan=_UNBOUNDED).clip(0, _UNBOUNDED)
+        sag, floor = np.nan_to_num([sag, floor], nan=UNBOUNDED).clip(0, UNBOUNDED)
         return sag, floor
 
 
@@ -292,7 +292,7 @@ class CoverSearch:
 
 def _require_progress(pending: Cells, most: int) -> None:
     lengths = pending.end - pending.start
-    if len(pending) > most or lengths.min() < _SHORTEST:
+    if len(pending) > most or lengths.min() < SHORTEST:
         raise SearchStuck(complex(pending.middle[lengths.argmin()]))
 
 

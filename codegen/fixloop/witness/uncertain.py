@@ -184,8 +184,7 @@ def _state_scale(cell: Cell) -> str | None:
         size = abs(values)
         is_steady = np.ptp(np.sign(values)) == 0 and 0 < size.max() < widest * size.min()
         if is_steady and (count := _effects(family, formula)) <= least:
-            widest = _WIDEST_SCALE if len(in_outputs) == 1 else _WIDEST_DIVISOR
-    best, least = formula, count
+            best, least = formula, count
     return best
 
 

@@ -22,12 +22,15 @@ from fixloop.checker.modal import FloatModal
 from fixloop.checker.region import PoleClaim
 from fixloop.lti import ComplexArray, Matrix, Vector
 from fixloop.lti.numerics import off_diagonal
+from fixloop.optimize.worst_case import Indices
 from fixloop.witness.frequency import Cells, first_cells
+from fixloop.witness.scalings import Mask
 
 MOST_GAIN_DB = 100.0  # a crossing further out is an integrator's, or the noise of doubles
-# Twelve directions miss at most 1 - cos 15° = 3 % of the set's width, and a second look mends that.
-_DIRECTIONS = np.exp(2j * np.pi * (np.arange(12) + 0.3) / 12)
-_ALONG_AN_EDGE = (0.0, 0.08, 0.5, 0.92)  # those near the ends show the angle of a corner
+# A third of these miss 1 - cos 15° = 3 % of a set's width at most: enough for a first look.
+_DIRECTIONS, _COARSE = np.exp(2j * np.pi * (np.arange(36) + 0.3) / 36), 3
+_CURVED = 0.15  # the gain around Δ from which a value set's edges are looked at; from trials
+_ALONG_AN_EDGE = (0.08, 0.5, 0.92)  # those near the ends show the angle of a corner
 _ZOOMS = (3, 6, 6)  # parts into which each look cuts its arcs
 _NEARLY_WORST = 0.97  # an arc with this share of the worst figure gets a closer look
 _MOST_ZOOMED = 4  # such arcs, to a figure
@@ -52,11 +55,12 @@ class Members:
         return Members(value, (G21 @ inverse)[..., 0, :], (G12 + G11 @ v)[..., 0])
 
 
-def outline(G: ComplexArray, radius: Matrix) -> Matrix:
+def outline(G: ComplexArray, radius: Matrix, is_fine: bool) -> Matrix:
     """For each response, a corner Δ to each direction, by two steps of climbing."""
+    directions = _DIRECTIONS[:: 1 if is_fine else _COARSE]
 
     def corners(a: ComplexArray, y: ComplexArray) -> Matrix:
-        slope = (a / _DIRECTIONS[:, None])[..., :, None] * y[..., None, :]
+        slope = (a / directions[:, None])[..., :, None] * y[..., None, :]
         return np.asarray(np.copysign(radius, slope.real))
 
     G = G[..., None, :, :]
@@ -64,10 +68,31 @@ def outline(G: ComplexArray, radius: Matrix) -> Matrix:
     return corners(first.a, first.y)
 
 
-def with_edges(corners: Matrix) -> Matrix:
-    """With members on the way from each corner to the next, since a wide set has curved edges."""
-    following = np.roll(corners, 1, axis=-3)
-    return np.concatenate([corners + x * (following - corners) for x in _ALONG_AN_EDGE], axis=-3)
+@dataclass(frozen=True, eq=False)
+class ValueSets:
+    """The responses at the ends of some arcs, and the outline of the value set at each end."""
+
+    G: ComplexArray  # by arc, then by end
+    members: Members  # by arc, then by end and direction together
+    width: Vector  # half that of the value set at one frequency
+
+    @staticmethod
+    def at(loop: FloatModal, z: ComplexArray, is_fine: bool) -> "ValueSets":
+        """A wide set has curved edges, so it also gets members between its corners."""
+        G = loop.response(z)
+        delta = outline(G, loop.radius, is_fine)
+        if (loop.radius * abs(G[..., :-1, :-1].mT)).sum(axis=(2, 3)).max() > _CURVED:
+            corners = delta[:, :, :: _COARSE if is_fine else 1]
+            edges = np.roll(corners, 1, axis=2) - corners
+            delta = np.concatenate([delta, *(corners + x * edges for x in _ALONG_AN_EDGE)], axis=2)
+        found = Members.at(G[:, :, None], delta)
+        width = abs(found.value - found.value.mean(axis=2, keepdims=True)).max(axis=(1, 2))
+        parts = (x.reshape(len(z), found.value[0].size, *x.shape[3:]) for x in vars(found).values())
+        return ValueSets(G, Members(*parts), width)
+
+    def __getitem__(self, chosen: Mask | Indices) -> "ValueSets":
+        members = Members(*(x[chosen] for x in vars(self.members).values()))
+        return ValueSets(self.G[chosen], members, self.width[chosen])
 
 
 def unit_circle(poles: ComplexArray) -> Cells:
@@ -87,10 +112,10 @@ def worst_figures(loop: FloatModal, keys: Sequence[str]) -> dict[str, float]:
     """The worst of these figures that is seen in the box. A margin with no limit is infinite."""
     arcs = unit_circle(loop.poles)
     start, end = arcs.start, arcs.end
-    for parts in _ZOOMS:
+    for look, parts in enumerate(_ZOOMS):
         t = np.linspace(start, end, parts + 1).T
         G = loop.response(np.exp(1j * np.pi * t))
-        corners = outline(G[:, :-1], loop.radius)
+        corners = outline(G[:, :-1], loop.radius, is_fine=look > 0)
         ends = np.stack([Members.at(x[:, :, None], corners).value for x in (G[:, :-1], G[:, 1:])])
         ends.imag[np.isin([t[:, :-1], t[:, 1:]], (0, 1))] = 0  # the response is real at z = ±1
         sizes = np.array([_size(key, *ends).max(axis=-1).ravel() for key in keys])
