@@ -9,18 +9,29 @@ import pytest
 
 from fixloop import Refusal
 from fixloop.checker import folder
-from fixloop.checker.balls import Unproved, precision
+from fixloop.checker.balls import Unproved, midpoints, precision
 from fixloop.checker.check import check
 from fixloop.checker.drive_folder import verify_drive
 from fixloop.checker.folder import RESULT
-from fixloop.checker.margins import GAIN, NOISE, PHASE, SENSITIVITY, check_clear, check_discs
+from fixloop.checker.loop import PlantError
+from fixloop.checker.margins import (
+    GAIN,
+    NOISE,
+    PHASE,
+    SENSITIVITY,
+    channels,
+    check_clear,
+    check_discs,
+)
 from fixloop.checker.statement import Discs
 from fixloop.checker.verify import LoopRequest, check_loop_answers
+from fixloop.lti.plant import Plant
 from fixloop.report.claims import loop_claims
 from support import drives
-from support.ball_loops import lag
+from support.ball_loops import exactly, lag
 from support.folders import as_bytes, files_of, rehashed, released, with_json
 from support.margins import built, proved, with_noise
+from support.statements import static
 
 
 def discs(*rows):
@@ -96,6 +107,15 @@ def test_a_disc_must_hold_the_response_on_its_arc():
                 check_discs(lag(0.5), discs((0.3, 0.305, centre, radius)))
         with pytest.raises(Unproved, match="a disc is empty"):
             check_discs(lag(0.5), discs((0.3, 0.305, 2 / 3, -2)))
+
+
+def test_a_plant_varies_in_full_but_for_what_only_its_own_disturbance_meets():
+    """x⁺ = (0.5 + Δ₁) x + u + (1 + Δ₂) w."""
+    plant = exactly(Plant.from_matrices([[0.5]], [[1.0]], period=1.0))
+    left, right = np.array([[1.0, 1], [0, 0], [0, 0]]), np.array([[1.0, 0, 0], [0, 0, 1]])
+    varied = replace(plant, spread=PlantError(left, right, np.diag([0.25, 0.125])))
+    ((_, loop),) = channels(varied, static(x=-0.25), 0.0, [SENSITIVITY])
+    assert midpoints(loop.radius).tolist() == [[0.25]]
 
 
 def claiming(proof, **bounds):
