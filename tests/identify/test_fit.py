@@ -1,14 +1,17 @@
 """Fits to responses that SciPy simulates."""
 
 import json
+import tomllib
 
 import numpy as np
 import pytest
 from scipy import signal
 
 from fixloop import Refusal
+from fixloop.identify.draft import draft_spec
 from fixloop.identify.fit import fit
 from fixloop.identify.log import Log, first_step
+from fixloop.optimize import Budget
 from support.commands import fixloop
 
 
@@ -92,5 +95,19 @@ def test_from_a_log_to_certified_c_in_two_commands(tmp_path, monkeypatch):
     result = json.loads((tmp_path / "out/result.json").read_text())
     low, high = result["certificate"]["uncertainty"]["time_constant"]
     assert low < 0.1 < high and result["code"]["inputs"][1]["unit"] == '*/"rpm\\'
+    assert all(result["certificate"]["envelope"].values())
     assert (tmp_path / "motor-fit.png").read_bytes().startswith(b"\x89PNG")
     assert fixloop("identify", "motor.csv").exit_code == 2
+
+
+@pytest.mark.parametrize(("before", "point"), [(20.0, 20.0), (0.0, 1.5)])
+def test_the_spec_is_about_the_level_before_the_step_if_that_has_room(before, point):
+    time, measured, given = logged([0.1, 1], samples=400)
+    log = Log(time, measured + 500, given - given[0] + before, "y", "u", ())
+    model = fit(first_step(log, None, None))
+    signals = tomllib.loads(draft_spec(log, model, [], Budget()))["signals"]
+    (sensor,), (actuator,) = signals["measurements"], signals["actuators"]
+    assert (actuator["limit"], actuator["operating_point"]) == ([0.0, before + 3], point)
+    start = log.measured[:40].mean()
+    assert sensor["operating_point"] == pytest.approx(start + 40 * (point - before), abs=2)
+    assert 0 < sensor["range"][0] < log.measured.min() < log.measured.max() < sensor["range"][1]

@@ -26,7 +26,7 @@ SENSOR, ACTUATOR = {"range": 3.0}, {"limit": 12.0}
 
 def counts(ports, values):
     values = np.pad(values, (0, len(ports) - len(values)))
-    return [round(x / float(port.lsb)) for x, port in zip(values, ports, strict=True)]
+    return [port.rest + round(x / float(port.lsb)) for x, port in zip(values, ports, strict=True)]
 
 
 def at_rest(built, references, measurements, samples=30):
@@ -139,12 +139,12 @@ def worst_bump(task, law, with_error):
     direct = abs(law.system(task.period).D[:, : law.references] / ports.limits[:, None]).sum()
     shares, worst = np.array([float(x.lsb) for x in step.outputs]) / ports.limits, 0.0
     for reach in (1.0, 1.0, 1.0, 1.0, 0.7, 0.5, 0.3, 0.1):
-        y = reach * rng.choice([-1, 1], len(ports.ranges)) * ports.ranges
+        spans = [np.subtract(x.span, x.operating_point) for x in task.signals.measurements]
+        y = reach * np.array([rng.choice(x) for x in spans])
         sizes = np.array([x.size for x in ports.references])
         r = ports.tracked @ y
         r -= with_error * np.sign(r) * np.minimum(sizes, 0.2 / max(direct, 1e-9))
-        ends = [(x.limits.low, x.limits.high) for x in ports.actuators]
-        present = [round(reach * int(rng.choice(x))) for x in ends]
+        present = [x.port.rest + round(reach * rng.choice(x.value.range)) for x in ports.actuators]
         inputs = counts(step.inputs, np.r_[r, y])
         controller.call("start", inputs + present)
         worst = max(worst, (abs(np.subtract(controller.step(inputs), present)) * shares).max())

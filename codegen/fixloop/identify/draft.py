@@ -33,6 +33,8 @@ _UNITS = r"rpm|rps|hz|deg|rad|mm|cm|m|ma|a|mv|v|c|k|pa|kpa|bar|nm|w|counts?|perc
 _DECAYS = (0.4, 0.2, 0.1, 0.04, 0.01)  # in units of the response's whole lag
 _SAMPLES_IN_LAG = 20  # sampling faster gains little
 _SAMPLES_IN_DEAD_TIME = 4  # at most: each is a state of the loop
+_LEAST_ROOM = 0.25  # of the step: more than the noise on a logged input
+_BULK = (0.01, 0.99)  # the quantiles of a log that its glitches do not move
 _MOST_POINTS = 4000  # in a panel: several to each pixel
 
 
@@ -57,12 +59,9 @@ def _ever_easier_specs(log: Log, fit: Fit, notes: list[str]) -> Iterator[str]:
     ranges = {key: (round_down(x.low, 3), round_up(x.high, 3)) for key, x in fit.parameters.items()}
     if delay * rate < 0.05:  # too short to matter
         ranges.pop("dead_time", None)
-    sensor, actuator = _signals(log)
-    limit = abs(fit.size) if log.input is None else np.abs(log.input).max()
     comment = textwrap.wrap(_printable(" ".join(notes)), 98)
     frame = {"notes": comment, "order": fit.order, "sigmas": SIGMAS, "ranges": ranges, "rate": rate}
-    frame["sensor"] = _inline_table(*sensor, "range", 2 * np.abs(log.measured).max())
-    frame["actuator"] = _inline_table(*actuator, "limit", limit)
+    frame["sensor"], frame["actuator"] = _signal_tables(log, fit)
     rings = fit.order == 2 and fit.parameters["damping_ratio"].value < 0.8
     for share in _DECAYS:
         decay = round_down(share / (fit.lag + delay + 1.5 / rate), 2)
@@ -101,9 +100,32 @@ def _printable(text: str) -> str:
     return "".join(filter(str.isprintable, text))
 
 
-def _inline_table(name: str, unit: str, key: str, size: float) -> str:
+def _signal_tables(log: Log, fit: Fit) -> tuple[str, str]:
+    """The sensor and the actuator in TOML, about the level from which the log steps.
+
+    The limits are 0 and the logged inputs. If the step starts at one of them, the loop could not
+    rest there with room to act, so the operating point is the middle of the step.
+    """
+    levels = [0.0, fit.before, fit.before + fit.size, *([] if log.input is None else log.input)]
+    low, high = min(levels), max(levels)
+    has_room = min(fit.before - low, high - fit.before) > _LEAST_ROOM * abs(fit.size)
+    moved = 0.0 if has_room else fit.size / 2
+    gain = fit.parameters["gain"].value
+    ends = np.array([fit.offset, fit.offset + gain * fit.size, *np.quantile(log.measured, _BULK)])
+    span = ends.min() - np.ptp(ends), ends.max() + np.ptp(ends)  # leaves room for overshoot
+    sensor, actuator = _signals(log)
+    return (
+        _inline_table(*sensor, "range", span, fit.offset + gain * moved),
+        _inline_table(*actuator, "limit", (low, high), fit.before + moved),
+    )
+
+
+def _inline_table(name: str, unit: str, key: str, span: tuple[float, float], point: float) -> str:
+    """The figures are rounded to a thousandth of the span, or finer."""
+    digits = 3 - math.floor(math.log10(span[1] - span[0]))
+    low, high, point = (round(float(x), digits) + 0.0 for x in (*span, point))
     stated = f"unit = {json.dumps(unit, ensure_ascii=False)}, " if unit else ""
-    return f'{{ name = "{name}", {stated}{key} = {float(f"{size:.3g}")} }}'
+    return f'{{ name = "{name}", {stated}{key} = [{low}, {high}], operating_point = {point} }}'
 
 
 def to_png(log: Log, step: LoggedStep, fit: Fit) -> bytes:

@@ -46,6 +46,7 @@ class Fit:
     offset: float
     size: float  # of the input's step
     misfit: float  # the rms of what is left, in the measurement's unit
+    before: float = 0.0  # the input's level before its step
 
     @property
     def order(self) -> int:
@@ -179,4 +180,4 @@ class _LeastSquares:
         model = offset + x[1] * self._height * _rise(step.time[after] - start, poles)
         left = model - step.measured[after]
         misfit = clipped_rms(left, 0.99) if len(left) else 0.0
-        return Fit(parameters, float(start), float(offset), step.size, misfit)
+        return Fit(parameters, float(start), float(offset), step.size, misfit, step.before)

@@ -182,12 +182,14 @@ class LoggedStep:
     size: float  # of the input's step
     at: float | None  # s: when it was applied, if that is known
     notes: tuple[str, ...]
+    before: float = 0.0  # the input's level before the step
 
 
 def first_step(log: Log, size: float | None, at: float | None) -> LoggedStep:
     """`size` and `at` describe the step of a log that has no input."""
     measured = _without_spikes(log.measured)
     notes = []
+    before = 0.0
     if log.input is None:
         end = _before_coasting(measured)
         if at is None:
@@ -197,12 +199,14 @@ def first_step(log: Log, size: float | None, at: float | None) -> LoggedStep:
     elif size is not None or at is not None:
         raise InputError("--step, --at", "the log has an input", "Drop them, or add --input none")
     else:
-        start, end, size = _first_change(log.input, measured)
+        start, end, before, after = _first_change(log.input, measured)
+        size = after - before
         at = float(log.time[start])
     time = log.time[:end]
     if end < len(log.time):
         notes.append(f"What follows {time[-1]:.4g} s is no part of the step, and was left out.")
-    step = LoggedStep(time, measured[:end], 1.0 if size is None else size, at, tuple(notes))
+    size = 1.0 if size is None else size
+    step = LoggedStep(time, measured[:end], size, at, tuple(notes), before)
     _require_response(step)
     return step
 
@@ -242,8 +246,8 @@ def _without_spikes(measured: Vector) -> Vector:
     return np.where(spikes, smooth, measured)
 
 
-def _first_change(given: Vector, measured: Vector) -> tuple[int, int, float]:
-    """Where the input's first step begins and ends, and its size."""
+def _first_change(given: Vector, measured: Vector) -> tuple[int, int, float, float]:
+    """Where the input's first step begins and ends, and the levels before and after it."""
     smooth = ndimage.median_filter(given, 3, mode="nearest")
     jump = max(np.ptp(smooth) / 8, 8 * noise(given))
 
@@ -257,11 +261,11 @@ def _first_change(given: Vector, measured: Vector) -> tuple[int, int, float]:
     moved = deviation(measured)
     # An input that is on from the first sample was a step from 0, if the measurement responds.
     if abs(before) > jump and moved[:start].max() > moved.max() / 2:
-        return 0, start, before
+        return 0, start, 0.0, before
     if start == len(given):
         raise InputError("", "the input never steps", "Name it with --input, or use --input none")
     end = holds_until(start)
-    return start, end, float(np.median(given[start:end])) - before
+    return start, end, before, float(np.median(given[start:end]))
 
 
 def _before_coasting(measured: Vector) -> int:

@@ -9,7 +9,7 @@ import math
 from fixloop.ir.structure import Interval
 
 _MOST_STEPS = 2**30 - 1  # across a span, so that a sum of two such signals still fits 32 bits
-_OVERSHOOT = 1.000001  # counts: a converter's full scale is often stated one past its last count
+_OVERSHOOT = 1.001  # counts: a converter's full scale is often stated one past its last count
 
 
 def spreading_zero(low: float, high: float, counts: Interval) -> int:
@@ -47,6 +47,6 @@ def require_fit(low: float, high: float, counts: Interval, zero: int, lsb: float
         raise ValueError(f"{cause}. {remedy}")
     first, last = (end / lsb + zero for end in (low, high))
     if first < counts.low - _OVERSHOOT or last > counts.high + _OVERSHOOT:
-        cause = f"{low:g} to {high:g} is the counts {first:.0f} to {last:.0f}"
+        cause = f"{low:g} to {high:g} is the counts {round(first, 1):.12g} to {round(last, 1):.12g}"
         scale = f"with lsb = {lsb:g} and zero = {zero}"
         raise ValueError(f"{cause} {scale}, and {holds}. Check those two, bits and unsigned")

@@ -33,10 +33,18 @@ _NO_EFFECT = 1e-9  # of a range or limit: a steady change that is only the round
 
 
 def default_scenarios(bench: LinearBench) -> Iterator[StepSequence]:
-    """Steps of the references, and of the loads, that take half of the tightest range or limit."""
+    """Steps of the references, and of the loads, that take half of the tightest range or limit.
+
+    A sensor that rests at an end of its range cannot see a load that pushes it beyond. A loop with
+    references is then tried on those alone.
+    """
     panel = bench.panel
+    is_blind = bench.wiring.references and any(
+        panel.point(x) in panel.span(x) for x in panel.ranges
+    )
+    loads = {} if is_blind else panel.loads
     timing = _timing(bench)
-    groups: Mapping[Kind, Mapping[str, str]] = {"reference": panel.references, "load": panel.loads}
+    groups: Mapping[Kind, Mapping[str, str]] = {"reference": panel.references, "load": loads}
     for kind, names in groups.items():
         sizes = {x: rounded_down(_small_step(bench, kind, x) / len(names), 2) for x in names}
         steps = [(x, _point(panel, kind, x) + size) for x, size in sizes.items()]

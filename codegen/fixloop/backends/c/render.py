@@ -85,9 +85,10 @@ def operating_point_words(program: Program) -> list[str]:
     words = [f"The rest is the operating point: with {inputs}, the step gives {outputs}."]
     if any(x.name == "start" for x in program.others):
         words.append(
-            f"To start from a safe output instead, such as off, then call {program.name}_start "
-            "with that output, the present measurements, and each reference at what it measures. "
-            "The step continues from that output, and follows the references from there."
+            f"To take over a plant that is elsewhere, then call {program.name}_start. To start "
+            "from a safe output, such as off, give it that output, the present measurements, and "
+            "each reference at what it measures. The step continues from that output, and follows "
+            "the references from there."
         )
     return words
 

@@ -124,8 +124,9 @@ def quantity(value: Fraction | float, unit: str) -> str:
 
 
 def count_words(port: Port) -> str:
-    """What one count is worth, and where the counts start if that is not at 0."""
-    return quantity(port.lsb, port.unit) + f", counted from {port.zero}" * bool(port.zero)
+    """What one count is worth, and the port's zero if it has one."""
+    origin = f", and {quantity(0, port.unit)} is the count {port.zero}" if port.zero else ""
+    return quantity(port.lsb, port.unit) + origin
 
 
 def span(values: Interval, lsb: Fraction | None, unit: str, zero: int = 0) -> str:
