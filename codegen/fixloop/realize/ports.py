@@ -24,7 +24,7 @@ from fixloop import InputError, ir
 from fixloop.ir.realization import Term
 from fixloop.ir.structure import TYPE_RANGE, Interval, word
 from fixloop.lti import Matrix, Vector
-from fixloop.lti.laws import Dynamic, Law, Pid
+from fixloop.lti.laws import Law, tracked_rows
 from fixloop.realize.arithmetic import ONE, Product, Quantity, Rounding, choose, integer, scaled_sum
 from fixloop.realize.blocks import Block
 from fixloop.spec.loop import Actuator, Measurement, Signal, SignalsSection
@@ -254,13 +254,6 @@ def _check_counts(signals: SignalsSection, law: Law, period: float | None) -> No
         if len(listed) != needed:
             cause = f"it lists {len(listed)}, and the controller has {needed}"
             raise InputError(f"signals.{key}", cause, f"List one for each {each}, in order")
-
-
-def tracked_rows(law: Law, measurements: int) -> Matrix:
-    """A PID or a dynamic controller that names no outputs has a reference for each measurement."""
-    if not isinstance(law, Pid) and law.tracked is not None:
-        return law.tracked
-    return np.eye(measurements if isinstance(law, Pid | Dynamic) else 0, measurements)
 
 
 def _port(signal: Signal, lsb: float) -> ir.Port:

@@ -10,7 +10,7 @@ from fixloop_hil.scenarios.criteria import Verdict
 from fixloop_hil.scenarios.rounding import ROUNDING
 from fixloop_hil.scenarios.trial import Trial
 
-_WIDTH = 100  # columns
+_WIDTH = 80  # columns, as the build's summary has
 _MOST_FAILURES = 3  # of one scenario
 _MOST_IN_DETAIL = 4  # with more scenarios, one that passes gets no line for its closest check
 _IMAGES = (".elf", ".bin")
