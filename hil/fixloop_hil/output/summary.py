@@ -13,7 +13,6 @@ from fixloop_hil.scenarios.trial import Trial
 _WIDTH = 80  # columns, as the build's summary has
 _MOST_FAILURES = 3  # of one scenario
 _MOST_IN_DETAIL = 4  # with more scenarios, one that passes gets no line for its closest check
-_IMAGES = (".elf", ".bin")
 
 
 def summary(result: RunResult, after_build: bool = False) -> str:
@@ -28,14 +27,14 @@ def summary(result: RunResult, after_build: bool = False) -> str:
         for trial in (x for x in result.trials if x.plant == plant):
             lines += _trial(trial, brief=len(result.trials) > _MOST_IN_DETAIL)
     leader, *others = result.agreements
-    lines.append(f"The same bits as the {leader.target}, which gave {samples_of(leader)}:")
+    lines.append(f"The same bits as the {leader.target} ({samples_of(leader)}):")
     lines += [
         f"  {pass_or_fail(x.passed)}  {x.target}: {x.difference or samples_of(x)}" for x in others
     ]
     lines += _sizes(result)
     lines += [f"Not run: {what}. {why}" for what, why in result.not_run.items()]
-    if images := [path for path in result.files if path.endswith(_IMAGES)]:
-        lines.append(f"Linked images in the build's folder: {', '.join(images)}")
+    if images := [path for path in result.files if path.endswith(".elf")]:
+        lines.append(f"Linked images, each with a .bin: {', '.join(images)}")
     lines += [f"Warning: {x}" for x in (result.warnings if after_build else result.all_warnings)]
     return f"{wrap_lines(lines)}{_verdict(result)}\n"
 
@@ -77,7 +76,7 @@ def wrap_lines(lines: Iterable[str]) -> str:
 def samples_of(agreement: Agreement) -> str:
     """How many steps a target ran, of each kind, in words."""
     counts = (agreement.in_loop, agreement.replayed, agreement.extreme)
-    kinds = zip(counts, ("in the loop", "replayed", "on extreme inputs"), strict=True)
+    kinds = zip(counts, ("in the loop", "replayed", "at extremes"), strict=True)
     words = ", ".join(f"{n:,} {kind}" for n, kind in kinds if n).replace(" ", " steps ", 1)
     return f"{words}; requests repeated: {agreement.repeats:,}" if agreement.repeats else words
 
