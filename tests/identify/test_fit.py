@@ -96,6 +96,7 @@ def test_from_a_log_to_certified_c_in_two_commands(tmp_path, monkeypatch):
     low, high = result["certificate"]["uncertainty"]["time_constant"]
     assert low < 0.1 < high and result["code"]["inputs"][1]["unit"] == '*/"rpm\\'
     assert all(result["certificate"]["envelope"].values())
+    assert result["certificate"]["max_sensitivity"] <= 1.6
     assert (tmp_path / "motor-fit.png").read_bytes().startswith(b"\x89PNG")
     assert fixloop("identify", "motor.csv").exit_code == 2
 

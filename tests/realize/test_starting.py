@@ -13,6 +13,7 @@ from fixloop.lti.systems import StateSpace
 from fixloop.realize.candidates import implementations
 from fixloop.realize.ports import Ports
 from fixloop.spec.job import Job
+from fixloop_cli.commands.new import JOBS
 from support.realizing import LAG, UNIT_COUNTS, first, problem, running, table
 from support.sanitized import run_sanitized
 from support.specs import EXAMPLES
@@ -156,7 +157,7 @@ NO_AUTHORITY = {"boost-min-gain", "lq-zones", "pendulum-place", "resonance-lq-sh
 LOOPS = [x.stem for x in EXAMPLES.glob("*.toml") if not x.stem.startswith(("analyze", "induction"))]
 
 
-@pytest.mark.parametrize("name", sorted(set(LOOPS) - NO_AUTHORITY))
+@pytest.mark.parametrize("name", sorted(set(LOOPS) - NO_AUTHORITY - set(JOBS)))
 def test_start_continues_from_any_output_in_the_examples(name):
     task = Job.from_table(example(EXAMPLES / f"{name}.toml"), EXAMPLES)
     law = design_loop(task).controller.law

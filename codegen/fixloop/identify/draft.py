@@ -1,7 +1,7 @@
 """A first spec for a fitted plant, and a picture of the log beside its fit.
 
 The spec asks for a PI, or a PID if the plant rings, over the fit's ranges of the parameters. Its
-requirements are the first of ever easier ones that are seen to certify.
+bound on the peak sensitivity is the first of ever easier ones that is seen to certify.
 """
 
 import json
@@ -17,8 +17,6 @@ from matplotlib.figure import Figure
 
 from fixloop import Refusal
 from fixloop.build import build_loop
-from fixloop.design.structured import TuningOptions
-from fixloop.design.structured.tuning import is_feasible
 from fixloop.files.templates import template
 from fixloop.identify.fit import SIGMAS, Fit
 from fixloop.identify.log import Log, LoggedStep
@@ -30,7 +28,7 @@ from fixloop.report.document import labelled
 from fixloop.spec.job import Job
 
 _UNITS = r"rpm|rps|hz|deg|rad|mm|cm|m|ma|a|mv|v|c|k|pa|kpa|bar|nm|w|counts?|percent|pct"
-_DECAYS = (0.4, 0.2, 0.1, 0.04, 0.01)  # in units of the response's whole lag
+_SENSITIVITIES = (1.6, 2.0, 3.0)  # peaks: the usual one, the most that is usual, and a last resort
 _SAMPLES_IN_LAG = 20  # sampling faster gains little
 _SAMPLES_IN_DEAD_TIME = 4  # at most: each is a state of the loop
 _LEAST_ROOM = 0.25  # of the step: more than the noise on a logged input
@@ -43,11 +41,8 @@ def draft_spec(log: Log, fit: Fit, notes: list[str], budget: Budget) -> str:
     for text in _ever_easier_specs(log, fit, notes):
         budget.report("Looking for requirements that certify")
         with suppress(Refusal):
-            problem = Job.from_table(tomllib.loads(text))
-            assert isinstance(problem.options, TuningOptions)
-            if is_feasible(problem, problem.options):
-                build_loop(problem)
-                return text
+            build_loop(Job.from_table(tomllib.loads(text)))
+            return text
     remedy = "Log a larger step, to narrow its ranges."
     raise Refusal(f"No PI or PID was found for the fitted plant. {remedy}")
 
@@ -63,11 +58,9 @@ def _ever_easier_specs(log: Log, fit: Fit, notes: list[str]) -> Iterator[str]:
     frame = {"notes": comment, "order": fit.order, "sigmas": SIGMAS, "ranges": ranges, "rate": rate}
     frame["sensor"], frame["actuator"] = _signal_tables(log, fit)
     rings = fit.order == 2 and fit.parameters["damping_ratio"].value < 0.8
-    for share in _DECAYS:
-        decay = round_down(share / (fit.lag + delay + 1.5 / rate), 2)
-        for damping in (0.6, 0.3) if share > _DECAYS[-2] else (0.3, 0.0):
-            keys = {"structure": "pid" if rings else "pi", "decay": decay, "damping": damping}
-            yield template("spec/identified.toml.j2").render(frame | keys)
+    for most in _SENSITIVITIES:
+        keys = {"structure": "pid" if rings else "pi", "max_sensitivity": most}
+        yield template("spec/identified.toml.j2").render(frame | keys)
 
 
 def _round_figure(value: float) -> float:
