@@ -34,7 +34,7 @@ from fixloop.witness.uncertain import CoverRefinement
 from fixloop.witness.value_sets import in_doubles, worst_figures
 
 _LOOSE = 2.4  # allowances: a cell that is further from the worst figure found is worth halving
-_MOST_SPLITS, _MOST_SPLITS_FOR_TARGETS = 24, 100  # each costs a proof, in the build and in `verify`
+_MOST_SPLITS, _MOST_SPLITS_FOR_TARGETS = 48, 100  # each costs a proof, in the build and in `verify`
 # For margins that nobody has asked for: discs times states on one cell, which is some ten seconds,
 # and splits times states times channels.
 _EXTRA_WORK, _SPLIT_WORK = 100_000, 400
