@@ -36,6 +36,7 @@ nav:
       - reference/commands.md
       - reference/spec.md
       - reference/keys.md
+      - reference/requirements.md
       - reference/methods.md
       - reference/tuning.md
       - reference/state-feedback.md

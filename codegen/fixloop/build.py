@@ -59,7 +59,10 @@ class Design(LoopSet[DesignedLoop]):
             designs = {name: x.to_json() for name, x in self.loops.items()}
             return result.result_json(self.spec.name, "designed", design=designs, kind="drive")
         warned = {"warnings": self.warnings} if self.warnings else {}
-        return result.result_json(self.spec.name, "designed", design=self.loop.to_json(), **warned)
+        scores = {"requirements": card.to_json()} if (card := self.loop.scorecard) else {}
+        return result.result_json(
+            self.spec.name, "designed", **scores, design=self.loop.to_json(), **warned
+        )
 
     def __repr__(self) -> str:
         kind = "drive" if isinstance(self.spec, DriveSpec) else self.spec.controller.structure
@@ -194,7 +197,7 @@ def _without_defaults(controller: Controller) -> Controller:
 def _with_remedy(problem: Job, refusal: Refusal) -> Refusal:
     if not isinstance(refusal, Unmet):
         return refusal
-    return Refusal(f"{refusal}\n{remedy(problem, problem.method_options)}")
+    return Refusal(f"{refusal}\n{remedy(problem, problem.method_options, refusal)}")
 
 
 def build_controller(problem: Job, controller: Controller) -> Build:

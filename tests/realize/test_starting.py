@@ -43,6 +43,7 @@ def at_rest(built, references, measurements, samples=30):
     [
         Pid(**GAINS),
         Pid(**GAINS, setpoint_weight=0.37),
+        Pid(GAINS["kp"], GAINS["ki"], setpoint_weight=0.37),
         Pid(9.0, 20.0, 0.05, 0.0, 0.0),
         Pid(9.0, 0.0, 0.5, 0.2),
     ],
@@ -71,9 +72,8 @@ def test_start_leaves_the_guard_spent():
     assert controller.step([600, 600]) == [-4 * 100]
 
 
-@pytest.mark.parametrize("weight", [1.0, 0.5])
-def test_a_pi_has_no_guard(weight):
-    built = first(problem(LAG, *UNIT_COUNTS), Pid(2.0, 100.0, setpoint_weight=weight))
+def test_a_plain_pi_has_no_guard():
+    built = first(problem(LAG, *UNIT_COUNTS), Pid(2.0, 100.0))
     assert [x.name for x in built.program.states] == ["integral"]
 
 

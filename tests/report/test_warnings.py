@@ -207,12 +207,9 @@ def test_a_remedy_says_what_it_leaves_unmended():
     assert left.startswith("The loop rings")
 
 
-def test_a_remedy_that_weights_a_pis_set_point_says_to_call_start():
-    table = POOR["more overshoot than asked"][0] | {"name": "shaft"}
-    (warning,) = api.build(table).result["warnings"]
-    assert "set requirements.overshoot_percent" in warning
-    assert "setpoint_weight" in warning and "call shaft_start after init" in warning
-    assert "void shaft_start(" in api.build(followed(table, warning)).sources["src/shaft.h"]
+def test_a_remedy_that_weights_a_pis_set_point_also_offers_the_requirement():
+    (warning,) = api.build(POOR["more overshoot than asked"][0]).result["warnings"]
+    assert "set requirements.overshoot_percent" in warning and "setpoint_weight" in warning
     assert "_start" not in str(api.build(POOR["little gain margin"][0]).result["warnings"])
 
 

@@ -109,13 +109,17 @@ def method_for(table: Mapping[str, Any]) -> Method:
     return exact or min(named, key=lambda method: len(_unread_keys(table, method)))
 
 
-def with_default_objective(options: Options) -> Options:
-    """With the objective "iae", if they are a PI's or PID's that have none and all suit it."""
+def with_default_objective(options: Options, has_requirements: bool) -> Options:
+    """With the objective "iae", if they have none and all their keys suit it.
+
+    That is for a PI or PID and, if there are requirements, for whatever else has integral action.
+    """
     table = options.stated() | {"objective": "iae"}
-    is_open = options.objective is None and options.structure in ("pi", "pid")
-    return (
-        read_options(table) if is_open and not _unread_keys(table, method_for(table)) else options
-    )
+    is_offered = any((x.structure, x.objective) == (options.structure, "iae") for x in METHODS)
+    integrates = options.structure in ("pi", "pid") or (has_requirements and table.get("integral"))
+    if options.objective or "method" in table or not (is_offered and integrates):
+        return options
+    return options if _unread_keys(table, method_for(table)) else read_options(table)
 
 
 @cache

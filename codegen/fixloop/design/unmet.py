@@ -10,13 +10,15 @@ from fixloop import InputError, Refusal
 from fixloop.design.output_feedback import FullOrderOptions
 from fixloop.design.registry import method_for
 from fixloop.design.structured import TuningOptions
+from fixloop.lti.dead_time import ContinuousFigures
 from fixloop.lti.figures import LoopFigures
-from fixloop.lti.laws import Law
+from fixloop.lti.laws import Law, tracked_rows
 from fixloop.lti.systems import StateSpace
-from fixloop.realize.ports import tracked_rows
 from fixloop.spec.controller import Options
 from fixloop.spec.problem import Problem
 from fixloop.spec.requirements import LOWER_BOUNDS, RequirementsSection, bound_words, meets
+
+_NOMINAL = "The nominal loop has"
 
 
 class Unmet(Refusal):
@@ -26,10 +28,11 @@ class Unmet(Refusal):
         self,
         asked: RequirementsSection,
         figures: Mapping[str, float],
-        where: str = "The nominal loop has",
+        where: str = _NOMINAL,
     ) -> None:
         """`where` begins each sentence."""
         self.figures = figures
+        self.is_of_box = where != _NOMINAL
         limits = asked.limits()
         misses = (
             f"{where} {bound_words(key, value)}, and requirements.{key} asks for "
@@ -39,9 +42,9 @@ class Unmet(Refusal):
         super().__init__("\n".join(misses))
 
 
-def remedy(problem: Problem, options: Options) -> str:
-    """What to change after `Unmet`, as a sentence."""
-    box = " A smaller controller.delta narrows the box." if problem.delta else ""
+def remedy(problem: Problem, options: Options, unmet: Unmet) -> str:
+    """What to change, in a sentence or two."""
+    box = " A smaller controller.delta narrows the box." * bool(problem.delta and unmet.is_of_box)
     if options.structure == "given":
         return f"Change the controller, or have one tuned by another controller.structure.{box}"
     objective = method_for(options.stated()).objective
@@ -56,7 +59,7 @@ def remedy(problem: Problem, options: Options) -> str:
 def nominal_misses(problem: Problem, law: Law, controller: StateSpace) -> dict[str, float]:
     """The figures that miss the spec, by key. `controller` is the law, perhaps with rounded gains.
 
-    A loop that is continuous or unstable has none here.
+    An unstable loop has none here.
     """
     asked, plant = problem.requirements, problem.loop_plant(law.measures_state)
     tracked = tracked_rows(law, len(plant.C))
@@ -64,9 +67,10 @@ def nominal_misses(problem: Problem, law: Law, controller: StateSpace) -> dict[s
         cause = "overshoot and settling are of a step in a reference, and this controller has none"
         remedy = "Remove those keys, or give it references, as controller.integral = true does"
         raise InputError("requirements", cause, remedy)
-    if not (asked.limits() and problem.period and plant.close(controller).is_stable()):
+    if not (asked.limits() and plant.close(controller).is_stable()):
         return {}
-    loop = LoopFigures(plant, controller, tracked, problem.plant.C if law.measures_state else None)
+    measure = LoopFigures if problem.period else ContinuousFigures.of
+    loop = measure(plant, controller, tracked, problem.plant.C if law.measures_state else None)
     figures = {key: _figure(loop, asked, key) for key in asked.limits()}
     return {key: x for key, x in figures.items() if not meets(key, x, asked.limits()[key])}
 

@@ -250,6 +250,7 @@ class GainBox:
     delta: float
     common: bool = False  # whether the gains move together, as multiples of K
     sizes: Matrix | None = None  # what `delta` is relative to; by default |K|
+    enumerated: int = ENUMERATED_GAINS  # with at most so many gains, every corner is tried
 
     def radii(self, K: Matrix) -> Vector:
         """How far each gain may move, flattened."""
@@ -338,7 +339,7 @@ class GainBox:
             return self.nominal
         if self.common:
             return self.members(np.outer(np.linspace(-1, 1, 5), np.sign(K)))
-        are_few = self.used.sum() <= ENUMERATED_GAINS
+        are_few = self.used.sum() <= self.enumerated
         return self.members(corner_signs(self.used)) if are_few else None
 
     def _climb(self, K: Matrix, rows: Linearization, members: Matrix, near: float) -> Matrix:

@@ -70,7 +70,7 @@ class ControllerBlock(Block, ABC):
 
 
 class FirstSampleGuard(Block):
-    """Keeps the first sample after `init` from a derivative kick.
+    """Keeps the first sample after `init` from a kick by a derivative or a set-point weight.
 
     `init` cannot know where the measurements stand, and a state that remembers the operating point
     sees a jump. So the first step presets such states from the measurements. It reads no reference,

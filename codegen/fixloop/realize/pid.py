@@ -89,10 +89,12 @@ class PidBlock(ControllerBlock):
             self.store_sum(self.integral, terms)
 
     def presets(self) -> Presets:
-        """What `start` sets for r = y and u at rest. With no derivative, no kick needs guarding."""
-        if self.filtered is None:
-            return {}
-        presets = {self.filtered: [Product(self.sensor.at_first(self._level, self._level_at_rest))]}
+        """What `start` sets for r = y and u at rest. A plain PI has no kick to guard against."""
+        presets = {}
+        if self.filtered:
+            presets[self.filtered] = [
+                Product(self.sensor.at_first(self._level, self._level_at_rest))
+            ]
         if self.integral and self.rounded.reference:
             weighted = _negate(self._weighting(self.sensor.at_first(self.sensor.value), 0))
             presets[self.integral] = [Product(self._initial), weighted]

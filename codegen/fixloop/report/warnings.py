@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 
 _Designer = Callable[[Job], Law]
 
+_MOST_RECOVERY = 100.0  # radians at the crossover; a well-tuned PI takes about 5
 _TRIAL_FACTOR = 1.02  # by which a trial must beat each limit, since its gains are not rounded yet
 _SHORTER_RINGING = 0.5  # of its duration: a slower loop beside the same ringing is no remedy
 # The changes that are tried. They are round numbers, and a matter of judgement.
@@ -121,9 +122,26 @@ def _rounded_ranges(family: UncertainPlant | None) -> Iterator[str]:
 def loop_warnings(job: Job, law: Law, figures: Performance, design: _Designer) -> Iterator[str]:
     """Each warning has the figure, and a remedy. `design` is called to try remedies."""
     yield from _RemedySearch(job, law, figures, design).warnings()
+    yield from _creep_warnings(job, figures)
     yield from _rounded_ranges(job.family)
     yield from aliasing_warnings(figures.loop.setting.plants(), figures.loop.period, job.region)
     yield from _envelope_warnings(figures.loop.proof, job.options.structure == "given")
+
+
+def _creep_warnings(job: Job, figures: Performance) -> Iterator[str]:
+    """Margins that can only just be met are met by giving up the integral action."""
+    loop, crossover = figures.nominal, figures.margins.last_crossover
+    is_required = job.requirements.limits() or job.method_options.objective == "iae"
+    if not (is_required and crossover and 0 < loop.load_iae < math.inf):
+        return
+    recovery = loop.load_iae / loop.load_peak  # s: the time constant, were the error one lag
+    if recovery * crossover > _MOST_RECOVERY:
+        yield (
+            f"The integral action is weak: the error after a load takes about {duration(recovery)} "
+            "to fall by two thirds, though the loop crosses over at "
+            f"{amount(crossover / math.tau, 'Hz', 3)}. What usually helps: ask for a little less "
+            'margin or crossover, with objective = "iae".'
+        )
 
 
 def finish_warnings(warnings: Iterable[str], cost: CostEstimate) -> list[str]:
@@ -189,15 +207,6 @@ class _TriedChange:
             words += (
                 f" Or set requirements.{_REQUIREMENTS[kind]}, and leave the weight to be tuned."
             )
-        is_new = is_weighted or self.change.requirements.keys() & STEP_KEYS
-        if (
-            is_new
-            and isinstance(self.law, Pid)
-            and not self.law.kd
-            and self.law.setpoint_weight < 1
-        ):
-            words += f" Then call {job.spec.name}_start after init: with a set-point weight, the "
-            words += "first output jumps unless the measurement is at its operating point."
         return words
 
 

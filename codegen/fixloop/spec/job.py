@@ -113,10 +113,12 @@ class Job(Problem):
     def method_options(self) -> Options:
         """`options`, with the objective that the rest of the spec implies where they have none.
 
-        A PI or PID has the least IAE, unless a [region] with no [requirements] asks for a norm.
+        That is the least IAE, unless a [region] with no [requirements] asks for a norm.
         """
-        is_by_region = self.spec.requirements is None and self.region != Region()
-        return self.options if is_by_region else with_default_objective(self.options)
+        has_requirements = self.spec.requirements is not None
+        if self.region != Region() and not has_requirements:
+            return self.options
+        return with_default_objective(self.options, has_requirements)
 
     @property
     def code(self) -> CodeOptions:

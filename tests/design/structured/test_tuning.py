@@ -11,10 +11,9 @@ import pytest
 from scipy import linalg, signal
 
 from fixloop import InputError, Refusal
-from fixloop.design.structured.advice import what_can_be_met
+from fixloop.design.structured.advice import feasible_gains, what_can_be_met
 from fixloop.design.structured.problem import structure_of, tuning_problem
 from fixloop.design.structured.search import GainSearch, initial_guesses
-from fixloop.design.structured.tuning import is_feasible
 from fixloop.lti.laws import feedback
 from fixloop.optimize import Budget
 from fixloop.spec.job import Job
@@ -90,7 +89,7 @@ def test_a_pid_places_what_a_pi_cannot():
     region = {"decay": 15.0, "max_frequency": 400.0, "damping": 0.7}
     table = spec(MOTOR, plant=SERVO, region=region, delta=0.02, setpoint_weight=0.5)
     job = Job.from_table(table)
-    assert not is_feasible(job, job.options)  # a PI's three poles sum to -5
+    assert feasible_gains(job, job.options, None) is None  # a PI's three poles sum to -5
     law = best(spec(table, structure="pid", filter_time=0.003)).law
     assert (law.filter_time, law.setpoint_weight) == (0.003, 0.5)
     top = np.polyadd(np.polymul([law.kp, law.ki], [0.003, 1]), [law.kd, 0, 0])
@@ -234,7 +233,7 @@ def test_each_remedy_for_a_slow_rate_can_be_designed():
     assert worst_motor(best(spec(table, rate)).law, 0.1, rate) < 5
     assert worst_motor(best(spec(table, delta=delta)).law, delta, 200.0) < 5
     assert worst_motor(best(spec(table, region=region)).law, 0.1, 200.0, region=region) < 5
-    assert not is_feasible(Job.from_table(spec(table, 0.9 * rate)), job.options)
+    assert feasible_gains(Job.from_table(spec(table, 0.9 * rate)), job.options, None) is None
 
 
 def test_a_search_that_is_cut_short_gives_its_best_so_far(monkeypatch):

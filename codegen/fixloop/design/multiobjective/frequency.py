@@ -20,7 +20,8 @@ from fixloop.lti.plant import Plant
 from fixloop.optimize.worst_case import ClosedLoops, GainBox, Indices, Linearization, ModalResponse
 from fixloop.requirements import TunedRequirement
 
-_REFINEMENT = 4  # steps to each of the grid that finds peaks: a crossing has no pole to mark it
+NEPERS_A_DECIBEL = math.log(10) / 20
+_REFINEMENT = 8  # steps to each of the grid that finds peaks: a crossing has no pole to mark it
 _ZOOM = np.linspace(0, 1, 9)  # each zoom narrows a crossing's bracket eight times
 _ZOOMS = 2
 _AMPLE = -1.0  # a row this far inside its bound does not shape a step
@@ -95,6 +96,11 @@ class MarginRequirement(EntryRequirement):
 
     size: float
     is_phase: bool
+
+    @property
+    def unit(self) -> float:
+        """A degree or a decibel, in the units of `size`."""
+        return math.radians(1) if self.is_phase else NEPERS_A_DECIBEL
 
     def linearize_scalar(self, loops: ClosedLoops) -> Linearization:
         """The crossings and near misses of each loop, and one row for a loop that has none."""

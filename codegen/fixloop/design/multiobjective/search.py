@@ -6,6 +6,7 @@ Its counts and shares come from trials on process models and on the examples.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,16 +20,25 @@ from fixloop.region import Region
 _BARELY_STABLE = 1e-3  # of the decay that is asked: a slower pole may be an integrator left alone
 _JUDGED = 6000  # guesses × states, for which every figure is found
 _PRICES = (3.0, 30.0, 1.0)  # of a unit of violation, in cost: each ranks the guesses its own way
-_PLANT_MARGIN = 0.008  # what the proof of a margin needs over the ranges of an uncertain plant
-_FORM_SLACKS = (0.01, 0.04, 0.12, 0.3)  # where the box of the C is not that of the tuned gains
+# What the proof of a margin needs over an uncertain plant, with few parameters and with more.
+_PLANT_MARGINS, _FEW_PARAMETERS = (0.008, 0.02), 2
+_LEAST_BOX = 2e-5  # with no δ: a controller with states is rounded as finely as it needs
+_WIDEST_BOX = 0.15  # that a factor on δ may lead to
+_MOST_DOUBLINGS = 30
+_WORTH_DOUBLING = 0.1  # of the cost
 _LAST_RESORT = 0.25  # of the slacks, for requirements that can only just be met
+
+Ladder: TypeAlias = Sequence[tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False)
 class RequirementSearch(GainSearch):
-    """`caution` scales what a design leaves of each requirement."""
+    """`caution` scales what a design leaves of each requirement.
 
-    is_dynamic: bool = False
+    A `ladder` has a factor on δ and a margin for each backoff, in place of those for static gains.
+    """
+
+    ladder: Ladder = ()
     caution: float = 1.0
 
     @property
@@ -39,11 +49,13 @@ class RequirementSearch(GainSearch):
     def backoffs(self) -> list[Backoff]:
         """An uncertain plant needs less margin here, unless there is a region to keep to."""
         ladder, problem = super().backoffs(), self.task.problem
-        if self.is_dynamic:
-            pairs = zip(ladder, _FORM_SLACKS, strict=True)
-            return [replace(x, margin=max(x.margin, least)) for x, least in pairs]
+        if self.ladder:
+            delta = problem.delta or _LEAST_BOX
+            widest = max(delta, _WIDEST_BOX)
+            return [Backoff(min(factor * delta, widest), margin) for factor, margin in self.ladder]
         if problem.family and problem.region == Region():
-            ladder[0] = replace(ladder[0], margin=_PLANT_MARGIN)
+            has_many = len(problem.family.parameters) > _FEW_PARAMETERS
+            ladder[0] = replace(ladder[0], margin=_PLANT_MARGINS[has_many])
         return ladder
 
     def attempts(self, guesses: Sequence[Matrix], enough: int = 1) -> list[SearchResult]:
@@ -55,7 +67,8 @@ class RequirementSearch(GainSearch):
                 break
         nearest = min(tried, key=distance)
         slack = max(x.slack for x in nearest.task.requirements)
-        if not any(x.met for x in tried) and nearest.point.violation < max(slack, backoff.margin):
+        is_near = nearest.point.violation < slack or bool(self.ladder)
+        if is_near and not any(x.met for x in tried):
             least = Backoff(self.task.box.delta or backoff.delta, _LAST_RESORT * backoff.margin)
             bold = replace(self, caution=_LAST_RESORT)
             tried.append(bold.make_feasible(nearest.point.K, least, nearest.point))
@@ -89,6 +102,23 @@ class RequirementSearch(GainSearch):
             stop = StoppingRule(2 * self.steps, violation=0.0)
             point = descend(bounds, bounds.assess(point.K, point), stop, self.budget)
         return SearchResult(task, task.assess(point.K, point))
+
+    def improve(self, start: SearchResult, steps: int) -> SearchResult:
+        """First doubles the gain that the cost wants most, for as long as all stays met.
+
+        Margins are most easily met with next to no integral action, and from there a descent
+        would take hundreds of steps.
+        """
+        for _ in range(_MOST_DOUBLINGS):
+            task, point = start.task, start.point
+            costs = point.cuts[point.cuts.is_cost]
+            pull = costs.slopes[costs.values.argmax()].reshape(point.K.shape) * point.K
+            K = np.where(pull == pull.min(), 2 * point.K, point.K).clip(task.low, task.high)
+            trial = SearchResult(task, task.assess(K, point))
+            if not (trial.met and trial.point.cost < point.cost - _WORTH_DOUBLING):
+                break
+            start = trial
+        return super().improve(start, steps)
 
     def _backed_off(self, backoff: Backoff) -> TuningProblem:
         task = super()._backed_off(backoff)

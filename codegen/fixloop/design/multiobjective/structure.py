@@ -1,8 +1,8 @@
 """What a design method says of its controller, and each key of a spec as a constraint on that."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,12 @@ import numpy as np
 from fixloop import InputError
 from fixloop.design.controller import Controller
 from fixloop.design.multiobjective.frequency import (
+    NEPERS_A_DECIBEL,
     CrossoverRequirement,
     MarginRequirement,
     PeakRequirement,
 )
-from fixloop.design.multiobjective.search import RequirementSearch
+from fixloop.design.multiobjective.search import Ladder, RequirementSearch
 from fixloop.design.multiobjective.transient import IaeRequirement, LoadRequirement, StepRequirement
 from fixloop.design.structured import TuningOptions
 from fixloop.design.structured.problem import TuningProblem, signal_scales, with_noise_channel
@@ -25,18 +26,19 @@ from fixloop.lti.laws import Law
 from fixloop.lti.numerics import round_up
 from fixloop.lti.plant import Plant
 from fixloop.optimize.descent import Iterate
-from fixloop.region import LeftOf, Region
-from fixloop.requirements import PoleRequirement, TunedRequirement
+from fixloop.region import Disc, LeftOf, Piece, Region
+from fixloop.requirements import NormRequirement, PoleRequirement, TunedRequirement
 from fixloop.spec.controller import Options
 from fixloop.spec.problem import Problem
 from fixloop.spec.requirements import RequirementsSection
 
-NEPERS_A_DECIBEL = math.log(10) / 20
 # What a design leaves of each bound, as a logarithm or in radians. The proof needs a little, and
 # the nominal figures must survive the rounding of the gains, which moves a transient most.
 _SLACK = {"proved": 0.003, "gain": 0.006, "nominal": 0.005, "step": 0.04}
 # The least noise that may saturate an actuator by default: real sensors have a tenth of either.
 _SATURATING_COUNTS, _SATURATING_SHARE = 16, 0.01
+_MOST_ENUMERATED = 250  # plants × states²: beyond it, climbing beats trying every corner
+_MORE_SPEED = 100.0  # times the speed that is asked, for the poles of a continuous loop
 _LESS_DECAY = 0.1  # of that which a norm needs to keep its poles off the axis
 
 
@@ -58,8 +60,11 @@ class GainStructure:
     options: Options
     integral: bool
     measures_state: bool = False
-    is_dynamic: bool = False  # whether the C's coefficients are other than K, as a form's are
+    ladder: Ladder = ()  # of `RequirementSearch`, for a controller whose C has other gains than K
+    cost_matters: bool = True  # False if the cost only chooses among gains that are good enough
     may_drop_gains: bool = False
+    # Structures that can do more, by the words with which a refusal offers them.
+    richer: Mapping[str, Callable[[], "GainStructure"]] = field(default_factory=dict)
 
     @property
     def problem(self) -> Problem:
@@ -69,14 +74,14 @@ class GainStructure:
     @property
     def is_iae(self) -> bool:
         """Whether the IAE takes the place of the task's own cost."""
-        return self.options.objective == "iae"
+        return self.options.objective == "iae" and self.cost_matters
 
     def search(self, defaults: Sequence[TunedRequirement]) -> RequirementSearch:
         """The search for gains that meet the spec and these defaults."""
         task = self._stated
         task = replace(task, requirements=(*task.requirements, *defaults))
         thorough = isinstance(self.options, TuningOptions) and self.options.thorough
-        return RequirementSearch(task, self.problem.budget, thorough, self.is_dynamic)
+        return RequirementSearch(task, self.problem.budget, thorough, self.ladder)
 
     def constraints(self, asked: RequirementsSection) -> Iterator[TunedRequirement]:
         """One for each key that is given, but for overshoot and settling, which share one."""
@@ -122,6 +127,20 @@ class GainStructure:
         else:
             yield self.noise("scaled_noise", 1.0, w=np.diag(noises), z=np.diag(1 / swings))
 
+    def joint_sensitivity(self, limit: float) -> TunedRequirement:
+        """A bound on the peak of all loops together, with each actuator in shares of its span.
+
+        Loops that each have wide margins can still fail when two actuators change a little at once.
+        """
+        sizes = signal_scales(self.problem, self.measures_state)
+        swings = sizes[1] if sizes else np.ones(self.problem.plant.inputs)
+        plants = tuple(
+            x.transform(w=np.diag(swings), z=np.diag(1 / swings)) for x in self._sensitivities
+        )
+        return NormRequirement(
+            **_named("joint_sensitivity", limit, "proved"), plants=plants, nominal=plants[0]
+        )
+
     def noise(self, key: str, limit: float, **scales: Matrix) -> TunedRequirement:
         """A bound on the gain from each sensor to each actuator. `scales` are on w and z."""
         plants = tuple(self.augment(with_noise_channel(x).transform(**scales)) for x in self.plants)
@@ -133,6 +152,8 @@ class GainStructure:
         """The task with the spec's cost and requirements."""
         task, stated = self.task, self.constraints(self.problem.requirements)
         task = replace(task, requirements=(*task.requirements, *stated), poles=self._poles())
+        if len(task.box.plants) * task.box.plants[0].order ** 2 > _MOST_ENUMERATED:
+            task = replace(task, box=replace(task.box, enumerated=0))
         if not self.is_iae:
             return task
         if not self.integral:
@@ -143,15 +164,21 @@ class GainStructure:
         return replace(task, requirements=(cost, *task.requirements[1:]), gain_scale=unpenalized)
 
     def _poles(self) -> PoleRequirement:
-        """Where the spec asks for no decay, the task's own must not stand in the way."""
-        problem, poles = self.problem, self.task.poles
-        if problem.region.decay:
-            return poles
+        """The edges with which the task closes an open region must not bar the requirements."""
+        problem, poles, asked = self.problem, self.task.poles, self.problem.requirements
         samples = problem.sampling.delay + 1 if problem.sampling else 1
         lag = problem.plant.dead_time + samples * (problem.period or 0.0)
-        decay = _LESS_DECAY * min(poles.region.decay, 0.1 / lag if lag else math.inf)
-        pieces = (LeftOf(-decay) if isinstance(x, LeftOf) else x for x in poles.region.pieces)
-        return replace(poles, region=Region(tuple(pieces)))
+        decay = _LESS_DECAY * min(poles.region.decay, _LESS_DECAY / lag if lag else math.inf)
+        speeds = math.tau * (asked.crossover_hz or 0.0), 1 / (asked.settling_time or math.inf)
+
+        def widened(piece: Piece) -> Piece:
+            if isinstance(piece, LeftOf) and not problem.region.decay:
+                return LeftOf(-decay)
+            if isinstance(piece, Disc) and piece not in problem.region.pieces:
+                return Disc(max(piece.radius, _MORE_SPEED * max(speeds)))
+            return piece
+
+        return replace(poles, region=Region(tuple(map(widened, poles.region.pieces))))
 
     @cached_property
     def plants(self) -> list[Plant]:

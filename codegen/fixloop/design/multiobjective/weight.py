@@ -23,7 +23,7 @@ from fixloop.spec.controller import Options
 from fixloop.spec.problem import Problem
 
 _WEIGHTS = np.arange(200, -1, -1) / 200  # the largest first, which wins a tie
-_USUAL_OVERSHOOT = 0.05  # what most engineers accept without having been asked
+USUAL_OVERSHOOT = 0.05  # what most engineers accept without having been asked
 _USED = 0.97  # of each bound, so that the rounding of the gains does not break it
 _NEARLY_AS_FAST = 1.1  # one term less in the C is worth this much time
 _NO_OVERSHOOT = 1e-10
@@ -49,7 +49,7 @@ def choose_weight(problem: Problem, law_at: Callable[[float], Law], tracked: Mat
         last_free = np.searchsorted(times, asked.settling_time * (1 + 1e-9), "right") - 1
         used = np.maximum(used, remaining[:, last_free] / SETTLING_BAND)
     allowed = used <= max(_USED, used.min())
-    allowed &= overshoots <= max(_USUAL_OVERSHOOT, overshoots[allowed].min() + SETTLING_BAND / 2)
+    allowed &= overshoots <= max(USUAL_OVERSHOOT, overshoots[allowed].min() + SETTLING_BAND / 2)
     settling = np.where(allowed, settling, math.inf)
     simplest = -1 if isinstance(law_at(1.0), StateFeedback) else 0
     is_as_fast = settling[simplest] <= _NEARLY_AS_FAST * settling.min()

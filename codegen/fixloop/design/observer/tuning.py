@@ -13,10 +13,10 @@ the quietest observer that has the margins and is still fast.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain, islice, product
 
 import numpy as np
@@ -46,8 +46,9 @@ from fixloop.design.structured.problem import (
 )
 from fixloop.design.structured.search import initial_guesses
 from fixloop.lti import Matrix
+from fixloop.lti.dead_time import ContinuousFigures
 from fixloop.lti.figures import LoopFigures
-from fixloop.lti.laws import Law, StateFeedback
+from fixloop.lti.laws import Law, StateFeedback, tracked_rows
 from fixloop.lti.plant import Plant, sensor_matrix
 from fixloop.lti.systems import StateSpace
 from fixloop.optimize.descent import Iterate
@@ -55,31 +56,30 @@ from fixloop.optimize.worst_case import GainBox, WorstCase
 from fixloop.region import Region
 from fixloop.requirements import PoleRequirement, TunedRequirement
 from fixloop.spec.problem import Problem
-from fixloop.spec.requirements import RequirementsSection
+from fixloop.spec.requirements import RequirementsSection, meets
 
-_USUAL_PHASE_MARGIN = 45.0  # degrees: what textbooks ask of any loop
-_MARGIN_KEYS = {"max_sensitivity", "phase_margin_deg", "gain_margin_db"}
+_USUAL_MARGINS = RequirementsSection(phase_margin_deg=45.0, gain_margin_db=6.0)  # the textbook's
 _MOST_GAINS = 40  # that are tuned unasked: more would take many times as long as the design
 _REGULATORS = 21  # first guesses of K, each of which is tried with every observer
 _OBSERVERS = 4
+# Factors on δ, and margins. The C multiplies by products of K and L, whose box does more harm.
+_LADDER = ((1.5, 0.01), (4.0, 0.04), (10.0, 0.1), (25.0, 0.2))
 
 
 def controllers(problem: Problem, options: ObserverOptions, design: Design) -> Iterator[Controller]:
     """The method's controllers behind an observer: tuned, if their margins call for it."""
     observer = ObserverDesign(problem, options)
-    gains_for = partial(_ObserverGains.of, options=options, design=design)
-    is_cost = _is_tuned(options)
-    if tunes_to_requirements(problem, options) and (is_cost or not observer.is_given):
-        yield from _tuned(gains_for(problem), gains_for)
-        return
     plain = observer.controllers(design)
-    first = next(plain)
-    size = observer.C.size + is_cost * observer.reduced.loop.B.size
-    if not (observer.is_given or size > _MOST_GAINS or _has_usual_margins(problem, first.law)):
-        problem.budget.report("Tuning the observer for margins")
-        with suppress(Refusal):
-            yield from _tuned(gains_for(problem, start=first), gains_for)
-    yield from chain([first], plain)
+    if tunes_to_requirements(problem, options) and (_is_tuned(options) or not observer.is_given):
+        yield from _tuned(observer, design)
+    elif not observer.is_given and observer.C.size <= _MOST_GAINS:
+        first = next(plain)
+        plain = chain([first], plain)
+        if not _has_usual_margins(problem, first.law):
+            problem.budget.report("Tuning the observer for margins")
+            with suppress(Refusal):
+                yield from _tuned(observer, design)
+    yield from plain
 
 
 def _is_tuned(options: ObserverOptions) -> bool:
@@ -87,27 +87,45 @@ def _is_tuned(options: ObserverOptions) -> bool:
 
 
 def _has_usual_margins(problem: Problem, law: Law) -> bool:
-    """On the nominal loop. A continuous one is left to the tuning to judge."""
-    if problem.period is None:
-        return False
+    """On the nominal loop."""
     plant = problem.loop_plant(measures_state=False)
-    loop = LoopFigures(plant, law.system(problem.period), np.zeros((0, len(plant.C))))
-    return (
-        loop.max_sensitivity <= USUAL_SENSITIVITY and loop.phase_margin_deg >= _USUAL_PHASE_MARGIN
-    )
+    measure = LoopFigures if problem.period else ContinuousFigures.of
+    loop = measure(plant, law.system(problem.period), tracked_rows(law, len(plant.C)))
+    limits = _USUAL_MARGINS.limits() | {"max_sensitivity": USUAL_SENSITIVITY}
+    return all(meets(key, getattr(loop, key), limit) for key, limit in limits.items())
 
 
-def _tuned(
-    gains: "_ObserverGains", gains_for: Callable[[Problem], "_ObserverGains"]
-) -> Iterator[Controller]:
-    """The defaults are on the noise, the margins and the observer's speed, in that order."""
-    structure = gains.structure()
-    defaults = usual_defaults(structure)[::-1]
-    if not structure.problem.requirements.limits().keys() & _MARGIN_KEYS:
-        defaults += structure.constraints(RequirementsSection(phase_margin_deg=_USUAL_PHASE_MARGIN))
-    if gains.inner and gains.observer.section.region is None:
-        defaults.append(gains.poles_in(gains.observer.regions(gains.fulls[0])[0]))
-    return synthesize(structure, defaults, lambda x: gains_for(x).structure())
+def _tuned(observer: ObserverDesign, design: Design) -> Iterator[Controller]:
+    """Those of each way to tune. If there are none, the first one's Refusal."""
+
+    def structure_for(problem: Problem) -> GainStructure:
+        return next(
+            _ObserverGains.each(ObserverDesign(problem, observer.options), design)
+        ).structure
+
+    refusals, found = [], False
+    for gains in _ObserverGains.each(observer, design):
+        try:
+            for controller in synthesize(gains.structure, gains.defaults(), structure_for):
+                found = True
+                yield controller
+        except Refusal as refusal:
+            refusals.append(refusal)
+            if not gains.inner:
+                break  # with K fixed there is even less to be had
+    if not found:
+        raise refusals[0]
+
+
+def _regulators(observer: ObserverDesign) -> list[Matrix]:
+    """Full gains of LQ regulators of many strengths."""
+    static = StaticGains(replace(observer.problem, signals=None), observer.options.integral)
+    guesses = initial_guesses(static, tuning_problem(static.problem, static, {}))
+    fulls = []
+    for K in guesses[:: len(guesses) // _REGULATORS + 1]:
+        with suppress(Refusal, ValueError):
+            fulls.append(observer.reduced.move_delay_poles(observer.reduced.widen(K)))
+    return fulls
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,28 +152,40 @@ class _ObserverGains:
     inner: Controller | None  # the method's own, if its gain is to be kept
 
     @staticmethod
-    def of(
-        problem: Problem, options: ObserverOptions, design: Design, start: Controller | None = None
-    ) -> "_ObserverGains":
-        observer = ObserverDesign(problem, options)
-        reduced = observer.reduced
-        if not _is_tuned(options):
-            inner = next(observer.state_feedbacks(design))
-            assert isinstance(inner.law, StateFeedback)
-            return _ObserverGains(observer, [observer.full_gain(inner.law)], inner)
-        assert isinstance(options, TuningOptions)
-        static = StaticGains(replace(problem, signals=None), options.integral)
-        guesses = initial_guesses(static, tuning_problem(static.problem, static, {}))[1:]
-        fulls = []
-        for K in guesses[:: len(guesses) // _REGULATORS + 1]:
-            with suppress(Refusal, ValueError):
-                fulls.append(reduced.move_delay_poles(reduced.widen(K)))
-        if start:
-            facts = {k: np.array(start.facts[k]) for k in ("K", "Ki", "Kd") if k in start.facts}
-            fulls.insert(0, reduced.full_gain(StateFeedback(**facts)))
-        return _ObserverGains(observer, fulls, None)
+    def each(observer: ObserverDesign, design: Design) -> Iterator["_ObserverGains"]:
+        """First with K tuned too, if there are requirements and its objective is a cost.
 
+        Then with the method's own K, for smaller and smaller regions. That moves the poles least,
+        which a box on the C's coefficients may need.
+        """
+        if _is_tuned(observer.options) and tunes_to_requirements(
+            observer.problem, observer.options
+        ):
+            yield _ObserverGains(observer, _regulators(observer), None)
+        last = np.zeros(0)
+        for inner in (
+            () if observer.is_given else islice(observer.state_feedbacks(design), len(_LADDER))
+        ):
+            assert isinstance(inner.law, StateFeedback)
+            if not np.array_equal(inner.law.K, last):
+                yield _ObserverGains(observer, [observer.full_gain(inner.law)], inner)
+            last = inner.law.K
+
+    def defaults(self) -> list[TunedRequirement]:
+        """On the noise, the margins and the observer's speed, the weightiest first."""
+        observer, found = self.observer, usual_defaults(self.structure)[::-1]
+        if not observer.problem.requirements.limits().keys() & {
+            "max_sensitivity",
+            *_USUAL_MARGINS.limits(),
+        }:
+            found += self.structure.constraints(_USUAL_MARGINS)
+        if self.inner and observer.section.region is None:
+            found.append(self.poles_in(observer.regions(self.fulls[0])[0]))
+        return found
+
+    @cached_property
     def structure(self) -> GainStructure:
+        """As `design.multiobjective` takes it."""
         observer, options = self.observer, self.observer.options
         follows = options.integral or observer.problem.requirements.has_step_bounds
         guesses = self._guesses()
@@ -170,7 +200,8 @@ class _ObserverGains:
             weight=options.given_weight if options.integral and not self.inner else 1.0,
             options=options,
             integral=options.integral and not self.inner,
-            is_dynamic=True,
+            ladder=_LADDER,
+            cost_matters=not self.inner,
         )
         if not self.inner:
             return structure

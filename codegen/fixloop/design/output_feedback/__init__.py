@@ -23,7 +23,7 @@ class FullOrderOptions(SetpointOptions):
 
 
 class OutputIaeOptions(FullOrderOptions):
-    """The controller of full order with the least integral of |error| after a step in w."""
+    """The controller of full order with the least integrated absolute error after a step in w."""
 
 
 class OutputFeedbackOptions(FullOrderOptions, LmiOptions):

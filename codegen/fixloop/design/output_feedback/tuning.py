@@ -47,6 +47,8 @@ _MOST_NOISE = 1 / static.COUNTS_TO_SATURATE  # of an actuator's swing, for a cou
 _TOO_NOISY = 4.0  # times that bound, before a design is done again within it
 _FEW_STATES = 8  # with more, one start has to do, and only the smaller model is tried
 _FASTEST_MODE = 0.7  # of a first controller, as a share of the region's bound; from trials
+# Factors on δ, and margins, for [requirements]. The proof is coarser for a controller with states.
+_LADDER = ((1.1, 0.01), (1.5, 0.04), (2.5, 0.1), (5.0, 0.2))
 _NO_GUESS = (
     "No first controller was found: the plant has a mode that its inputs or outputs barely reach. "
     "Lower region.decay, or use a smaller model."
@@ -152,8 +154,7 @@ class OutputFeedbackProblem:
             len(self.weighting.integrated),
         )
         plant, augment = problem.loop_plant(measures_state=False), self.form.augment
-        is_free = sums and problem.requirements.has_step_bounds
-        is_free = is_free and options.structure == "output-feedback"
+        is_free = sums and options.structure == "output-feedback"
         return GainStructure(
             task=self.task,
             guesses=self.guesses,
@@ -165,7 +166,7 @@ class OutputFeedbackProblem:
             weight=options.given_weight if is_free else self.weighting.setpoint_weight,
             options=options,
             integral=bool(sums),
-            is_dynamic=True,
+            ladder=_LADDER,
             may_drop_gains=True,
         )
 

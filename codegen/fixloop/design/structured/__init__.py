@@ -86,11 +86,11 @@ class PiH2Options(H2Options, LmiOptions, PiOptions):
 
 
 class PiIaeOptions(TuningOptions, PiOptions):
-    """The PI of least integral of |error| after a step in w."""
+    """The PI of least integrated absolute error after a step in w."""
 
 
 class PidIaeOptions(TuningOptions, PidOptions):
-    """The PID of least integral of |error| after a step in w."""
+    """The PID of least integrated absolute error after a step in w."""
 
 
 class PidHinfOptions(HinfOptions, PidOptions):
@@ -110,7 +110,7 @@ class StaticH2Options(H2Options, StaticOptions):
 
 
 class StaticIaeOptions(TuningOptions, StaticOptions):
-    """The static gains of least integral of |error| after a step in w."""
+    """The static gains of least integrated absolute error after a step in w."""
 
 
 class PiPlacementOptions(PoleOptions, PiOptions):

@@ -56,7 +56,7 @@ def infeasibility(attempts: Sequence[SearchResult]) -> Refusal:
     cut_short = " within the time limit" if nearest.task.problem.budget.expired else ""
     return Refusal(
         f"No gains were found{cut_short} that meet the requirements, which does not prove that "
-        f"there are none: {describe_bound_miss(nearest) or describe_pole_miss(nearest)}."
+        f"there are none: {_describe_bound_miss(nearest) or describe_pole_miss(nearest)}."
     )
 
 
@@ -131,7 +131,7 @@ def feasible_gains(problem: Problem, options: TuningOptions, hint: Matrix | None
     return None
 
 
-def describe_bound_miss(nearest: SearchResult) -> str | None:
+def _describe_bound_miss(nearest: SearchResult) -> str | None:
     """The bounded norm that the nearest gains miss, if there is one, and what to change."""
     for bounded in (x for x in nearest.task.requirements if isinstance(x, NormRequirement)):
         value = math.exp(nearest.point.values.get(bounded.key, -math.inf))

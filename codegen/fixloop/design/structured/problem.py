@@ -290,12 +290,14 @@ class TuningProblem:
 
     def controller(self, law: Law, found: Iterate) -> Controller:
         """The law of these gains, with each requirement's worst value. Its γ is the cost's."""
-        corners = self.assess(found.K, found).scenarios
-        facts = {
-            f"worst_{x.key}": x.value(x.own_box(self.box).close(found.K, corners[x.key][:3]))
-            for x in self.requirements
-        }
+        facts = {f"worst_{x.key}": self._worst_value(x, found) for x in self.requirements}
         return Controller(law, next(iter(facts.values())), facts, requirements=self.unproved)
+
+    def _worst_value(self, each: TunedRequirement, found: Iterate) -> float:
+        """From the corners at which the search last saw it, if it did."""
+        seeds = found.scenarios.get(each.key, self.box.random(0))
+        _, corners = each.worst_case(self.box, found.K, seeds, 1 if len(seeds) else 3)
+        return each.value(each.own_box(self.box).close(found.K, corners[:3]))
 
     def _cuts(self, K: Matrix, rows: Linearization, each: TunedRequirement) -> Cuts:
         is_cost = np.full(len(rows.values), each.limit is None)

@@ -40,7 +40,6 @@ from itertools import chain
 
 import numpy as np
 
-from fixloop import Refusal
 from fixloop.design.controller import Controller
 from fixloop.design.multiobjective.structure import GainStructure
 from fixloop.design.multiobjective.synthesis import (
@@ -53,6 +52,7 @@ from fixloop.design.multiobjective.weight import (
     with_reference_gain,
     with_references,
 )
+from fixloop.design.registry import read_options
 from fixloop.design.structured import TuningOptions, advice
 from fixloop.design.structured.problem import Structure, TuningProblem, structure_of, tuning_problem
 from fixloop.design.structured.search import GainSearch, initial_guesses
@@ -98,6 +98,11 @@ def gain_structure(problem: Problem, options: TuningOptions) -> GainStructure:
         tracked = problem.plant.C[: None if follows else 0]
         stepped = partial(state_references, problem, gains.augment, plant, integral)
         law = partial(_state_feedback, gains) if follows else law
+    richer = {}
+    if options.structure == "pi" and not options.adjustable:
+        pid = read_options(options.stated() | {"structure": "pid"})
+        assert isinstance(pid, TuningOptions)
+        richer['with structure = "pid"'] = partial(gain_structure, problem, pid)
     return GainStructure(
         task=task,
         guesses=initial_guesses(gains, task),
@@ -111,6 +116,7 @@ def gain_structure(problem: Problem, options: TuningOptions) -> GainStructure:
         integral=integral,
         measures_state=gains.measures_state,
         may_drop_gains=gains.may_drop_gains,
+        richer=richer,
     )
 
 
@@ -135,15 +141,3 @@ def tune(
         if structure.integral and not task.problem.region.decay:
             result = search.speed_up(result)
         yield (search.prune(result) if structure.may_drop_gains else result).point
-
-
-def is_feasible(problem: Problem, options: TuningOptions) -> bool:
-    """Whether gains are found that meet the requirements. It is quick, and False is no proof."""
-    structure = structure_of(problem, options)
-    task = tuning_problem(problem, structure, options.norm_limits())
-    try:
-        advice.require_movable_modes(task, structure.integral)
-    except Refusal:
-        return False
-    attempts = GainSearch(task, problem.budget).attempts(initial_guesses(structure, task))
-    return any(attempt.met for attempt in attempts)
