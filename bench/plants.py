@@ -98,17 +98,25 @@ def summarize(rows: list[Row]) -> None:
                 print(f"\n{row.spec}: {run.message}")
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def parse_specs(
+    parser: argparse.ArgumentParser, columns: str
+) -> tuple[argparse.Namespace, list[Path]]:
+    """Reads the command line, finds the specs that it names, and prints the table's head."""
     parser.add_argument("folder", type=Path, help="specs are looked for in its subfolders too")
     parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="in the file name")
-    parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the builds here")
     options = parser.parse_args()
     found = sorted(options.folder.rglob("*.toml"))
     specs = [spec for spec in found if any(word in spec.stem for word in options.only)]
     if not specs:
         parser.error(f"there is no such spec in {options.folder}")
-    print(f"| {_COLUMNS.replace('|', ' | ')} |\n{'|---' * len(_COLUMNS.split('|'))}|")
+    print(f"| {columns.replace('|', ' | ')} |\n{'|---' * len(columns.split('|'))}|")
+    return options, specs
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the builds here")
+    options, specs = parse_specs(parser, _COLUMNS)
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         for spec in specs:

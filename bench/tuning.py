@@ -26,7 +26,7 @@ from fixloop.lti.figures import LoopFigures
 from fixloop.lti.laws import Pid
 from fixloop.lti.transfer import Transfer
 from fixloop.spec.job import Job
-from plants import fixloop
+from plants import fixloop, parse_specs
 
 _COLUMNS = "Spec|Ms, proved|IAE|IAE/witness|SIMC: Ms|IAE/ours|AMIGO: Ms|IAE/ours|CPU s"
 _REAL = 0.01  # of a pole's size: a repeated real pole is computed with up to this imaginary part
@@ -158,15 +158,7 @@ def summarize(rows: Sequence[Row]) -> None:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path, help="specs are looked for in its subfolders too")
-    parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="in the file name")
-    options = parser.parse_args()
-    found = sorted(options.folder.rglob("*.toml"))
-    specs = [spec for spec in found if any(word in spec.stem for word in options.only)]
-    if not specs:
-        parser.error(f"there is no such spec in {options.folder}")
-    print(f"| {_COLUMNS.replace('|', ' | ')} |\n{'|---' * len(_COLUMNS.split('|'))}|")
+    _, specs = parse_specs(argparse.ArgumentParser(description=__doc__.splitlines()[0]), _COLUMNS)
     rows, failures = [], []
     with tempfile.TemporaryDirectory() as scratch:
         for k, spec in enumerate(specs):

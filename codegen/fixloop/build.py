@@ -150,9 +150,8 @@ def build_spec(spec: Job | DriveSpec, budget: Budget | None = None) -> Build:
 @_one_thread()
 def design_loop(problem: Job, advise: bool = False) -> Design:
     """With `advise`, a refusal also says what could be met, which takes some seconds to find."""
-    controller = result.name_signals(
-        problem, _first_to_meet(problem, _controllers(problem, advise))
-    )
+    found = _first_to_meet(problem, _controllers(problem, advise))
+    controller = result.name_signals(problem, found)
     if problem.options.structure == "given":  # no method has looked at its poles
         require_region(problem, controller.law, "Change the controller or the region")
     loops = {problem.spec.name: DesignedLoop(problem, controller)}
@@ -182,7 +181,8 @@ def build_loop(problem: Job, advise: bool = False) -> Build:
             refused.append((controller, refusal))
     for controller, fault in refused:
         if isinstance(fault, Unmet) and fault.figures.keys() <= controller.assumed.limits().keys():
-            return build_controller(problem, _without_defaults(controller))
+            with suppress(Refusal):
+                return build_controller(problem, _without_defaults(controller))
     raise _with_remedy(problem, refused[0][1])
 
 
@@ -209,9 +209,8 @@ def build_controller(problem: Job, controller: Controller) -> Build:
     loop = BuiltLoop(problem, result.name_signals(problem, controller), certified, figures)
     cost = estimate(program, spec.target.cpu, spec.target.clock_hz)
     found = warnings.loop_warnings(problem, law, figures, lambda x: design_loop(x).controller.law)
-    warned = warnings.finish_warnings(
-        [*controller.warnings, *found, *certified.implementation.warnings], cost
-    )
+    every = [*controller.warnings, *found, *certified.implementation.warnings]
+    warned = warnings.finish_warnings(every, cost)
     return Build(spec, {spec.name: loop}, warned, program, cost)
 
 

@@ -47,7 +47,7 @@ def at_rest(built, references, measurements, samples=30):
         Pid(9.0, 20.0, 0.05, 0.0, 0.0),
         Pid(9.0, 0.0, 0.5, 0.2),
     ],
-    ids=["plain", "weighted", "unfiltered", "PD"],
+    ids=["plain", "weighted", "weighted PI", "unfiltered", "PD"],
 )
 def test_a_pid_at_rest_gives_no_output_wherever_it_stands(law, bits):
     task = problem(STAGE, SENSOR | {"bits": bits[0]}, ACTUATOR | {"bits": bits[1]})

@@ -135,7 +135,7 @@ def _creep_warnings(job: Job, figures: Performance) -> Iterator[str]:
     if not (is_required and crossover and 0 < loop.load_iae < math.inf):
         return
     recovery = loop.load_iae / loop.load_peak  # s: the time constant, were the error one lag
-    if recovery * crossover > _MOST_RECOVERY:
+    if recovery * crossover > _MOST_RECOVERY and recovery > figures.longest_ringing:
         yield (
             f"The integral action is weak: the error after a load takes about {duration(recovery)} "
             "to fall by two thirds, though the loop crosses over at "

@@ -68,8 +68,9 @@ def test_each_gradient_foretells_a_small_change(rate, asked):
     change = 1e-4 * PID * np.random.default_rng(0).uniform(0.5, 1, PID.shape) * [1, -1, 1]
     each = zip(*(worst_rows(gains, PID + x * change) for x in (0, -0.5, 0.5)), strict=True)
     for (key, _, slope), (_, before, _), (_, after, _) in each:
+        share = 0.03 if key == "step" else 0.01  # a step's gradient takes its scale for constant
         size = abs(slope) @ abs(change.ravel())  # the gains' effects may all but cancel
-        assert slope @ change.ravel() == approx(after - before, abs=0.01 * size), key
+        assert slope @ change.ravel() == approx(after - before, abs=share * size), key
 
 
 def test_a_free_weight_is_as_good_as_the_best_given_one():

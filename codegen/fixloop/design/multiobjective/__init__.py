@@ -3,7 +3,8 @@
 A PI, a PID, a state feedback, an observer and an output feedback each describe themselves as a
 `GainStructure`. All that follows is the same for them:
 
-- `synthesis`: the steps in order, with the defaults and how they are eased. Begin here.
+- `synthesis`: the steps in order. Begin here.
+- `defaults`: the bounds that are assumed where a spec is silent.
 - `structure`: `GainStructure`, and each key of the spec as a constraint on its gains.
 - `frequency`: the sensitivity, the noise gain, the margins and the crossover, with their gradients.
 - `transient`: the same for the responses to a step of the load or of a reference.

@@ -23,7 +23,6 @@ from fixloop.design.structured.problem import TuningProblem, signal_scales, with
 from fixloop.lti import Matrix
 from fixloop.lti.figures import regulated_rows
 from fixloop.lti.laws import Law
-from fixloop.lti.numerics import round_up
 from fixloop.lti.plant import Plant
 from fixloop.optimize.descent import Iterate
 from fixloop.region import Disc, LeftOf, Piece, Region
@@ -35,8 +34,6 @@ from fixloop.spec.requirements import RequirementsSection
 # What a design leaves of each bound, as a logarithm or in radians. The proof needs a little, and
 # the nominal figures must survive the rounding of the gains, which moves a transient most.
 _SLACK = {"proved": 0.003, "gain": 0.006, "nominal": 0.005, "step": 0.04}
-# The least noise that may saturate an actuator by default: real sensors have a tenth of either.
-_SATURATING_COUNTS, _SATURATING_SHARE = 16, 0.01
 _MOST_ENUMERATED = 250  # plants × states²: beyond it, climbing beats trying every corner
 _MORE_SPEED = 100.0  # times the speed that is asked, for the poles of a continuous loop
 _LESS_DECAY = 0.1  # of that which a norm needs to keep its poles off the axis
@@ -107,25 +104,6 @@ class GainStructure:
             yield StepRequirement(
                 **keys, plant=self.stepped(), overshoot=overshoot, weight=self.weight
             )
-
-    def noise_bounds(self, by_counts_alone: bool = False) -> Iterator[TunedRequirement]:
-        """A default for the noise gain, if there are signals to take it from.
-
-        No actuator may be driven from its middle to a limit by 16 counts of a sensor, nor by 1 % of
-        half its range. With one of each, that is a value of max_noise_gain.
-        """
-        sizes, signals = signal_scales(self.problem, self.measures_state), self.problem.signals
-        if sizes is None or signals is None:
-            return
-        counts, swings = sizes
-        ranges = np.array([(x.high - x.low) / 2 for x in signals.measurements])
-        noises = np.maximum(
-            _SATURATING_COUNTS * counts, _SATURATING_SHARE * ranges * (not by_counts_alone)
-        )
-        if len(noises) == len(swings) == 1:
-            yield self.noise("max_noise_gain", round_up(swings[0] / noises[0] * (1 - 1e-3), 2))
-        else:
-            yield self.noise("scaled_noise", 1.0, w=np.diag(noises), z=np.diag(1 / swings))
 
     def joint_sensitivity(self, limit: float) -> TunedRequirement:
         """A bound on the peak of all loops together, with each actuator in shares of its span.

@@ -9,7 +9,7 @@ The problem is that of `design.structured.tuning`, with further constraints and 
 
 Least IAE under a bound on the peak sensitivity is Åström and Hägglund's measure of a PID.
 
-A cost alone would spend every margin that the spec does not ask for, so there are `Defaults`. The
+A cost alone would spend every margin that the spec does not ask for, so there are `defaults`. The
 steps are:
 
 1. Look for gains that meet the spec and all the defaults.
@@ -29,40 +29,33 @@ from itertools import chain, takewhile
 import numpy as np
 
 from fixloop import InputError
+from fixloop.checker.margins import NOISE
 from fixloop.design.controller import Controller
 from fixloop.design.multiobjective.conflict import Conflict
-from fixloop.design.multiobjective.frequency import MarginRequirement
+from fixloop.design.multiobjective.defaults import (
+    derivative_noise_limits,
+    eased_bound,
+    stated_value,
+)
 from fixloop.design.multiobjective.search import RequirementSearch
 from fixloop.design.multiobjective.structure import GainStructure
 from fixloop.design.multiobjective.weight import USUAL_OVERSHOOT, choose_weight
 from fixloop.design.structured.advice import require_movable_modes
 from fixloop.design.structured.search import SearchResult
-from fixloop.lti.laws import Pid, feedback
-from fixloop.lti.numerics import round_down, round_up
+from fixloop.lti.laws import Pid
 from fixloop.optimize.descent import StoppingRule, descend
 from fixloop.requirements import TunedRequirement
 from fixloop.spec.controller import LmiOptions, Options
 from fixloop.spec.problem import Problem
 from fixloop.spec.requirements import PROVED_KEYS, RequirementsSection, bound_words
 
-IAE_SENSITIVITY = 1.6  # midway in the range of 1.2 to 2 that Åström and Hägglund advise
-USUAL_SENSITIVITY = 2.0  # the end of that range, for the other objectives
-_DERIVATIVE_GAIN = 10.0  # a PID's noise gain over its gain at the crossover: the usual N
-# An eased default leaves this much, as a share of how far its figure is from the ideal one. At the
-# very best figure nothing would be left for the cost, such as for integral action.
-_ROOM = 0.15
-_NOISE_ROOM = 0.4
-_MOST_DOUBLINGS = 12  # of that N
 _PRICE_OF_QUIET = 1.0  # in the logarithm of the cost
 _PRICE_OF_CALM = 0.015  # of the IAE
-_LEAST_MARGIN = 1e-3  # degrees or dB
 _BINDING = 0.05  # a bound shaped the design if its figure is this near to it
 _EASED = (
     "No gains were found that meet every default, so the design eased {}. To choose a bound "
     "yourself, put it in [requirements]."
 )
-_NOISE = "max_noise_gain"
-_SWEEP = np.geomspace(1e-3, 1e3, 1200)  # about a loop's slowest and fastest poles
 
 
 def tunes_to_requirements(problem: Problem, options: Options) -> bool:
@@ -71,22 +64,6 @@ def tunes_to_requirements(problem: Problem, options: Options) -> bool:
     if is_convex and options.objective == "iae":
         raise InputError("controller.method", 'no LMI bounds the objective "iae"', "Remove it")
     return options.objective == "iae" or (bool(problem.requirements.limits()) and not is_convex)
-
-
-def usual_defaults(structure: GainStructure, is_pi: bool = False) -> list[TunedRequirement]:
-    """Bounds on the sensitivity and the noise, unless the spec has them: the weightier first."""
-    asked = structure.problem.requirements
-    found: list[TunedRequirement] = []
-    if asked.max_sensitivity is None:
-        peak = IAE_SENSITIVITY if structure.is_iae else USUAL_SENSITIVITY
-        found += structure.constraints(RequirementsSection(max_sensitivity=peak))
-    if structure.problem.plant.inputs > 1:
-        found.append(
-            structure.joint_sensitivity(max(USUAL_SENSITIVITY, asked.max_sensitivity or 0))
-        )
-    if asked.max_noise_gain is None:
-        found += structure.noise_bounds(by_counts_alone=is_pi)
-    return found
 
 
 def synthesize(
@@ -139,16 +116,16 @@ class _Tuner:
             weight = choose_weight(structure.problem, laws, structure.tracked)
         law = structure.law(point.K, weight)
         found = structure.describe(law, point)
-        facts = dict(found.facts) | (
-            {"setpoint_weight": weight} if structure.weight is None else {}
-        )
+        facts = dict(found.facts)
+        if structure.weight is None:
+            facts["setpoint_weight"] = weight
         if structure.is_iae:
             facts |= {"objective": "iae", "iae": math.exp(point.values["iae"])}
         has_derivative = isinstance(law, Pid) and law.kd
         assumed = {
-            x.key: _figure(x)
+            x.key: stated_value(x)
             for x in self.defaults
-            if x.key in PROVED_KEYS and (x.key != _NOISE or has_derivative or _binds(x, result))
+            if x.key in PROVED_KEYS and (x.key != NOISE or has_derivative or _binds(x, result))
         }
         stated = RequirementsSection.model_construct(None, **assumed)
         warnings = (_EASED.format(", and ".join(self.eased)),) if self.eased else ()
@@ -157,13 +134,6 @@ class _Tuner:
 
 def _binds(bound: TunedRequirement, result: SearchResult) -> bool:
     return result.point.values[bound.key] > math.log(bound.limit or 1.0) - bound.slack - _BINDING
-
-
-def _figure(bound: TunedRequirement) -> float:
-    """A default's value, as a spec would give it."""
-    if isinstance(bound, MarginRequirement):
-        return round(bound.size / bound.unit, 6)
-    return bound.limit or 1.0
 
 
 def _with_eased_defaults(
@@ -187,16 +157,17 @@ def _bring_back(
     """Lowers the default's figure as if it were the cost, until it is met or will not fall."""
     search, level = tuner.search, math.log(default.limit or 1.0)
     default = replace(default, slack=max(default.slack, start.task.margin))
-    slack = default.slack
     lowered = (replace(default, limit=None), *start.task.requirements[1:])
     task = replace(start.task, requirements=lowered, gain_scale=np.inf + start.task.gain_scale)
-    stop = StoppingRule(2 * search.steps, violation=task.margin / 2, cost=level - slack)
+    stop = StoppingRule(2 * search.steps, violation=task.margin / 2, cost=level - default.slack)
     point = descend(task, task.assess(start.point.K, start.point), stop, search.budget)
     bound, words = default, tuner.eased
     if point.cost > stop.cost:
-        bound = _eased(default, point.cost + slack)
+        bound = eased_bound(default, point.cost + default.slack)
         if default.key in PROVED_KEYS:
-            words += (f"{bound_words(default.key, _figure(default))} to {_figure(bound):g}",)
+            words += (
+                f"{bound_words(default.key, stated_value(default))} to {stated_value(bound):g}",
+            )
     eased = _Tuner(tuner.structure, (*tuner.defaults, bound), words)
     return eased, _with_bound(SearchResult(start.task, point), bound)
 
@@ -206,16 +177,6 @@ def _with_bound(result: SearchResult, bound: TunedRequirement) -> SearchResult:
     others = (x for x in result.task.requirements if x.key != bound.key)
     task = replace(result.task, requirements=(*others, bound))
     return SearchResult(task, task.assess(result.point.K, result.point))
-
-
-def _eased(default: TunedRequirement, best: float) -> TunedRequirement:
-    """With its bound a little beyond the figure whose row has the value `best`."""
-    if isinstance(default, MarginRequirement):
-        figure = (default.size - best) / default.unit * (1 - _ROOM / 2)
-        return replace(default, size=default.unit * round_down(max(figure, _LEAST_MARGIN), 2))
-    if default.key.endswith("sensitivity"):
-        return replace(default, limit=round_up(1 + math.expm1(best) * (1 + _ROOM), 3))
-    return replace(default, limit=round_up(math.exp(best) * (1 + _NOISE_ROOM), 2))
 
 
 def _with_quiet_derivative(tuner: _Tuner, best: SearchResult) -> tuple[_Tuner, SearchResult]:
@@ -228,12 +189,10 @@ def _with_quiet_derivative(tuner: _Tuner, best: SearchResult) -> tuple[_Tuner, S
     law = structure.law(best.point.K, 1.0)
     if not (isinstance(law, Pid) and law.kd) or problem.requirements.max_noise_gain:
         return tuner, best
-    others = tuple(x for x in tuner.defaults if x.key != _NOISE)
-    known = min((x.limit or math.inf for x in tuner.defaults if x.key == _NOISE), default=math.inf)
-    usual = _DERIVATIVE_GAIN * _gain_at_crossover(problem, law)
-    limits = (round_up(usual * 2**k, 2) for k in range(_MOST_DOUBLINGS))
-    for limit in takewhile(lambda x: x < known, limits):
-        bound = structure.noise(_NOISE, limit)
+    others = tuple(x for x in tuner.defaults if x.key != NOISE)
+    known = min((x.limit or math.inf for x in tuner.defaults if x.key == NOISE), default=math.inf)
+    for limit in takewhile(lambda x: x < known, derivative_noise_limits(problem, law)):
+        bound = structure.noise(NOISE, limit)
         quiet, result = replace(tuner, defaults=(*others, bound)), _with_bound(best, bound)
         if not result.met:
             search = quiet.search
@@ -242,16 +201,6 @@ def _with_quiet_derivative(tuner: _Tuner, best: SearchResult) -> tuple[_Tuner, S
         if result.met and result.point.cost < best.point.cost + _PRICE_OF_QUIET:
             return quiet, result
     return tuner, best
-
-
-def _gain_at_crossover(problem: Problem, law: Pid) -> float:
-    """|C| at the last frequency at which |P C| ≥ 1."""
-    speeds, period = abs(problem.closed_loop(law).s_poles()), problem.period
-    highest = math.pi / period if period else _SWEEP[-1] * speeds.max()
-    frequencies = np.geomspace(_SWEEP[0] * speeds.min(), highest, len(_SWEEP))
-    systems = problem.loop_plant(measures_state=False).system(), feedback(law, period)
-    plant, controller = (abs(x.frequency_response(frequencies).ravel()) for x in systems)
-    return float(controller[np.flatnonzero(plant * controller >= 1).max(initial=0)])
 
 
 def _with_less_overshoot(tuner: _Tuner, best: SearchResult) -> SearchResult:
@@ -263,9 +212,8 @@ def _with_less_overshoot(tuner: _Tuner, best: SearchResult) -> SearchResult:
     is_open = structure.weight is None and not structure.problem.requirements.has_step_bounds
     if not (structure.is_iae and is_open):
         return best
-    (overshoot,) = structure.constraints(
-        RequirementsSection(overshoot_percent=100 * USUAL_OVERSHOOT)
-    )
+    usual = RequirementsSection(overshoot_percent=100 * USUAL_OVERSHOOT)
+    (overshoot,) = structure.constraints(usual)
     priced = replace(iae, limit=math.exp(best.point.cost + _PRICE_OF_CALM), slack=0.0)
     task = replace(best.task, requirements=(replace(overshoot, limit=None), priced, *bounds))
     stop = StoppingRule(tuner.search.steps // 2, violation=task.margin / 2, cost=-overshoot.slack)

@@ -24,13 +24,9 @@ from scipy import linalg
 
 from fixloop import Refusal
 from fixloop.design.controller import Controller, Design
+from fixloop.design.multiobjective.defaults import USUAL_SENSITIVITY, noise_bounds, usual_defaults
 from fixloop.design.multiobjective.structure import GainStructure
-from fixloop.design.multiobjective.synthesis import (
-    USUAL_SENSITIVITY,
-    synthesize,
-    tunes_to_requirements,
-    usual_defaults,
-)
+from fixloop.design.multiobjective.synthesis import synthesize, tunes_to_requirements
 from fixloop.design.multiobjective.weight import state_references, with_reference_gain
 from fixloop.design.observer import ObserverOptions
 from fixloop.design.observer.estimator import ObserverDesign
@@ -205,7 +201,7 @@ class _ObserverGains:
         )
         if not self.inner:
             return structure
-        bounds = [*structure.noise_bounds(), structure.noise("noise", 1.0)]
+        bounds = [*noise_bounds(structure), structure.noise("noise", 1.0)]
         cost = replace(bounds[0], key="noise", limit=None)
         task = replace(structure.task, requirements=(cost, *structure.task.requirements))
         return replace(structure, task=task)

@@ -20,12 +20,9 @@ import numpy as np
 
 from fixloop import Refusal
 from fixloop.design.controller import Controller, describe_ringing
+from fixloop.design.multiobjective.defaults import usual_defaults
 from fixloop.design.multiobjective.structure import GainStructure
-from fixloop.design.multiobjective.synthesis import (
-    synthesize,
-    tunes_to_requirements,
-    usual_defaults,
-)
+from fixloop.design.multiobjective.synthesis import synthesize, tunes_to_requirements
 from fixloop.design.multiobjective.weight import with_references
 from fixloop.design.output_feedback import FullOrderOptions
 from fixloop.design.output_feedback.model import ModalGains, ScaledPlant, lqg_designs

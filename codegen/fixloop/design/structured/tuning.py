@@ -41,12 +41,9 @@ from itertools import chain
 import numpy as np
 
 from fixloop.design.controller import Controller
+from fixloop.design.multiobjective.defaults import usual_defaults
 from fixloop.design.multiobjective.structure import GainStructure
-from fixloop.design.multiobjective.synthesis import (
-    synthesize,
-    tunes_to_requirements,
-    usual_defaults,
-)
+from fixloop.design.multiobjective.synthesis import synthesize, tunes_to_requirements
 from fixloop.design.multiobjective.weight import (
     state_references,
     with_reference_gain,
