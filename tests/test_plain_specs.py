@@ -99,7 +99,7 @@ def test_a_ragged_weight_is_called_ragged():
 
 
 def test_a_refusal_does_not_blame_the_region_for_an_edge_that_it_lacks():
-    with pytest.raises(Refusal, match="where the region is open"):
+    with pytest.raises(Refusal, match=r'make the loop safely stable[^[]*structure = "pid"'):
         designed(CART, structure="pi")
 
 

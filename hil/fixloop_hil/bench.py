@@ -203,3 +203,4 @@ class Subject:
     spans: Sequence[StepSpan] = ()  # the large steps that a run should try
     warnings: Sequence[str] = ()  # the build's
     overshoot_percent: float | None = None  # the most that the spec asks for
+    nominal_overshoot_percent: float | None = None  # likewise, of the nominal plant alone

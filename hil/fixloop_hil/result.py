@@ -31,6 +31,7 @@ class RunResult:
     files: Mapping[str, str | bytes] = field(default_factory=dict)  # by path in the build's folder
     spans: Sequence[StepSpan] = ()  # the large steps that should have been tried
     overshoot_percent: float | None = None  # the most that the spec asks for
+    nominal_overshoot_percent: float | None = None  # likewise, of the nominal plant alone
     build_warnings: Sequence[str] = ()
 
     def __repr__(self) -> str:
@@ -60,8 +61,13 @@ class RunResult:
 
     @property
     def _overshoot_warnings(self) -> list[str]:
-        worst = sorted((x.overshoot for x in self.trials if x.overshoot), key=lambda x: -x.percent)
-        return [words for x in worst for words in x.warnings(self.overshoot_percent)][:1]
+        """One for the worst large step that passes a limit."""
+        judged = [(x.overshoot, self.overshoot_percent) for x in self.trials]
+        judged += [
+            (x.overshoot, self.nominal_overshoot_percent) for x in self.trials if x.is_nominal
+        ]
+        found = [(x.percent, words) for x, most in judged if x for words in x.warnings(most)]
+        return [max(found)[1]] if found else []
 
     @property
     def all_warnings(self) -> tuple[str, ...]:

@@ -114,6 +114,7 @@ def run_subject(subject: Subject, options: RunOptions, report: Callable[[str], N
         images.files if images else {},
         spans=subject.spans,
         overshoot_percent=subject.overshoot_percent,
+        nominal_overshoot_percent=subject.nominal_overshoot_percent,
         build_warnings=subject.warnings,
     )
 

@@ -43,7 +43,8 @@ def subject_of(build: Build) -> Subject:
     built = build.program, build.sources, spec.target
     asked = spec.region.overshoot_percent, build.problem.options.stated().get("overshoot_percent")
     overshoot = min((x for x in asked if x is not None), default=None)
-    return Subject(*built, benches, scenarios, spec.campaign, spans, build.warnings, overshoot)
+    overshoots = overshoot, build.problem.requirements.overshoot_percent
+    return Subject(*built, benches, scenarios, spec.campaign, spans, build.warnings, *overshoots)
 
 
 def linear_bench(build: Build) -> LinearBench:

@@ -95,6 +95,7 @@ def moved(duration, kind, *moves, **keys):
 def warnings_of(trials):
     subject = trials.subject
     asked = {"spans": subject.spans, "overshoot_percent": subject.overshoot_percent}
+    asked["nominal_overshoot_percent"] = subject.nominal_overshoot_percent
     result = RunResult("test", 1.0, subject.target, tuple(trials), (), None, None, {}, **asked)
     return result.warnings
 
@@ -396,12 +397,13 @@ def test_of_many_corners_a_few_are_tried_with_the_one_that_holds_least():
     assert [corners[0][x] for x in "abd"] == [0.9, 0.9, 1.1]
 
 
+@pytest.mark.parametrize("section", ["region", "requirements"])
 @pytest.mark.parametrize(("step", "warned"), [(0.02, False), (6.0, True)])
-def test_the_overshoot_of_large_steps_is_shown_and_held_to_the_spec(step, warned):
+def test_the_overshoot_of_large_steps_is_shown_and_held_to_the_spec(step, warned, section):
     controller = given(kp=48.0, ki=64.0, kd=12.0, filter_time=0.01, setpoint_weight=0.0)
     plant, sensor = {"num": [1.0], "den": [1.0, 0.0, 0.0]}, {"range": 15.0, "largest_step": step}
     table = loop(plant, controller, 100.0, sensor | {"bits": 32}, {"limit": 1.5})
-    trials = run(build(table | {"region": {"overshoot_percent": 15.0}}))
+    trials = run(build(table | {section: {"overshoot_percent": 15.0}}))
     large = trials[-1]
     assert large.passed
     y, wanted = large.trace.signal("y").values, large.trace.reference_of("y").values

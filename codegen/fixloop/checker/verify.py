@@ -91,7 +91,7 @@ def check_loop_answers(proof: Proof, result: Mapping[str, Any], asked: LoopReque
     recorded = result["spec"] if isinstance(result.get("spec"), dict) else {}
     for key in sorted(asked.choices.keys() | recorded.keys()):
         is_same = asked.choices.get(key) == recorded.get(key)
-        require(is_same, f"The spec's {key} has changed since the build.")
+        require(is_same, f"The spec has changed since the build, in its {key}.")
 
 
 def check_drive_answers(build: Verified, table: Mapping[str, Any]) -> None:

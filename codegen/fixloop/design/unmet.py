@@ -50,9 +50,11 @@ def remedy(problem: Problem, options: Options, unmet: Unmet) -> str:
     objective = method_for(options.stated()).objective
     is_tuned = isinstance(options, TuningOptions | FullOrderOptions)
     if is_tuned and options.stated().get("method") is None:
-        return f"Ease the requirement a little, or give the signals more bits.{box}"
+        return f"The design was at the edge of what can be met, so ease that a little.{box}"
     method = 'method = "lmi"' if is_tuned else f'The objective "{objective}"'
     tuned = 'use the objective "iae" or "hinf", which are tuned to them'
+    if options.structure == "transfer-function":
+        tuned = 'use the structure "pi", "pid" or "output-feedback", which are tuned to them'
     return f"{method} is only checked against [requirements]. Change its keys, or {tuned}.{box}"
 
 

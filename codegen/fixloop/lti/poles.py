@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from fixloop import InputError
 from fixloop.lti import ComplexArray, Matrix
+from fixloop.lti.systems import StateSpace
 
 _SAME_POLE = 1e-9  # relative: poles that differ by less differ only by rounding
 _PLACED = 1e-4  # relative: how near an eigenvalue must be to count as the pole asked for
 _CLUSTER = 0.05  # relative: poles this close are as sensitive as a repeated one
 _SMALLEST_SIZE = 1e-3  # of the largest pole: what a pole near 0 is judged against
+_NEUTRAL = 1e-5  # of the rate or the fastest pole: what rounding does to a triple integrator
 _MOST_LISTED = 8  # poles in one message
 
 
@@ -84,3 +86,10 @@ def format_pole(pole: complex, rounding: float = 1e-5) -> str:
 def as_pairs(poles: Iterable[complex]) -> list[list[float]]:
     """[re, im] for each, as specs and results have them."""
     return [[float(pole.real), float(pole.imag)] for pole in poles]
+
+
+def grows(system: StateSpace) -> bool:
+    """Whether a mode grows exponentially. An integrator's does not, however it is rounded."""
+    s = system.s_poles()
+    scale = 1 / system.period if system.period else abs(s).max(initial=0.0)
+    return bool((s.real > _NEUTRAL * scale).any())

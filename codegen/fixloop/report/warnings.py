@@ -21,8 +21,9 @@ from fixloop import FixloopError
 from fixloop.checker.drive_claims import certified_law
 from fixloop.checker.statement import Proof
 from fixloop.ir.passes import CostEstimate
-from fixloop.lti.laws import Law, Pid
+from fixloop.lti.laws import Law, Pid, feedback
 from fixloop.lti.plant import Plant, Sampling
+from fixloop.lti.poles import format_pole, grows
 from fixloop.lti.uncertain import UncertainPlant
 from fixloop.realize.ports import Ports
 from fixloop.region import Region
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
 
 _Designer = Callable[[Job], Law]
 
-_MOST_RECOVERY = 100.0  # radians at the crossover; a well-tuned PI takes about 5
+_MOST_RECOVERY = 30.0  # radians at the crossover; a well-tuned PI takes about 5
 _TRIAL_FACTOR = 1.02  # by which a trial must beat each limit, since its gains are not rounded yet
 _SHORTER_RINGING = 0.5  # of its duration: a slower loop beside the same ringing is no remedy
 # The changes that are tried. They are round numbers, and a matter of judgement.
@@ -123,6 +124,7 @@ def loop_warnings(job: Job, law: Law, figures: Performance, design: _Designer) -
     """Each warning has the figure, and a remedy. `design` is called to try remedies."""
     yield from _RemedySearch(job, law, figures, design).warnings()
     yield from _creep_warnings(job, figures)
+    yield from _stability_warnings(job, law)
     yield from _rounded_ranges(job.family)
     yield from aliasing_warnings(figures.loop.setting.plants(), figures.loop.period, job.region)
     yield from _envelope_warnings(figures.loop.proof, job.options.structure == "given")
@@ -141,6 +143,18 @@ def _creep_warnings(job: Job, figures: Performance) -> Iterator[str]:
             "to fall by two thirds, though the loop crosses over at "
             f"{amount(crossover / math.tau, 'Hz', 3)}. What usually helps: ask for a little less "
             'margin or crossover, with objective = "iae".'
+        )
+
+
+def _stability_warnings(job: Job, law: Law) -> Iterator[str]:
+    """An unstable plant may need an unstable controller, but a stable one never does."""
+    own = feedback(law, job.period)
+    if grows(own) and not grows(job.plant.system()):
+        pole = format_pole(max(own.s_poles(), key=lambda s: (s.real, s.imag)))
+        yield (
+            f"The controller is unstable by itself, with a pole at s = {pole}, though the plant is "
+            "not. So the loop needs its gain: a limit, a weak actuator or a lost sensor lets it "
+            "run away. What usually helps: ask for a slower loop, or use a PID."
         )
 
 

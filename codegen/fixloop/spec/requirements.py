@@ -4,9 +4,9 @@ The margins and the noise gain are proved, for the whole box and every plant in 
 others are measured on the nominal loop, which has the nominal plant and the rounded controller.
 """
 
-from typing import Annotated, Self
+from typing import Annotated, TypeAlias
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field
 
 from fixloop.spec.section import Positive, Section
 
@@ -24,21 +24,26 @@ _FIGURES = {
     "max_noise_gain": ("a noise gain", ""),
     "load": ("an error after the load", ""),
 }
+_LEAST, _MOST = 1e-30, 1e30  # as for the signals: products of such sizes stay within doubles
+_WHOLE_SAMPLES = 1e-9  # relative: 26 samples of 0.5 ms are a little over 13 ms in doubles
+
+
+def _in_scale(value: float) -> float:
+    if not _LEAST <= abs(value) <= _MOST:
+        raise ValueError(f"a size of {value:g} is out of scale. Check it, and its unit")
+    return value
+
+
+_Size: TypeAlias = Annotated[Positive, AfterValidator(_in_scale)]
 
 
 class LoadSection(Section):
     """How far a step in the disturbance w may move the loop."""
 
-    step: float = 1.0
+    step: Annotated[float, AfterValidator(_in_scale)] = 1.0
     """The size of the step in w, which by default adds to the actuator, in its unit."""
-    max_error: Positive
+    max_error: _Size
     """The largest size of the error after it, in the measurement's unit."""
-
-    @model_validator(mode="after")
-    def _has_size(self) -> Self:
-        if not self.step:
-            raise ValueError("a step of 0 asks for nothing. Give the size of the load")
-        return self
 
 
 class RequirementsSection(Section):
@@ -50,13 +55,13 @@ class RequirementsSection(Section):
     """The least phase margin, at every gain crossover, for lead and for lag, in degrees."""
     gain_margin_db: Annotated[float, Field(gt=0, le=80)] | None = None
     """The least gain margin, upward and downward, in dB."""
-    crossover_hz: Positive | None = None
+    crossover_hz: _Size | None = None
     """The least frequency at which the nominal loop's gain crosses 1 for the last time, in Hz."""
-    max_noise_gain: Positive | None = None
+    max_noise_gain: _Size | None = None
     """The largest gain from a measurement to an actuator in the closed loop, in their units."""
     overshoot_percent: Annotated[float, Field(ge=0, le=1000)] | None = None
     """The largest overshoot of the nominal loop after a step of a reference, in percent."""
-    settling_time: Positive | None = None
+    settling_time: _Size | None = None
     """Seconds until that response stays within 2 % of its final value."""
     load: LoadSection | None = None
 
@@ -83,6 +88,8 @@ class RequirementsSection(Section):
 
 def meets(key: str, value: float, limit: float) -> bool:
     """Whether a figure keeps to the bound with this key. A NaN does not."""
+    if key == "settling_time":
+        limit *= 1 + _WHOLE_SAMPLES
     return value >= limit if key in LOWER_BOUNDS else value <= limit
 
 

@@ -48,6 +48,7 @@ class Trial:
     steps: Steps = field(default_factory=dict)  # as `largest_steps`
     hunts: tuple[Hunt, ...] = ()
     overshoot: Overshoot | None = None  # the worst, if its steps are the default large ones
+    is_nominal: bool = True  # False if the scenario sets parameters of the plant
 
     @property
     def passed(self) -> bool:
@@ -178,6 +179,7 @@ def _run_once(
         steps=steps,
         hunts=rest.hunts,
         overshoot=rest.overshoot,
+        is_nominal=not scenario.parameters,
     )
     return trial, recording
 

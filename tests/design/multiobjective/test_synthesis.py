@@ -11,6 +11,8 @@ from scipy import optimize, signal
 
 from fixloop import InputError, Refusal, api
 from fixloop.design.multiobjective import search
+from fixloop.design.multiobjective.weight import choose_weight
+from fixloop.lti.laws import Pid
 from support.specs import signals
 
 COIL = {"num": [1.0], "den": [0.002, 0.5]}
@@ -238,3 +240,54 @@ def test_a_continuous_loop_is_as_fast_as_is_asked():
     asked = {"crossover_hz": 5000.0, "overshoot_percent": 2.0}
     found = api.design(plant=COIL, controller={"structure": "pi"}, requirements=asked)
     assert control.margin(found.open_loop.to_control())[3] >= math.tau * 5000
+
+
+def test_a_settling_time_of_whole_samples_is_met_with_a_narrow_choice_of_weights():
+    plant = {"num": [1.0], "den": [1.5e-6, 1e-3, 2e-4]}
+    asked = {"max_sensitivity": 1.32, "overshoot_percent": 2.0, "settling_time": 0.013}
+    build = api.build(spec(plant, 2000.0, {"structure": "pi"}, requirements=asked))
+    overshoot, settling = overshoot_and_settling(build, 1.0)
+    assert overshoot <= 2 and settling == approx(0.013)
+
+
+FILTER = {"num": [5e7], "den": [1.0, 1100.0, 5.01e7]}  # an inverter's LC filter
+
+
+def test_a_weight_does_not_send_the_output_the_wrong_way():
+    """kp < 0 < ki damps the resonance. The full weight would settle as soon."""
+    gains = {"kp": -0.3, "ki": 69.0, "kd": 1e-4, "filter_time": 6e-6}
+
+    def given(weight):
+        return api.design(
+            spec(FILTER, 2e4, {"structure": "given", "setpoint_weight": weight, **gains})
+        )
+
+    full = given(1.0)
+    weight = choose_weight(full.problem, lambda b: Pid(**gains, setpoint_weight=b), np.eye(1))
+    assert step(full, 0, 0.05)[1].min() < -0.3 < -0.2 <= step(given(weight), 0, 0.05)[1].min()
+
+
+def test_a_stable_plant_gets_a_stable_controller_that_rolls_off():
+    controller = {"structure": "output-feedback", "integral": True}
+    found = api.design(spec(FILTER, 2e4, controller, requirements={"phase_margin_deg": 45.0}))
+    assert abs(found.controller.to_control().poles()).max() <= 1 + 1e-9
+    L = found.open_loop.to_control()(-1)
+    assert abs(L / (1 + L)) <= 0.5
+
+
+def test_an_unstable_controller_of_a_stable_plant_is_warned_of():
+    def warnings(pole):
+        given = {"structure": "given", "num": [4.0, 3000.0], "den": [1.0, -pole]}
+        return " ".join(api.build(spec(COIL, 1e4, given)).warnings)
+
+    assert "unstable by itself, with a pole at s = 20" in warnings(20.0)
+    assert "unstable" not in warnings(0.0)
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [{"load": {"step": 1e308, "max_error": 1.0}}, {"load": {"step": 0.0, "max_error": 1.0}}],
+)
+def test_a_load_out_of_scale_is_named(asked):
+    with pytest.raises(InputError, match=r"requirements\.load\.step: a size of .* is out of scale"):
+        api.design(spec(COIL, 1e4, {"structure": "pi"}, requirements=asked))

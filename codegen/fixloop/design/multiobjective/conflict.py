@@ -17,6 +17,7 @@ from fixloop.design.multiobjective.structure import GainStructure
 from fixloop.design.structured.advice import Relaxation, infeasibility, least_changes, relaxations
 from fixloop.design.structured.search import SearchResult
 from fixloop.lti import Matrix
+from fixloop.region import Region
 from fixloop.spec.problem import Problem
 from fixloop.spec.requirements import LOWER_BOUNDS, STEP_KEYS, bound_words
 
@@ -44,6 +45,9 @@ class Conflict(Refusal):
             super().__init__(
                 f"No gains were found that meet {self._demands(self._missed)}. {_NO_PROOF}"
             )
+        elif structure.problem.region == Region() and math.isinf(nearest.point.cost):
+            remedy = ", or ".join(["Check the plant's model", *nearest.task.remedies])
+            super().__init__(f"No gains were found that make the loop safely stable. {remedy}.")
         else:
             super().__init__(str(infeasibility([nearest])))
 
@@ -58,9 +62,7 @@ class Conflict(Refusal):
         changes = ", or ".join(filter(None, [*found[len(keys) :], self._richer()]))
         if not self._missed:
             return Refusal(f"{self}\nIt is feasible {changes}.") if changes else self
-        demands = self._demands(list(eased) or self._missed)
-        if len(eased) == 1 < len(keys):
-            demands += " beside the other requirements"
+        demands = self._demands([key for key in keys if key in eased or key in self._missed])
         lines = [f"No gains were found that meet {demands}."]
         lines += [f"With the rest as asked, {x} can be met." for x in eased.values()]
         if changes:

@@ -15,6 +15,7 @@ from fixloop.design.multiobjective.structure import GainStructure
 from fixloop.design.structured.problem import signal_scales
 from fixloop.lti.laws import Pid, feedback
 from fixloop.lti.numerics import round_down, round_up
+from fixloop.lti.poles import grows
 from fixloop.requirements import TunedRequirement
 from fixloop.spec.problem import Problem
 from fixloop.spec.requirements import RequirementsSection
@@ -36,7 +37,7 @@ _NOT_UP = 0.999  # keeps a round figure from being rounded up to the next
 
 
 def usual_defaults(structure: GainStructure, is_pi: bool = False) -> list[TunedRequirement]:
-    """Bounds on the sensitivity and the noise, unless the spec has them: the weightier first."""
+    """Bounds on what the spec leaves open, such as the sensitivity: the weightiest first."""
     asked = structure.problem.requirements
     found: list[TunedRequirement] = []
     if asked.max_sensitivity is None:
@@ -47,6 +48,9 @@ def usual_defaults(structure: GainStructure, is_pi: bool = False) -> list[TunedR
         found.append(structure.joint_sensitivity(together))
     if asked.max_noise_gain is None:
         found += noise_bounds(structure, by_counts_alone=is_pi)
+    if structure.ladder and structure.cost_matters:  # its own modes are free
+        found += [structure.roll_off()] if structure.problem.period else []
+        found += [] if grows(structure.problem.plant.system()) else [structure.own_stability()]
     return found
 
 

@@ -24,7 +24,9 @@ from fixloop.lti import Matrix
 from fixloop.lti.figures import regulated_rows
 from fixloop.lti.laws import Law
 from fixloop.lti.plant import Plant
+from fixloop.lti.systems import StateSpace
 from fixloop.optimize.descent import Iterate
+from fixloop.optimize.worst_case import GainBox, WorstCase
 from fixloop.region import Disc, LeftOf, Piece, Region
 from fixloop.requirements import NormRequirement, PoleRequirement, TunedRequirement
 from fixloop.spec.controller import Options
@@ -37,6 +39,21 @@ _SLACK = {"proved": 0.003, "gain": 0.006, "nominal": 0.005, "step": 0.04}
 _MOST_ENUMERATED = 250  # plants × states²: beyond it, climbing beats trying every corner
 _MORE_SPEED = 100.0  # times the speed that is asked, for the poles of a continuous loop
 _LESS_DECAY = 0.1  # of that which a norm needs to keep its poles off the axis
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PartPoles(PoleRequirement):
+    """The poles of a part of the loop, which are those of `part` under the exact gains."""
+
+    part: Plant
+
+    def own_box(self, box: GainBox) -> GainBox:
+        """Its plant, with exact gains."""
+        return replace(box, plants=(self.part,), delta=0.0)
+
+    def worst_case(self, box: GainBox, K: Matrix, seeds: Matrix, rounds: int) -> WorstCase:
+        """In its own box."""
+        return super().worst_case(self.own_box(box), K, seeds, rounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +135,40 @@ class GainStructure:
         return NormRequirement(
             **_named("joint_sensitivity", limit, "proved"), plants=plants, nominal=plants[0]
         )
+
+    def roll_off(self) -> TunedRequirement:
+        """|T| ≤ 1/|1 - 1/z| for T = 1 - S at each actuator: 0.5 at the Nyquist frequency.
+
+        A controller with states of its own can otherwise keep its loop gain above 1 up there, with
+        the phase just right, where no model is good and the actuator chatters.
+        """
+        one = np.eye(self.problem.plant.inputs)
+        difference = StateSpace(0 * one, one, -one, one, self.problem.period)
+
+        def differenced(plant: Plant) -> Plant:
+            loaded = replace(
+                plant, Bw=plant.B, Dyw=plant.D, Cz=plant.C[:0], Dzu=one[:0], Dzw=one[:0]
+            )
+            u = np.hstack([0 * plant.B.T, one, 0 * one])
+            return self.augment(loaded.with_filter(difference, u, "z"))
+
+        bound = PeakRequirement(**self._of_sensitivity("roll_off"))
+        return replace(bound, plants=tuple(map(differenced, self.plants)))
+
+    def own_stability(self) -> TunedRequirement:
+        """The controller's modes decay with the loop open, as at a limit. Its integrals may stay.
+
+        With no plant, those modes are the states that the gains drive, directly or through others.
+        """
+        plant = self.plants[0]
+        alone = self.augment(replace(plant, B=0 * plant.B, C=0 * plant.C, D=0 * plant.D))
+        is_driven = alone.B.any(axis=1)
+        for _ in range(alone.order):
+            is_driven |= (alone.A != 0) @ is_driven
+        A, B, C = alone.A[is_driven][:, is_driven], alone.B[is_driven], alone.C[:, is_driven]
+        part = Plant.from_matrices(A, B, C, alone.D, period=alone.period)
+        region = Region.of(self.task.poles.region.decay * _LESS_DECAY)
+        return PartPoles(key="own_poles", region=region, allowed=0, fast_rate=0.0, part=part)
 
     def noise(self, key: str, limit: float, **scales: Matrix) -> TunedRequirement:
         """A bound on the gain from each sensor to each actuator. `scales` are on w and z."""

@@ -44,7 +44,7 @@ from fixloop.design.structured.advice import require_movable_modes
 from fixloop.design.structured.search import SearchResult
 from fixloop.lti.laws import Pid
 from fixloop.optimize.descent import StoppingRule, descend
-from fixloop.requirements import TunedRequirement
+from fixloop.requirements import PoleRequirement, TunedRequirement
 from fixloop.spec.controller import LmiOptions, Options
 from fixloop.spec.problem import Problem
 from fixloop.spec.requirements import PROVED_KEYS, RequirementsSection, bound_words
@@ -96,7 +96,7 @@ class _Tuner:
 
     structure: GainStructure
     defaults: tuple[TunedRequirement, ...]
-    eased: tuple[str, ...] = ()  # in words
+    eased: tuple[TunedRequirement, ...] = ()  # those that could not be met, as they were
 
     @property
     def search(self) -> RequirementSearch:
@@ -121,14 +121,19 @@ class _Tuner:
             facts["setpoint_weight"] = weight
         if structure.is_iae:
             facts |= {"objective": "iae", "iae": math.exp(point.values["iae"])}
-        has_derivative = isinstance(law, Pid) and law.kd
+        is_shown = (isinstance(law, Pid) and law.kd) or any(x.key == NOISE for x in self.eased)
         assumed = {
             x.key: stated_value(x)
             for x in self.defaults
-            if x.key in PROVED_KEYS and (x.key != NOISE or has_derivative or _binds(x, result))
+            if x.key in PROVED_KEYS and (x.key != NOISE or is_shown or _binds(x, result))
         }
         stated = RequirementsSection.model_construct(None, **assumed)
-        warnings = (_EASED.format(", and ".join(self.eased)),) if self.eased else ()
+        eased = ", and ".join(
+            f"{bound_words(x.key, stated_value(x))} to {assumed[x.key]:g}"
+            for x in self.eased
+            if x.key in assumed
+        )
+        warnings = (_EASED.format(eased),) if eased else ()
         return replace(found, facts=facts, assumed=stated, warnings=warnings)
 
 
@@ -161,14 +166,12 @@ def _bring_back(
     task = replace(start.task, requirements=lowered, gain_scale=np.inf + start.task.gain_scale)
     stop = StoppingRule(2 * search.steps, violation=task.margin / 2, cost=level - default.slack)
     point = descend(task, task.assess(start.point.K, start.point), stop, search.budget)
-    bound, words = default, tuner.eased
+    bound, missed = default, tuner.eased
     if point.cost > stop.cost:
-        bound = eased_bound(default, point.cost + default.slack)
-        if default.key in PROVED_KEYS:
-            words += (
-                f"{bound_words(default.key, stated_value(default))} to {stated_value(bound):g}",
-            )
-    eased = _Tuner(tuner.structure, (*tuner.defaults, bound), words)
+        if isinstance(default, PoleRequirement):  # poles are where they should be, or are not
+            return tuner, start
+        bound, missed = eased_bound(default, point.cost + default.slack), (*missed, default)
+    eased = _Tuner(tuner.structure, (*tuner.defaults, bound), missed)
     return eased, _with_bound(SearchResult(start.task, point), bound)
 
 

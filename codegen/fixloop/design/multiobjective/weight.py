@@ -21,9 +21,12 @@ from fixloop.lti.sampling import hold
 from fixloop.lti.systems import StateSpace, series
 from fixloop.spec.controller import Options
 from fixloop.spec.problem import Problem
+from fixloop.spec.requirements import RequirementsSection
 
 _WEIGHTS = np.arange(200, -1, -1) / 200  # the largest first, which wins a tie
+_FINER = np.linspace(1, -1, 201) / 200
 USUAL_OVERSHOOT = 0.05  # what most engineers accept without having been asked
+_USUAL_UNDERSHOOT = 0.2  # of a step, the wrong way: a zero on the right leaves no choice of some
 _USED = 0.97  # of each bound, so that the rounding of the gains does not break it
 _NEARLY_AS_FAST = 1.1  # one term less in the C is worth this much time
 _NO_OVERSHOOT = 1e-10
@@ -32,28 +35,47 @@ _FINE_STEP = 0.1  # time constants of the fastest pole, at which a continuous lo
 
 
 def choose_weight(problem: Problem, law_at: Callable[[float], Law], tracked: Matrix) -> float:
-    """The weight that settles first, of those that meet the spec and overshoot by little.
+    """The weight that settles first, of those that meet the spec and swing little either way.
 
     If none meets the spec, it is the one that comes nearest.
     """
     (times, unweighted), (_, full) = (_errors(problem, law_at(b), tracked) for b in (0.0, 1.0))
-    errors = unweighted + _WEIGHTS[:, None, None] * (full - unweighted)  # weight × time × output
-    overshoots, sizes = errors.max(axis=(1, 2)), abs(errors).max(axis=2)
-    remaining = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
-    settling = times[np.minimum((remaining > _USED * SETTLING_BAND).sum(axis=1), len(times) - 1)]
 
-    asked, used = problem.requirements, np.zeros(len(_WEIGHTS))
+    def errors_at(weights: Vector) -> Matrix:
+        return unweighted + weights[:, None, None] * (full - unweighted)  # weight × time × output
+
+    weights = _WEIGHTS
+    used = _used(problem.requirements, times, errors_at(weights))
+    if used.min() > _USED:  # tight bounds may leave only a window between two of them
+        weights = np.round(weights[used.argmin()] + _FINER, 6).clip(0, 1)
+        used = _used(problem.requirements, times, errors_at(weights))
+    errors, allowed = errors_at(weights), used <= max(_USED, used.min())
+    for excursions, usual in (
+        (errors.max(axis=(1, 2)), USUAL_OVERSHOOT),
+        (-1 - errors.min(axis=(1, 2)), _USUAL_UNDERSHOOT),
+    ):
+        allowed &= excursions <= max(usual, excursions[allowed].min() + usual / 5)
+    outside = (_remaining(errors) > _USED * SETTLING_BAND).sum(axis=1)
+    settling = np.where(allowed, times[np.minimum(outside, len(times) - 1)], math.inf)
+    simplest = weights == float(not isinstance(law_at(1.0), StateFeedback))
+    is_as_fast = simplest & (settling <= _NEARLY_AS_FAST * settling.min())
+    return float(weights[is_as_fast.argmax() if is_as_fast.any() else settling.argmin()])
+
+
+def _used(asked: RequirementsSection, times: Vector, errors: Matrix) -> Vector:
+    """For each weight, the largest share that it takes of a bound on the step."""
+    used = np.zeros(len(errors))
     if asked.overshoot_percent is not None:
-        used = overshoots / (asked.overshoot_percent / 100 + _NO_OVERSHOOT)
+        used = errors.max(axis=(1, 2)) / (asked.overshoot_percent / 100 + _NO_OVERSHOOT)
     if asked.settling_time is not None:
         last_free = np.searchsorted(times, asked.settling_time * (1 + 1e-9), "right") - 1
-        used = np.maximum(used, remaining[:, last_free] / SETTLING_BAND)
-    allowed = used <= max(_USED, used.min())
-    allowed &= overshoots <= max(USUAL_OVERSHOOT, overshoots[allowed].min() + SETTLING_BAND / 2)
-    settling = np.where(allowed, settling, math.inf)
-    simplest = -1 if isinstance(law_at(1.0), StateFeedback) else 0
-    is_as_fast = settling[simplest] <= _NEARLY_AS_FAST * settling.min()
-    return float(_WEIGHTS[simplest if is_as_fast else settling.argmin()])
+        used = np.maximum(used, _remaining(errors)[:, last_free] / SETTLING_BAND)
+    return used
+
+
+def _remaining(errors: Matrix) -> Matrix:
+    """For each weight, the largest |error| from each time on."""
+    return np.maximum.accumulate(abs(errors).max(axis=2)[:, ::-1], axis=1)[:, ::-1]
 
 
 def _errors(problem: Problem, law: Law, tracked: Matrix) -> tuple[Vector, Matrix]:

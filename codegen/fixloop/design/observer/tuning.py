@@ -25,7 +25,7 @@ from scipy import linalg
 from fixloop import Refusal
 from fixloop.design.controller import Controller, Design
 from fixloop.design.multiobjective.defaults import USUAL_SENSITIVITY, noise_bounds, usual_defaults
-from fixloop.design.multiobjective.structure import GainStructure
+from fixloop.design.multiobjective.structure import GainStructure, PartPoles
 from fixloop.design.multiobjective.synthesis import synthesize, tunes_to_requirements
 from fixloop.design.multiobjective.weight import state_references, with_reference_gain
 from fixloop.design.observer import ObserverOptions
@@ -48,9 +48,9 @@ from fixloop.lti.laws import Law, StateFeedback, tracked_rows
 from fixloop.lti.plant import Plant, sensor_matrix
 from fixloop.lti.systems import StateSpace
 from fixloop.optimize.descent import Iterate
-from fixloop.optimize.worst_case import GainBox, WorstCase
+from fixloop.optimize.worst_case import GainBox
 from fixloop.region import Region
-from fixloop.requirements import PoleRequirement, TunedRequirement
+from fixloop.requirements import TunedRequirement
 from fixloop.spec.problem import Problem
 from fixloop.spec.requirements import RequirementsSection, meets
 
@@ -124,21 +124,6 @@ def _regulators(observer: ObserverDesign) -> list[Matrix]:
     return fulls
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _ObserverPoles(PoleRequirement):
-    """The poles of A - L C alone, which are those of `error` under the exact gains."""
-
-    error: Plant
-    key: str = "observer_poles"
-    name: str = "observer's region"
-
-    def own_box(self, box: GainBox) -> GainBox:
-        return replace(box, plants=(self.error,), delta=0.0)
-
-    def worst_case(self, box: GainBox, K: Matrix, seeds: Matrix, rounds: int) -> WorstCase:
-        return super().worst_case(self.own_box(box), K, seeds, rounds)
-
-
 @dataclass(frozen=True, eq=False)
 class _ObserverGains:
     """An observer and a state feedback as one matrix of gains."""
@@ -169,7 +154,8 @@ class _ObserverGains:
 
     def defaults(self) -> list[TunedRequirement]:
         """On the noise, the margins and the observer's speed, the weightiest first."""
-        observer, found = self.observer, usual_defaults(self.structure)[::-1]
+        observer = self.observer
+        found = sorted(usual_defaults(self.structure), key=lambda x: "noise" not in x.key)
         if not observer.problem.requirements.limits().keys() & {
             "max_sensitivity",
             *_USUAL_MARGINS.limits(),
@@ -213,7 +199,7 @@ class _ObserverGains:
         seen = np.vstack([np.zeros((loop.order, len(A))), C])
         error = Plant.from_matrices(A, B, seen, period=loop.period)
         closed = region if region.decay else pole_requirement(self.observer.problem).region & region
-        return _ObserverPoles(region=closed, allowed=0, fast_rate=0.0, error=error)
+        return PartPoles(key="observer_poles", region=closed, allowed=0, fast_rate=0.0, part=error)
 
     @property
     def _injection(self) -> Matrix:
