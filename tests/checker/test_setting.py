@@ -55,7 +55,7 @@ def test_a_proof_of_less_than_the_spec_asks_is_refused(problem, figures, reason)
 def test_a_build_of_an_older_spec_is_refused():
     proof, problem = speed_pi().proof, speed_pi().problem
     check_answers(proof, choices(problem), problem)
-    with pytest.raises(Unproved, match="name has changed"):
+    with pytest.raises(Unproved, match="changed since the build, in its name"):
         check_answers(proof, choices(problem) | {"name": "other"}, problem)
 
 
