@@ -16,9 +16,12 @@ from fixloop import InputError, Refusal
 from fixloop.design.observer import ObserverOptions
 from fixloop.design.registry import method_for
 from fixloop.lti import ComplexArray, Json
-from fixloop.lti.laws import Law, feedback
+from fixloop.lti.dead_time import ContinuousFigures
+from fixloop.lti.figures import LoopFigures
+from fixloop.lti.laws import Law, feedback, tracked_rows
+from fixloop.lti.plant import Plant
 from fixloop.lti.poles import format_pole, format_poles, require_conjugates, require_stable
-from fixloop.lti.systems import from_s_plane
+from fixloop.lti.systems import StateSpace, from_s_plane
 from fixloop.region import FastPoles, Region, Zone
 from fixloop.requirements import Requirement
 from fixloop.spec.controller import Options
@@ -80,6 +83,21 @@ def _with_weights(design: Design, problem: Problem, options: Options) -> Iterato
     from fixloop.design.multiobjective.weight import with_weight
 
     return (with_weight(problem, options, each) for each in design(problem, options))
+
+
+def loop_figures(
+    problem: Problem, law: Law, controller: StateSpace | None = None, plant: Plant | None = None
+) -> LoopFigures:
+    """The figures of the law on the nominal plant, sampled or continuous as the problem is.
+
+    `controller` is the law with other gains, such as rounded ones, and `plant` another plant.
+    """
+    plant = plant or problem.plant
+    met = problem.loop_plant(law.measures_state, plant)
+    measure = LoopFigures if problem.period else ContinuousFigures.of
+    controller = controller or law.system(problem.period)
+    outputs = plant.C if law.measures_state else None
+    return measure(met, controller, tracked_rows(law, len(met.C)), outputs)
 
 
 def requested_poles(

@@ -4,15 +4,15 @@ A method that does not tune to them is held to them here, and so is every rounde
 margins are looked at too, but only the certificate decides them for the box.
 """
 
+import math
 from collections.abc import Mapping
 
 from fixloop import InputError, Refusal
+from fixloop.design.controller import loop_figures
 from fixloop.design.output_feedback import FullOrderOptions
 from fixloop.design.registry import method_for
 from fixloop.design.structured import TuningOptions
-from fixloop.lti.dead_time import ContinuousFigures
-from fixloop.lti.figures import LoopFigures
-from fixloop.lti.laws import Law, tracked_rows
+from fixloop.lti.laws import Law
 from fixloop.lti.systems import StateSpace
 from fixloop.spec.controller import Options
 from fixloop.spec.problem import Problem
@@ -63,23 +63,17 @@ def nominal_misses(problem: Problem, law: Law, controller: StateSpace) -> dict[s
 
     An unstable loop has none here.
     """
-    asked, plant = problem.requirements, problem.loop_plant(law.measures_state)
-    tracked = tracked_rows(law, len(plant.C))
-    if asked.has_step_bounds and not len(tracked):
+    asked = problem.requirements
+    if not (limits := asked.limits()):
+        return {}
+    loop = loop_figures(problem, law, controller)
+    if asked.has_step_bounds and not len(loop.tracked):
         cause = "overshoot and settling are of a step in a reference, and this controller has none"
         remedy = "Remove those keys, or give it references, as controller.integral = true does"
         raise InputError("requirements", cause, remedy)
-    if not (asked.limits() and plant.close(controller).is_stable()):
+    if not problem.loop_plant(law.measures_state).close(controller).is_stable():
         return {}
-    measure = LoopFigures if problem.period else ContinuousFigures.of
-    loop = measure(plant, controller, tracked, problem.plant.C if law.measures_state else None)
-    figures = {key: _figure(loop, asked, key) for key in asked.limits()}
-    return {key: x for key, x in figures.items() if not meets(key, x, asked.limits()[key])}
-
-
-def _figure(loop: LoopFigures, asked: RequirementsSection, key: str) -> float:
-    """A reference that its output does not follow never settles."""
-    if asked.load and key == "load":
-        return abs(asked.load.step) * loop.load_peak
-    value: float | None = getattr(loop, key)
-    return float("inf") if value is None else value
+    figures = {key: loop.by_key(key, asked.load_step) for key in limits}
+    # A reference that its output does not follow never settles.
+    known = {key: math.inf if x is None else x for key, x in figures.items()}
+    return {key: x for key, x in known.items() if not meets(key, x, limits[key])}

@@ -87,6 +87,13 @@ class LoopFigures:
         """The integral of Σ |error| after that step; infinite if the error does not die out."""
         return self._load[1]
 
+    def by_key(self, key: str, load_step: float) -> float | None:
+        """The figure of this name. That of "load" is the peak error after a step of this size."""
+        figure: float | None = (
+            abs(load_step) * self.load_peak if key == "load" else getattr(self, key)
+        )
+        return figure
+
     @cached_property
     def _load(self) -> tuple[float, float]:
         regulated = regulated_rows(self.tracked, self.outputs)

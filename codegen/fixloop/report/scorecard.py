@@ -150,8 +150,7 @@ class Demands:
 
     def measure(self, loop: LoopFigures, keys: Iterable[str]) -> dict[str, float | None]:
         """The loop's figures by these keys. That of `load` is the error after the asked step."""
-        size = abs(load.step) if (load := self.in_force.load) else 1.0
-        return {key: size * loop.load_peak if key == "load" else getattr(loop, key) for key in keys}
+        return {key: loop.by_key(key, self.in_force.load_step) for key in keys}
 
     def scores(
         self,

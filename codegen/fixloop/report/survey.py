@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fixloop import InputError
-from fixloop.design.controller import Controller
+from fixloop.design.controller import Controller, loop_figures
 from fixloop.lti.dead_time import ContinuousFigures
 from fixloop.lti.figures import LoopFigures
-from fixloop.lti.laws import Law, tracked_rows
+from fixloop.lti.laws import Law
 from fixloop.lti.plant import Plant
 from fixloop.lti.systems import StateSpace
 from fixloop.report.document import amount, count_of
@@ -49,18 +49,13 @@ class SurveyedLoop:
     def of(problem: Problem, law: Law, parameters: Mapping[str, float]) -> "SurveyedLoop":
         """Raises InputError if a continuous dead time is too long to judge."""
         plant = problem.family.at(parameters) if problem.family and parameters else problem.plant
-        met = problem.loop_plant(law.measures_state, plant)
-        outputs = plant.C if law.measures_state else None
-        rest = law.system(problem.period), tracked_rows(law, len(met.C)), outputs
-        if problem.period:
-            figures = LoopFigures(met, *rest)
-            return SurveyedLoop(parameters, figures, is_stable(met, figures.controller))
-        continuous = ContinuousFigures.of(met, *rest)
-        if (holds := continuous.is_stable()) is None:
+        figures = loop_figures(problem, law, plant=plant)
+        holds = figures.is_stable() if isinstance(figures, ContinuousFigures) else True
+        if holds is None:
             cause = "the loop gain is above 1 where the dead time has turned its phase ten times"
             raise InputError("plant.dead_time", cause, "Add [sampling], or lower the gain there")
-        holds = holds and is_stable(continuous.plant, continuous.controller)
-        return SurveyedLoop(parameters, continuous, holds)
+        holds = holds and is_stable(figures.plant, figures.controller)
+        return SurveyedLoop(parameters, figures, holds)
 
     @property
     def place(self) -> str:

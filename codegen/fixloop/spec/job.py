@@ -32,7 +32,7 @@ from fixloop.spec.loop import RegionSection, SamplingSection, SignalsSection, Ta
 from fixloop.spec.plant import PlantSection
 from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
 from fixloop.spec.read import Faults, read_table, validate
-from fixloop.spec.requirements import PROVED_KEYS, RequirementsSection
+from fixloop.spec.requirements import RequirementsSection
 from fixloop.spec.scenarios import CampaignSection, ScenarioSection
 from fixloop.spec.section import ProgramName, Section
 from fixloop.spec.uncertainty import UncertaintySection, formula_keys, read_plants, with_nominal
@@ -210,7 +210,7 @@ def loop_request(job: Job) -> LoopRequest:
     """What the spec asks of a build, as plain data for the checker."""
     sensors = job.signals.measurements if job.signals else []
     accuracies = {sensor.name: sensor.accuracy for sensor in sensors}
-    margins = {key: x for key, x in job.requirements.limits().items() if key in PROVED_KEYS}
+    margins = job.requirements.proved_limits()
     return LoopRequest(assumptions_of(job), job.delta or 0.0, accuracies, choices(job), margins)
 
 

@@ -70,6 +70,15 @@ class RequirementsSection(Section):
         given = {key: x for key, x in vars(self).items() if isinstance(x, int | float)}
         return given | ({"load": self.load.max_error} if self.load else {})
 
+    def proved_limits(self) -> dict[str, float]:
+        """Those of `limits` that a certificate must reach."""
+        return {key: x for key, x in self.limits().items() if key in PROVED_KEYS}
+
+    @property
+    def load_step(self) -> float:
+        """The size of the load that is asked about, or else 1."""
+        return self.load.step if self.load else 1.0
+
     @property
     def has_step_bounds(self) -> bool:
         """Whether it asks anything of the response to a reference."""

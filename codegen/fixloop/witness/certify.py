@@ -28,7 +28,7 @@ from fixloop.realize.implementation import Implementation
 from fixloop.region import Piece, Sector
 from fixloop.requirements import Metric
 from fixloop.spec.problem import CodeOptions, Problem, assumptions_of
-from fixloop.spec.requirements import PROVED_KEYS, RequirementsSection, meets
+from fixloop.spec.requirements import RequirementsSection, meets
 from fixloop.witness.prover import ClaimTargets, Inaccurate, MarginShort, NoEnvelope, Proved, prove
 from fixloop.witness.region import OffCentre, RegionFault, TooWide, WorstPole
 from fixloop.witness.uncertain import OutOfSplits
@@ -116,8 +116,7 @@ def _prove_of_the_c(
     statement = Statement(description, setting, measures_state, controller.zones, *forms)
     measurements = problem.signals.measurements if problem.signals else []
     accuracy = {x.name: x.accuracy for x in measurements if x.accuracy}
-    limits = problem.requirements.with_defaults(controller.assumed).limits()
-    margins = {key: x for key, x in limits.items() if key in PROVED_KEYS}
+    margins = problem.requirements.with_defaults(controller.assumed).proved_limits()
     targets = ClaimTargets(problem.delta, accuracy, controller.prove_pole_radius, margins)
     read = read_back(statement.program, render(statement.program, []))
     proved = prove(replace(statement, program=read), targets, problem.budget)

@@ -49,8 +49,8 @@ from fixloop.spec.controller import LmiOptions, Options
 from fixloop.spec.problem import Problem
 from fixloop.spec.requirements import PROVED_KEYS, RequirementsSection, bound_words
 
-_PRICE_OF_QUIET = 1.0  # in the logarithm of the cost
-_PRICE_OF_CALM = 0.015  # of the IAE
+_FILTER_PRICE = 1.0  # in log(cost): the most that a derivative's filter may add
+_OVERSHOOT_PRICE = 0.015  # of the IAE, that is given up for less overshoot
 _BINDING = 0.05  # a bound shaped the design if its figure is this near to it
 _EASED = (
     "No gains were found that meet every default, so the design eased {}. To choose a bound "
@@ -83,7 +83,7 @@ def synthesize(
     if not any(x.met for x in attempts):
         tuner, attempts = _with_eased_defaults(tuner, attempts, structure_for)
     best = tuner.lower_cost([x for x in attempts if x.met])
-    tuner, best = _with_quiet_derivative(tuner, best)
+    tuner, best = _with_filtered_derivative(tuner, best)
     for result in chain([_with_less_overshoot(tuner, best)], tuner.search.safer(best)):
         if structure.integral and not structure.is_iae and not structure.problem.region.decay:
             result = tuner.search.speed_up(result)
@@ -182,7 +182,7 @@ def _with_bound(result: SearchResult, bound: TunedRequirement) -> SearchResult:
     return SearchResult(task, task.assess(result.point.K, result.point))
 
 
-def _with_quiet_derivative(tuner: _Tuner, best: SearchResult) -> tuple[_Tuner, SearchResult]:
+def _with_filtered_derivative(tuner: _Tuner, best: SearchResult) -> tuple[_Tuner, SearchResult]:
     """Bounds a PID's noise gain by N times its gain at the crossover, if the spec has no bound.
 
     Without it, the best filter for the derivative is none at all. N is doubled while it would spoil
@@ -196,13 +196,13 @@ def _with_quiet_derivative(tuner: _Tuner, best: SearchResult) -> tuple[_Tuner, S
     known = min((x.limit or math.inf for x in tuner.defaults if x.key == NOISE), default=math.inf)
     for limit in takewhile(lambda x: x < known, derivative_noise_limits(problem, law)):
         bound = structure.noise(NOISE, limit)
-        quiet, result = replace(tuner, defaults=(*others, bound)), _with_bound(best, bound)
+        filtered, result = replace(tuner, defaults=(*others, bound)), _with_bound(best, bound)
         if not result.met:
-            search = quiet.search
+            search = filtered.search
             result = search.make_feasible(best.point.K, search.backoffs()[0], best.point)
             result = search.improve(result, search.steps) if result.met else result
-        if result.met and result.point.cost < best.point.cost + _PRICE_OF_QUIET:
-            return quiet, result
+        if result.met and result.point.cost < best.point.cost + _FILTER_PRICE:
+            return filtered, result
     return tuner, best
 
 
@@ -217,9 +217,9 @@ def _with_less_overshoot(tuner: _Tuner, best: SearchResult) -> SearchResult:
         return best
     usual = RequirementsSection(overshoot_percent=100 * USUAL_OVERSHOOT)
     (overshoot,) = structure.constraints(usual)
-    priced = replace(iae, limit=math.exp(best.point.cost + _PRICE_OF_CALM), slack=0.0)
+    priced = replace(iae, limit=math.exp(best.point.cost + _OVERSHOOT_PRICE), slack=0.0)
     task = replace(best.task, requirements=(replace(overshoot, limit=None), priced, *bounds))
     stop = StoppingRule(tuner.search.steps // 2, violation=task.margin / 2, cost=-overshoot.slack)
     point = descend(task, task.assess(best.point.K, best.point), stop, tuner.search.budget)
-    calm = SearchResult(best.task, best.task.audit(point.K, point))
-    return calm if calm.met else best
+    damped = SearchResult(best.task, best.task.audit(point.K, point))
+    return damped if damped.met else best

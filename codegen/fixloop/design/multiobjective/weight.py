@@ -17,14 +17,14 @@ from fixloop.lti import Matrix, Vector
 from fixloop.lti.laws import Law, Pid, StateFeedback
 from fixloop.lti.plant import Plant
 from fixloop.lti.responses import SETTLING_BAND, step_response
-from fixloop.lti.sampling import hold
+from fixloop.lti.sampling import zero_order_hold
 from fixloop.lti.systems import StateSpace, series
 from fixloop.spec.controller import Options
 from fixloop.spec.problem import Problem
 from fixloop.spec.requirements import RequirementsSection
 
 _WEIGHTS = np.arange(200, -1, -1) / 200  # the largest first, which wins a tie
-_FINER = np.linspace(1, -1, 201) / 200
+_FINER = np.linspace(1, -1, 201) / 200  # offsets that fill the steps beside one of those
 USUAL_OVERSHOOT = 0.05  # what most engineers accept without having been asked
 _USUAL_UNDERSHOOT = 0.2  # of a step, the wrong way: a zero on the right leaves no choice of some
 _USED = 0.97  # of each bound, so that the rounding of the gains does not break it
@@ -84,9 +84,7 @@ def _errors(problem: Problem, law: Law, tracked: Matrix) -> tuple[Vector, Matrix
     closed = plant.close(law.system(problem.period), ["reference"], ["y"])
     loop = series(closed, StateSpace.static(tracked))
     if loop.period is None:
-        step = _FINE_STEP / abs(loop.poles()).max()
-        A, B = hold(loop.A, loop.B, step)
-        loop = replace(loop, A=A, B=B, period=step)
+        loop = zero_order_hold(loop, _FINE_STEP / abs(loop.poles()).max())
     response = step_response(loop, _DENSITY)
     return response.times, np.diagonal(response.values - response.final, axis1=1, axis2=2)
 

@@ -195,11 +195,8 @@ class ObserverDesign:
         its margins (Doyle and Stein).
         """
         period, B = self.problem.period, self.reduced.B[: len(self.A)]
-        rate = typical_rate(self.problem.plant, self.problem.region)
-        scaling = scale_pair(self.A.T, self.C.T, period, rate)[2]
-        scaled = scaling.states[:, None] * B
-        directions = B / nonzero_or_one(np.linalg.norm(scaled, axis=0))
-        W, V = np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
+        W, V = self._unit_noises(typical_rate(self.problem.plant, self.problem.region))
+        directions = B / nonzero_or_one(np.linalg.norm(B / np.sqrt(np.diag(W))[:, None], axis=0))
         for noise in () if self.is_given else _INPUT_NOISES:
             process = _NOISES[-1] * W + noise * directions @ directions.T
             if dual := try_lqr(self.A.T, self.C.T, process, V, period):
@@ -228,8 +225,7 @@ class ObserverDesign:
         """
         period = self.problem.period
         rate = typical_rate(self.problem.plant, region)
-        scaling = scale_pair(self.A.T, self.C.T, period, rate)[2]
-        W, V = np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
+        W, V = self._unit_noises(rate)
         for depth in _DEPTHS:
             aimed, accepted = (shrink_region(region, share, rate) for share in (depth, depth / 2))
             shifted = shift_for_decay(self.A.T, self.C.T, aimed.real_span[0], period)
@@ -240,6 +236,11 @@ class ObserverDesign:
                     break
             with contextlib.suppress(Refusal):
                 yield PoleAssignment.into(self.A.T, self.C.T, period, aimed, rate).insensitive().T
+
+    def _unit_noises(self, rate: float) -> tuple[Matrix, Matrix]:
+        """Covariances on the states and on y that are 1 in the units that balance (A, C)."""
+        scaling = scale_pair(self.A.T, self.C.T, self.problem.period, rate)[2]
+        return np.diag(scaling.states**-2.0), np.diag(scaling.inputs**-2.0)
 
     def _noises(self) -> tuple[Matrix, Matrix]:
         """Covariances on the states and on y. Sampling averages an intensity over a period."""

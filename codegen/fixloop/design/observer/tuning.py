@@ -17,13 +17,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import chain, islice, product
+from itertools import chain, islice
 
 import numpy as np
 from scipy import linalg
 
 from fixloop import Refusal
-from fixloop.design.controller import Controller, Design
+from fixloop.design.controller import Controller, Design, loop_figures
 from fixloop.design.multiobjective.defaults import USUAL_SENSITIVITY, noise_bounds, usual_defaults
 from fixloop.design.multiobjective.structure import GainStructure, PartPoles
 from fixloop.design.multiobjective.synthesis import synthesize, tunes_to_requirements
@@ -42,9 +42,7 @@ from fixloop.design.structured.problem import (
 )
 from fixloop.design.structured.search import initial_guesses
 from fixloop.lti import Matrix
-from fixloop.lti.dead_time import ContinuousFigures
-from fixloop.lti.figures import LoopFigures
-from fixloop.lti.laws import Law, StateFeedback, tracked_rows
+from fixloop.lti.laws import Law, StateFeedback
 from fixloop.lti.plant import Plant, sensor_matrix
 from fixloop.lti.systems import StateSpace
 from fixloop.optimize.descent import Iterate
@@ -57,7 +55,7 @@ from fixloop.spec.requirements import RequirementsSection, meets
 _USUAL_MARGINS = RequirementsSection(phase_margin_deg=45.0, gain_margin_db=6.0)  # the textbook's
 _MOST_GAINS = 40  # that are tuned unasked: more would take many times as long as the design
 _REGULATORS = 21  # first guesses of K, each of which is tried with every observer
-_OBSERVERS = 4
+_OBSERVERS = 4  # first guesses of L that keep to the region, beside those that recover the margins
 # Factors on δ, and margins. The C multiplies by products of K and L, whose box does more harm.
 _LADDER = ((1.5, 0.01), (4.0, 0.04), (10.0, 0.1), (25.0, 0.2))
 
@@ -84,9 +82,7 @@ def _is_tuned(options: ObserverOptions) -> bool:
 
 def _has_usual_margins(problem: Problem, law: Law) -> bool:
     """On the nominal loop."""
-    plant = problem.loop_plant(measures_state=False)
-    measure = LoopFigures if problem.period else ContinuousFigures.of
-    loop = measure(plant, law.system(problem.period), tracked_rows(law, len(plant.C)))
+    loop = loop_figures(problem, law)
     limits = _USUAL_MARGINS.limits() | {"max_sensitivity": USUAL_SENSITIVITY}
     return all(meets(key, getattr(loop, key), limit) for key, limit in limits.items())
 
@@ -95,9 +91,8 @@ def _tuned(observer: ObserverDesign, design: Design) -> Iterator[Controller]:
     """Those of each way to tune. If there are none, the first one's Refusal."""
 
     def structure_for(problem: Problem) -> GainStructure:
-        return next(
-            _ObserverGains.each(ObserverDesign(problem, observer.options), design)
-        ).structure
+        changed = ObserverDesign(problem, observer.options)
+        return next(_ObserverGains.each(changed, design)).structure
 
     refusals, found = [], False
     for gains in _ObserverGains.each(observer, design):
@@ -139,14 +134,13 @@ class _ObserverGains:
         Then with the method's own K, for smaller and smaller regions. That moves the poles least,
         which a box on the C's coefficients may need.
         """
-        if _is_tuned(observer.options) and tunes_to_requirements(
-            observer.problem, observer.options
-        ):
+        problem, options = observer.problem, observer.options
+        if _is_tuned(options) and tunes_to_requirements(problem, options):
             yield _ObserverGains(observer, _regulators(observer), None)
+        if observer.is_given:
+            return
         last = np.zeros(0)
-        for inner in (
-            () if observer.is_given else islice(observer.state_feedbacks(design), len(_LADDER))
-        ):
+        for inner in islice(observer.state_feedbacks(design), len(_LADDER)):
             assert isinstance(inner.law, StateFeedback)
             if not np.array_equal(inner.law.K, last):
                 yield _ObserverGains(observer, [observer.full_gain(inner.law)], inner)
@@ -156,10 +150,8 @@ class _ObserverGains:
         """On the noise, the margins and the observer's speed, the weightiest first."""
         observer = self.observer
         found = sorted(usual_defaults(self.structure), key=lambda x: "noise" not in x.key)
-        if not observer.problem.requirements.limits().keys() & {
-            "max_sensitivity",
-            *_USUAL_MARGINS.limits(),
-        }:
+        asked = observer.problem.requirements
+        if not (asked.max_sensitivity or asked.phase_margin_deg or asked.gain_margin_db):
             found += self.structure.constraints(_USUAL_MARGINS)
         if self.inner and observer.section.region is None:
             found.append(self.poles_in(observer.regions(self.fulls[0])[0]))
@@ -169,7 +161,6 @@ class _ObserverGains:
     def structure(self) -> GainStructure:
         """As `design.multiobjective` takes it."""
         observer, options = self.observer, self.observer.options
-        follows = options.integral or observer.problem.requirements.has_step_bounds
         guesses = self._guesses()
         structure = GainStructure(
             task=self._task(guesses[0]),
@@ -177,7 +168,7 @@ class _ObserverGains:
             augment=self._augment,
             law=self._law,
             describe=self._describe,
-            tracked=np.eye(len(observer.C))[: None if follows else 0],
+            tracked=np.eye(len(observer.C))[: None if self._has_references else 0],
             stepped=None if self.inner else self._stepped,
             weight=options.given_weight if options.integral and not self.inner else 1.0,
             options=options,
@@ -202,6 +193,10 @@ class _ObserverGains:
         return PartPoles(key="observer_poles", region=closed, allowed=0, fast_rate=0.0, part=error)
 
     @property
+    def _has_references(self) -> bool:
+        return self.observer.options.integral or self.observer.problem.requirements.has_step_bounds
+
+    @property
     def _injection(self) -> Matrix:
         """L = this M."""
         return self.observer.A if self.observer.is_current else np.eye(len(self.observer.A))
@@ -216,10 +211,11 @@ class _ObserverGains:
 
     def _guesses(self) -> list[Matrix]:
         observer, found = self.observer, []
+        recovering = list(observer.recovering_gains())
         for full in self.fulls:
             if observer.reduced.poles(full).real.max() < 0:
-                gains = chain(islice(observer.gains(full), _OBSERVERS), observer.recovering_gains())
-                found += [self._gains(*pair) for pair in product([full], gains)]
+                gains = chain(islice(observer.gains(full), _OBSERVERS), recovering)
+                found += [self._gains(full, L) for L in gains]
         if not found:
             raise Refusal(
                 "No observer gain was found. Change controller.observer, or widen the region."
@@ -231,19 +227,14 @@ class _ObserverGains:
         observer, problem, options = self.observer, self.observer.problem, self.observer.options
         full, L = (np.ones(x.shape, bool) for x in self._parts(guess))
         if isinstance(options, StaticOptions) and options.pattern:
-            full = (
-                observer.reduced.widen(
-                    StaticGains(problem, options.integral, True, options.pattern).bounds()[1]
-                )
-                != 0
-            )
+            static = StaticGains(problem, options.integral, pattern=options.pattern)
+            full = observer.reduced.widen(static.bounds()[1]) != 0
         used = linalg.block_diag(full, L) > 0
         is_free = linalg.block_diag(full & (not self.inner), L & (not observer.is_given)) > 0
         low, high = (np.where(is_free, x, guess * used) for x in free_where(used))
         plants = tuple(map(self._augment, problem.loop_plants(measures_state=False)))
-        box = GainBox(
-            plants, is_free | (guess * used != 0), problem.delta or 0.0, problem.common_delta
-        )
+        in_box = is_free | (guess * used != 0)
+        box = GainBox(plants, in_box, problem.delta or 0.0, problem.common_delta)
         limits = (
             options.norm_limits() if isinstance(options, TuningOptions) and not self.inner else {}
         )
@@ -293,14 +284,13 @@ class _ObserverGains:
         observer, (full, L) = self.observer, self._parts(K)
         law = self.inner.law if self.inner else observer.reduced.law(full)
         assert isinstance(law, StateFeedback)
-        follows = observer.options.integral or observer.problem.requirements.has_step_bounds
-        if follows and not self.inner:
+        if self._has_references and not self.inner:
             law = with_reference_gain(observer.problem, law, weight)
         return observer.join(law, full, L)
 
     def _describe(self, law: Law, point: Iterate) -> Controller:
         if self.inner:
             return self.observer.with_facts(self.inner, law, *self._parts(point.K))
-        found = self._task(point.K).controller(law, point)
+        found = self.structure.task.controller(law, point)
         facts = self.observer.with_facts(Controller(law), law, *self._parts(point.K)).facts
         return replace(found, facts={**found.facts, **facts})
